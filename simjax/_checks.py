@@ -1,0 +1,83 @@
+"""Checks of users' arguments, and the warning that simjax issues."""
+
+import difflib
+import math
+import numbers
+import os
+import sys
+import warnings
+from collections.abc import Iterable
+from typing import Any
+
+import jax
+import numpy as np
+
+PACKAGE_FOLDER = os.path.dirname(__file__) + os.sep
+
+
+class SimjaxWarning(UserWarning):
+    """A number was returned, but there is a reason to doubt it.
+
+    To make every doubt an error:
+
+    >>> import warnings
+    >>> import simjax as sj
+    >>> with warnings.catch_warnings():
+    ...     warnings.simplefilter("error", sj.SimjaxWarning)
+    """
+
+
+def warn(message: str) -> None:
+    """Warn, pointing at the nearest caller outside simjax."""
+    level, frame = 1, sys._getframe()
+    while frame.f_back is not None and frame.f_code.co_filename.startswith(PACKAGE_FOLDER):
+        level, frame = level + 1, frame.f_back
+    warnings.warn(message, SimjaxWarning, stacklevel=level)
+
+
+def _plain(name: str, value: Any) -> Any:
+    """A scalar array as a Python number; anything else unchanged."""
+    if isinstance(value, jax.core.Tracer):
+        raise TypeError(
+            f"{name} is a traced value, but it must be known before compiling. "
+            "Pass a Python number, or mark it static in jax.jit."
+        )
+    if isinstance(value, np.ndarray | np.generic | jax.Array) and value.ndim == 0:
+        return value.item()
+    return value
+
+
+def whole_number(name: str, value: Any, least: int, why: str = "") -> int:
+    """`value` as an int of at least `least`. Whole floats such as 1e6 pass."""
+    value = _plain(name, value)
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        raise TypeError(f"{name} must be a whole number, not {value!r}.")
+    if not math.isfinite(value) or value != math.floor(value):
+        raise ValueError(f"{name} must be a whole number, not {value!r}.")
+    if value < least:
+        raise ValueError(f"{name}={value} is too small{why}. Use {name}={least} or more.")
+    return math.floor(value)
+
+
+def number_in(
+    name: str, value: Any, low: float, high: float = math.inf, *, ends: str = "()"
+) -> float:
+    """`value` as a float between `low` and `high`; `ends` says which of them are allowed."""
+    value = _plain(name, value)
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        raise TypeError(f"{name} must be a number, not {value!r}.")
+    number = float(value)
+    at_an_end = (number == low and ends[0] == "[") or (number == high and ends[1] == "]")
+    if not (low < number < high or at_an_end):
+        raise ValueError(f"{name} must lie in {ends[0]}{low:g}, {high:g}{ends[1]}, not {value!r}.")
+    return number
+
+
+def one_of(kind: str, name: Any, known: Iterable[str]) -> str:
+    """`name`, if it is known. The error suggests the nearest known name."""
+    names = list(known)
+    if isinstance(name, str) and name in names:
+        return name
+    nearest = difflib.get_close_matches(str(name).lower(), names, n=1, cutoff=0.5)
+    hint = f" Did you mean {nearest[0]!r}?" if nearest else ""
+    raise ValueError(f"Unknown {kind} {name!r}.{hint} Choose from: {', '.join(names)}.")

@@ -1,0 +1,160 @@
+"""All that simjax knows of JAX's internals, which differ from one version to the next."""
+
+import math
+import os
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax._src import core as _core
+from jax.extend.core import Literal, Primitive, jaxprs_in_params
+from jax.interpreters import ad, batching, mlir
+
+Jaxpr = Any  # open or closed: one class in JAX 0.12, two in 0.10
+Equation = Any
+
+JAX_FOLDER = os.path.dirname(jax.__file__) + os.sep
+CALLS = frozenset({"jit", "closed_call", "core_call", "call"})
+REMAT = frozenset({"remat2", "checkpoint"})
+CUSTOM_DERIVATIVES = frozenset({"custom_jvp_call", "custom_vjp_call"})
+
+
+def is_tracing() -> bool:
+    """Whether the caller runs under a transformation such as jit, vmap or grad."""
+    return not _core.trace_state_clean()
+
+
+def is_literal(atom: Any) -> bool:
+    """Whether an equation's operand is a constant written in place."""
+    return isinstance(atom, Literal)
+
+
+def opened(jaxpr: Jaxpr) -> Jaxpr:
+    """The jaxpr that has `eqns`, `invars`, `constvars` and `outvars`."""
+    return getattr(jaxpr, "jaxpr", jaxpr)
+
+
+def constants(jaxpr: Jaxpr) -> Sequence[Any]:
+    """The values of the jaxpr's `constvars`."""
+    return getattr(jaxpr, "consts", ())
+
+
+def inner_jaxprs(equation: Equation) -> list[Jaxpr]:
+    """The bodies of a loop, branch or call; none for a plain operation."""
+    return list(jaxprs_in_params(equation.params))
+
+
+def called_jaxpr(equation: Equation) -> Jaxpr:
+    """The body of a call, a remat, or a function with a custom derivative."""
+    return equation.params.get("jaxpr", equation.params.get("call_jaxpr"))
+
+
+def defined_at(jaxpr: Jaxpr) -> tuple[str, str]:
+    """The name and the file of the function that was traced into this jaxpr."""
+    name, _, place = (opened(jaxpr).debug_info.func_src_info or "").partition(" at ")
+    return name, place.rpartition(":")[0]
+
+
+def call_stack(equation: Equation) -> Iterator[tuple[str, int, str]]:
+    """The file, line and function of each call that led to the equation, innermost first."""
+    traceback = equation.source_info.traceback
+    for frame in traceback.frames if traceback is not None else ():
+        yield frame.file_name, frame.line_num, frame.function_name
+
+
+def all_equations(jaxpr: Jaxpr) -> Iterator[Equation]:
+    """Every equation, at any depth."""
+    for equation in opened(jaxpr).eqns:
+        yield equation
+        for inner in inner_jaxprs(equation):
+            yield from all_equations(inner)
+
+
+def element_count(variables: Sequence[Any]) -> int:
+    """How many numbers the variables hold."""
+    return sum(math.prod(getattr(variable.aval, "shape", ())) for variable in variables)
+
+
+def scan_operands(equation: Equation, operands: Sequence[Any]) -> tuple[list, list, list]:
+    """A scan's operands as its constants, its initial carry and the arrays it runs over."""
+    if "ft_in" in equation.params:
+        fixed, carried, _ = map(len, equation.params["ft_in"].unpack())
+    else:
+        fixed, carried = equation.params["num_consts"], equation.params["num_carry"]
+    return _in_three(operands, fixed, carried)
+
+
+def while_operands(equation: Equation, operands: Sequence[Any]) -> tuple[list, list, list]:
+    """A while loop's operands as its test's constants, its body's, and its initial carry."""
+    return _in_three(operands, equation.params["cond_nconsts"], equation.params["body_nconsts"])
+
+
+def _in_three(items: Sequence[Any], first: int, second: int) -> tuple[list, list, list]:
+    return list(items[:first]), list(items[first : first + second]), list(items[first + second :])
+
+
+def apply(equation: Equation, operands: Sequence[Any]) -> list[Any]:
+    """Run one equation on new operands."""
+    primitive = equation.primitive
+    with equation.ctx.manager:
+        outputs = primitive.bind(*operands, **primitive.get_bind_params(equation.params))
+    return list(outputs) if primitive.multiple_results else [outputs]
+
+
+def computed_once(compute: Callable[[], Any], word: Any) -> Any:
+    """`compute()`, stored for its readers. `word` is any uint32 array unknown at compile time.
+
+    On a CPU, XLA copies a chain of elementwise operations into each of its readers, even across an
+    optimization barrier, and so would run Threefry many times over. It cannot see into a branch.
+    """
+    if jax.default_backend() != "cpu" or word.size == 0:
+        return compute()
+    always = (word[(0,) * word.ndim] | 1) != 0
+    return jax.lax.cond(
+        always, compute, lambda: jax.tree.map(jnp.zeros_like, jax.eval_shape(compute))
+    )
+
+
+def define_primitive(
+    name: str, evaluate: Callable[..., Any], describe: Callable[..., Any]
+) -> Primitive:
+    """A primitive with one output, which computes and differentiates as `evaluate` does.
+
+    `describe` gives the output's shape and dtype from the operands'. Under vmap, every operand
+    gains a last axis, of length 1 if it is not mapped, and `evaluate` must broadcast along it.
+    Replications then lie side by side in memory, which is what vector instructions want, and a
+    scan over a draw's first axis reads whole rows.
+    """
+    primitive = Primitive(name)
+
+    def eager(*operands: Any, **options: Any) -> Any:
+        return jax.jit(evaluate, static_argnames=tuple(options))(*operands, **options)
+
+    def differentiate(operands: Sequence[Any], tangents: Sequence[Any], **options: Any) -> Any:
+        # Only operands that move are differentiated: the others' derivatives can be costly or NaN.
+        moving = {i: each for i, each in enumerate(tangents) if not isinstance(each, ad.Zero)}
+
+        described = jax.core.ShapedArray(*describe(*operands, **options))
+        if not moving or not jnp.issubdtype(described.dtype, jnp.floating):
+            return primitive.bind(*operands, **options), ad.Zero(described.to_tangent_aval())
+
+        def of_moving(moved: dict[int, Any]) -> Any:
+            return evaluate(*(moved.get(i, each) for i, each in enumerate(operands)), **options)
+
+        return jax.jvp(of_moving, ({i: operands[i] for i in moving},), (moving,))
+
+    def batch(operands: Sequence[Any], axes: Sequence[Any], **options: Any) -> tuple[Any, int]:
+        moved = [
+            operand[..., None] if axis is None else jnp.moveaxis(operand, axis, -1)
+            for operand, axis in zip(map(jnp.asarray, operands), axes, strict=True)
+        ]
+        output = primitive.bind(*moved, **options)
+        return output, output.ndim - 1
+
+    primitive.def_impl(eager)
+    primitive.def_abstract_eval(lambda *args, **kw: jax.core.ShapedArray(*describe(*args, **kw)))
+    mlir.register_lowering(primitive, mlir.lower_fun(evaluate, multiple_results=False))
+    ad.primitive_jvps[primitive] = differentiate
+    batching.primitive_batchers[primitive] = batch
+    return primitive

@@ -1,0 +1,72 @@
+"""What each command does. The docstrings are the commands' help."""
+
+import argparse
+import json
+from typing import Any
+
+from simjax import problems, solvers
+from simjax.cli import benchmark
+from simjax.cli.loading import load_problem
+from simjax.driver import solve as driver
+from simjax.driver.result import Status
+from simjax.driver.tree_json import plain
+from simjax.gradients._check import check_gradient
+
+_EXIT_CODES = {Status.FAILED: 1, Status.INFEASIBLE: 1, Status.INTERRUPTED: 130}
+
+
+def _show(options: argparse.Namespace, content: dict[str, Any], text: Any) -> None:
+    print(json.dumps(content, allow_nan=False) if options.json else text)
+
+
+def list_names(options: argparse.Namespace) -> int:
+    """List the ready problems and the solvers."""
+    lines = ["Problems:"]
+    for name in problems.names():
+        about = problems.describe(name)
+        lines.append(f"  {name:14}{about.summary}; optimum {about.value:.5g}")
+    lines.append("Solvers:")
+    for name in solvers.names():
+        headline = (type(solvers.get(name)).__doc__ or "").partition("\n")[0]
+        lines.append(f"  {name:14}{headline.partition(':')[0].rstrip('.')}")
+    _show(options, {"problems": problems.names(), "solvers": solvers.names()}, "\n".join(lines))
+    return 0
+
+
+def solve(options: argparse.Namespace) -> int:
+    """Find a problem's best decision, and its value with an interval."""
+    result = driver.solve(
+        load_problem(options.problem),
+        options.seed,
+        solver=options.solver,
+        budget=options.budget,
+        checkpoint=options.checkpoint,
+    )
+    _show(options, result._summary(), result)
+    return _EXIT_CODES.get(result.status, 0)
+
+
+def check(options: argparse.Namespace) -> int:
+    """Check whether autodiff gives the right gradient at a problem's x0; exit with 1 if not."""
+    problem = load_problem(options.problem)
+    report = check_gradient(
+        problem.model,
+        problem.x0,
+        options.seed,
+        n=options.n,
+        bounds=problem.bounds,
+        objective=problem.objective,
+    )
+    content: dict[str, Any] = {"verdict": report.verdict, "reason": report.reason}
+    for name, found in (("ipa", report.ipa), ("differences", report.differences)):
+        content[name] = found and plain({"mean": found.mean, "stderr": found.stderr, "n": found.n})
+    content["findings"] = [finding._asdict() for finding in report.findings]
+    _show(options, content, report)
+    return int(report.verdict != "ok")
+
+
+def bench(options: argparse.Namespace) -> int:
+    """Time an M/M/1 queue's value and gradient on this machine, against plain JAX."""
+    figures = benchmark.measure()
+    _show(options, figures, benchmark.report(figures))
+    return 0

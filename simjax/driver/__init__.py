@@ -1,0 +1,1 @@
+"""The driver: budget, progress, history, checkpoints and the final evaluation."""

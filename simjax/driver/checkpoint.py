@@ -1,0 +1,128 @@
+"""The checkpoint file: an .npz of named arrays, one of which is a JSON header."""
+
+import io
+import json
+import os
+import time
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from simjax._checks import warn
+from simjax.driver import fingerprint
+from simjax.driver.files import FilePath, write_atomically
+from simjax.problem import Problem
+from simjax.solvers import Solver
+
+FORMAT = "simjax-checkpoint"
+VERSION = 1
+_SECONDS_BETWEEN_WRITES = 2.0
+_MOST_TIME_WRITING = 0.05
+
+
+def _named_leaves(name: str, tree: Any) -> dict[str, Any]:
+    pairs = jax.tree.leaves_with_path(tree)
+    return {name + jax.tree_util.keystr(path): leaf for path, leaf in pairs}
+
+
+class Checkpoint:
+    """One run's checkpoint. A file that is already there is read and checked at once."""
+
+    def __init__(
+        self, path: FilePath, problem: Problem, solver: Solver, key: Array, budget: int
+    ) -> None:
+        if not isinstance(path, str | os.PathLike):
+            raise TypeError(f"checkpoint must be a file's path, such as 'run.npz', not {path!r}.")
+        self.path = Path(path)
+        self._header = {
+            "format": FORMAT,
+            "version": VERSION,
+            "settings": fingerprint.settings(problem, solver, key, budget),
+            "written by": fingerprint.versions(),
+            "code": fingerprint.code(problem, solver),
+        }
+        self._due: float | None = None
+        self._arrays = self._read() if self.path.exists() else {}
+
+    @property
+    def found(self) -> bool:
+        """Whether there is a run to resume."""
+        return bool(self._arrays)
+
+    def _refusal(self, fault: str, fix: str = "Delete it, or choose another path.") -> ValueError:
+        return ValueError(f"The checkpoint {self.path} {fault}. It was left untouched. {fix}")
+
+    def _read(self) -> dict[str, np.ndarray]:
+        if self.path.is_dir():
+            raise self._refusal("is a folder", "Give a file's path, such as run.npz.")
+        content = self.path.read_bytes()
+        try:
+            with np.load(io.BytesIO(content), allow_pickle=False) as file:
+                arrays = {name: file[name] for name in file.files}
+            header = json.loads(arrays["header"].tobytes())
+            known = header["format"] == FORMAT and int(header["version"]) >= 1
+            newer = known and header["version"] > VERSION
+            differences = self._differences(header) if known and not newer else []
+        except Exception as error:  # a damaged zip file can raise nearly anything
+            raise self._refusal("is damaged, or is not a simjax checkpoint") from error
+        if not known:
+            raise self._refusal("is not a simjax checkpoint")
+        if newer:
+            raise self._refusal(f"has format version {header['version']}", "Upgrade simjax.")
+        if differences:
+            raise self._refusal(
+                f"belongs to another run: it differs in {', '.join(differences)}",
+                "To resume, repeat the call that wrote it; else choose another path.",
+            )
+        if header["written by"] != self._header["written by"]:
+            warn(
+                f"The checkpoint {self.path} was written by {header['written by']}, so changes to "
+                "the model's code and the solver's options cannot be detected. Resuming."
+            )
+        return arrays
+
+    def _differences(self, header: Mapping[str, Any]) -> list[str]:
+        groups = ["settings", "code"]
+        if header["written by"] != self._header["written by"]:
+            groups.remove("code")
+        shown = ("model", "precision", "objective", "solver", "budget")
+        ours: Any = self._header
+        return [
+            f"{name} (it has {header[group][name].strip()})" if name in shown else name
+            for group in groups
+            for name, value in ours[group].items()
+            if header[group][name] != value
+        ]
+
+    def restore(self, name: str, template: Any) -> Any:
+        """The saved pytree of this name, which must have the template's shapes and dtypes."""
+        leaves = []
+        for label, wanted in _named_leaves(name, template).items():
+            saved = self._arrays.get(label)
+            if saved is None or (saved.shape, saved.dtype) != (wanted.shape, wanted.dtype):
+                raise self._refusal(f"does not fit this run: {label} is missing or misshapen")
+            leaves.append(jax.device_put(saved))
+        return jax.tree.unflatten(jax.tree.structure(template), leaves)
+
+    def write(self, trees: Mapping[str, Any], *, only_if_due: bool = False) -> None:
+        """Save pytrees by name. Once one write has worked, a failed one only warns."""
+        began = time.monotonic()
+        if only_if_due and self._due is not None and began < self._due:
+            return
+        arrays: dict[str, Any] = {"header": np.frombuffer(json.dumps(self._header).encode(), "u1")}
+        for name, tree in trees.items():
+            arrays.update(_named_leaves(name, jax.device_get(tree)))
+        buffer = io.BytesIO()
+        np.savez(buffer, **arrays)
+        try:
+            write_atomically(self.path, buffer.getvalue())
+        except OSError as error:
+            if self._due is None:
+                raise
+            warn(f"{error} The search goes on, but the checkpoint is out of date.")
+        pause = (time.monotonic() - began) / _MOST_TIME_WRITING
+        self._due = began + max(_SECONDS_BETWEEN_WRITES, pause)

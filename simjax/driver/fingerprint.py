@@ -1,0 +1,101 @@
+"""What identifies a run, so that a checkpoint resumes only the run that wrote it."""
+
+import dataclasses
+import hashlib
+import types
+from collections.abc import Iterable, Iterator
+from importlib import metadata
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from simjax import _jaxpr
+from simjax._version import VERSION
+from simjax.problem import Problem
+from simjax.random._law import Law
+from simjax.solvers import Solver
+
+_DEEPEST = 12
+
+
+def _digest(parts: Iterable[Any]) -> str:
+    digest = hashlib.sha256()
+    for part in parts:
+        if isinstance(part, jax.Array) and jnp.issubdtype(part.dtype, jax.dtypes.prng_key):
+            part = jax.random.key_data(part)
+        array = np.asarray(part)
+        digest.update(f"{array.dtype}{array.shape}".encode() + array.tobytes())
+    return digest.hexdigest()[:16]
+
+
+def settings(problem: Problem, solver: Solver, key: Array, budget: int) -> dict[str, str]:
+    """The run's inputs, in terms that no release of simjax or JAX changes."""
+    flat = problem._flat
+    return {
+        "model": flat.model.program.name,
+        "precision": str(problem._start.dtype),
+        "model data": _digest(flat.model.data),
+        "x0": _digest([*flat.layout.names(), problem._start]),
+        "bounds": _digest([problem._low, problem._high]),
+        "objective": f"{'maximize' if problem.maximize else 'minimize'} {problem.objective or ''}",
+        "solver": solver.name,
+        "key": _digest([key]),
+        "budget": str(budget),
+    }
+
+
+def versions() -> str:
+    """The releases on which `code` depends."""
+    return f"simjax {VERSION}, jax {jax.__version__}, optax {metadata.version('optax')}"
+
+
+def code(problem: Problem, solver: Solver) -> dict[str, str]:
+    """Digests of what the model computes, and of the solver's options."""
+    return {
+        "model code": _digest(_computation(problem._flat.model.program.jaxpr)),
+        "solver options": _digest(_contents(solver)),
+    }
+
+
+def _computation(jaxpr: _jaxpr.Jaxpr) -> Iterator[Any]:
+    body = _jaxpr.opened(jaxpr)
+    numbers: dict[Any, int] = {}
+
+    def named(atoms: list) -> Iterator[Any]:
+        for atom in atoms:
+            yield atom.val if _jaxpr.is_literal(atom) else numbers.setdefault(atom, len(numbers))
+            yield str(getattr(atom.aval, "shape", ""))
+
+    yield from _jaxpr.constants(jaxpr)
+    yield from named([*body.constvars, *body.invars])
+    for equation in body.eqns:
+        yield equation.primitive.name
+        yield from named([*equation.invars, *equation.outvars])
+        for _, option in sorted(equation.params.items()):
+            if all(isinstance(each, int | float | str | Law) for each in jax.tree.leaves(option)):
+                yield str(option)
+        for inner in _jaxpr.inner_jaxprs(equation):
+            yield from _computation(inner)
+    yield from named(body.outvars)
+
+
+def _contents(value: Any, depth: int = 0) -> Iterator[Any]:
+    """The plain values inside options, closures such as optax's included."""
+    inner: Any = ()
+    if isinstance(value, int | float | str | None):
+        yield repr(value)
+    elif isinstance(value, np.ndarray | np.generic | jax.Array):
+        yield value
+    elif isinstance(value, list | tuple):
+        inner = value
+    elif isinstance(value, types.FunctionType):
+        cells = [cell for cell in value.__closure__ or () if cell != types.CellType()]
+        inner = [value.__qualname__, value.__code__.co_consts, *(c.cell_contents for c in cells)]
+    elif dataclasses.is_dataclass(value) and not isinstance(value, type):
+        fields = dataclasses.fields(value)
+        inner = [type(value).__name__, *(getattr(value, field.name) for field in fields)]
+    for item in inner if depth < _DEEPEST else ():
+        yield from _contents(item, depth + 1)

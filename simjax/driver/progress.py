@@ -1,0 +1,29 @@
+"""The progress bar."""
+
+import sys
+from typing import Any
+
+_SECONDS_BEFORE_SHOWING = 2.0
+
+
+def _someone_is_watching() -> bool:
+    shell = getattr(sys.modules.get("IPython"), "get_ipython", lambda: None)()
+    return hasattr(shell, "kernel") or (sys.stderr is not None and sys.stderr.isatty())
+
+
+def progress_bar(progress: bool | None, name: str, budget: int) -> Any:
+    """A bar on standard error. With None, it shows only on long runs that someone watches."""
+    if progress not in (None, True, False):
+        raise TypeError(f"progress must be True, False or None, not {progress!r}.")
+    from tqdm import tqdm
+
+    return tqdm(
+        total=budget,
+        desc=name,
+        unit=" replications",
+        unit_scale=True,
+        file=sys.stderr,
+        leave=bool(progress),
+        delay=0 if progress else _SECONDS_BEFORE_SHOWING,
+        disable=not (_someone_is_watching() if progress is None else progress),
+    )

@@ -1,0 +1,170 @@
+"""A search under way: many compiled steps for each host call, with history and checkpoints."""
+
+import copy
+import time
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from simjax.driver.checkpoint import Checkpoint
+from simjax.driver.result import History
+from simjax.engine import kernel
+from simjax.engine.model import replication_key
+from simjax.problem import Problem
+from simjax.solvers._base import Phase, Solver, State
+from simjax.solvers._space import choose
+
+_ROWS = 200
+_SECONDS_PER_CALL = 0.25
+
+
+class Record(NamedTuple):
+    """The history so far. Row i holds the last step that ended in the i-th part of the budget."""
+
+    replications: Array  # negative in an empty row
+    point: Array
+    value: Array
+    stderr: Array
+
+
+class Leg(NamedTuple):
+    """Where a search set out from. A second leg follows a first whose answer failed its review."""
+
+    number: Any
+    start: Any
+    spent: Any  # model calls before it
+
+
+class Position(NamedTuple):
+    """All that a checkpoint holds. It is replaced whole, so Ctrl-C never finds it half changed."""
+
+    leg: Leg
+    state: State
+    record: Record
+
+
+def _steps_traced(
+    solver: Solver, problem: Problem, at: Position, key: Array, budget: Array, count: Array
+) -> Position:
+    """Up to `count` steps. A step's key follows from its number, not from how steps are grouped."""
+
+    def step(carry: tuple[Array, State, Record]) -> tuple[Array, State, Record]:
+        taken, state, record = carry
+        state, info = solver.step(problem, state, replication_key(key, state.steps))
+        spent = at.leg.spent + state.replications
+        place = jnp.clip((spent / budget * (_ROWS - 1)).astype(int) + 1, 1, _ROWS - 1)
+        row = Record(spent, solver._flat_recommendation(problem, state), info.value, info.stderr)
+        return taken + 1, state, jax.tree.map(lambda old, new: old.at[place].set(new), record, row)
+
+    _, state, record = lax.while_loop(
+        lambda carry: (carry[0] < count) & ~carry[1].done, step, (0, at.state, at.record)
+    )
+    return Position(at.leg, state, record)
+
+
+_steps = kernel.compiled(_steps_traced, static_argnums=0)
+
+
+class Run:
+    """Takes a solver from its start, or from a checkpoint, to its end."""
+
+    def __init__(
+        self, problem: Problem, solver: Solver, key: Array, budget: int, file: Checkpoint | None
+    ) -> None:
+        self.problem, self.first_solver, self.key = problem, solver, key
+        self.budget, self.file = budget, file
+        self.position: Position | None = None
+        self.review_calls = 0
+        self._whole = jnp.result_type(int)
+
+    def solver(self, leg: Leg) -> Solver:
+        """The solver that runs this leg."""
+        return self.first_solver._second_try() if leg.number else self.first_solver
+
+    def _setting(self, leg: Leg) -> tuple[Problem, Array, Array, Array]:
+        """The leg's problem, and its keys for the pilots, the steps and the review."""
+        problem = copy.copy(self.problem)
+        problem._start = np.asarray(leg.start)
+        first = 3 * int(leg.number)
+        init, steps, review = (replication_key(self.key, first + each) for each in range(3))
+        return problem, init, steps, review
+
+    def _initial_state(self, leg: Leg) -> State:
+        problem, key, _, _ = self._setting(leg)
+        return self.solver(leg).init(problem, key, budget=self.budget - int(leg.spent))
+
+    def _first_record(self) -> Record:
+        start = self.problem._start
+        spent = np.where(np.arange(_ROWS) == 0, 0, -1).astype(self._whole)
+        unknown = np.full(_ROWS, np.nan, start.dtype)
+        return Record(*jax.device_put((spent, np.tile(start, (_ROWS, 1)), unknown, unknown)))
+
+    def _begin(self) -> Position:
+        zero = np.zeros((), self._whole)
+        leg, record = Leg(zero, self.problem._start, zero), self._first_record()
+        if self.file is None or not self.file.found:
+            return Position(leg, self._initial_state(leg), record)
+        # The pilots run again: their choices fix the structure that the saved arrays fill.
+        leg = self.file.restore("leg", leg)
+        state = self.file.restore("state", self._initial_state(leg))
+        return Position(leg, state, self.file.restore("record", record))
+
+    def save(self, *, only_if_due: bool = False) -> None:
+        """Write the checkpoint, if there is one."""
+        if self.file is not None and self.position is not None:
+            self.file.write(self.position._asdict(), only_if_due=only_if_due)
+
+    def finish(self, bar: Any) -> None:
+        """Run until the solver stops."""
+        self.position = self._begin()
+        while True:
+            self.save()
+            leg, state, record = self._finish_leg(self.position, bar)
+            if leg.number or state.phase == Phase.FAILED:
+                return
+            problem, _, _, key = self._setting(leg)
+            self.review_calls, again = self.first_solver._review(problem, state, key)
+            if not again:
+                return
+            start = self.first_solver._flat_recommendation(problem, state)
+            leg = Leg(leg.number + 1, start, state.replications + self.review_calls)
+            fresh = self._initial_state(leg)
+            # Trouble is kept in the first leg's units, which the new scale may not share.
+            earlier = state.trouble._replace(point=state.trouble.point * state.scale / fresh.scale)
+            fresh = fresh._replace(trouble=choose(earlier.count > 0, earlier, fresh.trouble))
+            self.position, self.review_calls = Position(leg, fresh, record), 0
+
+    def _finish_leg(self, position: Position, bar: Any) -> Position:
+        problem, _, key, _ = self._setting(position.leg)
+        solver, count = self.solver(position.leg), 1
+        budget = np.asarray(self.budget, self._whole)
+        while int(position.state.phase) == Phase.RUNNING:
+            began = time.monotonic()
+            position = _steps(solver, problem, position, key, budget, np.int32(count))
+            self.position = jax.block_until_ready(position)
+            speedup = _SECONDS_PER_CALL / max(time.monotonic() - began, 1e-6)
+            count = int(np.clip(count * min(speedup, 8), 1, 2**30))
+            bar.update(self.replications - bar.n)
+            self.save(only_if_due=True)
+        self.save()
+        return position
+
+    @property
+    def replications(self) -> int:
+        """The model calls so far."""
+        if self.position is None:
+            return 0
+        leg, state, _ = self.position
+        return int(leg.spent) + int(state.replications) + self.review_calls
+
+    def history(self) -> History:
+        """The rows recorded so far; the last holds the recommendation."""
+        rows = self._first_record() if self.position is None else self.position.record
+        spent, points, value, stderr = (
+            np.asarray(field)[np.asarray(rows.replications) >= 0] for field in rows
+        )
+        x = self.problem._flat.layout.unravel(points)
+        return History(spent.astype(int), x, value.astype(float), stderr.astype(float))

@@ -1,0 +1,151 @@
+"""Running a solver on a problem, from the first pilot to an honest value."""
+
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from simjax import _format, solvers
+from simjax._checks import warn, whole_number
+from simjax._jaxpr import is_tracing
+from simjax._keys import as_key
+from simjax.driver.checkpoint import Checkpoint
+from simjax.driver.default import default_solver
+from simjax.driver.files import FilePath
+from simjax.driver.progress import progress_bar
+from simjax.driver.result import Nonfinite, Result, Status
+from simjax.driver.run import Run
+from simjax.engine.host import summarize
+from simjax.engine.model import replication_key
+from simjax.estimation import NEEDS_TWO
+from simjax.problem import Problem
+from simjax.solvers._base import Phase, check_problem
+from simjax.stats import Estimate
+
+_HURRIED_EVALUATIONS = 1000
+_STATUSES = {
+    Phase.OUT_OF_BUDGET: Status.BUDGET,
+    Phase.CONVERGED: Status.CONVERGED,
+    Phase.FAILED: Status.FAILED,
+}
+_REASONS = {
+    Status.BUDGET: "The budget is spent.",
+    Status.CONVERGED: "The search can improve no further.",
+    Status.INTERRUPTED: "The search was interrupted; x is its answer so far.",
+    Status.FAILED: (
+        "Step after step was not finite, so x is the last good point. Check the model there, "
+        "tighten the bounds, or lower the gain if you set one."
+    ),
+}
+
+
+def solve(
+    problem: Problem,
+    key: Any,
+    *,
+    solver: solvers.Solver | str | None = None,
+    budget: int,
+    evaluations: int | None = None,
+    checkpoint: FilePath | None = None,
+    progress: bool | None = None,
+) -> Result:
+    """Search for the problem's best decision, then estimate its value on fresh replications.
+
+    Ctrl-C stops the search and returns the answer so far.
+
+    Args:
+        problem: What to optimize.
+        key: A JAX key or an integer seed. The same key gives the same answer within a release.
+        solver: A solver, or its name in `sj.solvers.names()`. By default one is chosen.
+        budget: The most model calls that the search may make, pilots included. A call with its
+            pathwise gradient counts once.
+        evaluations: Replications for `result.value`, outside the budget: a tenth of it by default.
+        checkpoint: A file to save the search in every few seconds. If it exists, the search
+            resumes from it, and ends exactly as it would have without a break.
+        progress: Show a bar on standard error. By default, on long runs at a terminal or in a
+            notebook.
+
+    Example:
+        >>> import jax.numpy as jnp
+        >>> import simjax as sj
+        >>> def profit(order, key):
+        ...     return 3 * jnp.minimum(order, sj.random.gamma(key, 2.0, scale=5.0)) - order
+        >>> problem = sj.Problem(profit, x0=5.0, bounds=(0.0, 50.0), maximize=True)
+        >>> print(f"{sj.solve(problem, 0, budget=1_000_000).x:.0f}")
+        11
+    """
+    if is_tracing():
+        raise TypeError("solve cannot run under jit or vmap. There, loop over a solver's step.")
+    check_problem(problem)
+    key, (chosen, why) = as_key(key), _resolved(solver, problem)
+    budget = chosen._checked_budget(problem, budget)
+    if evaluations is not None:
+        evaluations = whole_number("evaluations", evaluations, 2, NEEDS_TWO)
+    file = None if checkpoint is None else Checkpoint(checkpoint, problem, chosen, key, budget)
+    run = Run(problem, chosen, replication_key(key, 0), budget, file)
+    fresh_key = replication_key(key, 1)
+    try:
+        with progress_bar(progress, chosen.name, budget) as bar:
+            run.finish(bar)
+        return _result(run, fresh_key, evaluations or max(budget // 10, 2), why, finished=True)
+    except KeyboardInterrupt:
+        run.save()
+    hurried = min(evaluations or max(budget // 10, 2), _HURRIED_EVALUATIONS)
+    return _result(run, fresh_key, hurried, why, finished=False)
+
+
+def _resolved(solver: Any, problem: Problem) -> tuple[solvers.Solver, str]:
+    if solver is None:
+        return default_solver(problem)
+    if isinstance(solver, str):
+        return solvers.get(solver), ""
+    if isinstance(solver, type) and issubclass(solver, solvers.Solver):
+        return solver(), ""
+    if not isinstance(solver, solvers.Solver):
+        raise TypeError(f"solver must be a name such as 'sa', or from sj.solvers, not {solver!r}.")
+    return solver, ""
+
+
+def _result(run: Run, key: Array, evaluations: int, why: str, *, finished: bool) -> Result:
+    problem, layout, history = run.problem, run.problem._flat.layout, run.history()
+    point, status, notes, nonfinite = problem._start, Status.INTERRUPTED, [why], None
+    if run.position is not None:
+        leg, state, _ = run.position
+        point = np.array(run.solver(leg)._flat_recommendation(problem, state))
+        status = _STATUSES[Phase(int(state.phase))] if finished else status
+        notes.append(run.solver(leg)._note(state))
+        if state.trouble.count:
+            where = layout.unravel(np.array(state.trouble.point * state.scale))
+            nonfinite = Nonfinite(int(state.trouble.count), where, as_key(state.trouble.key))
+
+    found = summarize(problem._flat.task(point), key, evaluations)
+    troubles = []
+    if nonfinite is not None:
+        troubles.append(_trouble("of the search", nonfinite))
+    if found.nonfinite:
+        culprit = replication_key(key, found.first_nonfinite)
+        at_answer = Nonfinite(found.nonfinite, layout.unravel(point), culprit)
+        troubles.append(_trouble(f"of {evaluations:,} at the answer", at_answer))
+        nonfinite = nonfinite or at_answer
+    if troubles or status == Status.FAILED:
+        warn(" ".join([_REASONS[status], *troubles]))
+    return Result(
+        x=layout.unravel(point),
+        value=Estimate(found.mean, found.stderr, evaluations, found.nonfinite),
+        status=status,
+        replications=run.replications,
+        history=history,
+        solver=run.first_solver.name,
+        message=" ".join(filter(None, [_REASONS[status], *notes, *troubles])),
+        nonfinite=nonfinite,
+    )
+
+
+def _trouble(where: str, nonfinite: Nonfinite) -> str:
+    high, low = map(int, jax.random.key_data(nonfinite.key))
+    return (
+        f"{nonfinite.count:,} replications {where} were NaN or infinite, and no step relied on "
+        f"them. To replay the first, call the model at x={_format.numbers(nonfinite.x)} with the "
+        f"key jax.random.wrap_key_data(np.uint32([{high}, {low}]))."
+    )

@@ -1,0 +1,57 @@
+"""Pytrees of arrays as plain JSON values, with a skeleton that restores their types."""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+
+def _children(node: Any) -> tuple[str, list[tuple[Any, Any]]]:
+    """The JSON-safe kind of container that stands for `node`, and its named children."""
+    pairs = jax.tree.flatten_with_path(node, is_leaf=lambda child: child is not node)[0]
+    if type(node) in (list, tuple):
+        return type(node).__name__, list(enumerate(node))
+    named = []
+    for (entry,), child in pairs:
+        name = next(getattr(entry, f) for f in ("key", "name", "idx") if hasattr(entry, f))
+        named.append((name if isinstance(name, str | int) else str(name), child))
+    return "dict", named
+
+
+def _is_array(node: Any) -> bool:
+    return isinstance(node, int | float | np.generic | np.ndarray | jax.Array)
+
+
+def plain(tree: Any) -> Any:
+    """The tree as dicts, lists and numbers. What is not finite becomes null."""
+    if tree is None:
+        return None
+    if _is_array(tree):
+        array = np.asarray(tree)
+        return np.where(np.isfinite(array), array.astype(object), np.array(None)).tolist()
+    kind, children = _children(tree)
+    if kind == "dict":
+        return {str(name): plain(child) for name, child in children}
+    return [plain(child) for _, child in children]
+
+
+def skeleton(tree: Any) -> Any:
+    """What `plain` loses: the kinds of container, the keys' types, and the dtypes."""
+    if tree is None:
+        return None
+    if _is_array(tree):
+        return np.asarray(tree).dtype.name
+    kind, children = _children(tree)
+    return {"kind": kind, "children": [[name, skeleton(child)] for name, child in children]}
+
+
+def restored(values: Any, bones: Any) -> Any:
+    """The tree again. Named tuples and classes come back as dicts: no code is ever loaded."""
+    if bones is None:
+        return None
+    if isinstance(bones, str):
+        return np.array(values, dtype=float).astype(bones)[()]
+    if bones["kind"] == "dict":
+        return {name: restored(values[str(name)], inner) for name, inner in bones["children"]}
+    items = [restored(values[place], inner) for place, inner in bones["children"]]
+    return tuple(items) if bones["kind"] == "tuple" else items

@@ -1,0 +1,1 @@
+"""The engine, which runs every replication. Nothing here is public."""

@@ -1,0 +1,154 @@
+"""When two functions are the same model, so that one compilation serves both."""
+
+import functools
+import hashlib
+import numbers
+import types
+from collections.abc import Callable, Hashable, Iterator
+from typing import Any
+
+import jax
+import numpy as np
+from jax.tree_util import Partial
+
+_DEEPEST = 6
+_MOST_HASHED_BYTES = 2**16
+
+
+class _Same:
+    """Compares by identity, and keeps its object alive so that the identity is not reused."""
+
+    def __init__(self, target: Any) -> None:
+        self.target = target
+
+    def __hash__(self) -> int:
+        return id(self.target)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Same) and other.target is self.target
+
+
+def _signature(value: Any, depth: int = 0) -> Hashable:
+    """Equal for equal plain data, and otherwise for the same object."""
+    if isinstance(value, numbers.Number | str | bytes | None):
+        return type(value), repr(value)
+    if isinstance(value, np.ndarray) and value.nbytes <= _MOST_HASHED_BYTES:
+        return value.shape, value.dtype, hashlib.blake2b(value.tobytes()).digest()
+    if isinstance(value, types.MethodType):
+        return value.__func__, _Same(value.__self__)
+    if depth < _DEEPEST:
+        if isinstance(value, list | tuple):
+            return type(value), tuple(_signature(item, depth + 1) for item in value)
+        if isinstance(value, dict):
+            return type(value), _signature(list(value.items()), depth + 1)
+    if depth and type(value).__hash__ not in (None, object.__hash__):
+        try:
+            return type(value), hash(value), value
+        except TypeError:
+            pass
+    return _Same(value)
+
+
+@jax.tree_util.register_static
+class Fixed:
+    """A value that is compiled into the model, as a pytree without leaves."""
+
+    def __init__(self, value: Any) -> None:
+        self.value = value
+        self._signature = _signature(value, depth=1)
+
+    def __hash__(self) -> int:
+        return hash(self._signature)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Fixed) and other._signature == self._signature
+
+
+def _is_number(leaf: Any) -> bool:
+    if isinstance(leaf, np.ndarray | np.generic):
+        return leaf.dtype.kind in "biuf"
+    return isinstance(leaf, bool | int | float | jax.Array)
+
+
+def dismantle(model: Any) -> Any:
+    """The model as a pytree whose leaves are its data; `assemble` undoes it."""
+    if not isinstance(model, functools.partial):
+        return {"whole": _data_and_fixed(model)}
+    function: Any = model.func
+    if isinstance(model, Partial):
+        function = function.fun if type(function).__name__ == "_HashableCallableShim" else function
+        return {"call": dismantle(function), "data": _data_and_fixed((model.args, model.keywords))}
+    return {"call": dismantle(function), "sizes": Fixed((model.args, model.keywords))}
+
+
+def _data_and_fixed(tree: Any) -> Any:
+    return jax.tree.map(lambda leaf: leaf if _is_number(leaf) else Fixed(leaf), tree)
+
+
+def assemble(parts: Any) -> Callable[..., Any]:
+    """The callable that `dismantle` took apart."""
+
+    def restored(tree: Any) -> Any:
+        return jax.tree.map(
+            lambda node: node.value if isinstance(node, Fixed) else node,
+            tree,
+            is_leaf=lambda node: isinstance(node, Fixed),
+        )
+
+    if "whole" in parts:
+        return restored(parts["whole"])
+    args, keywords = restored(parts.get("data", parts.get("sizes")))
+    bind = Partial if "data" in parts else functools.partial
+    return bind(assemble(parts["call"]), *args, **keywords)
+
+
+def surroundings(parts: Any) -> dict[Hashable, Hashable]:
+    """What the model can read besides its arguments: globals, closures, attributes.
+
+    Tracing freezes these, so a change in one must cause a new trace. Functions are followed as
+    long as they stay in the model's own module.
+    """
+    found: dict[Hashable, Hashable] = {}
+    visited: set[int] = set()
+
+    def visit(owner: Any, module: Any) -> None:
+        if id(owner) in visited:
+            return
+        visited.add(id(owner))
+        for name, value in _visible(owner):
+            found[id(owner), name] = _signature(value)
+            if getattr(value, "__module__", None) == module and not isinstance(value, type):
+                visit(value, module)
+
+    for node in jax.tree.leaves(parts, is_leaf=lambda node: isinstance(node, Fixed)):
+        if isinstance(node, Fixed):
+            visit(node.value, getattr(node.value, "__module__", ""))
+    return found
+
+
+def _visible(owner: Any) -> Iterator[tuple[str, Any]]:
+    if isinstance(owner, types.MethodType):
+        yield from (("function", owner.__func__), ("self", owner.__self__))
+    elif isinstance(owner, types.FunctionType):
+        for name in _names_used(owner.__code__) & owner.__globals__.keys():
+            yield name, owner.__globals__[name]
+        for name, cell in zip(owner.__code__.co_freevars, owner.__closure__ or (), strict=True):
+            if cell != types.CellType():  # an empty cell has no contents
+                yield name, cell.cell_contents
+    else:
+        yield from list(getattr(owner, "__dict__", {}).items())
+
+
+@functools.lru_cache(maxsize=1024)
+def _names_used(code: types.CodeType) -> frozenset[str]:
+    inner = (_names_used(each) for each in code.co_consts if isinstance(each, types.CodeType))
+    return frozenset(code.co_names).union(*inner)
+
+
+def model_name(model: Any) -> str:
+    """The name of the function under any partial applications."""
+    parts = dismantle(model)
+    while "call" in parts:
+        parts = parts["call"]
+    function = assemble(parts)
+    return getattr(function, "__name__", type(function).__name__)

@@ -1,0 +1,130 @@
+"""The traceable replication loop: chunks of keys in, running moments out."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from simjax._jaxpr import is_tracing
+from simjax._keys import child_keys, key_words
+from simjax.engine.layout import Layout
+from simjax.engine.plan import Task
+
+Index = tuple[Any, Any]  # a replication's number, as its high and low 32 bits
+FIRST: Index = (np.uint32(0), np.uint32(0))
+NONE_YET = np.iinfo(np.int32).max
+
+
+def compiled(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
+    """`jax.jit`, with the widest vectors on a CPU. Only an outermost jit may ask for those."""
+    nested = jax.jit(function, **options)
+    wide = jax.jit(function, compiler_options={"xla_cpu_prefer_vector_width": 512}, **options)
+
+    @functools.wraps(function)
+    def call(*args: Any, **keywords: Any) -> Any:
+        outermost_on_cpu = not is_tracing() and jax.default_backend() == "cpu"
+        return (wide if outermost_on_cpu else nested)(*args, **keywords)
+
+    return call
+
+
+class Moments(NamedTuple):
+    """A summary of replications. The first three fields are shaped like one replication."""
+
+    mean: Any
+    remainder: Any  # what rounding took from the mean
+    spread: Any  # the root of the mean squared deviation
+    nonfinite: Array  # how many replications held a NaN or an infinity
+    first_nonfinite: Array  # the first of them, counted from the start; NONE_YET if there is none
+
+    def stderr(self, n: Any) -> Any:
+        """The standard error of the mean of `n` replications."""
+        return jax.tree.map(
+            lambda each: each / jnp.sqrt(jnp.asarray(n - 1, each.dtype)), self.spread
+        )
+
+
+def _advanced(start: Index, offset: Any) -> Index:
+    low = start[1] + offset
+    return start[0] + (low < offset).astype(jnp.uint32), low
+
+
+def chunk_keys(key: Array, start: Index, chunk: int) -> Array:
+    """The keys of `chunk` replications from number `start` on."""
+    return child_keys(key_words(key), *_advanced(start, lax.iota(jnp.uint32, chunk)))
+
+
+def _merge(values: Array, old: tuple, real: Array, count: Array, before: Array) -> tuple:
+    """Merge a chunk into a mean and spread, by the rule of Chan, Golub and LeVeque (1979)."""
+    mean, remainder, spread = old
+    count, before = count.astype(values.dtype), before.astype(values.dtype)
+    share = count / (before + count)
+    # Deviations are taken from a nearby value, and squared in units of their own size, so that
+    # float32 neither cancels nor overflows.
+    centre = lax.stop_gradient(jnp.where(before == 0, values[..., 0], mean))
+    remainder = jnp.where(before == 0, 0, remainder + (mean - centre))
+    deviations = jnp.where(real, values - centre[..., None], 0)
+    offset = deviations.sum(-1) / count
+    unit = lax.stop_gradient(jnp.maximum(jnp.abs(offset), spread))
+    unit = jnp.where(unit > 0, unit, 1)
+    scaled = jnp.where(real, (deviations - offset[..., None]) * (1 / unit)[..., None], 0)
+    between = (offset - remainder) / unit
+    variance = (1 - share) * ((spread / unit) ** 2 + share * between**2)
+    variance += share * (scaled**2).sum(-1) / count
+    remainder += share * (offset - remainder)
+    mean = centre + remainder
+    spread = unit * jnp.sqrt(jnp.where(variance == 0, 1, variance)) * (variance != 0)
+    return mean, remainder - (mean - centre), spread
+
+
+def _count_nonfinite(rows: Array, real: Array) -> tuple[Array, Array]:
+    spoiled = real & ~jnp.isfinite(rows).all(0)
+    return spoiled.sum(dtype=jnp.int32), jnp.argmax(spoiled).astype(jnp.int32)
+
+
+def moments(task: Task, key: Array, n: Any, chunk: int, start: Index = FIRST) -> Moments:
+    """Run `n` replications of the task, a chunk at a time. `n` may be traced."""
+    run = jax.jit(lambda keys: task(keys))  # traced once, for its shapes and for the loop
+    shapes, structure = jax.tree.flatten(jax.eval_shape(run, chunk_keys(key, start, chunk)))
+    layout = Layout(structure, tuple(each.shape[:-1] for each in shapes))
+    chunks = (n + chunk - 1) // chunk
+    in_last = n - (chunks - 1) * chunk
+
+    def add_chunk(done: Array, carry: tuple) -> tuple:
+        start, summary, nonfinite, first = carry
+        count = jnp.where(done == chunks - 1, in_last, chunk)
+        real = jnp.arange(chunk) < count
+        leaves = jax.tree.leaves(run(chunk_keys(key, start, chunk)))
+        rows = jnp.concatenate([leaf.reshape(-1, chunk) for leaf in leaves])
+        summary = _merge(rows, summary, real, count, jnp.asarray(done, float) * chunk)
+        # A NaN spoils the mean, so the lanes need a look only when that has happened.
+        spoiled, lane = lax.cond(
+            jnp.isfinite(summary[0]).all(),
+            lambda: (jnp.int32(0), jnp.int32(0)),
+            lambda: _count_nonfinite(rows, real),
+        )
+        is_first = (spoiled > 0) & (nonfinite == 0)
+        first = jnp.where(is_first, jnp.asarray(done, jnp.int32) * chunk + lane, first)
+        return _advanced(start, np.uint32(chunk)), summary, nonfinite + spoiled, first
+
+    empty = (jnp.zeros(layout.size, jnp.result_type(*shapes)),) * 3
+    carry = (start, empty, jnp.int32(0), jnp.int32(NONE_YET))
+    _, (mean, remainder, spread), nonfinite, first = lax.fori_loop(0, chunks, add_chunk, carry)
+    mean = jnp.where(jnp.isfinite(mean), mean, jnp.nan)
+    return Moments(*map(layout.unravel, (mean, remainder, spread)), nonfinite, first)
+
+
+def stacked(task: Task, key: Array, chunks: int, chunk: int, start: Index = FIRST) -> Any:
+    """The task's outputs for `chunks` whole chunks, with replications on the first axis."""
+
+    def run(start: Index, _: None) -> tuple[Index, Any]:
+        outputs = task(chunk_keys(key, start, chunk))
+        rows = jax.tree.map(lambda leaf: jnp.moveaxis(leaf, -1, 0), outputs)
+        return _advanced(start, np.uint32(chunk)), rows
+
+    blocks = lax.scan(run, start, length=chunks)[1]
+    return jax.tree.map(lambda leaf: leaf.reshape(chunks * chunk, *leaf.shape[2:]), blocks)

@@ -1,0 +1,62 @@
+"""Pytrees as flat vectors, and back."""
+
+import dataclasses
+import itertools
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from simjax import _format
+from simjax.engine.model import as_arrays
+
+
+@dataclasses.dataclass(frozen=True)
+class Layout:
+    """Where each number of a pytree stands in a flat vector, in `ravel_pytree`'s order."""
+
+    structure: Any
+    shapes: tuple[tuple[int, ...], ...]
+
+    @property
+    def size(self) -> int:
+        """The vector's length."""
+        return sum(map(math.prod, self.shapes))
+
+    def unravel(self, vector: Any) -> Any:
+        """The pytree held on the last axis of `vector`; earlier axes stay in front."""
+        ends = list(itertools.accumulate(map(math.prod, self.shapes), initial=0))
+        return self.structure.unflatten(
+            vector[..., start:stop].reshape(vector.shape[:-1] + shape)[()]
+            for start, stop, shape in zip(ends, ends[1:], self.shapes, strict=False)
+        )
+
+    def names(self) -> list[str]:
+        """How a user would write each entry of the vector, such as x['price'][2]."""
+        skeleton = self.structure.unflatten([0] * len(self.shapes))
+        paths = [jax.tree_util.keystr(path) for path, _ in jax.tree.leaves_with_path(skeleton)]
+        return [
+            f"x{path}{list(index) if index else ''}"
+            for path, shape in zip(paths, self.shapes, strict=True)
+            for index in np.ndindex(shape)
+        ]
+
+
+def ravel(name: str, x: Any) -> tuple[Any, Layout]:
+    """A decision as one vector of floats (NumPy's, unless it is traced) and its layout."""
+    floats = jax.tree.map(lambda leaf: float(leaf) if type(leaf) is int else leaf, x)
+    leaves, structure = jax.tree.flatten(as_arrays(name, floats))
+    layout = Layout(structure, tuple(leaf.shape for leaf in leaves))
+    if layout.size == 0:
+        raise ValueError(f"{name} holds no numbers. Give a number, an array, or a dict of them.")
+    dtype = jnp.promote_types(jnp.result_type(float, *(leaf.dtype for leaf in leaves)), jnp.float32)
+    if any(isinstance(leaf, jax.core.Tracer) for leaf in leaves):
+        return jnp.concatenate([jnp.ravel(leaf).astype(dtype) for leaf in leaves]), layout
+    vector = np.concatenate([np.asarray(leaf, dtype).ravel() for leaf in leaves])
+    if not np.isfinite(vector).all():
+        raise ValueError(
+            f"{name} is {_format.numbers(x)}. Give finite numbers, not NaN or infinity."
+        )
+    return vector, layout

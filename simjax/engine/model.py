@@ -1,0 +1,212 @@
+"""A user's model, traced once into a program that every method runs."""
+
+import collections
+import dataclasses
+import threading
+from collections.abc import Hashable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from simjax import _jaxpr
+from simjax._checks import warn
+from simjax._keys import THREEFRY, as_key, child_keys, is_threefry, key_words
+from simjax.engine import identity, mistakes
+from simjax.random._law import draw_p
+from simjax.random._rewrite import Handler, Site, rewrite
+from simjax.stats import STATIC
+
+_MOST_PROGRAMS = 256
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Program:
+    """A traced model. Its jaxpr's inputs are the leaves of the data, those of x, then the key."""
+
+    name: str
+    jaxpr: _jaxpr.Jaxpr
+    parts: Any  # the structure of `identity.dismantle(model)`
+    outputs: Any  # a pytree of shapes and dtypes
+    uses_key: bool
+    watched: dict[Hashable, Hashable]
+
+    def contains(self, primitive: str) -> bool:
+        """Whether the model uses the primitive of this name anywhere."""
+        return any(each.primitive.name == primitive for each in _jaxpr.all_equations(self.jaxpr))
+
+
+class Ordinary:
+    """The handler of an ordinary run. Its state says whether every draw was possible.
+
+    A real draw with impossible parameters is NaN, but an integer cannot be, so those are tracked
+    here. Keys are derived with the unrolled Threefry, which gives JAX's bits.
+    """
+
+    def opens(self, site: Site) -> bool:
+        return False
+
+    def wants(self, equation: _jaxpr.Equation, site: Site) -> bool:
+        if equation.primitive is draw_p:
+            return equation.params["law"].kind is not float
+        name = equation.primitive.name
+        known = name == "random_fold_in" or (name == "random_split" and _splits_by_counting())
+        return known and is_threefry(equation.invars[0].aval.dtype)
+
+    def handle(
+        self, possible: Array, equation: _jaxpr.Equation, site: Site, operands: list
+    ) -> tuple[Array, list]:
+        if equation.primitive is draw_p:
+            allowed = jnp.all(equation.params["law"].allows(*map(jnp.asarray, operands[2:])))
+            return possible & allowed, _jaxpr.apply(equation, operands)
+        keys = operands[0]
+        if equation.primitive.name == "random_fold_in":
+            index = jnp.asarray(operands[1], jnp.uint32)
+        else:
+            shape = equation.params["shape"]
+            index = jnp.arange(np.prod(shape, dtype=int), dtype=jnp.uint32).reshape(shape)
+            index, keys = index[(None,) * keys.ndim], keys.reshape(keys.shape + (1,) * len(shape))
+        return possible, [child_keys(key_words(keys), np.uint32(0), index)]
+
+
+def _splits_by_counting() -> bool:
+    return bool(getattr(jax.config, "jax_threefry_partitionable", True))
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Model:
+    """A program with its data: a pytree that compiled code takes as an argument."""
+
+    data: list[Any]
+    program: Program = dataclasses.field(metadata=STATIC)
+
+    def handled(self, handler: Handler, state: Any, x: Any, key: Array) -> tuple[Any, Any]:
+        """One replication under a handler: the handler's last state, and the raw outputs."""
+        inputs = [*self.data, *jax.tree.leaves(x), key]
+        state, outputs = rewrite(self.program.jaxpr, handler, state, inputs)
+        return state, jax.tree.unflatten(jax.tree.structure(self.program.outputs), outputs)
+
+    def __call__(self, x: Any, key: Array) -> Any:
+        """One replication's outputs as floats, NaN if a draw had impossible parameters."""
+        possible, outputs = self.handled(Ordinary(), np.True_, x, key)
+        return jax.tree.map(lambda output: as_real(output, possible), outputs)
+
+    def function(self) -> Any:
+        """The callable that the user gave, with this data."""
+        return identity.assemble(jax.tree.unflatten(self.program.parts, self.data))
+
+
+def as_real(output: Any, possible: Any) -> Array:
+    """An output as a float of at least 32 bits; NaN, with a NaN derivative, unless `possible`."""
+    dtype = jnp.promote_types(jnp.result_type(float, output), jnp.float32)
+    output = jnp.asarray(output, dtype)
+    return (
+        output if possible is np.True_ else output * jnp.where(possible, 1, jnp.nan).astype(dtype)
+    )
+
+
+def as_arrays(name: str, tree: Any) -> Any:
+    """A pytree's leaves as arrays of definite dtype, so that 2.0 and np.float64(2) compile once."""
+
+    def convert(leaf: Any) -> Any:
+        if isinstance(leaf, jax.Array):
+            return jnp.asarray(leaf, leaf.dtype) if jax.typeof(leaf).weak_type else leaf
+        array = np.asarray(leaf)
+        if array.dtype.kind not in "biuf":
+            raise TypeError(f"{name} must hold only real numbers and arrays, not {leaf!r}.")
+        narrowed = array.astype(jax.dtypes.canonicalize_dtype(array.dtype), copy=False)
+        if array.dtype.kind in "iu" and narrowed is not array and np.any(narrowed != array):
+            raise ValueError(f"{name} holds an integer too large for 32 bits. Pass it as a float.")
+        return narrowed
+
+    return jax.tree.map(convert, tree)
+
+
+def abstract(tree: Any) -> Hashable:
+    """All of a pytree of arrays that matters to tracing, with the precision in force."""
+    leaves, structure = jax.tree.flatten(tree)
+    shapes = tuple((np.shape(leaf), getattr(leaf, "dtype", type(leaf))) for leaf in leaves)
+    return structure, shapes, jax.dtypes.canonicalize_dtype(float)
+
+
+_programs: collections.OrderedDict[Hashable, Program] = collections.OrderedDict()
+_programs_lock = threading.Lock()
+
+
+def trace(model: Any, x: Any) -> Model:
+    """The model, traced for decisions with the shapes and dtypes of `x`, a pytree of arrays."""
+    parts = as_arrays("The model's data", identity.dismantle(model))
+    signature, around = abstract((parts, x)), identity.surroundings(parts)
+    with _programs_lock:
+        program = _programs.pop(signature, None)
+    if program is None or any(around.get(name) != old for name, old in program.watched.items()):
+        program = _trace_anew(model, parts, x, around)
+    if not any(isinstance(each, jax.core.Tracer) for each in _jaxpr.constants(program.jaxpr)):
+        with _programs_lock:
+            _programs[signature] = program
+            if len(_programs) > _MOST_PROGRAMS:
+                _programs.popitem(last=False)
+    if not program.uses_key:
+        warn(
+            f"The output of {program.name} ignores its key, so every replication is the same and "
+            "its standard error is 0. If it uses numpy.random or random, those drew only once, "
+            "while compiling: draw with sj.random or jax.random from the key instead."
+        )
+    return Model(jax.tree.leaves(parts), program)
+
+
+def _trace_anew(model: Any, parts: Any, x: Any, before: dict[Hashable, Hashable]) -> Program:
+    mistakes.check_signature(model)
+    key = jax.eval_shape(lambda: jax.random.key(0, impl=THREEFRY))
+
+    def run(parts: Any, x: Any, key: Array) -> Any:
+        outputs = identity.assemble(parts)(x, key)
+        leaves = jax.tree.leaves(outputs)
+        if not leaves or not all(map(_is_real, leaves)):
+            raise TypeError(f"The model must return a number or a dict of them, not {outputs!r}.")
+        return outputs
+
+    try:
+        jaxpr, outputs = jax.make_jaxpr(run, return_shape=True)(parts, x, key)
+    except Exception as error:
+        advice = mistakes.explain(error, model, x, key)
+        if advice is None:
+            raise
+        raise TypeError(advice) from error
+    after = identity.surroundings(parts)
+    return Program(
+        name=identity.model_name(model),
+        jaxpr=jaxpr,
+        parts=jax.tree.structure(parts),
+        outputs=outputs,
+        uses_key=_last_input_matters(jaxpr),
+        # What the model itself changes, such as a count of calls, is not its input.
+        watched={name: value for name, value in after.items() if before.get(name) == value},
+    )
+
+
+def _is_real(leaf: Any) -> bool:
+    dtype = leaf.dtype if hasattr(leaf, "dtype") else np.asarray(leaf).dtype
+    return any(jnp.issubdtype(dtype, kind) for kind in (jnp.floating, jnp.integer, bool))
+
+
+def _last_input_matters(jaxpr: _jaxpr.Jaxpr) -> bool:
+    body = _jaxpr.opened(jaxpr)
+    reached = {body.invars[-1]}
+
+    def any_reached(atoms: list) -> bool:
+        return any(not _jaxpr.is_literal(atom) and atom in reached for atom in atoms)
+
+    for equation in body.eqns:
+        if any_reached(equation.invars):
+            reached.update(equation.outvars)
+    return any_reached(body.outvars)
+
+
+def replication_key(key: Any, index: Any) -> Array:
+    """The key that replication `index` of a run on `key` gives to the model."""
+    high, low = divmod(index, 2**32) if isinstance(index, int) else (0, index)
+    return child_keys(key_words(as_key(key)), np.uint32(high), jnp.asarray(low, jnp.uint32))

@@ -1,0 +1,84 @@
+"""One output of a model as a function of a flat vector: what gradients and solvers work on."""
+
+import dataclasses
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+from jax.tree_util import Partial
+
+from simjax._checks import one_of
+from simjax.engine.layout import Layout, ravel
+from simjax.engine.model import Model, Ordinary, as_real, trace
+from simjax.random._rewrite import Handler
+from simjax.stats import STATIC
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Objective:
+    """`sign` times one scalar output of the model, at the decision `point * scale`."""
+
+    model: Model
+    scale: Any
+    layout: Layout = dataclasses.field(metadata=STATIC)
+    output: int = dataclasses.field(metadata=STATIC)  # its place among the model's outputs
+    sign: int = dataclasses.field(default=1, metadata=STATIC)
+
+    def handled(self, handler: Handler, state: Any, point: Array, key: Array) -> tuple[Any, Array]:
+        """One replication under a handler: the handler's last state, and the value."""
+        x = self.layout.unravel(point * self.scale)
+        state, outputs = self.model.handled(handler, state, x, key)
+        value = as_real(jax.tree.leaves(outputs)[self.output], np.True_)
+        return state, self.sign * value.reshape(())
+
+    def __call__(self, point: Array, key: Array) -> Array:
+        """One replication."""
+        possible, value = self.handled(Ordinary(), np.True_, point, key)
+        return as_real(value, possible)
+
+    def values(self, point: Array, keys: Array) -> Array:
+        """One replication for each key."""
+        return jax.vmap(self.__call__, in_axes=(None, 0))(point, keys)
+
+    def task(self, point: Any) -> Partial:
+        """`values` at `point`, as a task for the engine."""
+        return Partial(Objective.values, self, point)
+
+
+def flat_objective(model: Any, name: str, x: Any, output: str | None) -> tuple[Objective, Any]:
+    """The named output of the model as an objective, and `x` as its flat point."""
+    point, layout = ravel(name, x)
+    template = layout.structure.unflatten(
+        jax.ShapeDtypeStruct(shape, point.dtype) for shape in layout.shapes
+    )
+    traced = trace(model, template)
+    place = _place_of(output, traced.program.outputs)
+    return Objective(traced, np.ones((), point.dtype), layout, place), point
+
+
+def _place_of(name: str | None, outputs: Any) -> int:
+    leaves, structure = jax.tree.flatten(outputs)
+    places = structure.unflatten(range(len(leaves)))
+    if isinstance(outputs, Mapping):
+        if name is None:
+            raise ValueError(
+                f"The model returns a dict with the outputs {', '.join(map(str, outputs))}. Say "
+                f"which is the objective, as in objective={next(iter(outputs))!r}."
+            )
+        places = places[one_of("objective", name, map(str, outputs))]
+    elif name is not None:
+        raise ValueError(
+            f"objective={name!r} names an output, but the model does not return a dict. "
+            "Leave objective out, or return a dict."
+        )
+    if not isinstance(places, int) or math.prod(leaves[places].shape) != 1:
+        found = f"has shape {leaves[places].shape}" if isinstance(places, int) else "has parts"
+        raise ValueError(
+            f"The objective must be a scalar, but the model's output {found}. Reduce it to one "
+            "number, as with jnp.mean, or return a dict and name a scalar with objective=."
+        )
+    return places

@@ -1,0 +1,214 @@
+"""Running a model: its raw outputs, their means and quantiles, and single replications."""
+
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.tree_util import Partial
+
+from simjax._checks import number_in, warn, whole_number
+from simjax._jaxpr import is_tracing
+from simjax._keys import as_key
+from simjax.engine.host import Summary, collect, nonfinite_message, summarize
+from simjax.engine.model import Model, Ordinary, as_arrays, replication_key, trace
+from simjax.stats import Estimate, critical_value, sample_quantiles
+
+__all__ = ["estimate", "replay", "simulate"]
+
+_FIRST_STAGE = 2048
+_MOST_MEAN_REPLICATIONS = 10**9
+_MOST_QUANTILE_REPLICATIONS = 10**8
+_ENOUGH_WITHOUT_VARIANCE = 2**20
+NEEDS_TWO = " for a standard error"
+
+
+def _real_outputs(model: Model, x: Any, keys: Array) -> Any:
+    return jax.vmap(model.__call__, in_axes=(None, 0), out_axes=-1)(x, keys)
+
+
+def _raw_outputs(model: Model, x: Any, keys: Array) -> tuple[Any, Array]:
+    """The outputs as the model gave them, and which replications are spoiled."""
+
+    def run(key: Array) -> tuple[Any, Array]:
+        possible, outputs = model.handled(Ordinary(), np.True_, x, key)
+        finite = jnp.stack([jnp.isfinite(leaf).all() for leaf in jax.tree.leaves(outputs)]).all()
+        return outputs, ~(finite & possible)
+
+    return jax.vmap(run, out_axes=-1)(keys)
+
+
+def _task(run: Any, model: Any, x: Any) -> Partial:
+    x = as_arrays("x", x)
+    return Partial(run, trace(model, x), x)
+
+
+def _warn_of_spoiled(spoiled: Any) -> None:
+    if not is_tracing() and spoiled.any():
+        warn(nonfinite_message(int(spoiled.sum()), len(spoiled), int(spoiled.argmax())))
+
+
+def simulate(model: Any, x: Any, key: Any, *, n: int, chunk_size: int | None = None) -> Any:
+    """Run `n` replications of `model(x, key)` and return their outputs, stacked on a first axis.
+
+    Choose it for histograms and statistics of your own. For a mean, `estimate` needs no memory.
+
+    Args:
+        model: A pure function `model(x, key)` that runs one replication.
+        x: The decision: any pytree of numbers.
+        key: A JAX key or an integer seed. Replication i gets `jax.random.fold_in(key, i)`.
+        n: The number of replications.
+        chunk_size: How many run side by side. It changes speed and memory, not results.
+
+    Example:
+        >>> import simjax as sj
+        >>> sj.simulate(lambda x, key: sj.random.normal(key, x), 5.0, 0, n=1000).shape
+        (1000,)
+    """
+    n, key = whole_number("n", n, 1), as_key(key)
+    outputs, spoiled = collect(_task(_raw_outputs, model, x), key, n, chunk_size=chunk_size)
+    _warn_of_spoiled(spoiled)
+    return outputs
+
+
+def replay(model: Any, x: Any, key: Any, *, index: int) -> Any:
+    """Run replication number `index`, from 0, of any call that was given this `key`.
+
+    The model runs once and uncompiled, so `print` and debuggers see its values. Choose it to look
+    into a replication that went wrong.
+
+    Example:
+        >>> import simjax as sj
+        >>> def toss(p, key):
+        ...     return sj.random.bernoulli(key, p)
+        >>> bool(sj.replay(toss, 0.5, 0, index=41) == sj.simulate(toss, 0.5, 0, n=100)[41])
+        True
+    """
+    x = jax.tree.map(jnp.asarray, as_arrays("x", x))
+    return model(x, replication_key(key, whole_number("index", index, 0)))
+
+
+def estimate(
+    model: Any,
+    x: Any,
+    key: Any,
+    *,
+    n: int | None = None,
+    precision: float | None = None,
+    relative_precision: float | None = None,
+    level: float = 0.95,
+    quantile: Any = None,
+    chunk_size: int | None = None,
+) -> Estimate:
+    """Estimate the mean, or quantiles, of each output of `model(x, key)`, with standard errors.
+
+    Calls with the same key use common random numbers. With a fixed `n`, it also works inside
+    `jax.jit`, `jax.vmap` and `jax.grad`.
+
+    Args:
+        model: A pure function `model(x, key)` that runs one replication.
+        x: The decision: any pytree of numbers.
+        key: A JAX key or an integer seed.
+        n: The number of replications. With a precision, the most that may run.
+        precision: Run until each output's interval has at most this half-width. The stages are
+            ours; the stopping rule is Chow and Robbins's (1965).
+        relative_precision: The same, as a share of the estimate. With both, either suffices.
+        level: The confidence level of the interval that a precision refers to.
+        quantile: A probability, or a list of them: estimate these quantiles, not the mean.
+            Quantiles keep every output in memory.
+        chunk_size: How many replications run side by side. It changes speed and memory only.
+
+    Example:
+        >>> import simjax as sj
+        >>> def wait(mean, key):
+        ...     return sj.random.exponential(key, mean)
+        >>> print(f"{sj.estimate(wait, 2.0, 0, precision=0.01).mean:.1f}")
+        2.0
+        >>> print(f"{sj.estimate(wait, 2.0, 0, n=1_000_000, quantile=0.9).mean:.1f}")
+        4.6
+    """
+    key, shares = as_key(key), _probabilities(quantile)
+    targets = {"precision": precision, "relative_precision": relative_precision}
+    absolute, relative = (0.0 if v is None else number_in(k, v, 0) for k, v in targets.items())
+    level = number_in("level", level, 0, 1)
+    if n is None and not (absolute or relative):
+        raise TypeError("Give n, the number of replications, or a precision to run to.")
+    if n is None:
+        n = _MOST_MEAN_REPLICATIONS if shares is None else _MOST_QUANTILE_REPLICATIONS
+    n = whole_number("n", n, 2, NEEDS_TWO)
+    sample = _Sample(_task(_real_outputs, model, x), key, shares, chunk_size)
+    if absolute or relative:
+        found = _to_precision(sample, n, absolute, relative, level)
+    else:
+        found = sample.grown_to(n)
+    sample.warn_of_nonfinite()
+    return found
+
+
+def _probabilities(quantile: Any) -> Any:
+    if quantile is None:
+        return None
+    if np.ndim(quantile) == 0:
+        return number_in("quantile", quantile, 0, 1)
+    return tuple(number_in("quantile", each, 0, 1) for each in quantile)
+
+
+class _Sample:
+    """The replications run so far, and the estimate that they give."""
+
+    def __init__(self, task: Partial, key: Array, shares: Any, chunk_size: int | None) -> None:
+        self.task, self.key, self.shares, self.chunk_size = task, key, shares, chunk_size
+        self.summary: Summary | None = None
+        self.spoiled: Any = np.zeros(0, bool)
+
+    def grown_to(self, n: int) -> Estimate:
+        if self.shares is not None:
+            return self._quantiles(n)
+        done = 0 if self.summary is None else self.summary.n
+        more = summarize(self.task, self.key, n - done, start=done, chunk_size=self.chunk_size)
+        self.summary = more if self.summary is None else self.summary.joined(more)
+        return Estimate(self.summary.mean, self.summary.stderr, n, self.summary.nonfinite)
+
+    def _quantiles(self, n: int) -> Estimate:
+        outputs = collect(self.task, self.key, n, chunk_size=self.chunk_size)
+        spoiled = (~(abs(leaf) < np.inf).reshape(n, -1).all(1) for leaf in jax.tree.leaves(outputs))
+        self.spoiled = sum(spoiled) > 0
+        return sample_quantiles(outputs, self.shares, self.spoiled.sum())
+
+    def warn_of_nonfinite(self) -> None:
+        if self.summary is not None:
+            self.summary.warn_of_nonfinite()
+        _warn_of_spoiled(self.spoiled)
+
+
+def _to_precision(
+    sample: _Sample, most: int, absolute: float, relative: float, level: float
+) -> Estimate:
+    if is_tracing():
+        raise TypeError("A precision cannot be pursued under jit, vmap or grad. Give a fixed n.")
+
+    def flat(tree: Any) -> np.ndarray:
+        return np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(tree)])
+
+    n = min(_FIRST_STAGE, most)
+    while True:
+        found = sample.grown_to(n)
+        if found.nonfinite:
+            return found
+        half_widths = critical_value(level, n) * flat(found.stderr)
+        allowed = np.maximum(absolute, relative * np.abs(flat(found.mean)))
+        with np.errstate(divide="ignore", invalid="ignore"):
+            excess = float(np.where(half_widths > 0, half_widths / allowed, 0).max())
+        # An output that has not varied yet may be a rare event that has not yet been seen.
+        unseen = n < _ENOUGH_WITHOUT_VARIANCE and bool((half_widths == 0).any())
+        if excess <= 1 and (n == most or not unseen):
+            return found
+        if n == most:
+            warn(
+                f"The precision was not reached in {n:,} replications: the interval is "
+                f"{excess:.3g} times too wide. It needs about n={n * excess**2:.2g}."
+            )
+            return found
+        n = min(most, math.ceil(n * (8 if unseen else min(8, 1.05 * excess**2))))

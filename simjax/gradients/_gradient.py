@@ -1,0 +1,160 @@
+"""The gradient of a model's expected output."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from jax import Array
+
+from simjax._checks import warn, whole_number
+from simjax._jaxpr import is_tracing
+from simjax._keys import as_key
+from simjax.engine.bounds import flat_bounds
+from simjax.engine.host import Summary, summarize
+from simjax.engine.model import replication_key
+from simjax.engine.objective import Objective, flat_objective
+from simjax.estimation import NEEDS_TWO
+from simjax.gradients import _choice, _ladder
+from simjax.gradients._differences import Differences, FiniteDifferences
+from simjax.gradients._estimator import Estimator, Setting
+from simjax.gradients._pathwise import IPA
+from simjax.stats import Estimate, Method
+
+_PILOT_INDEX = 2**63  # no run reaches this replication, so pilots never share a key with one
+
+
+class Request(NamedTuple):
+    """A call's checked arguments. `setting.step` holds the natural lengths of x."""
+
+    objective: Objective
+    setting: Setting
+    key: Array
+    n: int
+
+    def pilot_key(self, number: int) -> Array:
+        """A key that is independent of the main run's."""
+        return replication_key(self.key, _PILOT_INDEX + number)
+
+
+def request(model: Any, x: Any, key: Any, n: Any, bounds: Any, objective: str | None) -> Request:
+    """Check the arguments that all the derivative functions share."""
+    n, key = whole_number("n", n, 2, NEEDS_TWO), as_key(key)
+    flat, point = flat_objective(model, "x", x, objective)
+    low, high = flat_bounds(bounds, "x", point, flat.layout)
+    setting = Setting(
+        point, low, high, np.zeros(len(point), point.dtype), np.zeros((), point.dtype)
+    )
+    if not is_tracing():
+        setting = setting._replace(step=_ladder.natural_steps(setting).astype(point.dtype))
+    return Request(flat, setting, key, n)
+
+
+def gradient(
+    model: Any,
+    x: Any,
+    key: Any,
+    *,
+    n: int,
+    method: Any = "auto",
+    bounds: Any = None,
+    objective: str | None = None,
+    chunk_size: int | None = None,
+) -> Estimate:
+    """Estimate the gradient in `x` of the expectation of `model(x, key)`.
+
+    Automatic differentiation is wrong, with no sign of it, when a replication's output can jump as
+    x moves. So "auto" uses it (IPA) only if the model's code rules jumps out or a test finds no
+    bias; otherwise the score function or weak derivatives, where valid; and otherwise central
+    differences. The result's `method` and `method.reason` tell which and why. Source: Fu's
+    handbook, chapter 5.
+
+    Args:
+        model: A pure function `model(x, key)` that runs one replication.
+        x: The decision: any pytree of numbers. The estimate has its shape.
+        key: A JAX key or an integer seed.
+        n: The number of replications of the estimator. Tests and pilots come on top.
+        method: "auto", "ipa", "score", "weak", "fd", "sp", or an estimator from `sj.gradients`.
+        bounds: `(low, high)`: differences never run the model outside them.
+        objective: The output to differentiate, if the model returns a dict.
+        chunk_size: How many replications run side by side. It changes speed and memory only.
+
+    Example:
+        >>> import simjax as sj
+        >>> def late(mean_time, key):  # autodiff would say 0
+        ...     return sj.random.exponential(key, mean_time) > 1.0
+        >>> print(f"{sj.gradient(late, 1.0, 0, n=1_000_000).mean:.2f}")
+        0.37
+    """
+    asked = _choice.as_estimator("method", method)
+    call = request(model, x, key, n, bounds, objective)
+    choice = _choice.choose(asked, call.objective, call.setting, call.pilot_key(0), call.n)
+    found, stderr = run_estimator(choice.estimator, call, chunk_size)
+    if asked is None and isinstance(choice.estimator, IPA) and only_slopes_failed(found):
+        why = "IPA was not finite where the model was; sj.check_gradient says why."
+        choice = _choice.without_ipa(why, call.objective, call.setting, call.pilot_key(0), call.n)
+        found, stderr = run_estimator(choice.estimator, call, chunk_size)
+
+    estimator, unravel = choice.estimator, call.objective.layout.unravel
+    advice = " Differences run it beside x: give bounds." if estimator.perturbs else ""
+    found.warn_of_nonfinite("output or gradient", advice)
+    value = Estimate(found.mean[0], found.stderr[0], call.n, found.nonfinite)
+    return Estimate(
+        unravel(found.mean[1]),
+        unravel(stderr),
+        call.n,
+        found.nonfinite,
+        Method(estimator.name, choice.reason),
+        value=None if estimator.perturbs else value,
+    )
+
+
+def only_slopes_failed(found: Summary) -> bool:
+    """Whether some gradients were not finite although every value was."""
+    return not is_tracing() and bool(found.nonfinite and np.isfinite(found.mean[0]))
+
+
+def run_estimator(
+    estimator: Estimator, call: Request, chunk_size: int | None = None
+) -> tuple[Summary, Any]:
+    """The values and gradients, and the gradient's standard error with any known bias in it."""
+    objective, setting, bias = call.objective, call.setting, None
+    if estimator.needs_baseline:
+        setting = _choice.with_baseline(objective, setting, call.pilot_key(1), call.n)
+    if isinstance(estimator, Differences):
+        steps, bias = (estimator.step, None) if estimator.step else _pilot_steps(estimator, call)
+        setting = setting._replace(
+            step=np.broadcast_to(steps, len(setting.point)).astype(setting.point.dtype)
+        )
+    found = summarize(estimator.task(objective, setting), call.key, call.n, chunk_size=chunk_size)
+    if bias is None:
+        return found, found.stderr[1]
+    if not found.nonfinite and (np.all(found.mean[1] == 0) and np.all(found.spread[1] == 0)):
+        warn(
+            "No difference was seen at any step, so the gradient reads 0 ± 0. The output is flat "
+            "around x, or changes too rarely for this n."
+        )
+    return found, np.hypot(found.stderr[1], bias)
+
+
+def _pilot_steps(estimator: Differences, call: Request) -> tuple[np.ndarray, np.ndarray]:
+    """Each coordinate's step, and a bound on the bias that it leaves."""
+    if is_tracing():
+        raise TypeError(
+            "Under jit, vmap or grad no pilot can choose a step. Give one, as in "
+            f"method=sj.gradients.{type(estimator).__name__}(step=0.01)."
+        )
+    setting, key = call.setting, call.pilot_key(2)
+    lengths, directions = np.asarray(setting.step, float), None
+    if not isinstance(estimator, FiniteDifferences):
+        if len(lengths) > 1:
+            directions = _ladder.random_directions(lengths, key, 4).astype(setting.point.dtype)
+    elif not estimator.central:  # one-sided, wherever there is room ahead
+        setting = setting._replace(
+            low=np.where(setting.point < setting.high, setting.point, setting.low)
+        )
+    probe = _ladder.Probe(call.objective, setting, directions, estimator.common_keys)
+    top = lengths if directions is None else np.ones(len(directions))
+    ladder = _ladder.climb(probe, top, key, _choice.pilot_size(call.n))
+    steps, bias = _ladder.best_steps(ladder, call.n)
+    if directions is None:
+        return steps, np.where(lengths > 0, bias, 0)
+    return steps.min() * lengths, bias[steps.argmin()] / np.where(lengths > 0, lengths, np.inf)

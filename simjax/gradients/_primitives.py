@@ -1,0 +1,139 @@
+"""What is known of each JAX primitive: whether it keeps paths continuous, and keeps signs."""
+
+import enum
+import os
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from simjax import _jaxpr
+from simjax._checks import PACKAGE_FOLDER
+from simjax._jaxpr import Equation
+
+
+def _names(text: str) -> frozenset[str]:
+    return frozenset(text.split())
+
+
+_REARRANGING = _names(
+    "broadcast_in_dim concatenate convert_element_type copy copy_p expand_dims reshape rev slice "
+    "split squeeze stack tile transpose unstack"
+)
+SMOOTH = _REARRANGING | _names(
+    "add add_any asinh atan cholesky conv_general_dilated cos cosh cumlogsumexp cumprod cumsum "
+    "device_put digamma div dot_general dynamic_slice dynamic_update_slice erf erf_inv erfc exp "
+    "exp2 expm1 gather integer_pow lgamma log log1p logistic mul name neg optimization_barrier pad "
+    "polygamma reduce_prod reduce_sum reduce_window_sum rsqrt scatter scatter-add scatter_add "
+    "select_n sharding_constraint sin sinh square sub tanh"
+)
+# Continuous, but a second derivative taken along the path may be wrong.
+KINKED = _names(
+    "abs acos acosh asin cbrt clamp cummax cummin igamma igammac max min pow random_gamma "
+    "reduce_max reduce_min reduce_window_max reduce_window_min regularized_incomplete_beta "
+    "scatter-max scatter-min scatter_max scatter_min sort sqrt top_k"
+)
+# These give NaN outside their domains, which an untaken branch can leak into a gradient.
+PARTIAL = _names("acos acosh asin div log log1p pow rsqrt sqrt")
+
+COMPARISON = "a comparison"
+DISCRETE_DRAW = "a discrete draw"
+POLE = "a divisor that may vanish"
+JUMPS = {
+    **dict.fromkeys(_names("eq ge gt is_finite le le_to lt lt_to ne sign"), COMPARISON),
+    **dict.fromkeys(_names("ceil convert_element_type floor rem round"), "rounding"),
+    **dict.fromkeys(_names("argmax argmin sort top_k"), "an argmax or a ranking"),
+    "stop_gradient": "stop_gradient",
+}
+
+# Library functions that are continuous although they compare, or have rules of their own.
+_CONTINUOUS_CALLS = _names(
+    "_cumulate _invert _logaddexp2 _std _var _quantile celu elu hard_tanh hypot leaky_relu "
+    "log_ndtr log_sigmoid logaddexp relu relu6 selu softplus"
+)
+_CONTINUOUS_CODE = _names(
+    "_ndtr _softmax _softmax_deprecated gaussian_copula log_softmax logsumexp multivariate_normal "
+    "quantile softmax"
+)
+_LIBRARY = (
+    _jaxpr.JAX_FOLDER,
+    *(PACKAGE_FOLDER + name + os.sep for name in ("engine", "gradients", "random")),
+)
+
+
+def in_library(file: str) -> bool:
+    """Whether the file belongs to JAX or to simjax's machinery, and so not to a model."""
+    return file.startswith(_LIBRARY)
+
+
+def is_continuous_call(body: _jaxpr.Jaxpr) -> bool:
+    """Whether this is the body of a library function that is known to be continuous."""
+    name, file = _jaxpr.defined_at(body)
+    return in_library(file) and name in _CONTINUOUS_CALLS
+
+
+def library_callers(equation: Equation) -> set[str]:
+    """The library functions between the model's own code and the equation."""
+    callers = set()
+    for file, _, function in _jaxpr.call_stack(equation):
+        if not in_library(file):
+            break
+        callers.add(function)
+    return callers
+
+
+def in_continuous_code(equation: Equation) -> bool:
+    """Whether the equation is a step of a library function that is known to be continuous."""
+    return bool(library_callers(equation) & _CONTINUOUS_CODE)
+
+
+def user_line(equation: Equation) -> tuple[str, int]:
+    """The file and line of the model's code that made the equation."""
+    stack = _jaxpr.call_stack(equation)
+    return next(((file, line) for file, line, _ in stack if not in_library(file)), ("unknown", 0))
+
+
+class Sign(enum.IntEnum):
+    """What is known of every entry of an array."""
+
+    UNKNOWN = 0
+    NONNEGATIVE = 1
+    POSITIVE = 2
+
+
+def sign_of_value(value: Any) -> Sign:
+    """The sign of a constant."""
+    try:
+        least = np.min(np.asarray(value, float), initial=np.inf)
+    except (TypeError, ValueError):  # a key, or a traced value
+        return Sign.UNKNOWN
+    return Sign(int(least >= 0) + int(least > 0))
+
+
+_KEEPING = _REARRANGING | _names(
+    "cummax cummin cumsum div min mul reduce_max reduce_min reduce_prod reduce_sum rsqrt sort sqrt"
+)
+
+
+def sign_of_output(equation: Equation, signs: Sequence[Sign]) -> Sign:
+    """The sign of an equation's outputs, from its operands'."""
+    name = equation.primitive.name
+    even = name == "integer_pow" and equation.params["y"] % 2 == 0
+    if name in ("exp", "logistic", "cosh"):
+        return Sign.POSITIVE
+    if name in ("abs", "square") or even:
+        return max(signs[0], Sign.NONNEGATIVE)
+    if name in ("pow", "integer_pow", "dynamic_slice"):
+        return signs[0]
+    if name == "max" or (name == "add" and min(signs) >= Sign.NONNEGATIVE):
+        return max(signs)
+    if name == "select_n":
+        return min(signs[1:])
+    return min(signs) if name in _KEEPING else Sign.UNKNOWN
+
+
+def sign_of_draw(law: Any, signs: Sequence[Sign]) -> Sign:
+    """The sign of a draw, from its parameters'."""
+    if law.name == "normal" or (law.name in ("uniform", "triangular") and not signs[0]):
+        return Sign.UNKNOWN
+    return Sign.POSITIVE if law.kind is float else Sign.NONNEGATIVE

@@ -1,0 +1,89 @@
+"""Derivatives of a steady-state mean, by likelihood ratios over regenerative cycles."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.tree_util import Partial
+
+from simjax.engine.host import summarize
+from simjax.engine.identity import Fixed
+from simjax.engine.objective import Objective, flat_objective
+from simjax.gradients import _choice
+from simjax.gradients._flow import flow
+from simjax.gradients._gradient import request
+from simjax.gradients._hessian import nested
+from simjax.gradients._score import ScoreFunction, weighted_path
+from simjax.stats import Estimate, Method
+
+
+def _cycles(order: Fixed, outputs: tuple[Objective, ...], point: Array, keys: Array) -> list:
+    """For the total and the length: each cycle's value, and its derivatives up to `order`."""
+    found = []
+    for objective in outputs:
+        paths = [weighted_path(objective, 0)]
+        for _ in range(order.value):
+            paths.append(jax.jacfwd(paths[-1]))
+        found.append([jax.vmap(path, (None, 0), -1)(point, keys) for path in paths])
+    return found
+
+
+def _ratio(means: list) -> tuple[Array, Array]:
+    """The ratio of the two means, and its highest derivative, from theirs."""
+    total, length = means
+    ratio = total[0] / length[0]
+    slope = (total[1] - ratio * length[1]) / length[0]
+    if len(total) == 2:
+        return ratio, slope
+    cross = jnp.outer(slope, length[1])
+    return ratio, (total[2] - ratio * length[2] - cross - cross.T) / length[0]
+
+
+def _influence(cycles: Partial, means: list, keys: Array) -> Any:
+    """Each cycle's first-order effect on the estimate, whose spread gives the standard error."""
+    return jax.vmap(lambda cycle: jax.jvp(_ratio, (means,), (cycle,))[1], -1, -1)(cycles(keys))
+
+
+def regenerative(cycle: Any, x: Any, key: Any, *, n: int, order: int = 1) -> Estimate:
+    """Estimate the derivative of a steady-state mean, E[total] / E[length], from `n` cycles.
+
+    `cycle(x, key)` runs from one regeneration to the next, such as one busy period of a queue, and
+    returns `{"total": ..., "length": ...}`. x must act through `sj.random` laws, as for the score
+    function. Choose it over one long run, on which the score's variance grows without limit.
+    `order=2` gives second derivatives, and the result's `value` is the mean itself. Source: Fu's
+    handbook, section 5.3.4, whose second-order formula omits the cross terms that are kept here.
+
+    Example:
+        >>> import simjax as sj
+        >>> def machine(mean_uptime, key):  # then a repair of length 1
+        ...     uptime = sj.random.exponential(key, mean_uptime)
+        ...     return {"total": uptime, "length": uptime + 1}
+        >>> print(f"{sj.gradients.regenerative(machine, 1.0, 0, n=1_000_000).mean:.2f}")
+        0.25
+    """
+    if order not in (1, 2):
+        raise ValueError(f"order must be 1 or 2, not {order!r}.")
+    call = request(cycle, x, key, n, None, "total")
+    point, layout = call.setting.point, call.objective.layout
+    outputs = (call.objective, flat_objective(cycle, "x", x, "length")[0])
+    for objective in outputs:
+        _choice.refuse_if_invalid(ScoreFunction(), objective, point, call.pilot_key(0))
+        if order == 2 and flow(objective, frozen=True).kinked:
+            raise ValueError("order=2 cannot be used: x's direct effect on the cycle has kinks.")
+    cycles = Partial(_cycles, Fixed(order), outputs, point)
+    found = summarize(cycles, call.key, call.n)
+    found.warn_of_nonfinite("output or derivative")
+    means = jax.tree.map(lambda mean: jnp.asarray(mean, point.dtype), found.mean)
+    ratio, derivative = jax.tree.map(np.float64, _ratio(means))
+    errors = summarize(Partial(_influence, cycles, means), call.key, call.n).stderr
+    shaped = layout.unravel if order == 1 else lambda matrix: nested(layout, matrix)
+    return Estimate(
+        shaped(derivative),
+        shaped(errors[1]),
+        call.n,
+        found.nonfinite,
+        Method("score", "Likelihood ratios over regenerative cycles."),
+        value=Estimate(ratio, errors[0], call.n, found.nonfinite),
+    )

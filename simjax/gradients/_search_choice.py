@@ -1,0 +1,78 @@
+"""The choice of estimator for a solver, whose tests must fit inside its budget."""
+
+import numpy as np
+from jax import Array
+
+from simjax._jaxpr import is_tracing
+from simjax.engine.model import replication_key
+from simjax.engine.objective import Objective
+from simjax.gradients import _choice, _key_reuse
+from simjax.gradients._bias_test import FEWEST_REPLICATIONS, affordable_replications, try_ipa
+from simjax.gradients._choice import Choice
+from simjax.gradients._differences import FiniteDifferences, SimultaneousPerturbation
+from simjax.gradients._estimator import Estimator, Setting
+from simjax.gradients._pathwise import IPA
+from simjax.gradients._weak import slot_count
+
+TEST_SHARE = 16  # a test takes at most this fraction of the budget
+_MOST_IN_TEST = 2**16
+_FEW_SLOTS = 8
+_MOST_FOR_DIFFERENCES = 8  # coordinates; past that, one simultaneous perturbation
+
+
+def judge_ipa(objective: Objective, setting: Setting, key: Array, calls: int) -> tuple[str, int]:
+    """The verdict on IPA at the setting's point, and the model calls, at most `calls`, it took."""
+    if _choice.surely_jumps(_choice.path_facts(objective, setting.low)):
+        return "biased", 0
+    size = objective.layout.size
+    n = min(affordable_replications(size, calls, _choice.MOST_AXES), _MOST_IN_TEST)
+    if is_tracing() or n < FEWEST_REPLICATIONS:
+        return "inconclusive", 0
+    step = np.minimum(setting.step, (setting.high - setting.low) / 2)
+    trial = try_ipa(
+        objective, setting._replace(step=step), key, n, most_axes=_choice.MOST_AXES, extend=False
+    )
+    return trial.verdict, trial.calls
+
+
+def choose_for_search(
+    asked: Estimator | None, objective: Objective, setting: Setting, key: Array, budget: int
+) -> tuple[Choice, int]:
+    """The estimator for a search from the setting's point, and the model calls that this took."""
+    facts = _choice.path_facts(objective, setting.low)
+    if asked is not None and not isinstance(asked, IPA):
+        _choice.refuse_if_invalid(asked, objective, setting.point, key)
+        return Choice(asked), 0 if asked.perturbs else _key_reuse.REPLICATIONS
+    if not facts.jumps and (asked or not facts.leaks):
+        return Choice(asked or IPA(), "" if asked else _choice.CONTINUOUS), 0
+    verdict, calls = judge_ipa(objective, setting, replication_key(key, 0), budget // TEST_SHARE)
+    if asked is not None:
+        if verdict == "biased":
+            _choice.warn_of_forced_ipa(facts)
+        return Choice(asked), calls
+    why = _choice.judged(verdict, facts)
+    if verdict == "ok" or (verdict == "inconclusive" and not facts.jumps):
+        return Choice(IPA(), why, tested=bool(facts.jumps)), calls
+    choice, more = search_without_ipa(why, objective, setting, key, budget - calls)
+    return choice, calls + more
+
+
+def search_without_ipa(
+    why: str, objective: Objective, setting: Setting, key: Array, budget: int
+) -> tuple[Choice, int]:
+    """An estimator that jumps cannot mislead, and the model calls that choosing it took.
+
+    A pilot at x0 says little of the whole search, so there is none: weak derivatives serve where
+    they cover every draw, since they also hold at the edge of a parameter's range, and the score
+    function otherwise.
+    """
+    size = objective.layout.size
+    few = size <= _MOST_FOR_DIFFERENCES and 2 * size * FEWEST_REPLICATIONS <= budget
+    differences = FiniteDifferences() if few else SimultaneousPerturbation()
+    if is_tracing() or budget < FEWEST_REPLICATIONS * _FEW_SLOTS:
+        return Choice(differences, why), 0
+    valid, obstacle = _choice.law_estimators(objective, setting.point, replication_key(key, 1))
+    if not valid:
+        return Choice(differences, f"{why} {obstacle}"), _key_reuse.REPLICATIONS
+    covered = (slot_count(objective) or np.inf) <= _FEW_SLOTS
+    return Choice(valid[-1 if covered else 0], why), _key_reuse.REPLICATIONS

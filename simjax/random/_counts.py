@@ -1,0 +1,235 @@
+"""The Poisson and binomial laws, which share their samplers."""
+
+import functools
+import itertools
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.scipy import special
+
+from simjax.random._law import Law, Requirement, Shape, above, draw
+from simjax.random._stream import Level, Stream, first_accepted, log1p_remainder, polynomial
+
+_SMALL_MEAN = 10  # where Hörmann's rejection samplers start to hold
+_LARGEST = 1e9  # keeps draws inside 32-bit integers
+
+
+def _invert_table(level: Level, ratio: Callable[[int], Array]) -> Array:
+    """Invert a law with a small mean, given `ratio(k)`: the mass at k over the mass at k - 1."""
+    # The mass beyond the table is below the smallest level that the dtype's draws can take.
+    length = 38 if level.below.dtype == jnp.float32 else 54
+    ratios = [ratio(count) for count in range(1, length)]
+    masses = [1, *itertools.accumulate(ratios, jnp.multiply)]
+    beyond = list(itertools.accumulate(masses[:0:-1], jnp.add))[::-1]
+    target = level.above * (1 + beyond[0])
+    return sum((target < tail).astype(jnp.int32) for tail in beyond)
+
+
+def _poisson_log_mass(count: Array, mean: Array, deviation: Array) -> Array:
+    """The Poisson log mass from `deviation = count - mean`, free of cancellation (Loader 2000)."""
+    some = jnp.maximum(count, 1)
+    relative = deviation / mean
+    log_excess = log1p_remainder(relative) + polynomial(relative, (0, 0, -1 / 2, 1 / 3))
+    divergence = some * jnp.where(
+        jnp.abs(relative) < 0.5, log_excess, jnp.log(some / mean) - relative
+    ) + (deviation * relative)
+    stirling = polynomial(some**-2, (1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188)) / some
+    for low in range(1, 4 if count.dtype == jnp.float32 else 12):  # where the series falls short
+        exact = math.lgamma(low + 1) - low * math.log(low) + low - math.log(2 * math.pi * low) / 2
+        stirling = jnp.where(some == low, exact, stirling)
+    return jnp.where(count < 1, -mean, -divergence - stirling - jnp.log(2 * math.pi * some) / 2)
+
+
+def _transformed_rejection(
+    stream: Stream,
+    wanted: Array,
+    mean: Array,
+    hat: tuple[Array, Array, Any, Array],
+    log_mass: Callable[[Array, Array], Array],
+) -> Array:
+    """Hörmann's (1993) transformed rejection, where `wanted`; zero elsewhere.
+
+    `hat` holds its tail weight, width, offset and height. `log_mass` takes a count and its
+    deviation from the mean. The mean's whole part is kept apart, so that float32 reaches every
+    count.
+    """
+    tails, width, offset, height = hat
+    whole = jnp.floor(mean)
+
+    def propose(attempt: Array) -> Array:
+        position, test = stream.pair(attempt)
+        edge = jnp.minimum(position.below, position.above)
+        step = jnp.floor(
+            (2 * tails / edge + width) * (position.below - 0.5) + mean - whole + offset
+        )
+        log_hat = jnp.log(test.below * height / (tails / edge**2 + width))
+        accepted = (step >= -whole) & (log_hat <= log_mass(whole + step, step - (mean - whole)))
+        return jnp.where(accepted, whole.astype(jnp.int32) + step.astype(jnp.int32), -1)
+
+    return first_accepted(propose, jnp.where(wanted, -1, 0).astype(jnp.int32))
+
+
+def _by_size(
+    stream: Stream, mean: Array, ratio: Callable[[int], Array], reject: Callable[[Array], Array]
+) -> Array:
+    """Invert where the mean is small and reject elsewhere, running only what is needed."""
+    level = stream.level()
+    large = jnp.broadcast_to(mean >= _SMALL_MEAN, jnp.broadcast_shapes(level[0].shape, mean.shape))
+    small_draws = lax.cond(
+        jnp.all(mean >= _SMALL_MEAN),
+        lambda: jnp.zeros(large.shape, jnp.int32),
+        lambda: _invert_table(stream.level(), ratio),
+    )
+    return jnp.where(large, reject(large), small_draws)
+
+
+def _bisect(level: Level, mean: Array, beyond: Callable[[Array], Array]) -> Array:
+    """The least count whose upper tail, `beyond(count)`, is at most the level's."""
+
+    def halve(ends: tuple[Array, Array]) -> tuple[Array, Array]:
+        low, high = ends
+        middle = low + (high - low + 1) // 2
+        enough = beyond(middle.astype(mean.dtype)) <= level.above
+        return jnp.where(enough, low, middle), jnp.where(enough, middle, high)
+
+    top = jnp.broadcast_to(mean + 14 * jnp.sqrt(mean) + 70, level.above.shape).astype(jnp.int32)
+    ends = (jnp.full_like(top, -1), top)
+    return lax.while_loop(lambda ends: jnp.any(ends[1] - ends[0] > 1), halve, ends)[1]
+
+
+def _in_range(value: Array, high: float) -> Array:
+    """An impossible parameter as zero, so that the samplers' loops end. The engine reports it."""
+    return lax.stop_gradient(jnp.where((value >= 0) & (value <= high), value, 0))
+
+
+def _sample_poisson(stream: Stream, mean: Array) -> Array:
+    mean = _in_range(mean, _LARGEST)
+    width = 0.931 + 2.53 * jnp.sqrt(mean)
+    hat = (0.02483 * width - 0.059, width, 0.43, 1.1239 + 1.1328 / (width - 3.4))
+    reject = functools.partial(
+        _transformed_rejection,
+        stream,
+        mean=mean,
+        hat=hat,
+        log_mass=lambda count, deviation: _poisson_log_mass(count, mean, deviation),
+    )
+    return _by_size(stream, mean, lambda count: mean / count, reject)
+
+
+def _poisson_quantile(level: Level, mean: Array) -> Array:
+    mean = _in_range(mean, _LARGEST)
+    return _bisect(lax.stop_gradient(level), mean, lambda count: special.gammainc(count + 1, mean))
+
+
+POISSON = Law(
+    "poisson",
+    ("mean",),
+    (Requirement("mean", "from 0 to 1e9", lambda mean: (mean >= 0) & (mean <= _LARGEST)),),
+    quantile=_poisson_quantile,
+    log_density=lambda count, mean: (
+        special.xlogy(count, mean) - mean - special.gammaln(count + 1.0)
+    ),
+    cdf=above(-1, lambda count, mean: special.gammaincc(count + 1, mean)),
+    weak={"mean": lambda count, spare, mean: (1, count + 1, count)},
+    full_support=lambda mean: mean > 0,
+    sampler=_sample_poisson,
+    kind=int,
+)
+
+
+def poisson(key: Any, mean: Any, *, shape: Shape = ()) -> Array:
+    """Draw an integer count of independent events, with this mean.
+
+    Means under 10 are drawn by inversion, and the others by Hörmann's (1993) rejection method.
+
+    >>> import simjax as sj
+    >>> calls_per_day = sj.random.poisson(0, 120.0, shape=7)
+    """
+    return draw(POISSON, key, shape, mean)
+
+
+def _sample_binomial(stream: Stream, trials: Array, p: Array) -> Array:
+    trials, p = jnp.floor(_in_range(trials, _LARGEST)), _in_range(p, 1)
+    rarer = jnp.minimum(p, 1 - p)
+    mean = trials * rarer
+    spread = jnp.sqrt(mean * (1 - rarer))
+
+    def log_mass(count: Array, deviation: Array) -> Array:
+        # Up to a constant, the binomial mass is a product of two Poisson masses.
+        failures = _poisson_log_mass(trials - count, trials - mean, -deviation)
+        both = _poisson_log_mass(count, mean, deviation) + failures
+        return jnp.where(count <= trials, both, -jnp.inf)
+
+    mode = jnp.floor(mean + rarer)
+    width = 1.15 + 2.53 * spread
+    height = (2.83 + 5.1 / width) * spread * jnp.exp(log_mass(mode, mode - mean))
+    hat = (0.0248 * width + 0.01 * rarer - 0.0873, width, 0.5, height)
+    counts = _by_size(
+        stream,
+        mean,
+        lambda count: jnp.maximum(trials - (count - 1), 0) * (rarer / (1 - rarer)) / count,
+        functools.partial(_transformed_rejection, stream, mean=mean, hat=hat, log_mass=log_mass),
+    )
+    return jnp.where(p > 0.5, trials.astype(jnp.int32) - counts, counts)
+
+
+def _binomial_quantile(level: Level, trials: Array, p: Array) -> Array:
+    trials, p = _in_range(trials, _LARGEST), _in_range(p, 1)
+
+    def beyond(count: Array) -> Array:
+        tail = special.betainc(count + 1, jnp.maximum(trials - count, 1), p)
+        return jnp.where(count < trials, tail, 0)
+
+    return _bisect(lax.stop_gradient(level), trials * p, beyond)
+
+
+def _binomial_log_density(count: Array, trials: Array, p: Array) -> Array:
+    failures = trials - count
+    ways = special.gammaln(trials + 1) - special.gammaln(count + 1) - special.gammaln(failures + 1)
+    return ways + special.xlogy(count, p) + special.xlog1py(failures, -p)
+
+
+def _binomial_cdf(count: Array, trials: Array, p: Array) -> Array:
+    head = special.betainc(jnp.maximum(trials - count, 1), count + 1, 1 - p)
+    return jnp.where(count < trials, head, 1)
+
+
+def _binomial_rule(count: Array, spare: Level, trials: Array, p: Array) -> tuple:
+    others = count - (spare.below * trials < count)  # leave one trial out, at random
+    return trials, jnp.where(trials > 0, others + 1, 0), others
+
+
+BINOMIAL = Law(
+    "binomial",
+    ("trials", "p"),
+    (
+        Requirement(
+            "trials",
+            "a whole number from 0 to 1e9",
+            lambda trials, p: (trials >= 0) & (trials <= _LARGEST) & (trials == trials.round()),
+        ),
+        Requirement("p", "from 0 to 1", lambda trials, p: (p >= 0) & (p <= 1)),
+    ),
+    quantile=_binomial_quantile,
+    log_density=_binomial_log_density,
+    cdf=above(-1, _binomial_cdf),
+    weak={"p": _binomial_rule},
+    full_support=lambda trials, p: (p > 0) & (p < 1),
+    sampler=_sample_binomial,
+    kind=int,
+    edges=("trials",),
+)
+
+
+def binomial(key: Any, trials: Any, p: Any, *, shape: Shape = ()) -> Array:
+    """Draw the integer number of successes in `trials` tries, each with probability `p`.
+
+    Means under 10 are drawn by inversion, and the others by Hörmann's (1993) rejection method.
+
+    >>> import simjax as sj
+    >>> passengers_who_come = sj.random.binomial(0, 180, 0.93)
+    """
+    return draw(BINOMIAL, key, shape, trials, p)

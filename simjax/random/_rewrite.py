@@ -1,0 +1,148 @@
+"""The rewriting pass: run a jaxpr, handing chosen equations to a handler wherever they stand."""
+
+from collections.abc import Sequence
+from typing import Any, Protocol
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from simjax import _jaxpr
+from simjax._jaxpr import Equation, Jaxpr
+
+# Where an equation stands: its place in each enclosing jaxpr, and which body of it was entered.
+Site = tuple[int, ...]
+
+
+class Handler(Protocol):
+    """Replaces some equations, and keeps a state (a pytree of fixed shapes) along the run."""
+
+    def opens(self, site: Site) -> bool:
+        """Whether to enter the function with a custom derivative here, and so drop that rule."""
+
+    def wants(self, equation: Equation, site: Site) -> bool:
+        """Whether `handle` should run in place of the equation."""
+
+    def handle(
+        self, state: Any, equation: Equation, site: Site, operands: list
+    ) -> tuple[Any, list]:
+        """The next state, and the equation's outputs."""
+
+
+def rewrite(
+    jaxpr: Jaxpr, handler: Handler, state: Any, inputs: Sequence[Any], site: Site = ()
+) -> tuple[Any, list]:
+    """The handler's last state and the jaxpr's outputs.
+
+    The state passes through scan, while_loop, cond, jit and remat in the order of execution.
+    """
+    body = _jaxpr.opened(jaxpr)
+    values = dict(zip(body.constvars, _jaxpr.constants(jaxpr), strict=True))
+    values.update(zip(body.invars, inputs, strict=True))
+
+    def read(atoms: Sequence[Any]) -> list:
+        return [atom.val if _jaxpr.is_literal(atom) else values[atom] for atom in atoms]
+
+    for place, equation in enumerate(body.eqns):
+        here, operands = (*site, place), read(equation.invars)
+        if handler.wants(equation, here):
+            state, outputs = handler.handle(state, equation, here, operands)
+        elif _holds_wanted(equation, here, handler):
+            enter = _ENTRANCES[equation.primitive.name]
+            state, outputs = enter(equation, here, handler, state, operands)
+        else:
+            outputs = _jaxpr.apply(equation, operands)
+        values.update(zip(equation.outvars, outputs, strict=True))
+    return state, read(body.outvars)
+
+
+def bodies(equation: Equation) -> list[Jaxpr]:
+    """The jaxprs that the pass can enter from this equation, in the order that sites number."""
+    name = equation.primitive.name
+    if name == "while":
+        return [equation.params["cond_jaxpr"], equation.params["body_jaxpr"]]
+    if name == "cond":
+        return list(equation.params["branches"])
+    return [_jaxpr.called_jaxpr(equation)] if name in _ENTRANCES else []
+
+
+def _holds_wanted(equation: Equation, site: Site, handler: Handler) -> bool:
+    custom = equation.primitive.name in _jaxpr.CUSTOM_DERIVATIVES
+    if custom and not handler.opens(site):
+        return False
+    return any(
+        handler.wants(inner, here) or _holds_wanted(inner, here, handler)
+        for which, body in enumerate(bodies(equation))
+        for place, inner in enumerate(_jaxpr.opened(body).eqns)
+        for here in [(*site, which, place)]
+    )
+
+
+def _call(equation: Equation, site: Site, handler: Handler, state: Any, operands: list) -> tuple:
+    return rewrite(bodies(equation)[0], handler, state, operands, (*site, 0))
+
+
+def _remat(equation: Equation, site: Site, handler: Handler, state: Any, operands: list) -> tuple:
+    return jax.checkpoint(
+        lambda state, operands: _call(equation, site, handler, state, operands),
+        policy=equation.params["policy"],
+        prevent_cse=bool(jax.tree.all(equation.params["prevent_cse"])),
+    )(state, operands)
+
+
+def _scan(equation: Equation, site: Site, handler: Handler, state: Any, operands: list) -> tuple:
+    fixed, start, rows = _jaxpr.scan_operands(equation, operands)
+
+    def step(carry: tuple, row: list) -> tuple:
+        state, outputs = _call(equation, site, handler, carry[0], [*fixed, *carry[1], *row])
+        return (state, outputs[: len(start)]), outputs[len(start) :]
+
+    options = {name: equation.params[name] for name in ("length", "reverse", "unroll")}
+    (state, last), stacked = lax.scan(step, (state, start), rows, **options)
+    return state, [*last, *stacked]
+
+
+def _while(equation: Equation, site: Site, handler: Handler, state: Any, operands: list) -> tuple:
+    test, body = bodies(equation)
+    test_fixed, body_fixed, start = _jaxpr.while_operands(equation, operands)
+
+    # The test may draw too, so it runs inside the body, where it can change the state.
+    def tested(state: Any, values: list) -> tuple:
+        state, (going,) = rewrite(test, handler, state, [*test_fixed, *values], (*site, 0))
+        return state, values, going
+
+    def step(carry: tuple) -> tuple:
+        state, old, going = carry
+        state, new = rewrite(body, handler, state, [*body_fixed, *old], (*site, 1))
+        if not jnp.ndim(going):
+            return tested(state, new)
+
+        # Under vmap each lane has its own test, and finished lanes wait.
+        def advanced(new: Any, old: Any) -> Any:
+            lanes = lax.broadcast_in_dim(going, jnp.shape(old), tuple(range(going.ndim)))
+            return lax.select(lanes, new, old)
+
+        return tested(state, list(map(advanced, new, old)))
+
+    state, last, _ = lax.while_loop(lambda carry: jnp.any(carry[2]), step, tested(state, start))
+    return state, last
+
+
+def _cond(equation: Equation, site: Site, handler: Handler, state: Any, operands: list) -> tuple:
+    if equation.params.get("branches_platforms") is not None:  # chosen when compiling
+        return state, _jaxpr.apply(equation, operands)
+
+    def branch(which: int, body: Jaxpr) -> Any:
+        return lambda state, inputs: rewrite(body, handler, state, inputs, (*site, which))
+
+    branches = [branch(*pair) for pair in enumerate(bodies(equation))]
+    return lax.switch(operands[0], branches, state, operands[1:])
+
+
+_ENTRANCES = {
+    "scan": _scan,
+    "while": _while,
+    "cond": _cond,
+    **dict.fromkeys(_jaxpr.REMAT, _remat),
+    **dict.fromkeys(_jaxpr.CALLS | _jaxpr.CUSTOM_DERIVATIVES, _call),
+}

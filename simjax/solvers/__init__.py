@@ -1,0 +1,42 @@
+"""The solvers. Each is a frozen dataclass of options; `get` finds one by name."""
+
+import dataclasses
+from typing import Any
+
+from simjax._checks import one_of
+from simjax.solvers._base import Solver
+from simjax.solvers.approximation._descent import SA, SPSA
+from simjax.solvers.model_based._cross_entropy import CE
+from simjax.solvers.model_based._reference import MRAS, SMRAS
+from simjax.solvers.sample_average._frozen import SAA
+
+__all__ = ["CE", "MRAS", "SA", "SAA", "SMRAS", "SPSA", "Solver", "get", "names"]
+
+_BY_NAME: dict[str, Any] = {each.name: each for each in (SA, SPSA, SAA, CE, MRAS, SMRAS)}
+
+
+def names() -> list[str]:
+    """The names that `get` and `sj.solve` know.
+
+    >>> import simjax as sj
+    >>> "smras" in sj.solvers.names()
+    True
+    """
+    return list(_BY_NAME)
+
+
+def get(name: str, **options: Any) -> Solver:
+    """The solver of this name, with default options apart from those given.
+
+    >>> import simjax as sj
+    >>> sj.solvers.get("ce", population=200).population
+    200
+    """
+    kind = _BY_NAME[one_of("solver", name, _BY_NAME)]
+    for option in options:
+        one_of(
+            f"{name} option",
+            option,
+            (field.name for field in dataclasses.fields(kind) if field.repr),
+        )
+    return kind(**options)

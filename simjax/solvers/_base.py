@@ -1,0 +1,214 @@
+"""What every solver is: options, `init`, and a pure `step` and `recommend`."""
+
+import abc
+import dataclasses
+import enum
+from typing import Any, ClassVar, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from simjax._checks import whole_number
+from simjax._keys import as_key
+from simjax.engine import kernel
+from simjax.engine.model import replication_key
+from simjax.problem import Problem
+from simjax.solvers._scale import measure_scale, most_pilot_calls
+from simjax.solvers._space import Space, Trouble, choose
+
+MOST_BAD_STEPS = 30  # in a row, before a search has failed
+
+
+class Phase(enum.IntEnum):
+    """Whether a search goes on, and if not, why."""
+
+    RUNNING = 0
+    OUT_OF_BUDGET = 1
+    CONVERGED = 2
+    FAILED = 3
+
+
+class State(NamedTuple):
+    """All that a solver's next step needs: a pytree of arrays.
+
+    Users may read `replications`, the model calls so far, and `done`.
+    """
+
+    search: Any  # the algorithm's own state
+    scale: Array
+    replications: Array
+    budget: Array
+    steps: Array
+    phase: Array
+    bad_steps: Array  # in a row
+    trouble: Trouble
+
+    @property
+    def done(self) -> Array:
+        """Whether the search has stopped. Further steps then change nothing."""
+        return self.phase != Phase.RUNNING
+
+
+class Info(NamedTuple):
+    """What one step saw: its model calls, and its estimate of the objective where it sampled."""
+
+    replications: Array
+    value: Array
+    stderr: Array
+    nonfinite: Array
+
+
+class Outcome(NamedTuple):
+    """What an algorithm's step hands back, in the terms of its `Space`."""
+
+    search: Any
+    calls: Any
+    value: Array
+    stderr: Array
+    trouble: Trouble
+    usable: Any  # False if values that were not finite left nothing to learn from
+    exhausted: Any  # whether the budget allows no further step
+    converged: Any = False
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Solver(abc.ABC):
+    """A search method with its options. `sj.solve` drives it, or your own loop can.
+
+    Args:
+        common_keys: Compare points on the same keys, which cancels much of the noise.
+
+    Example:
+        >>> import jax
+        >>> import simjax as sj
+        >>> def loss(x, key):
+        ...     return (x - sj.random.normal(key, 3.0)) ** 2
+        >>> problem, solver = sj.Problem(loss, x0=0.0), sj.solvers.get("sa")
+        >>> state = solver.init(problem, 0, budget=100_000)
+        >>> keys = jax.random.split(jax.random.key(1), 1000)
+        >>> state, _ = jax.lax.scan(lambda s, key: solver.step(problem, s, key), state, keys)
+        >>> print(f"{solver.recommend(problem, state):.1f}", state.done)
+        3.0 True
+    """
+
+    name: ClassVar[str]
+    common_keys: bool = True
+
+    def init(self, problem: Problem, key: Any, *, budget: int) -> State:
+        """Run the pilots and plan a search of at most `budget` model calls, pilots included."""
+        key, budget = as_key(key), self._checked_budget(problem, budget)
+        scale, spent = measure_scale(problem, replication_key(key, 0), budget, self.common_keys)
+        space = Space.of(problem, scale)
+        left = budget - most_pilot_calls(len(scale), budget)
+        search, calls = self._start(space, replication_key(key, 1), left)
+        zero = jnp.zeros((), int)
+        return State(
+            search=search,
+            scale=scale,
+            replications=spent + calls,
+            budget=zero + budget - self._reserve(search),
+            steps=zero,
+            phase=zero,
+            bad_steps=zero,
+            trouble=Trouble(jnp.int32(0), space.start, jnp.zeros(2, jnp.uint32)),
+        )
+
+    def step(self, problem: Problem, state: State, key: Any) -> tuple[State, Info]:
+        """Take one step with a fresh key. It is pure: `jit`, `scan` and `vmap` it freely."""
+        return _step(self, problem, state, as_key(key))
+
+    def recommend(self, problem: Problem, state: State) -> Any:
+        """The decision to use if the search stopped now, shaped like `problem.x0`."""
+        return problem._flat.layout.unravel(self._flat_recommendation(problem, state))
+
+    def _flat_recommendation(self, problem: Problem, state: State) -> Array:
+        return jnp.clip(self._best(state.search) * state.scale, problem._low, problem._high)
+
+    def _checked_budget(self, problem: Problem, budget: Any) -> int:
+        check_problem(problem)
+        size = problem._flat.layout.size
+        least = self._least_budget(problem) * 10 // 9 + 1  # the pilot may take a tenth
+        budget = whole_number(
+            "budget", budget, least, f" for {self.name!r} with {size} coordinates"
+        )
+        most = np.iinfo(jnp.result_type(int)).max
+        if budget > most:
+            raise ValueError(
+                f"budget={budget} is more than the counters hold ({most}). Lower it, or call "
+                "jax.config.update('jax_enable_x64', True) first."
+            )
+        return budget
+
+    def _reserve(self, search: Any) -> int:
+        """Model calls that the search leaves for `_review` and what may follow it."""
+        return 0
+
+    def _review(self, problem: Problem, state: State, key: Array) -> tuple[int, bool]:
+        """The calls spent on checking a finished search, and whether `_second_try` must follow."""
+        return 0, False
+
+    def _second_try(self) -> "Solver":
+        """The solver that goes on from an answer that failed its review."""
+        return self
+
+    def _note(self, state: State) -> str:
+        """The choices that `init` made, in words."""
+        return ""
+
+    @abc.abstractmethod
+    def _least_budget(self, problem: Problem) -> int:
+        """The fewest model calls with which the algorithm can run."""
+
+    @abc.abstractmethod
+    def _start(self, space: Space, key: Array, budget: int) -> tuple[Any, int]:
+        """The algorithm's first state, and the model calls that making it took."""
+
+    @abc.abstractmethod
+    def _advance(self, space: Space, search: Any, key: Array, remaining: Array) -> Outcome:
+        """One step, of at most `remaining` model calls."""
+
+    @abc.abstractmethod
+    def _best(self, search: Any) -> Array:
+        """The point to recommend."""
+
+
+def check_problem(problem: Any) -> None:
+    """Refuse anything but a Problem."""
+    if not isinstance(problem, Problem):
+        raise TypeError(
+            f"problem must be an sj.Problem, not {type(problem).__name__}. "
+            "Wrap a model as sj.Problem(model, x0)."
+        )
+
+
+def _step_traced(solver: Solver, problem: Problem, state: State, key: Array) -> tuple[State, Info]:
+    space = Space.of(problem, state.scale)
+    nothing = jnp.full((), jnp.nan, state.scale.dtype)
+
+    def advance() -> tuple[State, Info]:
+        outcome = solver._advance(space, state.search, key, state.budget - state.replications)
+        calls = jnp.asarray(outcome.calls, int)
+        bad_steps = jnp.where(outcome.usable, 0, state.bad_steps + 1)
+        never_usable = outcome.exhausted & (bad_steps > state.steps)
+        phase = jnp.select(
+            [(bad_steps >= MOST_BAD_STEPS) | never_usable, outcome.converged, outcome.exhausted],
+            [int(each) for each in (Phase.FAILED, Phase.CONVERGED, Phase.OUT_OF_BUDGET)],
+        )
+        trouble = choose(state.trouble.count > 0, state.trouble, outcome.trouble)
+        advanced = state._replace(
+            search=outcome.search,
+            replications=state.replications + calls,
+            steps=state.steps + 1,
+            phase=phase.astype(int),
+            bad_steps=bad_steps,
+            trouble=trouble._replace(count=state.trouble.count + outcome.trouble.count),
+        )
+        value = space.objective.sign * outcome.value
+        return advanced, Info(calls, value, outcome.stderr, outcome.trouble.count)
+
+    idle = Info(jnp.zeros((), int), nothing, nothing, jnp.int32(0))
+    return lax.cond(state.done, lambda: (state, idle), advance)
+
+
+_step = kernel.compiled(_step_traced, static_argnums=0)

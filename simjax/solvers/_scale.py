@@ -1,0 +1,103 @@
+"""The pilot that finds each coordinate's natural length, so that no solver needs tuning.
+
+A coordinate's length is about the shortest step from x0 that, both ways, reaches a bound or makes
+the objective clearly worse: worse by more than one replication's noise, and by more than the best
+improvement seen. The best point on that line is then within reach. The rule is ours.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from simjax.engine import kernel
+from simjax.problem import Problem
+from simjax.solvers._space import Space
+
+_SHARE_OF_BUDGET = 10
+_MOST_REPLICATIONS = 8
+_MOST_ROUNDS = 16
+_FEWEST_ROUNDS = 3
+_STRIDE = 4
+_MOST_COORDINATES = 1024
+
+
+class _Search(NamedTuple):
+    rounds: Array
+    length: Array
+    was_enough: Array  # whether the previous length reached far enough
+    settled: Array
+    improved: Array  # whether any step on this coordinate beat x0
+    best_gain: Array
+
+
+def most_pilot_calls(size: int, budget: int) -> int:
+    """The most model calls that `measure_scale` makes."""
+    replications, rounds = _effort(size, budget)
+    return rounds * replications * (2 * size + 1)
+
+
+def _effort(size: int, budget: int) -> tuple[int, int]:
+    """Replications at each point, and the most rounds, that the budget affords."""
+    affordable = budget // _SHARE_OF_BUDGET // (2 * size + 1)
+    replications = min(max(affordable // _MOST_ROUNDS, 2), _MOST_REPLICATIONS)
+    rounds = min(affordable // replications, _MOST_ROUNDS)
+    return replications, rounds if rounds >= _FEWEST_ROUNDS and size <= _MOST_COORDINATES else 0
+
+
+def measure_scale(problem: Problem, key: Array, budget: int, common: bool) -> tuple[Array, Array]:
+    """A power of two near each coordinate's length, and the model calls that finding them took."""
+    replications, rounds = _effort(problem._flat.layout.size, budget)
+    return _measure(problem, key, replications, rounds, common, rounds > 0)
+
+
+def _measure_traced(
+    problem: Problem, key: Array, replications: int, rounds: int, common: bool, affordable: bool
+) -> tuple[Array, Array]:
+    space = Space.of(problem, jnp.ones_like(problem._start))
+    start, width = space.start, space.high - space.low
+    guess = jnp.where(jnp.isfinite(width), width / 2, jnp.where(start == 0, 1, jnp.abs(start)))
+    if not affordable:
+        return _power_of_two(guess), jnp.zeros((), int)
+    size, eps = len(start), jnp.finfo(start.dtype).eps
+    chunk = space.chunk_for_many(2 * size + 1, _MOST_REPLICATIONS)
+
+    def probe(search: _Search) -> _Search:
+        moves = jnp.diag(search.length)
+        points = space.clip(start + jnp.concatenate([moves, -moves, 0 * moves[:1]]))
+        found = space.read_many(points, key, replications, chunk, common)
+        here, change = found.mean[-1], (found.mean[:-1] - found.mean[-1]).reshape(2, size)
+        noise = found.stderr[-1] * jnp.sqrt(replications) + 64 * eps * jnp.abs(here)
+        best_gain = jnp.fmax(search.best_gain, jnp.nanmax(-change))
+        at_bound = jnp.stack([space.high - start, start - space.low]) <= search.length
+        enough = (at_bound | ~(change <= jnp.maximum(noise, best_gain))).all(0)
+        turned = (search.rounds > 0) & (enough != search.was_enough)
+        settled = search.settled | turned | (width == 0) | ~jnp.isfinite(here)
+        # Shrink while it is enough, and grow while it is not. On turning, keep what was enough.
+        factor = jnp.where(enough, jnp.where(settled, 1, 1 / _STRIDE), _STRIDE)
+        return _Search(
+            rounds=search.rounds + 1,
+            length=jnp.where(search.settled, search.length, search.length * factor),
+            was_enough=enough,
+            settled=settled,
+            improved=search.improved | (change < -noise).any(0),
+            best_gain=best_gain,
+        )
+
+    nothing = jnp.zeros(size, bool)
+    last = lax.while_loop(
+        lambda search: (search.rounds < rounds) & ~search.settled.all(),
+        probe,
+        _Search(jnp.zeros((), int), guess, nothing, nothing, nothing, jnp.zeros((), start.dtype)),
+    )
+    flat = ~(last.settled | last.was_enough | last.improved)
+    length = jnp.maximum(jnp.where(flat, guess, last.length), 256 * eps * jnp.abs(start))
+    return _power_of_two(jnp.minimum(length, width)), last.rounds * replications * (2 * size + 1)
+
+
+_measure = kernel.compiled(_measure_traced, static_argnums=(4, 5))
+
+
+def _power_of_two(length: Array) -> Array:
+    usable = (length > jnp.finfo(length.dtype).tiny ** 0.75) & jnp.isfinite(length)
+    return jnp.ldexp(jnp.ones_like(length), jnp.frexp(jnp.where(usable, length, 1) * 0.7)[1])

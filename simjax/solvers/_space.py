@@ -1,0 +1,103 @@
+"""A problem as every algorithm sees it: a flat vector of order one, to be minimised."""
+
+import dataclasses
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from simjax.engine import kernel
+from simjax.engine.model import replication_key
+from simjax.engine.objective import Objective
+from simjax.engine.plan import Task, plan
+from simjax.gradients._estimator import Setting
+from simjax.problem import Problem
+
+
+class Trouble(NamedTuple):
+    """Replications that were not finite: how many, and the point and key of the first."""
+
+    count: Array  # type: ignore[assignment]
+    point: Array
+    key: Array  # as raw key data, so that a checkpoint can hold it
+
+
+class Reading(NamedTuple):
+    """A task's mean over some replications at one point, with its standard error."""
+
+    mean: Any
+    stderr: Any
+    trouble: Trouble
+
+
+class Space(NamedTuple):
+    """The objective with its start and bounds, each divided by the objective's scale."""
+
+    objective: Objective
+    start: Array
+    low: Array
+    high: Array
+
+    @classmethod
+    def of(cls, problem: Problem, scale: Array) -> "Space":
+        """The problem in units of `scale`. Powers of two keep the bounds exact."""
+        objective = dataclasses.replace(
+            problem._flat, scale=scale, sign=-1 if problem.maximize else 1
+        )
+        return cls(objective, problem._start / scale, problem._low / scale, problem._high / scale)
+
+    def clip(self, point: Array) -> Array:
+        """The nearest point inside the bounds."""
+        return jnp.clip(point, self.low, self.high)
+
+    def setting(self, point: Array, step: Any = 0.0, baseline: Any = 0.0) -> Setting:
+        """What a gradient estimator needs at `point`."""
+        step = jnp.broadcast_to(jnp.asarray(step, point.dtype), point.shape)
+        return Setting(point, self.low, self.high, step, jnp.asarray(baseline, point.dtype))
+
+    def read_many(self, points: Array, key: Array, n: Any, chunk: int, common: bool) -> Reading:
+        """The objective's mean at each row of `points`, on the same keys or on different ones."""
+
+        def at(row: tuple[Array, Array]) -> Reading:
+            point, place = row
+            own = key if common else jax.random.fold_in(key, place)
+            return read(self.objective.task(point), point, own, n, chunk)
+
+        rows = (points, jnp.arange(len(points)))
+        together = plan(self.objective.task(self.start)).most_lanes() // chunk
+        if together >= len(points):
+            return jax.vmap(at)(rows)
+        return lax.map(at, rows, batch_size=max(together, 1))
+
+    def chunk_for_many(self, count: int, n: float) -> int:
+        """The chunk for reading `count` points at about `n` replications each."""
+        return fitted_chunk(plan(self.objective.task(self.start)).chunk(2**30, copies=count), n)
+
+
+def fitted_chunk(largest: int, n: float) -> int:
+    """A power of two, at most `largest`, that wastes little on padding `n` replications."""
+    return min(largest, 2 ** math.ceil(math.log2(max(n, 1))))
+
+
+def read(task: Task, point: Array, key: Array, n: Any, chunk: int) -> Reading:
+    """Run `n` replications of a task that belongs to `point`."""
+    found = kernel.moments(task, key, n, chunk)
+    culprit = jax.random.key_data(replication_key(key, found.first_nonfinite))
+    mean, stderr = jax.tree.map(
+        lambda each: each.astype(point.dtype), (found.mean, found.stderr(n))
+    )
+    return Reading(mean, stderr, Trouble(found.nonfinite, point, culprit))
+
+
+def first_trouble(troubles: Trouble, counted: Any = True) -> Trouble:
+    """The total count and the first case, from the troubles of the rows that are `counted`."""
+    counts = jnp.where(counted, troubles.count, 0)
+    first = jnp.argmax(counts > 0)
+    return Trouble(counts.sum(dtype=jnp.int32), troubles.point[first], troubles.key[first])
+
+
+def choose(condition: Array, if_true: Any, if_false: Any) -> Any:
+    """`jnp.where` over two pytrees."""
+    return jax.tree.map(lambda one, other: jnp.where(condition, one, other), if_true, if_false)

@@ -1,0 +1,1 @@
+"""Stochastic approximation: small steps down noisy gradients."""

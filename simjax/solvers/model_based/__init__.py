@@ -1,0 +1,1 @@
+"""Model-based search: a sampling family, refitted to weighted candidates."""

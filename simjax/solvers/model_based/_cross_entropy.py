@@ -1,0 +1,50 @@
+"""The cross-entropy method."""
+
+import dataclasses
+
+import jax.numpy as jnp
+from jax import Array
+
+from simjax.solvers._space import Space
+from simjax.solvers.model_based._search import Generation, ModelBased, Population
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class CE(ModelBased):
+    """The cross-entropy method: refit a normal law to the best candidates, equally weighted.
+
+    It needs no gradient and starts from the whole box, so choose it for an objective with jumps,
+    flat regions or several basins, in up to a few dozen coordinates. The answer is the law's mean.
+    Sources: Rubinstein (1999); Fu's handbook, sections 12.2 and 12.4. The default sizes are ours,
+    and so is the growth of each candidate's replications, which fills the budget.
+
+    Args:
+        population: Candidates in each iteration. By default it grows with the dimension.
+        iterations: How many iterations share the budget.
+        elite_fraction: The share of the candidates that count as the best.
+        smoothing: How far the law moves towards the new fit; 1 replaces it. By default one
+            half, falling over the last quarter of the iterations.
+        spread: The first law's standard deviation around x0, in the units of x. By default, half
+            the box, or each coordinate's natural length where there is none.
+        common_keys: Simulate an iteration's candidates on the same keys.
+
+    Example:
+        >>> import simjax as sj
+        >>> def revenue(price, key):
+        ...     return price * (sj.random.uniform(key, 0.0, 8.0) > price)  # best at 4
+        >>> problem = sj.Problem(revenue, 1.0, bounds=(0.0, 10.0), maximize=True)
+        >>> print(f"{sj.solve(problem, 0, solver='ce', budget=10**6).x:.0f}")
+        4
+    """
+
+    name = "ce"
+
+    def _weigh(
+        self, space: Space, search: Population, generation: Generation
+    ) -> tuple[Array, Population]:
+        # Ties share a fate. If they are the worst there is, they are flat ground and only what
+        # beats them counts.
+        values, cut = generation.values, generation.cut
+        flat = (values[0] < cut) & ~(jnp.isfinite(values) & (values > cut)).any()
+        elite = jnp.where(flat & (self.elite_fraction < 1), values < cut, values <= cut)
+        return jnp.where(elite, jnp.zeros_like(values), -jnp.inf), search

@@ -1,0 +1,147 @@
+"""Model reference adaptive search, and its stochastic form."""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from simjax._checks import number_in
+from simjax.solvers._space import Space
+from simjax.solvers.model_based._search import Generation, ModelBased, Population
+
+_TILT_ACROSS_ELITES = 1.0  # in nats
+_IMPROVEMENT_SHARE = 0.1  # of the elites' range of values
+
+
+class Reference(NamedTuple):
+    """The reference law, proportional to exp(-tilt * value) below a threshold."""
+
+    tilt: Array
+    threshold: Array
+    point: Array  # the candidate that set the threshold
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class MRAS(ModelBased):
+    """Model reference adaptive search: track a reference law that concentrates on the optimum.
+
+    An elite candidate weighs exp(-tilt * value) over the density that it was drawn from, and the
+    tilt never falls. Dividing by the density makes the fit forget where the search has been, so it
+    narrows more warily than `CE`: choose it for curved valleys and deceptive basins. Sources: Hu,
+    Fu and Marcus (2007), as given in Fu's handbook, section 12.3. The default tilt is ours.
+
+    Args:
+        rate: The tilt at iteration k, from 0, is `rate * k`, per unit of the objective. By default
+            it follows the spread of the elites' values, so the objective's units do not matter.
+        exploration: The share of candidates drawn from the first law.
+
+    It also takes the options of `CE`.
+
+    Example:
+        >>> import simjax as sj
+        >>> def loss(x, key):
+        ...     return (x - sj.random.normal(key, 3.0)) ** 2
+        >>> print(f"{sj.solve(sj.Problem(loss, 0.0), 0, solver='mras', budget=10**6).x:.1f}")
+        3.0
+    """
+
+    name = "mras"
+    elite_fraction: float = 0.2  # unequal weights leave fewer effective elites than in CE
+    rate: float | None = None
+    exploration: float = 0.01
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        number_in("exploration", self.exploration, 0, 1, ends="[)")
+        if self.rate is not None:
+            number_in("rate", self.rate, 0)
+
+    def _exploration(self) -> float:
+        return self.exploration
+
+    def _first_memory(self, space: Space) -> Reference:
+        zero = jnp.zeros((), space.start.dtype)
+        return Reference(tilt=zero, threshold=zero + jnp.inf, point=space.start)
+
+    def _tilted(self, search: Population, generation: Generation) -> tuple[Array, Array]:
+        """The tilt, and each candidate's log of the reference density over its own."""
+        values = generation.values
+        if self.rate is None:
+            reach = generation.cut - values[0]
+            wanted = jnp.where(reach > 0, _TILT_ACROSS_ELITES / reach, 0)
+            tilt = jnp.maximum(search.memory.tilt, jnp.nan_to_num(wanted, posinf=0))
+        else:
+            tilt = self.rate * search.iteration.astype(values.dtype)
+        return tilt, -tilt * (values - values[0]) - generation.log_density
+
+    def _weigh(
+        self, space: Space, search: Population, generation: Generation
+    ) -> tuple[Array, Population]:
+        tilt, log_weights = self._tilted(search, generation)
+        log_weights = jnp.where(generation.values <= generation.cut, log_weights, -jnp.inf)
+        return log_weights, search._replace(memory=search.memory._replace(tilt=tilt))
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class SMRAS(MRAS):
+    """Stochastic model reference adaptive search: `MRAS` with a threshold that must keep improving.
+
+    The elites are the candidates under a threshold, which fades out over a width `improvement`.
+    The threshold moves to the elite quantile, or to a better one, if that improves it by this much.
+    If neither does, the candidate that set it is simulated afresh and the population grows. Choose
+    it as you would `MRAS`, when noise is large. Source: Hu, Fu and Marcus (2008), section 2.2.
+
+    Ours: a better quantile must keep half of the elites and lasts for one iteration; the population
+    grows by at most half; the remembered candidate is simulated in every iteration.
+
+    Args:
+        improvement: The paper's ε, in the objective's units. By default, a tenth of the range of
+            the elites' values.
+        population_growth: The factor by which the population grows.
+
+    It also takes the options of `MRAS` and `CE`.
+
+    Example:
+        >>> import simjax as sj
+        >>> def loss(x, key):
+        ...     return (x - sj.random.normal(key, 3.0)) ** 2
+        >>> print(f"{sj.solve(sj.Problem(loss, 0.0), 0, solver='smras', budget=10**6).x:.1f}")
+        3.0
+    """
+
+    name = "smras"
+    improvement: float | None = None
+    population_growth: float = 1.04
+
+    _room_to_grow = 1.5
+    _revisits = True
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        number_in("population_growth", self.population_growth, 1, ends="[)")
+        if self.improvement is not None:
+            number_in("improvement", self.improvement, 0)
+
+    def _weigh(
+        self, space: Space, search: Population, generation: Generation
+    ) -> tuple[Array, Population]:
+        values, old = generation.values, search.memory
+        width = self.improvement or _IMPROVEMENT_SHARE * (generation.cut - values[0])
+        better = jnp.minimum((values <= old.threshold - width).sum(), generation.elites)
+        # A remembered candidate that is no longer finite cannot hold the threshold.
+        lost = ~jnp.isfinite(generation.revisited)
+        improved = (2 * better >= generation.elites) | lost
+        setter = jnp.where(lost, generation.elites, better) - 1
+        threshold = jnp.where(improved, values[setter], generation.revisited)
+        point = jnp.where(improved, generation.points[setter], old.point)
+        grown = jnp.ceil(self.population_growth * (1 - 1e-6) * search.candidates).astype(int)
+
+        tilt, log_weights = self._tilted(search, generation)
+        fading = jnp.nan_to_num(jnp.clip(1 + (threshold - values) / width, 0, 1))
+        return log_weights + jnp.log(jnp.where(values <= threshold, 1, fading)), search._replace(
+            memory=Reference(tilt, threshold, point),
+            candidates=jnp.where(
+                improved, search.candidates, jnp.minimum(grown, search.sizes.capacity)
+            ),
+        )

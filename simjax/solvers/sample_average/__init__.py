@@ -1,0 +1,1 @@
+"""Sample average approximation: deterministic optimization on a frozen sample."""

@@ -1,0 +1,126 @@
+"""Sample average approximation on one frozen sample."""
+
+import dataclasses
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.tree_util import Partial
+
+from simjax._checks import whole_number
+from simjax._keys import as_key
+from simjax.engine.model import replication_key
+from simjax.engine.objective import Objective
+from simjax.gradients._estimator import Estimator, Setting
+from simjax.problem import Problem
+from simjax.solvers._base import Outcome
+from simjax.solvers._gradient_based import Gradients, GradientSolver, check_affordable, given_step
+from simjax.solvers._space import Space, read
+from simjax.solvers.sample_average import _quasi_newton as quasi_newton
+
+_FEWEST_EVALUATIONS = 4
+
+
+class Frozen(NamedTuple):
+    """The state of sample average approximation."""
+
+    gradients: Gradients
+    key: Array  # of the sample, as raw key data
+    size: Array  # of the sample
+    optimizer: quasi_newton.QuasiNewton
+
+
+def _value_and_gradient(
+    estimator: Estimator, objective: Objective, setting: Setting, keys: Array
+) -> tuple[Array, Array]:
+    value, gradient = estimator.sample(objective, setting, keys)
+    return objective.values(setting.point, keys) if estimator.perturbs else value, gradient
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class SAA(GradientSolver):
+    """Sample average approximation: minimise the mean over one frozen sample, by quasi-Newton.
+
+    Choose it for a smooth or kinked objective whose coordinates interact strongly, where gradient
+    steps would crawl. It stops as "converged" once the sample's optimum is found, which may leave
+    budget unused. Sources: Kim (2006), section 5; Fu's handbook, chapter 8; Lewis and Overton (2013)
+    for the line search. The default sample size is ours.
+
+    Args:
+        estimator: A gradient method's name, or an estimator from `sj.gradients`.
+        sample_size: Replications in the sample. By default, the most that leave enough evaluations.
+        common_keys: Only for the pilot and the two ends of a difference: the sample stays frozen.
+
+    Example:
+        >>> import simjax as sj
+        >>> def loss(x, key):
+        ...     return abs(x - sj.random.exponential(key))  # least at the median, 0.69
+        >>> result = sj.solve(sj.Problem(loss, 5.0), 0, solver="saa", budget=10**6)
+        >>> print(f"{result.x:.1f}", result.status)
+        0.7 converged
+    """
+
+    name = "saa"
+    sample_size: int | None = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.sample_size is not None:
+            object.__setattr__(
+                self, "sample_size", whole_number("sample_size", self.sample_size, 1)
+            )
+
+    def _least_budget(self, problem: Problem) -> int:
+        return _FEWEST_EVALUATIONS * (self.sample_size or 1) * (self._least_calls(problem) + 1)
+
+    def _start(self, space: Space, key: Array, budget: int) -> tuple[Frozen, int]:
+        def sample_size(estimator: Estimator, calls: int) -> int:
+            draws = calls // _calls(estimator, space)
+            evaluations = max(15 + 3 * min(len(space.start), 40), int(math.sqrt(draws) / 10))
+            size = self.sample_size or max(draws // evaluations, 1)
+            check_affordable(draws // size, estimator)
+            return size
+
+        gradients, spent = self._choose(space, replication_key(key, 0), budget, sample_size)
+        size = sample_size(gradients.estimator, budget - spent - gradients.reserve)
+        search = Frozen(
+            gradients=gradients,
+            key=jax.random.key_data(replication_key(key, 1)),
+            size=jnp.asarray(size, int),
+            optimizer=quasi_newton.begin(space.start),
+        )
+        return search, spent
+
+    def _advance(self, space: Space, search: Frozen, key: Array, remaining: Array) -> Outcome:
+        estimator, optimizer = search.gradients.estimator, search.optimizer
+        point = optimizer.trial(space.low, space.high)
+        step = given_step(estimator, space)
+        if step is None:  # the rate that balances bias and noise where paths jump
+            rounding = 64 * jnp.finfo(point.dtype).eps * jnp.abs(point)
+            step = jnp.maximum(0.2 * search.size**-0.2, rounding)
+        baseline = jnp.nan_to_num(optimizer.best.value, posinf=0)
+        setting = space.setting(point, step, baseline)
+        task = Partial(_value_and_gradient, estimator, space.objective, setting)
+        found = read(task, point, as_key(search.key), search.size, search.gradients.chunk)
+        evaluation = quasi_newton.Evaluation(point, *found.mean)
+        optimizer = quasi_newton.advance(optimizer, evaluation, space.low, space.high)
+        calls = search.size * _calls(estimator, space)
+        return Outcome(
+            search._replace(optimizer=optimizer),
+            calls,
+            evaluation.value,
+            found.stderr[0],
+            found.trouble,
+            usable=found.trouble.count == 0,
+            exhausted=remaining - calls < calls,
+            converged=optimizer.converged,
+        )
+
+    def _best(self, search: Frozen) -> Array:
+        return search.optimizer.best.point
+
+
+def _calls(estimator: Estimator, space: Space) -> int:
+    return estimator.calls(space.objective) + estimator.perturbs
