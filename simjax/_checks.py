@@ -7,7 +7,7 @@ import os
 import sys
 import warnings
 from collections.abc import Iterable
-from typing import Any
+from typing import Any, cast
 
 import jax
 import numpy as np
@@ -56,7 +56,7 @@ def whole_number(name: str, value: Any, least: int, why: str = "") -> int:
         raise ValueError(f"{name} must be a whole number, not {value!r}.")
     if value < least:
         raise ValueError(f"{name}={value} is too small{why}. Use {name}={least} or more.")
-    return math.floor(value)
+    return int(cast(int, value))
 
 
 def number_in(

@@ -20,7 +20,7 @@ def as_key(key: Any) -> Array:
         if not -(2**31) <= seed < 2**64:
             raise ValueError(f"key={seed} is out of range. Use a seed from 0 to 2**64 - 1.")
         words = divmod(seed, 2**32) if seed >= 0 else (0, seed % 2**32)
-        return jax.random.wrap_key_data(np.array(words, np.uint32), impl=THREEFRY)
+        return jax.random.wrap_key_data(jnp.asarray(np.array(words, np.uint32)), impl=THREEFRY)
     if isinstance(key, jax.Array | np.ndarray):
         if jnp.issubdtype(key.dtype, jax.dtypes.prng_key):
             if key.shape != ():

@@ -52,7 +52,7 @@ def _timed(run: Callable[[Array], Any], seed: int) -> tuple[float, np.ndarray]:
 
 def measure() -> dict[str, Any]:
     """Median seconds of interleaved runs, after a first run that compiles and checks agreement."""
-    runs = {"plain": _plain, "simjax": _ours}
+    runs: dict[str, Any] = {"plain": _plain, "simjax": _ours}
     first = {name: _timed(run, 0) for name, run in runs.items()}
     (plain, plain_error), (ours, our_error) = first["plain"][1], first["simjax"][1]
     if not np.all(np.abs(plain - ours) <= 4 * np.hypot(plain_error, our_error)):

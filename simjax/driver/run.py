@@ -11,7 +11,7 @@ from jax import Array, lax
 
 from simjax.driver.checkpoint import Checkpoint
 from simjax.driver.result import History
-from simjax.engine import kernel
+from simjax.engine.compiling import compiled
 from simjax.engine.model import replication_key
 from simjax.problem import Problem
 from simjax.solvers._base import Phase, Solver, State
@@ -51,7 +51,7 @@ def _steps_traced(
 ) -> Position:
     """Up to `count` steps. A step's key follows from its number, not from how steps are grouped."""
 
-    def step(carry: tuple[Array, State, Record]) -> tuple[Array, State, Record]:
+    def step(carry: tuple[Any, State, Record]) -> tuple[Any, State, Record]:
         taken, state, record = carry
         state, info = solver.step(problem, state, replication_key(key, state.steps))
         spent = at.leg.spent + state.replications
@@ -65,7 +65,7 @@ def _steps_traced(
     return Position(at.leg, state, record)
 
 
-_steps = kernel.compiled(_steps_traced, static_argnums=0)
+_steps = compiled(_steps_traced, static_argnums=0)
 
 
 class Run:

@@ -122,7 +122,7 @@ def _result(run: Run, key: Array, evaluations: int, why: str, *, finished: bool)
     found = summarize(problem._flat.task(point), key, evaluations)
     troubles = []
     if nonfinite is not None:
-        troubles.append(_trouble("of the search", nonfinite))
+        troubles.append(_trouble("of the search", nonfinite) + " No step relied on them.")
     if found.nonfinite:
         culprit = replication_key(key, found.first_nonfinite)
         at_answer = Nonfinite(found.nonfinite, layout.unravel(point), culprit)
@@ -145,7 +145,7 @@ def _result(run: Run, key: Array, evaluations: int, why: str, *, finished: bool)
 def _trouble(where: str, nonfinite: Nonfinite) -> str:
     high, low = map(int, jax.random.key_data(nonfinite.key))
     return (
-        f"{nonfinite.count:,} replications {where} were NaN or infinite, and no step relied on "
-        f"them. To replay the first, call the model at x={_format.numbers(nonfinite.x)} with the "
-        f"key jax.random.wrap_key_data(np.uint32([{high}, {low}]))."
+        f"{nonfinite.count:,} replications {where} were NaN or infinite. To replay the first, call "
+        f"the model at x={_format.numbers(nonfinite.x)} with the key "
+        f"jax.random.wrap_key_data(np.uint32([{high}, {low}]))."
     )

@@ -32,7 +32,7 @@ def flat_bounds(bounds: Any, name: str, point: Any, layout: Layout) -> tuple[Any
 
 
 def _flat_side(side: Any, default: float, layout: Layout, dtype: Any, form: str) -> Any:
-    if side is None or (jax.tree.structure(side).num_nodes == 1 and np.ndim(side) == 0):
+    if side is None or np.isscalar(side) or getattr(side, "ndim", None) == 0:
         leaves = [side] * len(layout.shapes)
     else:
         try:

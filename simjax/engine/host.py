@@ -15,12 +15,13 @@ from jax import Array
 from simjax._checks import warn, whole_number
 from simjax._jaxpr import is_tracing
 from simjax.engine import kernel
+from simjax.engine.compiling import compiled
 from simjax.engine.plan import Task, plan
 
 _WORK_PER_BLOCK = 2**25  # some milliseconds: the call's cost vanishes, and Ctrl-C is felt
 
-_moments = kernel.compiled(kernel.moments, static_argnums=3)
-_stacked = kernel.compiled(kernel.stacked, static_argnums=(2, 3))
+_moments = compiled(kernel.moments, static_argnums=3)
+_stacked = compiled(kernel.stacked, static_argnums=(2, 3))
 
 
 @dataclasses.dataclass(frozen=True)

@@ -1,5 +1,6 @@
 """When two functions are the same model, so that one compilation serves both."""
 
+import argparse
 import functools
 import hashlib
 import numbers
@@ -28,7 +29,7 @@ class _Same:
         return isinstance(other, _Same) and other.target is self.target
 
 
-def _signature(value: Any, depth: int = 0) -> Hashable:
+def _signature(value: Any, depth: int = 0) -> Any:
     """Equal for equal plain data, and otherwise for the same object."""
     if isinstance(value, numbers.Number | str | bytes | None):
         return type(value), repr(value)
@@ -111,18 +112,20 @@ def surroundings(parts: Any) -> dict[Hashable, Hashable]:
     found: dict[Hashable, Hashable] = {}
     visited: set[int] = set()
 
-    def visit(owner: Any, module: Any) -> None:
+    def visit(owner: Any, path: tuple, module: Any) -> None:
         if id(owner) in visited:
             return
         visited.add(id(owner))
         for name, value in _visible(owner):
-            found[id(owner), name] = _signature(value)
-            if getattr(value, "__module__", None) == module and not isinstance(value, type):
-                visit(value, module)
+            found[*path, name] = _signature(value)
+            own = getattr(value, "__module__", None) == module and not isinstance(value, type)
+            if own or isinstance(value, types.SimpleNamespace | argparse.Namespace):
+                visit(value, (*path, name), module)
 
-    for node in jax.tree.leaves(parts, is_leaf=lambda node: isinstance(node, Fixed)):
+    nodes = jax.tree.leaves(parts, is_leaf=lambda node: isinstance(node, Fixed))
+    for place, node in enumerate(nodes):
         if isinstance(node, Fixed):
-            visit(node.value, getattr(node.value, "__module__", ""))
+            visit(node.value, (place,), getattr(node.value, "__module__", ""))
     return found
 
 
@@ -130,7 +133,7 @@ def _visible(owner: Any) -> Iterator[tuple[str, Any]]:
     if isinstance(owner, types.MethodType):
         yield from (("function", owner.__func__), ("self", owner.__self__))
     elif isinstance(owner, types.FunctionType):
-        for name in _names_used(owner.__code__) & owner.__globals__.keys():
+        for name in sorted(_names_used(owner.__code__) & owner.__globals__.keys()):
             yield name, owner.__globals__[name]
         for name, cell in zip(owner.__code__.co_freevars, owner.__closure__ or (), strict=True):
             if cell != types.CellType():  # an empty cell has no contents

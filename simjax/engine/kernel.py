@@ -1,7 +1,5 @@
 """The traceable replication loop: chunks of keys in, running moments out."""
 
-import functools
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -9,7 +7,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from simjax._jaxpr import is_tracing
 from simjax._keys import child_keys, key_words
 from simjax.engine.layout import Layout
 from simjax.engine.plan import Task
@@ -17,19 +14,6 @@ from simjax.engine.plan import Task
 Index = tuple[Any, Any]  # a replication's number, as its high and low 32 bits
 FIRST: Index = (np.uint32(0), np.uint32(0))
 NONE_YET = np.iinfo(np.int32).max
-
-
-def compiled(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
-    """`jax.jit`, with the widest vectors on a CPU. Only an outermost jit may ask for those."""
-    nested = jax.jit(function, **options)
-    wide = jax.jit(function, compiler_options={"xla_cpu_prefer_vector_width": 512}, **options)
-
-    @functools.wraps(function)
-    def call(*args: Any, **keywords: Any) -> Any:
-        outermost_on_cpu = not is_tracing() and jax.default_backend() == "cpu"
-        return (wide if outermost_on_cpu else nested)(*args, **keywords)
-
-    return call
 
 
 class Moments(NamedTuple):
@@ -115,7 +99,8 @@ def moments(task: Task, key: Array, n: Any, chunk: int, start: Index = FIRST) ->
     carry = (start, empty, jnp.int32(0), jnp.int32(NONE_YET))
     _, (mean, remainder, spread), nonfinite, first = lax.fori_loop(0, chunks, add_chunk, carry)
     mean = jnp.where(jnp.isfinite(mean), mean, jnp.nan)
-    return Moments(*map(layout.unravel, (mean, remainder, spread)), nonfinite, first)
+    mean, remainder, spread = map(layout.unravel, (mean, remainder, spread))
+    return Moments(mean, remainder, spread, nonfinite, first)
 
 
 def stacked(task: Task, key: Array, chunks: int, chunk: int, start: Index = FIRST) -> Any:

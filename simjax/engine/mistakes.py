@@ -6,14 +6,15 @@ import traceback
 from collections.abc import Callable
 from typing import Any
 
-import jax
 from jax import errors
 
 from simjax._checks import PACKAGE_FOLDER
 from simjax._jaxpr import JAX_FOLDER
 
 _LIBRARIES = (PACKAGE_FOLDER, JAX_FOLDER)
-_SIZE_ERRORS = re.compile(r"concrete values of integer type|static|Abstract tracer value", re.I)
+_SIZE_ERRORS = re.compile(
+    r"concrete values of integer type|static|Abstract tracer value|shape was not hashable", re.I
+)
 _SIZE = (
     "The model uses a traced value as a size or a count{place}. Sizes must be known before "
     "compiling: give them through functools.partial(model, size=...), not through "
@@ -44,10 +45,13 @@ def check_signature(model: Any) -> None:
         ) from None
 
 
-def explain(error: Exception, model: Callable[..., Any], x: Any, key: Any) -> str | None:
-    """The cause and the fix, if `error` from tracing `model(x, key)` is a known mistake."""
+def explain(error: Exception, x: Any, swapped: Callable[[], Any]) -> str | None:
+    """The cause and the fix, if `error` from tracing `model(x, key)` is a known mistake.
+
+    `swapped` traces `model(key, x)` instead.
+    """
     place = _place(error)
-    if _is_swapped(model, x, key):
+    if _succeeds(swapped):
         return "The model seems to be written as model(key, x). Swap its arguments: model(x, key)."
     if isinstance(error, errors.TracerBoolConversionError):
         return (
@@ -71,9 +75,9 @@ def explain(error: Exception, model: Callable[..., Any], x: Any, key: Any) -> st
     return None
 
 
-def _is_swapped(model: Callable[..., Any], x: Any, key: Any) -> bool:
+def _succeeds(attempt: Callable[[], Any]) -> bool:
     try:
-        jax.eval_shape(lambda x, key: model(key, x), x, key)
+        attempt()
     except Exception:
         return False
     return True

@@ -2,6 +2,7 @@
 
 import collections
 import dataclasses
+import functools
 import threading
 from collections.abc import Hashable
 from typing import Any
@@ -33,9 +34,10 @@ class Program:
     uses_key: bool
     watched: dict[Hashable, Hashable]
 
-    def contains(self, primitive: str) -> bool:
-        """Whether the model uses the primitive of this name anywhere."""
-        return any(each.primitive.name == primitive for each in _jaxpr.all_equations(self.jaxpr))
+    @functools.cached_property
+    def primitives(self) -> frozenset[str]:
+        """The names of the primitives that the model uses anywhere."""
+        return frozenset(each.primitive.name for each in _jaxpr.all_equations(self.jaxpr))
 
 
 class Ordinary:
@@ -125,7 +127,7 @@ def as_arrays(name: str, tree: Any) -> Any:
     return jax.tree.map(convert, tree)
 
 
-def abstract(tree: Any) -> Hashable:
+def abstract(tree: Any) -> Any:
     """All of a pytree of arrays that matters to tracing, with the precision in force."""
     leaves, structure = jax.tree.flatten(tree)
     shapes = tuple((np.shape(leaf), getattr(leaf, "dtype", type(leaf))) for leaf in leaves)
@@ -172,7 +174,7 @@ def _trace_anew(model: Any, parts: Any, x: Any, before: dict[Hashable, Hashable]
     try:
         jaxpr, outputs = jax.make_jaxpr(run, return_shape=True)(parts, x, key)
     except Exception as error:
-        advice = mistakes.explain(error, model, x, key)
+        advice = mistakes.explain(error, x, lambda: jax.eval_shape(run, parts, key, x))
         if advice is None:
             raise
         raise TypeError(advice) from error

@@ -62,7 +62,7 @@ def flat_objective(model: Any, name: str, x: Any, output: str | None) -> tuple[O
 
 def _place_of(name: str | None, outputs: Any) -> int:
     leaves, structure = jax.tree.flatten(outputs)
-    places = structure.unflatten(range(len(leaves)))
+    places = jax.tree.unflatten(structure, range(len(leaves)))
     if isinstance(outputs, Mapping):
         if name is None:
             raise ValueError(

@@ -113,6 +113,8 @@ def check_gradient(
     n = whole_number("n", n, FEWEST_REPLICATIONS, " for a test")
     tolerance = number_in("tolerance", tolerance, 0)
     call = request(model, x, key, n, bounds, objective)
+    if failure := _choice.autodiff_failure(call.objective, call.setting):
+        raise ValueError(f"There is no IPA to check: {failure} sj.gradient will use differences.")
     facts = _choice.path_facts(call.objective, call.setting.point)
     spots = sorted(facts.jumps) + _key_reuse.reused_keys(
         call.objective, call.setting.point, call.key
@@ -157,7 +159,7 @@ def check_gradient(
 
 def _reverse_mode_leaks(call: Request) -> bool:
     """Whether `jax.grad` would give NaN, although forward mode does not."""
-    if call.objective.model.program.contains("while"):
+    if "while" in call.objective.model.program.primitives:
         return False
     task = IPA("reverse").task(call.objective, call.setting)
     found = summarize(task, call.key, _choice.pilot_size(call.n))

@@ -64,6 +64,15 @@ def path_facts(objective: Objective, lowest: Any) -> Fact:
     return flow(objective, sign_of_value(lowest))
 
 
+def autodiff_failure(objective: Objective, setting: Setting) -> str | None:
+    """Why JAX cannot differentiate the model at all, as with a callback; None if it can."""
+    try:
+        plan(IPA().task(objective, setting))  # a trace, which running IPA would need anyway
+    except (NotImplementedError, TypeError, ValueError) as error:
+        return f"JAX cannot differentiate the model ({str(error).splitlines()[0]})."
+    return None
+
+
 def surely_jumps(facts: Fact) -> bool:
     """Whether a discrete draw depends on x, which needs no test."""
     return any(spot.what == DISCRETE_DRAW for spot in facts.jumps)
@@ -135,6 +144,8 @@ def choose(
         if isinstance(asked, IPA) and facts.jumps and _known_biased(facts, objective, setting, key):
             warn_of_forced_ipa(facts)
         return Choice(asked)
+    if failure := autodiff_failure(objective, setting):
+        return Choice(FiniteDifferences(), failure)
     if not facts.jumps:
         return Choice(IPA(), CONTINUOUS)
     if is_tracing():
@@ -190,7 +201,7 @@ def without_ipa(why: str, objective: Objective, setting: Setting, key: Array, n:
         obstacle = obstacle or "Score and weak derivatives were not finite."
         return Choice(FiniteDifferences(), f"{why} {obstacle}")
     if len(costs) == 1:
-        return Choice(*costs, f"{why} This is the one unbiased estimator that applies.")
+        return Choice(next(iter(costs)), f"{why} This is the one unbiased estimator that applies.")
     score, weak = pilots
     # A score that rests on rare draws looks precise in a pilot that met none of them.
     if (abs(score.mean[1] - weak.mean[1]) > 5 * np.hypot(score.stderr[1], weak.stderr[1])).any():

@@ -63,7 +63,7 @@ def window(setting: Setting) -> tuple[Array, Array]:
 
 
 def _slope(rise: Array, run: Array, setting: Setting) -> Array:
-    """A difference quotient: 0 for a coordinate fixed by its bounds, NaN if rounding ate the step."""
+    """A difference quotient: 0 where bounds fix the coordinate, NaN if rounding ate the step."""
     fixed = (setting.low == setting.high)[:, None]
     return jnp.where(fixed, 0, rise / jnp.where(run == 0, jnp.nan, run))
 

@@ -168,7 +168,13 @@ class _Reader:
         outputs = self._enter(equation, 0, inputs, context)
         if whole.moves and equation.primitive.name in _jaxpr.CUSTOM_DERIVATIVES:
             rule = _spot(equation, context, CUSTOM_RULE)
-            return [each._replace(moves=True, jumps=each.jumps | {rule}) for each in outputs]
+            # Holding a draw still inside the function drops its rule.
+            return [
+                each
+                if each.draws - whole.draws
+                else each._replace(moves=True, jumps=each.jumps | {rule})
+                for each in outputs
+            ]
         return outputs
 
     def _scan(self, equation: Equation, inputs: list[Fact], context: _Context) -> list[Fact]:

@@ -62,7 +62,7 @@ def hessian(
     bounds: Any = None,
     objective: str | None = None,
 ) -> Estimate:
-    """Estimate the second derivatives in `x` of the expectation, nested as `jax.hessian` nests them.
+    """Estimate the expectation's second derivatives in `x`, nested as by `jax.hessian`.
 
     Differentiating a path twice misses every kink: it gives 0 for a queue or a newsvendor. So
     "auto" does that ("ipa") only for paths that are provably smooth. Otherwise it takes

@@ -10,7 +10,7 @@ from jax import Array
 
 from simjax import _jaxpr
 from simjax._jaxpr import Equation
-from simjax.engine import kernel
+from simjax.engine.compiling import compiled
 from simjax.engine.objective import Objective
 from simjax.gradients import _primitives as known
 from simjax.gradients._flow import Spot
@@ -85,7 +85,7 @@ def _record_traced(objective: Objective, point: Array, key: Array) -> Any:
     )
 
 
-_record = kernel.compiled(_record_traced)
+_record = compiled(_record_traced)
 
 
 def reused_keys(objective: Objective, point: Any, key: Array) -> list[Spot]:
@@ -96,7 +96,7 @@ def reused_keys(objective: Objective, point: Any, key: Array) -> list[Spot]:
         return []  # one draw that runs once shares with nothing
     records = jax.device_get(_record(objective, point, key))
     spots = [Spot(*known.user_line(equation), REUSE) for equation in draws.values()]
-    shared = set()
+    shared: set[Spot] = set()
     for replication in range(REPLICATIONS):
         used = [keys[replication, : counts[replication]] for counts, keys in records]
         owners = np.repeat(np.arange(len(used)), list(map(len, used)))

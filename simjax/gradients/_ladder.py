@@ -166,7 +166,7 @@ def climb(probe: Probe, top: np.ndarray, key: Array, n: int, *, extend: bool = T
     rungs = [run_rung(probe, steps, key, n) for steps in levels]
 
     longest = _per_line(probe, (high - low) / 2, np.min)
-    if probe.objective.model.program.contains("while"):  # a change of sign may make it endless
+    if "while" in probe.objective.model.program.primitives:  # a change of sign may make it endless
         longest = np.where((shortest > 0) & np.isinf(longest), top, longest)
     for _ in range(_RUNGS_UP if extend else 0):
         first = rungs[0]

@@ -68,11 +68,11 @@ def differentiate(
 
 
 def _suited_mode(path: Path, program: Program, point: Array, key: Any) -> str:
-    if program.contains("custom_vjp_call"):
+    if "custom_vjp_call" in program.primitives:
         return "reverse"
     if len(point) <= _MOST_FOR_FORWARD:
         return "forward"
-    if program.contains("while"):
+    if "while" in program.primitives:
         try:  # it fails only if x enters the loop
             jax.eval_shape(jax.grad(path), point, key)
         except ValueError:

@@ -15,7 +15,7 @@ from simjax.gradients._pathwise import Path, differentiate
 
 
 class _Likelihood(Freezer):
-    """Its state is the log of the draws' likelihood ratio: zero, but with the score as its slope."""
+    """Its state is the log of the draws' likelihood ratio: zero, with the score as its slope."""
 
     def visit(
         self, state: Any, draw: MovingDraw, equation: Equation, operands: list, value: Array

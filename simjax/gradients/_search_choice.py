@@ -43,6 +43,8 @@ def choose_for_search(
     if asked is not None and not isinstance(asked, IPA):
         _choice.refuse_if_invalid(asked, objective, setting.point, key)
         return Choice(asked), 0 if asked.perturbs else _key_reuse.REPLICATIONS
+    if asked is None and (failure := _choice.autodiff_failure(objective, setting)):
+        return Choice(_differences(objective, budget), failure), 0
     if not facts.jumps and (asked or not facts.leaks):
         return Choice(asked or IPA(), "" if asked else _choice.CONTINUOUS), 0
     verdict, calls = judge_ipa(objective, setting, replication_key(key, 0), budget // TEST_SHARE)
@@ -66,9 +68,7 @@ def search_without_ipa(
     they cover every draw, since they also hold at the edge of a parameter's range, and the score
     function otherwise.
     """
-    size = objective.layout.size
-    few = size <= _MOST_FOR_DIFFERENCES and 2 * size * FEWEST_REPLICATIONS <= budget
-    differences = FiniteDifferences() if few else SimultaneousPerturbation()
+    differences = _differences(objective, budget)
     if is_tracing() or budget < FEWEST_REPLICATIONS * _FEW_SLOTS:
         return Choice(differences, why), 0
     valid, obstacle = _choice.law_estimators(objective, setting.point, replication_key(key, 1))
@@ -76,3 +76,9 @@ def search_without_ipa(
         return Choice(differences, f"{why} {obstacle}"), _key_reuse.REPLICATIONS
     covered = (slot_count(objective) or np.inf) <= _FEW_SLOTS
     return Choice(valid[-1 if covered else 0], why), _key_reuse.REPLICATIONS
+
+
+def _differences(objective: Objective, budget: int) -> Estimator:
+    size = objective.layout.size
+    few = size <= _MOST_FOR_DIFFERENCES and 2 * size * FEWEST_REPLICATIONS <= budget
+    return FiniteDifferences() if few else SimultaneousPerturbation()

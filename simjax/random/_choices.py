@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy import special
 
-from simjax.random._law import Law, Requirement, Shape, above, draw
+from simjax.random._law import Law, Requirement, Shape, above, draw, real_array
 from simjax.random._stream import Level, Stream, standard_exponential
 
 _FEW_CATEGORIES = 32
@@ -47,7 +47,7 @@ GEOMETRIC = Law(
     (Requirement("p", "from 1e-7 to 1", lambda p: (p >= 1e-7) & (p <= 1)),),
     quantile=_geometric_quantile,
     log_density=lambda tries, p: special.xlog1py(tries - 1, -p) + jnp.log(p),
-    cdf=above(0, lambda tries, p: 1 - (1 - p) ** tries),
+    cdf=above(0, lambda tries, p: -jnp.expm1(special.xlog1py(tries, -p))),
     weak={"p": lambda tries, spare, p: (1 / p, tries, tries + _geometric_quantile(spare, p))},
     full_support=lambda p: p < 1,
     kind=int,
@@ -76,7 +76,7 @@ def _categorical_quantile(level: Level, weights: Array) -> Array:
     if len(weights) <= _FEW_CATEGORIES:
         return sum((running[place] < target for place in range(len(weights) - 1)), index)
 
-    def narrow(stride: Array, index: Array) -> Array:
+    def narrow(stride: Any, index: Array) -> Array:
         return jnp.where(_entry(running, index + stride - 1) < target, index + stride, index)
 
     strides = 2 ** np.arange(len(weights).bit_length(), dtype=np.int32)[::-1]
@@ -182,7 +182,7 @@ def resample(key: Any, data: Any, weights: Any = None, *, shape: Shape = ()) -> 
         )
     if weights is None:
         rows = draw(ROW, key, shape, *divmod(lengths[0], 2**16))
-    elif (len(weights) if np.iterable(weights) else 0) == lengths[0]:
+    elif real_array("resample", "weights", weights).shape == (lengths[0],):
         rows = categorical(key, weights, shape=shape)
     else:
         raise ValueError(

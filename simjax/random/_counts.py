@@ -3,6 +3,7 @@
 import functools
 import itertools
 import math
+import operator
 from collections.abc import Callable
 from typing import Any
 
@@ -22,10 +23,10 @@ def _invert_table(level: Level, ratio: Callable[[int], Array]) -> Array:
     # The mass beyond the table is below the smallest level that the dtype's draws can take.
     length = 38 if level.below.dtype == jnp.float32 else 54
     ratios = [ratio(count) for count in range(1, length)]
-    masses = [1, *itertools.accumulate(ratios, jnp.multiply)]
-    beyond = list(itertools.accumulate(masses[:0:-1], jnp.add))[::-1]
+    masses = list(itertools.accumulate(ratios, operator.mul))  # over the mass at 0
+    beyond = list(itertools.accumulate(masses[::-1]))[::-1]
     target = level.above * (1 + beyond[0])
-    return sum((target < tail).astype(jnp.int32) for tail in beyond)
+    return sum((target < tail for tail in beyond), jnp.int32(0))
 
 
 def _poisson_log_mass(count: Array, mean: Array, deviation: Array) -> Array:

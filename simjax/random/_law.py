@@ -21,9 +21,9 @@ from simjax.random._stream import Level, Stream
 Shape = int | Sequence[int]
 
 
-# `(value, spare, *parameters)` to `(weight, plus, minus)`: for any g, the derivative of E g(draw) in
-# one parameter is E[weight * (g(plus) - g(minus))]. `value` is the draw that the two are coupled to,
-# and `spare` is an independent uniform level.
+# `(value, spare, *parameters)` to `(weight, plus, minus)`: for any g, the derivative of E g(draw)
+# in one parameter is E[weight * (g(plus) - g(minus))]. `value` is the draw to which the two are
+# coupled, and `spare` is an independent uniform level.
 WeakRule = Callable[..., tuple[Any, Any, Any]]
 
 
@@ -208,7 +208,7 @@ def _draw_shape(law: Law, asked: tuple[int, ...], shapes: list[tuple[int, ...]])
 
 
 def draw(law: Law, key: Any, shape: Shape, *given: Any) -> Array:
-    """Draw from `law`. A `Level` in the key's place asks for quantiles, a `Threshold` for the cdf."""
+    """Draw from `law`. In the key's place, a `Level` gets quantiles and a `Threshold` the cdf."""
     arrays = [real_array(law.name, *pair) for pair in zip(law.parameters, given, strict=True)]
     if law.table_axes:
         if arrays[0].ndim == 0 or arrays[0].shape[-1] == 0:

@@ -98,6 +98,7 @@ def _scan(equation: Equation, site: Site, handler: Handler, state: Any, operands
         return (state, outputs[: len(start)]), outputs[len(start) :]
 
     options = {name: equation.params[name] for name in ("length", "reverse", "unroll")}
+    stacked: list
     (state, last), stacked = lax.scan(step, (state, start), rows, **options)
     return state, [*last, *stacked]
 

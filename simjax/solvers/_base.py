@@ -11,7 +11,7 @@ from jax import Array, lax
 
 from simjax._checks import whole_number
 from simjax._keys import as_key
-from simjax.engine import kernel
+from simjax.engine.compiling import compiled
 from simjax.engine.model import replication_key
 from simjax.problem import Problem
 from simjax.solvers._scale import measure_scale, most_pilot_calls
@@ -211,4 +211,4 @@ def _step_traced(solver: Solver, problem: Problem, state: State, key: Array) -> 
     return lax.cond(state.done, lambda: (state, idle), advance)
 
 
-_step = kernel.compiled(_step_traced, static_argnums=0)
+_step = compiled(_step_traced, static_argnums=0)

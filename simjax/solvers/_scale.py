@@ -10,7 +10,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from simjax.engine import kernel
+from simjax.engine.compiling import compiled
 from simjax.problem import Problem
 from simjax.solvers._space import Space
 
@@ -95,7 +95,7 @@ def _measure_traced(
     return _power_of_two(jnp.minimum(length, width)), last.rounds * replications * (2 * size + 1)
 
 
-_measure = kernel.compiled(_measure_traced, static_argnums=(4, 5))
+_measure = compiled(_measure_traced, static_argnums=(4, 5))
 
 
 def _power_of_two(length: Array) -> Array:

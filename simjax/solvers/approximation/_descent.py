@@ -20,6 +20,7 @@ from simjax.solvers.approximation._rules import adaptive_gain
 
 _FEWEST_STEPS = 4
 _MOST_STEPS = 3000
+_MOST_CAUTION = 2**-10
 _WIDEST_PERTURBATION = 0.125
 _PERTURBATION_DECAY = 0.101  # Spall's exponent
 _PERTURBATION_IN_STRIDES = 16
@@ -32,8 +33,8 @@ class Descent(NamedTuple):
     steps: Array  # how many are planned
     taken: Array
     point: Array
-    last_good: Array  # the last point at which the model was finite
-    sound: Array  # whether the last step was
+    last_good: Array  # where to go back to when the model is not finite
+    caution: Array  # the share of the rule's move that is taken: under 1 after such a failure
     rule: Any
     stride: Array  # the recent size of each coordinate's moves
     baseline: Array
@@ -116,7 +117,7 @@ class SA(GradientSolver):
             taken=zero,
             point=space.start,
             last_good=space.start,
-            sound=jnp.array(True),
+            caution=jnp.ones((), space.start.dtype),
             rule=rule.init(space.start * unit),
             stride=jnp.ones_like(space.start),
             baseline=jnp.zeros((), space.start.dtype),
@@ -153,7 +154,7 @@ class SA(GradientSolver):
         move, rule_state = optax.with_extra_args_support(rule).update(
             gradient / unit, search.rule, point * unit, value=value
         )
-        moved = space.clip(point + move / unit).astype(point.dtype)
+        moved = space.clip(point + search.caution * move / unit).astype(point.dtype)
         usable = (found.trouble.count == 0) & jnp.isfinite(moved * space.objective.scale).all()
         counts = search.taken >= (1 - self.averaging) * search.steps
         averaged = search.averaged + counts
@@ -161,6 +162,7 @@ class SA(GradientSolver):
         ahead = search._replace(
             point=moved,
             last_good=point,
+            caution=jnp.minimum(1.5 * search.caution, 1),
             rule=jax.tree.map(
                 lambda new, old: jnp.asarray(new, old.dtype), rule_state, search.rule
             ),
@@ -169,15 +171,16 @@ class SA(GradientSolver):
             average=search.average + share * (point - search.average),
             averaged=averaged,
         )
-        back = search._replace(point=(point + search.last_good) / 2, stride=search.stride / 4)
-        search = choose(usable, ahead, back)._replace(taken=search.taken + 1, sound=usable)
+        caution = jnp.maximum(search.caution / 2, _MOST_CAUTION)
+        back = search._replace(point=search.last_good, caution=caution, stride=search.stride / 4)
+        search = choose(usable, ahead, back)._replace(taken=search.taken + 1)
         return Outcome(
             search, batch * calls, value, found.stderr[0], found.trouble, usable,
             exhausted=search.taken >= search.steps,
         )  # fmt: skip
 
     def _best(self, search: Descent) -> Array:
-        untroubled = search.sound & (self.averaging == 0)
+        untroubled = (search.caution == 1) & (self.averaging == 0)
         return jnp.where(untroubled, search.point, search.average)
 
 
@@ -194,7 +197,8 @@ class SPSA(SA):
         >>> import simjax as sj
         >>> def loss(x, key):
         ...     return jnp.abs(x - sj.random.normal(key, 3.0, shape=2)).sum()
-        >>> print(sj.solve(sj.Problem(loss, jnp.zeros(2)), 0, solver="spsa", budget=10**5).x.round(1))
+        >>> problem = sj.Problem(loss, jnp.zeros(2))
+        >>> print(sj.solve(problem, 0, solver="spsa", budget=100_000).x.round(1))
         [3. 3.]
     """
 

@@ -16,7 +16,7 @@ _MOST_GAIN_IN_STRIDES = 8
 
 
 class AdaptiveGainState(NamedTuple):
-    """For each coordinate: the gain, recent sizes of gradient and step, the last step and its origin."""
+    """Per coordinate: the gain, recent sizes of gradient and step, the last step and its origin."""
 
     count: Array  # type: ignore[assignment]
     gain: Array

@@ -97,7 +97,7 @@ class ModelBased(Solver):
     def _weigh(
         self, space: Space, search: Population, generation: Generation
     ) -> tuple[Array, Population]:
-        """The candidates' log weights, and the search with its memory and size brought up to date."""
+        """The candidates' log weights, and the search with its memory and size updated."""
 
     def _fewest_points(self) -> int:
         return self.population or max(_FEWEST_POINTS, int(1 / self.elite_fraction) + 1)

@@ -45,8 +45,8 @@ class SAA(GradientSolver):
 
     Choose it for a smooth or kinked objective whose coordinates interact strongly, where gradient
     steps would crawl. It stops as "converged" once the sample's optimum is found, which may leave
-    budget unused. Sources: Kim (2006), section 5; Fu's handbook, chapter 8; Lewis and Overton (2013)
-    for the line search. The default sample size is ours.
+    budget unused. Sources: Kim (2006), section 5; Fu's handbook, chapter 8; Lewis and Overton
+    (2013) for the line search. The default sample size is ours.
 
     Args:
         estimator: A gradient method's name, or an estimator from `sj.gradients`.

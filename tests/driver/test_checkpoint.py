@@ -1,0 +1,141 @@
+"""Checkpoints resume exactly, and are never trusted or overwritten when they are wrong."""
+
+import io
+import json
+import shutil
+import signal
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import numpy as np
+import optax
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from jax.tree_util import Partial
+
+import simjax as sj
+from simjax.driver.checkpoint import Checkpoint
+from tests.helpers import SOLVERS, bowl
+
+FIXTURES = Path(__file__).parents[1] / "fixtures"
+
+
+def make_model(weight):
+    def model(target, x, key):
+        return weight * (x - sj.random.normal(key, target)) ** 2
+
+    return model
+
+
+def run(path, *, weight=1.0, target=2.0, x0=0.0, bounds=None, maximize=False, gain=0.1, **changes):
+    problem = sj.Problem(Partial(make_model(weight), target), x0, bounds, maximize)
+    options = {"key": 0, "budget": 1000, "solver": sj.solvers.SA(rule=optax.sgd(gain))} | changes
+    return sj.solve(problem, checkpoint=path, **options)
+
+
+@pytest.fixture(scope="module")
+def written(tmp_path_factory):
+    path = tmp_path_factory.mktemp("checkpoint") / "run.npz"
+    run(path)
+    return path.read_bytes()
+
+
+def assert_refused(path, content, message, **changes):
+    path.write_bytes(content)
+    with pytest.raises(ValueError, match=f"{path.name}.*{message}"):
+        run(path, **changes)
+    assert path.read_bytes() == content
+
+
+@pytest.mark.parametrize(
+    ("change", "named"),
+    [
+        ({"weight": 2.0}, "model code"),
+        ({"target": 3.0}, "model data"),
+        ({"x0": 1.0}, "x0"),
+        ({"bounds": (-9.0, 9.0)}, "bounds"),
+        ({"maximize": True}, r"objective \(it has minimize\)"),
+        ({"key": 1}, "key"),
+        ({"budget": 2000}, r"budget \(it has 1000\)"),
+        ({"solver": "ce"}, r"solver \(it has sa\)"),
+        ({"gain": 0.2}, "solver options"),
+    ],
+)
+def test_another_run_s_checkpoint_is_refused_and_left_alone(written, tmp_path, change, named):
+    assert_refused(tmp_path / "run.npz", written, f"another run: it differs in {named}", **change)
+
+
+def rewritten(content, **arrays):
+    buffer = io.BytesIO()
+    np.savez(buffer, **dict(np.load(io.BytesIO(content))) | arrays)
+    return buffer.getvalue()
+
+
+def test_other_files_are_refused_and_left_alone(written, tmp_path):
+    header = json.loads(np.load(io.BytesIO(written))["header"].tobytes()) | {"version": 99}
+    newer = rewritten(written, header=np.frombuffer(json.dumps(header).encode(), "u1"))
+    assert_refused(tmp_path / "a.npz", newer, "version 99.*Upgrade")
+    for content in b"", b"text", written[:-30], rewritten(written, pickled=np.array([{}])):
+        assert_refused(tmp_path / "b.npz", content, "is damaged")
+    assert_refused(
+        tmp_path / "c.npz", rewritten(written, **{"leg.start": np.zeros(5)}), "misshapen"
+    )
+
+
+@settings(derandomize=True, deadline=None, max_examples=60, database=None)
+@given(st.floats(0, 1, exclude_max=True), st.integers(1, 255))
+def test_a_flipped_byte_is_refused_or_harmless(written, tmp_path_factory, place, mask):
+    content = bytearray(written)
+    content[int(place * len(content))] ^= mask
+    path = tmp_path_factory.mktemp("flipped") / "run.npz"
+    path.write_bytes(content)
+    problem = sj.Problem(Partial(make_model(1.0), 2.0), 0.0)
+    try:
+        read = Checkpoint(
+            path, problem, sj.solvers.SA(rule=optax.sgd(0.1)), sj._keys.as_key(0), 1000
+        )._arrays
+    except ValueError:
+        read = {}
+    original = np.load(io.BytesIO(written))
+    assert all(array.tobytes() == original[name].tobytes() for name, array in read.items())
+
+
+def test_an_unwritable_path_fails_before_the_search(tmp_path):
+    with pytest.raises(FileNotFoundError, match=r"Cannot write .*missing"):
+        sj.solve(bowl()[0], 0, budget=200_000, checkpoint=tmp_path / "missing" / "run.npz")
+
+
+@pytest.mark.filterwarnings("ignore:.*was written by:simjax.SimjaxWarning")
+@pytest.mark.parametrize("solver", SOLVERS)
+def test_version_1_checkpoints_resume(solver, tmp_path):
+    """Each fixture is the bowl's search on key 0, stopped after three steps."""
+    path = shutil.copy(FIXTURES / f"checkpoint-1-{solver}.npz", tmp_path)
+    saved = np.load(path)["record.point"][np.load(path)["record.replications"] >= 0]
+    problem, gap = bowl()
+    result = sj.solve(problem, 0, solver=solver, budget=200_000, checkpoint=path)
+    np.testing.assert_array_equal(result.history.x[: len(saved) - 1], saved[:-1])
+    assert gap(result.x) < 0.005
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("sent", [signal.SIGKILL, signal.SIGINT])
+def test_a_killed_run_resumes_to_exactly_the_uninterrupted_answer(tmp_path, sent):
+    path = tmp_path / "run.npz"
+    command = [sys.executable, "-m", "simjax", "solve", "mm1", "--json", "--budget", "4e6"]
+
+    def spent():
+        return int(np.load(path)["state.replications"]) if path.exists() else 0
+
+    with subprocess.Popen([*command, "--checkpoint", path], stdout=subprocess.PIPE) as process:
+        while spent() < 100_000 and process.poll() is None:
+            time.sleep(0.05)
+        process.send_signal(sent)
+        printed = process.communicate()[0]
+    assert 100_000 <= spent() < 4_000_000
+    assert sent == signal.SIGKILL or json.loads(printed)["status"] == "interrupted"
+    resumed = subprocess.run([*command, "--checkpoint", path], capture_output=True, check=True)
+    whole = sj.solve(sj.problems.get("mm1"), 0, budget=4_000_000)
+    assert json.loads(resumed.stdout) == whole._summary()

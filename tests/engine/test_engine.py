@@ -1,0 +1,172 @@
+"""Keys, chunks, moments and compilation."""
+
+import functools
+import subprocess
+import sys
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from jax.tree_util import Partial
+
+import simjax as sj
+from simjax.engine import kernel
+from simjax.engine.model import replication_key
+from tests.helpers import compilations, profit, shifted_normal
+
+
+def test_replication_i_gets_the_key_folded_with_i():
+    key = jax.random.key(3)
+    found = sj.simulate(lambda x, key: jax.random.key_data(key), 0.0, key, n=70, chunk_size=4)
+    expected = jax.vmap(jax.random.fold_in, (None, 0))(key, jnp.arange(70))
+    np.testing.assert_array_equal(found, jax.random.key_data(expected))
+
+
+def test_keys_do_not_repeat_past_32_bits():
+    key = jax.random.key(0)
+    across = kernel.chunk_keys(key, (np.uint32(0), np.uint32(2**32 - 1)), 2)
+    assert across[1] == replication_key(key, 2**32) != replication_key(key, 0)
+    assert across[0] == replication_key(key, 2**32 - 1)
+
+
+def test_results_do_not_depend_on_the_chunk_size():
+    outputs = sj.simulate(profit, 10.0, 0, n=1001).astype(float)
+    for chunk in 1, 37, None:
+        found = sj.estimate(profit, 10.0, 0, n=1001, chunk_size=chunk)
+        assert found.mean == pytest.approx(outputs.mean(), rel=1e-6)
+        assert found.stderr == pytest.approx(outputs.std(ddof=1) / 1001**0.5, rel=1e-5)
+
+
+def affine(x, key):
+    return x[0] + x[1] * sj.random.exponential(key)
+
+
+@settings(derandomize=True, deadline=None, max_examples=60, database=None)
+@given(st.integers(2, 3000), st.integers(-25, 25), st.floats(-1e3, 1e3), st.integers(0, 99))
+def test_moments_equal_numpy_s_at_any_size_and_scale(n, exponent, offset, seed):
+    x = 10.0**exponent * np.array([offset, 1])
+    outputs = sj.simulate(affine, x, seed, n=n, chunk_size=64).astype(float)
+    found = sj.estimate(affine, x, seed, n=n, chunk_size=64)
+    assert abs(found.mean - outputs.mean()) <= 1e-6 * np.abs(outputs).max()
+    assert found.stderr == pytest.approx(outputs.std(ddof=1) / n**0.5, rel=1e-3, abs=0)
+
+
+def test_blocks_merge_as_one_sample():
+    outputs = sj.simulate(shifted_normal, 1000.0, 0, n=3_000_001).astype(float)
+    found = sj.estimate(shifted_normal, 1000.0, 0, n=3_000_001)
+    assert found.mean == pytest.approx(outputs.mean(), abs=1e-6)
+    assert found.stderr == pytest.approx(outputs.std(ddof=1) / 3_000_001**0.5, rel=1e-5)
+
+
+@pytest.mark.slow
+def test_float32_is_accurate_and_memory_is_flat_at_2e8():
+    script = """
+import resource, jax, simjax as sj
+def model(x, key):
+    return x + sj.random.normal(key)
+for n in 10**6, 2 * 10**8:
+    found = sj.estimate(model, 1000.0, 0, n=n)
+    print(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024)
+traced = jax.jit(lambda key: sj.estimate(model, 1000.0, key, n=n))(jax.random.key(0))
+print(found.mean, found.stderr, float(traced.mean), float(traced.stderr))
+"""
+    output = subprocess.run(
+        [sys.executable, "-c", script], capture_output=True, text=True, check=True
+    )
+    small, large, mean, stderr, traced_mean, traced_stderr = map(float, output.stdout.split())
+    assert large - small < 100
+    assert abs(mean - 1000) < 4 * stderr
+    assert abs(traced_mean - mean) <= np.spacing(np.float32(1000))
+    assert [stderr, traced_stderr] == pytest.approx([2e8**-0.5] * 2, rel=4 / 4e8**0.5)
+
+
+def scaled_sum(weights, x, key, size):
+    return (weights * sj.random.normal(key, x, shape=size)).sum()
+
+
+@pytest.mark.parametrize("call", [sj.estimate, sj.gradient])
+def test_new_values_do_not_recompile(call):
+    def model(weights):
+        return Partial(functools.partial(scaled_sum, size=3), weights)
+
+    with compilations() as first:
+        call(model(np.ones(3)), 1.0, 0, n=5000)
+    with compilations() as later:
+        found = call(model(np.full(3, 2.0)), np.float32(1.0), 1, n=7001)
+        call(model(np.zeros(3)), 2.5, 2, n=100_000)
+    assert first
+    assert not later
+    assert abs(found.mean - 6) <= 4 * found.stderr
+
+
+def test_n_recompiles_only_for_a_few_size_buckets():
+    def model(x, key):
+        return x * sj.random.uniform(key)
+
+    sj.estimate(model, 1.0, 0, n=2)
+    with compilations() as seen:
+        for n in np.geomspace(3, 1e6, 40).astype(int):
+            sj.estimate(model, 1.0, 0, n=n)
+    assert 1 <= len(seen) <= 3
+
+
+PRICE = 2.0
+
+
+def test_a_changed_global_closure_or_attribute_is_seen(monkeypatch):
+    class Shop:
+        rent = 0.0
+
+        def profit(self, x, key):
+            traces.append(1)
+            return PRICE * x + fees["tax"] - self.rent + 0 * sj.random.uniform(key)
+
+    shop, fees, traces = Shop(), {"tax": 0.0}, []
+
+    def mean():
+        return sj.estimate(shop.profit, 1.0, 0, n=2).mean
+
+    assert [mean(), mean(), len(traces)] == [2, 2, 1]
+    monkeypatch.setitem(globals(), "PRICE", 5.0)
+    assert mean() == 5
+    fees["tax"], shop.rent = 10.0, 1.0
+    assert mean() == 14
+
+
+def test_threads_keep_the_caller_s_precision():
+    with jax.enable_x64(True):
+        found = sj.estimate(shifted_normal, 1e12, 0, n=3_000_000)
+    assert abs(found.mean - 1e12) < 4 * found.stderr < 1e-2
+
+
+UNARY = (
+    "acos asin asinh atanh bessel_i0e cbrt cos cosh digamma erf erf_inv erfc exp exp2 expm1 lgamma "
+    "log log1p logistic round rsqrt sin sinh sqrt tan tanh"
+)
+
+
+@pytest.mark.parametrize("wide", [False, True])
+@pytest.mark.parametrize(
+    "names", [UNARY + " pow rem igamma", "atan", "atan2"], ids=["most", "atan", "atan2"]
+)
+def test_wide_vectors_change_no_elementary_function(names, wide):
+    def functions(u):
+        binary = {
+            "pow": (u, u),
+            "rem": (u, u * 0 + 0.3),
+            "igamma": (u + 1, u),
+            "atan2": (u, u * 0 + 1),
+        }
+        return {name: getattr(jax.lax, name)(*binary.get(name, (u,))) for name in names.split()}
+
+    def model(x, key):
+        u = sj.random.uniform(key, 0.05, 0.95)
+        return u, functions(u)
+
+    with jax.enable_x64(wide):
+        u, found = sj.simulate(model, 0.0, 0, n=4096)
+        for name, expected in jax.jit(functions)(u).items():
+            np.testing.assert_allclose(found[name], expected, rtol=1e-4, atol=1e-6, err_msg=name)

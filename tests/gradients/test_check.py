@@ -1,0 +1,182 @@
+"""check_gradient: reading the jaxpr, the test, and the report."""
+
+import inspect
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import simjax as sj
+from simjax.engine.objective import flat_objective
+from simjax.gradients._choice import path_facts
+from tests.gradients import gallery
+from tests.gradients.gallery import BROKEN, VALID
+from tests.helpers import assert_agrees, profit
+
+
+def jumps(model, x):
+    objective, point = flat_objective(model, "x", x, None)
+    return {spot.what for spot in path_facts(objective, point).jumps}
+
+
+def of_excess(function):
+    return lambda x, key: function(x - sj.random.normal(key, shape=3)).sum()
+
+
+def late_in_a_scan(excess):  # x reaches the comparison only on the third pass
+    def step(carry, _):
+        return (excess, carry[0], 1.0 * (carry[1] > 0)), None
+
+    return jax.lax.scan(step, (jnp.zeros(3),) * 3, length=4)[0][2]
+
+
+@pytest.mark.parametrize(
+    ("function", "expected"),
+    [
+        (lambda e: jnp.clip(e, 0, 1) + jnp.abs(e) + jnp.sort(e) + jnp.cumsum(e) + e.max(), None),
+        (
+            lambda e: jax.nn.relu(e) + jax.nn.softplus(e) + jax.nn.softmax(e) + jax.nn.logsumexp(e),
+            None,
+        ),
+        (lambda e: 1 / (1 + jnp.exp(e)) + jnp.log(1 + e**2) + jnp.linalg.norm(e) + e.std(), None),
+        (lambda e: jax.scipy.stats.norm.cdf(e) + sj.random.cdf(sj.random.gamma, e, 2.0), None),
+        (lambda e: sj.random.quantile(sj.random.gamma, jax.nn.sigmoid(e), 2.0), None),
+        (lambda e: (e > 0, jnp.floor(e), e)[2], None),  # what does not reach the output is harmless
+        (lambda e: e > 0, "a comparison"),
+        (late_in_a_scan, "a comparison"),
+        (
+            lambda e: jax.lax.cond(e[0] > 0, lambda: jnp.ones(3), lambda: jnp.zeros(3)),
+            "a comparison",
+        ),
+        (lambda e: jnp.round(e), "rounding"),
+        (lambda e: e.astype(int) + e % 1, {"rounding", "a comparison"}),
+        (lambda e: sj.random.cdf(sj.random.poisson, e, 2.0), "rounding"),
+        (lambda e: jnp.argmax(e), "an argmax or a ranking"),
+        (lambda e: jnp.argsort(e)[0], "an argmax or a ranking"),
+        (lambda e: sj.random.poisson(0, e**2), "a discrete draw"),
+        (
+            lambda e: sj.random.quantile(sj.random.poisson, jax.nn.sigmoid(e), 2.0),
+            "a discrete draw",
+        ),
+        (lambda e: jax.lax.while_loop(lambda v: v[0] < 9, lambda v: v + 1, e), "a loop condition"),
+        (jax.lax.stop_gradient, "stop_gradient"),
+        (lambda e: 1 / e, "a divisor that may vanish"),
+        (lambda e: jnp.arctan2(e, -1.0), "the unfamiliar primitive 'atan2'"),
+    ],
+)
+def test_the_jaxpr_is_read_rightly(function, expected):
+    assert jumps(of_excess(function), 1.0) == (
+        {expected} if isinstance(expected, str) else expected or set()
+    )
+
+
+def test_no_broken_model_is_taken_for_continuous():
+    assert all(jumps(case.model, case.x) for case in BROKEN.values())
+
+
+def test_a_continuous_model_needs_no_test():
+    report = sj.check_gradient(profit, 10.0, 0, n=10**4)
+    assert (report.verdict, report.differences, report.findings) == ("ok", None, ())
+
+
+def test_the_report_has_both_estimates_the_line_and_the_remedy():
+    report = sj.check_gradient(gallery.bus, 0.5, 0, bounds=(0.0, 1.0))
+    assert report.verdict == "biased"
+    assert_agrees(report.ipa, 5.0, precision=0.01)
+    assert abs(report.differences.mean) < 4 * report.differences.stderr < 1
+    lines, first = inspect.getsourcelines(gallery.bus)
+    (finding,) = report.findings
+    assert (finding.file, finding.line) == (gallery.__file__, first + len(lines) - 1)
+    assert all(text in str(report) for text in ("biased", f"gallery.py:{finding.line}", "remedy"))
+
+
+def test_a_where_that_takes_a_maximum_passes_given_enough_evidence():
+    def verdict(**options):
+        return sj.check_gradient(gallery.call_option, 100.0, 0, **options).verdict
+
+    assert [verdict(), verdict(tolerance=1e-5)] == ["ok", "inconclusive"]
+
+
+@pytest.mark.slow
+def test_unseen_jumps_are_inconclusive_and_auto_then_avoids_ipa():
+    def rare(x, key):
+        return sj.random.normal(key) > x
+
+    assert sj.check_gradient(rare, 9.0, 0, n=1000, bounds=(8.0, 10.0)).verdict == "inconclusive"
+    with pytest.warns(sj.SimjaxWarning, match="No difference"):
+        assert sj.gradient(rare, 9.0, 0, n=1000, bounds=(8.0, 10.0)).method == "fd"
+
+
+@pytest.mark.slow
+def test_a_small_jump_in_one_of_many_coordinates_is_found():
+    def model(x, key):
+        z = sj.random.normal(key, shape=40)
+        return jnp.where(x > z, x, z).sum() + (x[7] > z[7])
+
+    assert sj.check_gradient(model, np.full(40, 0.5), 0).verdict == "biased"
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "name", ["newsvendor by where", "tiny queue by where", "mixture by inversion"]
+)
+def test_valid_models_are_called_biased_under_one_time_in_a_hundred(name):
+    case = VALID[name]
+    verdicts = [
+        sj.check_gradient(case.model, case.x, seed, n=20_000, bounds=case.bounds).verdict
+        for seed in range(300)
+    ]
+    assert verdicts.count("biased") < 3
+    assert verdicts.count("ok") > 270
+
+
+def test_a_nan_gradient_from_an_untaken_branch_is_found():
+    def model(x, key):
+        z = sj.random.normal(key)
+        return jnp.where(z > 0, jnp.sqrt(x.sum() * z), 0)
+
+    report = sj.check_gradient(model, np.ones(9), 0, n=1000)
+    assert report.verdict == "biased"
+    assert [(each.what, each.line) for each in report.findings] == [
+        ("a NaN gradient from an untaken branch", model.__code__.co_firstlineno + 2)
+    ]
+
+
+def twice(x, key):
+    return x * sj.random.normal(key) + jax.random.uniform(key)
+
+
+def in_a_loop(x, key):
+    return jax.lax.scan(lambda total, _: (total + x * sj.random.normal(key), None), 0.0, length=3)[
+        0
+    ]
+
+
+def split_twice(x, key):
+    return sj.random.normal(jax.random.split(key)[0], x) + sj.random.normal(
+        jax.random.split(key)[0]
+    )
+
+
+def in_two_branches(x, key):
+    coin, key = jax.random.split(key)
+    return jax.lax.cond(
+        jax.random.poisson(coin, 1.0) > 0, sj.random.normal, sj.random.exponential, key, x
+    )
+
+
+@pytest.mark.parametrize(
+    ("model", "reused"),
+    [
+        (twice, True),
+        (in_a_loop, True),
+        (split_twice, True),
+        pytest.param(in_two_branches, False, marks=pytest.mark.slow),
+    ],
+)
+def test_one_key_used_for_two_draws_is_found(model, reused):
+    report = sj.check_gradient(model, 1.0, 0, n=64)
+    assert {each.what for each in report.findings} == (
+        {"one key used for two draws"} if reused else set()
+    )

@@ -1,0 +1,68 @@
+"""Assertions in standard errors, and models that several test files use."""
+
+import contextlib
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.tree_util import Partial
+
+import simjax as sj
+
+FALSE_ALARM = 2e-5  # of each goodness-of-fit test
+SOLVERS = ["sa", "spsa", "saa", "ce", "mras", "smras"]
+
+
+def flat(tree):
+    return np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(tree)]).astype(float)
+
+
+def assert_agrees(estimate, exact, *, within=4.0, precision=None, rounding=1e-5):
+    """The estimate is within some standard errors of the truth, and those are small enough."""
+    mean, stderr, exact = flat(estimate.mean), flat(estimate.stderr), flat(exact)
+    assert np.all(np.abs(mean - exact) <= within * stderr + rounding * np.abs(exact)), (
+        estimate,
+        exact,
+    )
+    if precision is not None:
+        assert np.all(stderr <= precision * np.abs(exact)), (estimate, exact)
+
+
+@contextlib.contextmanager
+def compilations():
+    """A list that gains an entry whenever XLA compiles."""
+    seen = []
+
+    def listen(event, duration, **_):
+        if event.endswith("backend_compile_duration"):
+            seen.append(event)
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    try:
+        yield seen
+    finally:
+        jax.monitoring.unregister_event_duration_listener(listen)
+
+
+def shifted_normal(x, key):
+    return x + sj.random.normal(key)
+
+
+def profit(order, key):
+    return 3 * jnp.minimum(order, sj.random.gamma(key, 2.0, scale=5.0)) - order
+
+
+def _bowl(shift, x_scale, y_scale, x, key):
+    z = sj.random.normal(key, shape=2)
+    return y_scale * (np.array([1.0, 4.0]) * ((x - shift) / x_scale - 1 - z) ** 2).sum()
+
+
+def bowl(shift=0.0, x_scale=1.0, y_scale=1.0, box=(-5.0, 5.0)):
+    """The bowl problem, and the share of its starting gap that is left at a decision."""
+
+    def gap(x):
+        return (np.array([1, 4]) * ((np.asarray(x, float) - shift) / x_scale - 1) ** 2).sum(-1) / 45
+
+    x0 = shift + x_scale * np.array([4.0, -2.0])
+    bounds = tuple(shift + x_scale * np.asarray(side) for side in box)
+    return sj.Problem(Partial(_bowl, shift, x_scale, y_scale), x0, bounds), gap

@@ -1,0 +1,83 @@
+"""The commands."""
+
+import json
+
+import pytest
+
+from simjax.cli import benchmark, main
+
+HEAD = "import jax.numpy as jnp\nimport simjax as sj\n"
+SHOP = """
+print("loading")
+def revenue(price, key):
+    return price * (sj.random.uniform(key, 0.0, 8.0) > price)
+problem = sj.Problem(revenue, 1.0, (0.0, 10.0), maximize=True)
+"""
+
+
+@pytest.fixture
+def in_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.syspath_prepend(tmp_path)
+    return tmp_path
+
+
+def test_list_names_problems_and_solvers(capsys):
+    assert main(["list"]) == 0
+    assert {"newsvendor-4", "san", "smras"} <= set(capsys.readouterr().out.split())
+
+
+def test_solve_prints_one_json_object(in_folder, capsys):
+    (in_folder / "shop.py").write_text(HEAD + SHOP)
+    assert main(["solve", "shop.py:problem", "--budget", "2e5", "--seed", "3", "--json"]) == 0
+    found = json.loads(capsys.readouterr().out)
+    assert found["x"] == pytest.approx(4, abs=0.6)
+    assert found["value"]["mean"] == pytest.approx(2, abs=0.1)
+    assert (found["value"]["n"], found["solver"]) == (20_000, "ce")
+    assert found["replications"] <= 200_000
+    assert found["status"] in ("budget", "converged")
+
+
+def test_check_names_the_line_and_exits_with_one(in_folder, capsys):
+    (in_folder / "shop.py").write_text(HEAD + SHOP)
+    assert main(["check", "shop.py", "--json"]) == 1
+    found = json.loads(capsys.readouterr().out)
+    assert (found["verdict"], found["findings"][0]["line"]) == ("biased", 6)
+    assert found["differences"]["mean"] == pytest.approx(
+        0.75, abs=4 * found["differences"]["stderr"]
+    )
+
+
+@pytest.mark.parametrize(
+    ("arguments", "code", "message"),
+    [
+        ("solve newsvender", "", "Did you mean 'newsvendor'"),
+        ("solve mm1 --solver sma", "", "Did you mean"),
+        ("solve mm1 --budget 0", "", "budget=0 is too small"),
+        ("solve gone.py:problem", "", "no file gone.py"),
+        ("solve shop.py:problme", SHOP, "Did you mean 'problem'"),
+        ("solve shop.py:revenue", SHOP, "Make it an sj.Problem"),
+        ("solve shop.py:problem", "def broken(:", "SyntaxError"),
+        ("check shop.py:problem", "x = undefined", "shop.py, line 3: NameError"),
+        ("solve shop.py", "problem = sj.Problem(lambda x, key: max(x, 0), 1.0)", "jnp.maximum"),
+        ("solve mm1 --checkpoint shop.py", "", "shop.py is damaged"),
+    ],
+)
+def test_a_mistake_gets_a_message_and_no_traceback(in_folder, capsys, arguments, code, message):
+    (in_folder / "shop.py").write_text(HEAD + code)
+    assert main(arguments.split()) == 2
+    printed = capsys.readouterr()
+    assert message in printed.err
+    assert "Traceback" not in printed.err
+    assert printed.out == ""
+
+
+@pytest.mark.slow
+def test_bench_compares_two_ways_that_agree(monkeypatch, capsys):
+    monkeypatch.setattr(benchmark, "REPLICATIONS", 2**12)
+    assert main(["bench"]) == 0
+    assert "times as fast" in capsys.readouterr().out
+    monkeypatch.setattr(
+        benchmark, "time_in_system", lambda x, key: x * benchmark._plain_model(x, key)
+    )
+    assert main(["bench"]) == 2

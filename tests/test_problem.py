@@ -1,0 +1,66 @@
+"""Problem checks its arguments at once."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import simjax as sj
+from tests.helpers import flat
+
+
+def total(x, key):
+    return sum(jnp.sum(leaf) for leaf in jax.tree.leaves(x)) + sj.random.normal(key)
+
+
+def named(x, key):
+    return {"cost": total(x, key), "path": jnp.ones(3)}
+
+
+PAIR = np.array([1.0, 2.0])
+
+
+@pytest.mark.parametrize(
+    ("x0", "bounds", "low", "high"),
+    [
+        (PAIR, None, [-np.inf] * 2, [np.inf] * 2),
+        (PAIR, (0, None), [0, 0], [np.inf] * 2),
+        (PAIR, ([0, 1], np.array([5, 2])), [0, 1], [5, 2]),
+        ((1.0, 2.0), ((0, 1), (5, 6)), [0, 1], [5, 6]),
+        ({"a": 1, "b": PAIR}, ({"a": -1, "b": 0}, 9), [-1, 0, 0], [9, 9, 9]),
+    ],
+)
+def test_bounds_are_read_as_low_then_high(x0, bounds, low, high):
+    problem = sj.Problem(total, x0, bounds)
+    np.testing.assert_array_equal(flat(problem.bounds), low + high)
+    assert jax.tree.structure(problem.x0) == jax.tree.structure(x0)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ((total, PAIR, (3.0, 0.0)), r"crossed: x\[0\] has low 3 and high 0"),
+        ((total, PAIR, [(0, 5), (1, 6)]), r"tuple \(low, high\).*SciPy"),
+        ((total, PAIR, ((0, 5), (1, 6))), r"tuple \(low, high\).*SciPy"),
+        ((total, PAIR, np.array([[0, 5], [1, 6]])), "SciPy"),
+        ((total, PAIR, (np.zeros(3), 5.0)), r"shape \(3,\) in place of \(2,\)"),
+        ((total, {"a": 1.0}, ({"b": 0.0}, 5.0)), "shaped like x0"),
+        ((total, PAIR, (np.nan, 5.0)), "bounds hold NaN"),
+        ((total, {"a": PAIR}, (0.0, 1.5)), r"x0 lies outside its bounds: x\['a'\]\[1\]"),
+        ((total, np.array([1.0, np.nan])), "x0 is .*NaN"),
+        ((total, "one"), "x0 must hold only real numbers"),
+        ((total, {}), "x0 holds no numbers"),
+        ((named, PAIR), "cost, path.*objective='cost'"),
+        ((named, PAIR, None, False, "cots"), "Did you mean 'cost'"),
+        ((named, PAIR, None, False, "path"), r"must be a scalar.*shape \(3,\)"),
+        ((total, PAIR, None, False, "cost"), "does not return a dict"),
+        ((lambda x, key: x + sj.random.normal(key), PAIR), "must be a scalar"),
+        ((lambda x, key: (x - 1) * sj.random.normal(key), [1.0, 2.0]), "x is a list.*jnp.array"),
+        ((total, PAIR, None, "yes"), "maximize must be True or False"),
+        ((total, PAIR, None, False, None, [object()]), "No solver takes constraints"),
+        ((total, PAIR, None, False, None, (), True), "No solver takes integer"),
+    ],
+)
+def test_bad_input_is_named(arguments, message):
+    with pytest.raises((ValueError, TypeError, NotImplementedError), match=message):
+        sj.Problem(*arguments)
