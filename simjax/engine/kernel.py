@@ -57,11 +57,13 @@ def _merge(values: Array, old: tuple, real: Array, count: Array, before: Array) 
     unit = jnp.where(unit > 0, unit, 1)
     scaled = jnp.where(real, (deviations - offset[..., None]) * (1 / unit)[..., None], 0)
     between = (offset - remainder) / unit
-    variance = (1 - share) * ((spread / unit) ** 2 + share * between**2)
-    variance += share * (scaled**2).sum(-1) / count
+    earlier = spread / unit
+    change = share * ((scaled**2).sum(-1) / count + (1 - share) * between**2 - earlier**2)
     remainder += share * (offset - remainder)
     mean = centre + remainder
-    spread = unit * jnp.sqrt(jnp.where(variance == 0, 1, variance)) * (variance != 0)
+    # The spread moves by an increment: squaring and rooting it at every chunk would let it drift.
+    roots = earlier + jnp.sqrt(jnp.where(change == 0, 1, earlier**2 + change))
+    spread += unit * change / roots
     return mean, remainder - (mean - centre), spread
 
 

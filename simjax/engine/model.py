@@ -211,4 +211,9 @@ def _last_input_matters(jaxpr: _jaxpr.Jaxpr) -> bool:
 def replication_key(key: Any, index: Any) -> Array:
     """The key that replication `index` of a run on `key` gives to the model."""
     high, low = divmod(index, 2**32) if isinstance(index, int) else (0, index)
-    return child_keys(key_words(as_key(key)), np.uint32(high), jnp.asarray(low, jnp.uint32))
+    return _child(as_key(key), np.uint32(high), np.uint32(low) if isinstance(low, int) else low)
+
+
+@jax.jit
+def _child(key: Array, high: Any, low: Any) -> Array:
+    return child_keys(key_words(key), high, low.astype(jnp.uint32))

@@ -1,5 +1,6 @@
 """Derivatives of a steady-state mean, by likelihood ratios over regenerative cycles."""
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -21,13 +22,23 @@ from simjax.stats import Estimate, Method
 
 def _cycles(order: Fixed, outputs: tuple[Objective, ...], point: Array, keys: Array) -> list:
     """For the total and the length: each cycle's value, and its derivatives up to `order`."""
-    found = []
-    for objective in outputs:
-        paths = [weighted_path(objective, 0)]
-        for _ in range(order.value):
-            paths.append(jax.jacfwd(paths[-1]))
-        found.append([jax.vmap(path, (None, 0), -1)(point, keys) for path in paths])
-    return found
+
+    def differentiated(lower: Callable[..., tuple]) -> Callable[..., tuple]:
+        def higher(point: Array, key: Array) -> tuple:
+            slope, earlier = jax.jacfwd(lower, has_aux=True)(point, key)
+            return slope, [*earlier, slope]
+
+        return higher
+
+    def of(objective: Objective) -> list:
+        def path(point: Array, key: Array) -> tuple:
+            value = weighted_path(objective, 0)(point, key)
+            return value, [value]
+
+        highest = differentiated(path if order.value == 1 else differentiated(path))
+        return jax.vmap(highest, (None, 0), -1)(point, keys)[1]
+
+    return list(map(of, outputs))
 
 
 def _ratio(means: list) -> tuple[Array, Array]:

@@ -106,7 +106,7 @@ def _gamma_quantile(level: Level, alpha: Array, scale: Array) -> Array:
     def iterate(carry: tuple) -> tuple:
         count, value, moving = carry
         better = jnp.where(moving, improve(value, *lax.stop_gradient(inputs)), value)
-        return count + 1, better, jnp.abs(better / value - 1) > info.eps**0.25
+        return count + 1, better, jnp.abs(better / value - 1) > info.eps ** (1 / 3)
 
     start = jnp.where(closed, 0.693, jnp.maximum(wilson_hilferty, jnp.exp(log_floor)))
     _, value, _ = lax.while_loop(
@@ -114,8 +114,8 @@ def _gamma_quantile(level: Level, alpha: Array, scale: Array) -> Array:
         iterate,
         (0, lax.stop_gradient(start), ~closed),
     )
-    # Two last steps polish the value, and the second carries its derivatives.
-    value = improve(improve(value, *lax.stop_gradient(inputs)), *inputs)
+    # One last step polishes the value, and carries its derivatives.
+    value = improve(value, *inputs)
     floor = jnp.exp(jnp.where(minute, log_floor, 0))
     return scale * jnp.where(large, wilson_hilferty, jnp.where(minute, floor, value))
 

@@ -77,8 +77,11 @@ class Space(NamedTuple):
 
 
 def fitted_chunk(largest: int, n: float) -> int:
-    """A power of two, at most `largest`, that wastes little on padding `n` replications."""
-    return min(largest, 2 ** math.ceil(math.log2(max(n, 1))))
+    """A round number, at most `largest`, that wastes little on padding about `n` replications."""
+    n = max(n, 1) * (1.12 if n > 16 else 1)  # the search also gets what the pilot left unspent
+    power = 2 ** math.ceil(math.log2(n))
+    grain = min(power, max(power // 8, 16))
+    return min(largest, grain * math.ceil(n / grain))
 
 
 def read(task: Task, point: Array, key: Array, n: Any, chunk: int) -> Reading:

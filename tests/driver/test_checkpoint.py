@@ -124,7 +124,7 @@ def test_version_1_checkpoints_resume(solver, tmp_path):
 @pytest.mark.parametrize("sent", [signal.SIGKILL, signal.SIGINT])
 def test_a_killed_run_resumes_to_exactly_the_uninterrupted_answer(tmp_path, sent):
     path = tmp_path / "run.npz"
-    command = [sys.executable, "-m", "simjax", "solve", "mm1", "--json", "--budget", "4e6"]
+    command = [sys.executable, "-m", "simjax", "solve", "mm1", "--json", "--budget", "2e6"]
 
     def spent():
         return int(np.load(path)["state.replications"]) if path.exists() else 0
@@ -134,8 +134,8 @@ def test_a_killed_run_resumes_to_exactly_the_uninterrupted_answer(tmp_path, sent
             time.sleep(0.05)
         process.send_signal(sent)
         printed = process.communicate()[0]
-    assert 100_000 <= spent() < 4_000_000
+    assert 100_000 <= spent() < 2_000_000
     assert sent == signal.SIGKILL or json.loads(printed)["status"] == "interrupted"
     resumed = subprocess.run([*command, "--checkpoint", path], capture_output=True, check=True)
-    whole = sj.solve(sj.problems.get("mm1"), 0, budget=4_000_000)
+    whole = sj.solve(sj.problems.get("mm1"), 0, budget=2_000_000)
     assert json.loads(resumed.stdout) == whole._summary()

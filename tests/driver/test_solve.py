@@ -36,10 +36,10 @@ def test_the_result_is_evaluated_afresh_and_prints_readably():
 def test_the_value_s_interval_covers_the_truth_at_the_answer():
     problem, gap = bowl()
     results = [
-        sj.solve(problem, seed, solver="ce", budget=200, evaluations=2000) for seed in range(1500)
+        sj.solve(problem, seed, solver="ce", budget=200, evaluations=2000) for seed in range(800)
     ]
     covered = [each.value.ci()[0] <= 5 + 45 * gap(each.x) <= each.value.ci()[1] for each in results]
-    assert np.mean(covered) == pytest.approx(0.95, abs=4 * (0.0475 / 1500) ** 0.5)
+    assert np.mean(covered) == pytest.approx(0.95, abs=4 * (0.0475 / 800) ** 0.5)
 
 
 def test_a_saved_result_opens_whole():

@@ -118,9 +118,7 @@ def test_a_small_jump_in_one_of_many_coordinates_is_found():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    "name", ["newsvendor by where", "tiny queue by where", "mixture by inversion"]
-)
+@pytest.mark.parametrize("name", ["newsvendor by where", "call option", "mixture by inversion"])
 def test_valid_models_are_called_biased_under_one_time_in_a_hundred(name):
     case = VALID[name]
     verdicts = [

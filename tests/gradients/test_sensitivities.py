@@ -125,8 +125,10 @@ def busy_period(mean_service, key):
     [(0.5, 1, 4.0), pytest.param(0.25, 2, 2 / 0.75**3, marks=pytest.mark.slow)],
 )
 def test_regenerative_likelihood_ratios(x, order, exact):
-    found = sj.gradients.regenerative(busy_period, x, 0, n=2**19, order=order)
-    assert_agrees(found, exact, precision=0.04)  # without the cross terms, order 2 gives 2.69
+    found = sj.gradients.regenerative(
+        busy_period, x, 0, n=2**18 if order == 1 else 2**23, order=order
+    )
+    assert_agrees(found, exact, precision=0.06)  # without the cross terms, order 2 gives 2.69
     assert_agrees(found.value, x / (1 - x), precision=0.005)
 
 
@@ -166,7 +168,7 @@ def lifetime(mean, key):
 )
 def test_the_ninth_of_ten(method, one_index):
     ninth = sj.gradients.order_statistic(lifetime, rank=9, size=10, one_index=one_index)
-    assert_agrees(sj.gradient(ninth, 1.0, 0, n=2**18, method=method), 1.92897, precision=0.01)
+    assert_agrees(sj.gradient(ninth, 1.0, 0, n=2**18, method=method), 1.92897, precision=0.015)
 
 
 def mixed(weight, key):

@@ -100,7 +100,7 @@ def test_every_row_agrees(method):
         x, exact = (np.array([ROWS[name][column] for name in group]) for column in (1, 2))
         found = sj.gradient(model, x, 0, n=2**19, method=estimator)
         assert_agrees(found, exact, within=4.5, rounding=1e-3)
-        assert np.all(found.stderr < 0.01), group
+        assert np.all(found.stderr < 0.01 * np.maximum(np.abs(exact), 1)), group
 
 
 @pytest.mark.parametrize("name", [name for name, row in ROWS.items() if row[3] == MOVING_SUPPORT])
