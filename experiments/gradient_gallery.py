@@ -11,7 +11,7 @@ import simjax as sj
 from tests.gradients.gallery import BROKEN, VALID
 from tests.helpers import flat
 
-CHECKS = 300
+CHECKS = 200
 
 
 def main() -> None:

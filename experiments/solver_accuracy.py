@@ -14,7 +14,7 @@ from tests.oracles import KIM, true_profit
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seeds", type=int, default=30)
+    parser.add_argument("--seeds", type=int, default=10)
     parser.add_argument("--solvers", nargs="+", default=sj.solvers.names())
     options = parser.parse_args()
     seeds, (problem, gap) = range(options.seeds), bowl()

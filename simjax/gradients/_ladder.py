@@ -142,8 +142,8 @@ class Ladder(NamedTuple):
     """Rungs from the longest step to the shortest, and a bound on each fine difference's bias."""
 
     rungs: Rung
-    bias: np.ndarray  # infinite where the model was not finite
-    anchor: np.ndarray  # for each line, the shortest rung with a measurable bias
+    bias: np.ndarray  # infinite where the model was not finite, or the step too long to tell
+    anchor: np.ndarray  # for each line, the rung below which the bias is extrapolated
     calls: int
 
     def noise(self, name: str) -> np.ndarray:
@@ -166,6 +166,7 @@ def climb(probe: Probe, top: np.ndarray, key: Array, n: int, *, extend: bool = T
     rungs = [run_rung(probe, steps, key, n) for steps in levels]
 
     longest = _per_line(probe, (high - low) / 2, np.min)
+    longest = np.where(_steady_rung(_stacked(rungs)) > 0, top, longest)
     if "while" in probe.objective.model.program.primitives:  # a change of sign may make it endless
         longest = np.where((shortest > 0) & np.isinf(longest), top, longest)
     for _ in range(_RUNGS_UP if extend else 0):
@@ -176,8 +177,46 @@ def climb(probe: Probe, top: np.ndarray, key: Array, n: int, *, extend: bool = T
             break
         rungs.insert(0, run_rung(probe, np.where(grow, 4, 1) * first.step, key, n))
 
-    stack = jax.tree.map(lambda *rows: np.stack(rows), *rungs)
+    stack = _stacked(rungs)
     return Ladder(stack, *_bias_bounds(stack, n), calls=len(rungs) * n * probe.calls)
+
+
+def _stacked(rungs: list[Rung]) -> Rung:
+    return jax.tree.map(lambda *rows: np.stack(rows), *rungs)
+
+
+def _steady_rung(rungs: Rung) -> np.ndarray:
+    """For each line whose paths look continuous, the shortest rung clear of rounding; else 0.
+
+    Short steps cost such a line no precision, and long ones can mislead: seen from afar a kink is
+    the same at every scale, so a large bias shows no gap.
+    """
+    level = np.arange(len(rungs.step))[:, None]
+    clear = rungs.rounding <= 0.01 * np.fmax.accumulate(rungs.size("fine"))
+    last = np.where(clear, level, 0).max(0)
+    noise, gap = (np.take_along_axis(rungs.spread[n], last[None], 0)[0] for n in ("fine", "gap"))
+    loudest = np.where(clear, rungs.spread["fine"], 0).max(0)
+    return np.where((noise > 0.7 * loudest) & (gap < 0.2 * noise), last, 0)
+
+
+def _first_local_rung(rungs: Rung) -> np.ndarray:
+    """For each line, the longest rung that is shorter than the features of the paths.
+
+    While a step spans a path's kinks and jumps whole, the gap's noise is inversely proportional to
+    the step, and the gap says nothing of the bias. Locally it grows with the root, at most.
+    """
+    noise = np.nan_to_num(rungs.spread["gap"], nan=0.0)
+    noise = np.where(noise > 8 * rungs.rounding, noise, 0)
+    next_noise = np.concatenate([noise[1:], noise[-1:]])
+    repeated = np.concatenate([rungs.step[1:], rungs.step[-1:]]) > 0.5 * rungs.step
+    far = (next_noise > 2.8 * noise) | (noise == 0) | repeated
+    # Noise that never turns is not shared by the two ends, and gives no sign either way.
+    turn = np.where(far.all(0), 0, far.argmin(0))
+    spanned = np.where(np.arange(len(far))[:, None] < turn, noise > 0, False).any(0)
+    # The turning rung still hides part of a kink's bias. Where jumps make the noise, it shows it.
+    # The gap's noise is at most 0.5 of the difference's for kinks, and at least 0.7 for jumps.
+    kinked = np.take_along_axis(noise < 0.6 * rungs.spread["fine"], turn[None], 0)[0]
+    return np.where(spanned & kinked, turn + 1, turn)
 
 
 def _is_biased(rung: Rung, n: int) -> np.ndarray:
@@ -194,11 +233,14 @@ def _bias_bounds(rungs: Rung, n: int) -> tuple[np.ndarray, np.ndarray]:
     finite = np.isfinite(rungs.mean["gap"])
     level = np.arange(len(finite))[:, None]
     anchor = np.maximum(np.where(_is_biased(rungs, n), level, 0).max(0), finite.argmax(0))
+    local = _first_local_rung(rungs)
+    anchor = np.maximum.reduce([anchor, local, _steady_rung(rungs)])
     at_anchor = functools.partial(np.take_along_axis, indices=anchor[None], axis=0)
     measured = np.where(finite, gap_as_bias(rungs, n), np.inf)
     shrink = (rungs.step / at_anchor(rungs.step)) ** at_anchor(rungs.order)
     bias = np.where(level > anchor, at_anchor(measured) * shrink, measured)
-    return np.maximum.accumulate(np.where(finite, bias, np.inf)[::-1])[::-1], anchor
+    bias = np.where(finite & (level >= local), bias, np.inf)
+    return np.maximum.accumulate(bias[::-1])[::-1], anchor
 
 
 def best_steps(ladder: Ladder, n: int) -> tuple[np.ndarray, np.ndarray]:

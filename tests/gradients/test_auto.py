@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy import stats
 
 import simjax as sj
 from tests.gradients.gallery import BROKEN, VALID, bus, call_option, price_against_valuation
@@ -138,3 +139,20 @@ def test_a_model_that_jax_cannot_differentiate_gets_differences():
     assert "cannot differentiate" in found.method.reason
     with pytest.raises(ValueError, match="no IPA to check"):
         sj.check_gradient(model, 3.0, 0)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("bonus", [0.0, 3.0])
+def test_a_kink_that_looks_straight_from_afar_does_not_lengthen_the_step(bonus):
+    def option(bonus, spot, key):  # steps of 200 show no curvature, and are 8% off
+        payoff = call_option(spot, key)
+        return payoff + bonus * (payoff > 0)
+
+    model, exact = (
+        jax.tree_util.Partial(option, bonus),
+        stats.norm.cdf(0.1) + bonus * stats.norm.pdf(0.1) / 20,
+    )
+    for seed in range(20):
+        for n in 2000, 20_000:
+            found = sj.gradient(model, 100.0, seed, n=n, method="fd")
+            assert_agrees(found, exact, within=4.5, precision=0.06)
