@@ -38,6 +38,7 @@ def test_forward_and_central_differences_have_their_known_bias_and_variance():
     assert variance(run(common_keys=False)) == pytest.approx(50, rel=4 * 2e-5**0.5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("kind", "variances"),
     [(SimultaneousPerturbation, [13, 10, 5]), (RandomDirections, [15, 18, 23])],

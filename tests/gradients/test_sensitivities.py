@@ -120,9 +120,10 @@ def busy_period(mean_service, key):
     return {name: end[name] for name in ("total", "length", "last")}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("x", "order", "exact"),
-    [(0.5, 1, 4.0), pytest.param(0.25, 2, 2 / 0.75**3, marks=pytest.mark.slow)],
+    [(0.5, 1, 4.0), (0.25, 2, 2 / 0.75**3)],
 )
 def test_regenerative_likelihood_ratios(x, order, exact):
     found = sj.gradients.regenerative(
@@ -158,13 +159,10 @@ def lifetime(mean, key):
     return r.exponential(key, mean)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("method", "one_index"),
-    [("ipa", False), ("weak", True)]
-    + [
-        pytest.param(*each, marks=pytest.mark.slow)
-        for each in [("score", False), ("weak", False), ("score", True)]
-    ],
+    [("ipa", False), ("score", False), ("weak", False), ("score", True), ("weak", True)],
 )
 def test_the_ninth_of_ten(method, one_index):
     ninth = sj.gradients.order_statistic(lifetime, rank=9, size=10, one_index=one_index)

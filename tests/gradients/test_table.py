@@ -83,9 +83,8 @@ ROWS = {
 }
 
 
-@pytest.mark.parametrize(
-    "method", [m if m == "weak" else pytest.param(m, marks=pytest.mark.slow) for m in METHODS]
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("method", METHODS)
 def test_every_row_agrees(method):
     names = [name for name, row in ROWS.items() if method in row[3]]
     estimator = METHODS[method]

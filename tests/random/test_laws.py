@@ -118,6 +118,7 @@ def test_continuous_draws_are_differentiable_in_every_parameter(name):
     assert np.all(slopes.std(0) / N**0.5 < 0.05 * np.abs(exact))
 
 
+@pytest.mark.slow
 def test_gamma_shape_derivative_holds_at_extreme_shapes():
     alphas = jnp.array([0.05, 1.0, 400.0, 600.0, 1e6])
     _, slopes = jax.jvp(
@@ -127,6 +128,7 @@ def test_gamma_shape_derivative_holds_at_extreme_shapes():
     assert np.all(np.abs(slopes.mean(0) - 1) < 4.5 * slopes.std(0) / 2**8 + 1e-5)
 
 
+@pytest.mark.slow
 def test_gamma_quantile_and_its_slope_at_extreme_shapes():
     alphas, level = np.array([0.05, 0.5, 2.0, 90.0, 3000.0]), np.array([[0.2], [0.999]])
     found, slope = jax.jvp(

@@ -94,6 +94,7 @@ def test_pytrees_maximising_fixed_coordinates_nan_regions_and_independent_keys_i
     assert result.value.mean == pytest.approx(7 - 0.27, abs=0.03)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("solver", SOLVERS)
 def test_the_least_budget_that_the_error_names_works(solver):
     problem = bowl()[0]

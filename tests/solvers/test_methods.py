@@ -195,6 +195,7 @@ def test_model_based_search_leaves_a_local_basin_whatever_the_objective_s_offset
     assert np.mean(np.abs(np.add(answers, 3)) < 0.2) >= 0.9
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("solver", ["sa", "saa"])
 def test_gradient_solvers_find_the_bus_s_optimum_and_not_ipa_s(solver):
     result = sj.solve(sj.Problem(bus, 0.2, (0.0, 1.0)), 0, solver=solver, budget=10**6)
