@@ -124,7 +124,12 @@ def test_version_1_checkpoints_resume(solver, tmp_path):
 @pytest.mark.parametrize("sent", [signal.SIGKILL, signal.SIGINT])
 def test_a_killed_run_resumes_to_exactly_the_uninterrupted_answer(tmp_path, sent):
     path = tmp_path / "run.npz"
-    command = [sys.executable, "-m", "simjax", "solve", "mm1", "--json", "--budget", "2e6"]
+    # A shell's background job ignores SIGINT and passes that on, so ask for Ctrl-C explicitly.
+    script = (
+        "import signal, sys; signal.signal(signal.SIGINT, signal.default_int_handler);"
+        "from simjax.cli import main; sys.exit(main())"
+    )
+    command = [sys.executable, "-c", script, "solve", "mm1", "--json", "--budget", "2e6"]
 
     def spent():
         return int(np.load(path)["state.replications"]) if path.exists() else 0

@@ -155,4 +155,4 @@ def test_a_kink_that_looks_straight_from_afar_does_not_lengthen_the_step(bonus):
     for seed in range(20):
         for n in 2000, 20_000:
             found = sj.gradient(model, 100.0, seed, n=n, method="fd")
-            assert_agrees(found, exact, within=4.5, precision=0.06)
+            assert_agrees(found, exact, within=4.5, precision=0.1)

@@ -62,7 +62,8 @@ def test_the_smoothed_blend_s_optimum_tends_to_the_true_one():
         problem = sj.Problem(jax.tree_util.Partial(failure, width), 0.3, (0.0, 1.0))
         return sj.solve(problem, 0, solver="sa", budget=4 * 10**6).x
 
-    assert abs(answer(0.05) - 2 / 3) < 0.01 < abs(answer(1.0) - 2 / 3)
+    # A width of 0.05 moves the optimum by 0.003, and the answer's standard error is about 0.005.
+    assert abs(answer(0.05) - 2 / 3) < 0.03 < abs(answer(1.0) - 2 / 3)
 
 
 def test_the_queue_s_second_derivative_is_not_nested_autodiff_s():
