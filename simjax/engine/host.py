@@ -84,8 +84,8 @@ def summarize(
     def run(first: int) -> Summary:
         count = min(block, start + n - first)
         found = jax.device_get(_moments(task, key, np.int32(count), chunk, _index(first)))
-        mean = jax.tree.map(lambda a, b: np.float64(a) + np.float64(b), found.mean, found.remainder)
-        spread = jax.tree.map(np.float64, found.spread)
+        mean = jax.tree.map(lambda a, b: a.astype(float)[()] + b, found.mean, found.remainder)
+        spread = jax.tree.map(lambda a: a.astype(float)[()], found.spread)
         return Summary(
             count, mean, spread, int(found.nonfinite), first + int(found.first_nonfinite)
         )

@@ -1,0 +1,108 @@
+"""The workloads as a user would write them.
+
+`laws` is `sj.random`, or `PlainLaws` for the peer that uses JAX alone.
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+CUSTOMERS = 200
+PERIODS = 200
+MEAN_DEMAND, ORDER_GAP = 100.0, 200.0
+SETUP_COST, UNIT_COST, SHORTAGE_COST = 36.0, 2.0, 4.0  # holding costs 1
+MARGINS, DEMAND_SCALES = np.array([3.0, 2.0]), np.array([5.0, 10.0])
+PRODUCTS = 1000
+
+
+class PlainLaws:
+    """The laws that the workloads use, from `jax.random`."""
+
+    @staticmethod
+    def exponential(key: Array, mean: Any = 1.0, *, shape: tuple = ()) -> Array:
+        return mean * jax.random.exponential(key, shape or jnp.shape(mean))
+
+    @staticmethod
+    def gamma(key: Array, alpha: Any, scale: Any) -> Array:
+        return scale * jax.random.gamma(key, alpha, jnp.shape(scale))
+
+
+def _serve(carry: tuple, customer: tuple) -> tuple:
+    (previous, total), (gap, service) = carry, customer
+    time = jnp.maximum(previous - gap, 0) + service
+    return (time, total + time), None
+
+
+def queue(laws: Any, mean_service: Array, key: Array, customers: int = CUSTOMERS) -> Array:
+    """The mean time in an M/M/1 queue that starts empty."""
+    gap_key, service_key = jax.random.split(key)
+    gaps = laws.exponential(gap_key, shape=(customers,))
+    services = laws.exponential(service_key, mean_service, shape=(customers,))
+    return jax.lax.scan(_serve, (0.0, 0.0), (gaps, services))[0][1] / customers
+
+
+def queue_drawing_inside(
+    laws: Any, mean_service: Array, key: Array, customers: int = CUSTOMERS
+) -> Array:
+    """The same queue, with a key split and two draws in every step."""
+
+    def step(carry: tuple, key: Array) -> tuple:
+        gap_key, service_key = jax.random.split(key)
+        customer = laws.exponential(gap_key), laws.exponential(service_key, mean_service)
+        return _serve(carry, customer)
+
+    return jax.lax.scan(step, (0.0, 0.0), jax.random.split(key, customers))[0][1] / customers
+
+
+def line(laws: Any, mean_services: Array, key: Array) -> Array:
+    """The mean time through two exponential stations in series."""
+    gap_key, first_key, second_key = jax.random.split(key, 3)
+    gaps = laws.exponential(gap_key, shape=(CUSTOMERS,))
+    firsts = laws.exponential(first_key, mean_services[0], shape=(CUSTOMERS,))
+    seconds = laws.exponential(second_key, mean_services[1], shape=(CUSTOMERS,))
+
+    def step(carry: tuple, customer: tuple) -> tuple:
+        (halfway, through, total), (gap, first, second) = carry, customer
+        halfway = jnp.maximum(halfway - gap, 0) + first
+        through = jnp.maximum(through - gap, halfway) + second
+        return (halfway, through, total + through), None
+
+    return jax.lax.scan(step, (0.0, 0.0, 0.0), (gaps, firsts, seconds))[0][2] / CUSTOMERS
+
+
+def network(laws: Any, means: Array, key: Array) -> Array:
+    """The longest path through the six activities of Fu's handbook, section 5.3.4."""
+    time = laws.exponential(key, means)
+    middle = jnp.maximum(time[0] + time[2], time[1])
+    return jnp.maximum(time[0] + time[3], middle + time[4]) + time[5]
+
+
+def newsvendor(laws: Any, capacity: Array, key: Array) -> Array:
+    """The profit in case 1 of Kim (2006)."""
+    demand = laws.gamma(key, 2.0, DEMAND_SCALES)
+    return (MARGINS * jnp.minimum(capacity, demand) - capacity).sum()
+
+
+def inventory(laws: Any, reorder_point: Array, key: Array) -> Array:
+    """The mean cost of an (s, S) policy. S - s is fixed, which makes IPA unbiased."""
+
+    def step(carry: tuple, demand: Array) -> tuple:
+        stock, total = carry
+        stock -= demand
+        order = jnp.where(stock < reorder_point, reorder_point + ORDER_GAP - stock, 0)
+        cost = jnp.maximum(stock, -SHORTAGE_COST * stock) + UNIT_COST * order
+        return (stock + order, total + cost + SETUP_COST * (order > 0)), None
+
+    demands = laws.exponential(key, MEAN_DEMAND, shape=(PERIODS,))
+    return jax.lax.scan(step, (reorder_point, 0.0), demands)[0][1] / PERIODS
+
+
+def assortment(laws: Any, orders: Array, key: Array) -> Array:
+    """The profit from stocking many products, whose demands share a market factor."""
+    market_key, own_key = jax.random.split(key)
+    market = 0.5 + laws.exponential(market_key, 0.5)
+    demand = market * laws.exponential(own_key, shape=orders.shape)
+    return (3 * jnp.minimum(orders, demand) - orders).sum()

@@ -1,0 +1,145 @@
+"""simjax against other ways to get the same value and gradient, on one core."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from scipy import stats
+
+import simjax as sj
+from experiments.speed import models, numba_loops, numpy_arrays, simopt_models
+from experiments.speed.timing import interleaved, print_head, print_row, seconds
+
+_NUMPY_BLOCK_BYTES = 2**18
+
+# From a seed and n to the means and the standard errors, of the value and then of the gradient.
+Peer = Callable[[int, int], np.ndarray]
+
+
+class Workload(NamedTuple):
+    """A function that each peer's module has under `name`, and where and how long to run it."""
+
+    name: str
+    x: Any
+    units: int  # customers, periods or products in a replication
+    n: int
+
+    def model(self, laws: Any = sj.random) -> Callable[..., Any]:
+        return functools.partial(getattr(models, self.name), laws)
+
+
+WORKLOADS = {
+    "M/M/1": Workload("queue", 0.5, models.CUSTOMERS, 2**17),
+    "M/M/1, draws in the step": Workload("queue_drawing_inside", 0.5, models.CUSTOMERS, 2**17),
+    "Two-station line": Workload("line", np.float32([0.5, 0.6]), models.CUSTOMERS, 2**17),
+    "Activity network": Workload("network", np.ones(6, np.float32), 1, 2**23),
+    "Newsvendor": Workload("newsvendor", np.float32([10, 15]), 1, 2**23),
+    "(s, S)": Workload("inventory", 100.0, models.PERIODS, 2**18),
+    "1,000 parameters": Workload(
+        "assortment", np.linspace(0.5, 2, models.PRODUCTS, dtype=np.float32), models.PRODUCTS, 2**16
+    ),
+}
+
+
+def _generator(seed: int) -> np.random.Generator:
+    return np.random.Generator(np.random.SFC64(seed))  # NumPy's fastest
+
+
+def _from_sums(sums: np.ndarray, n: int) -> np.ndarray:
+    mean = sums[0] / n
+    return np.array([mean, np.sqrt((sums[1] / n - mean**2) / (n - 1))])
+
+
+def _sums(rows: np.ndarray) -> np.ndarray:
+    return np.array([rows.sum(1), np.vecdot(rows, rows)], float)
+
+
+def _simjax(workload: Workload) -> Peer:
+    model = workload.model()
+
+    def run(seed: int, n: int) -> np.ndarray:
+        found = sj.gradient(model, workload.x, seed, n=n, method="ipa")
+        value = found.value
+        return np.array([np.append(value.mean, found.mean), np.append(value.stderr, found.stderr)])
+
+    return run
+
+
+def _numba(workload: Workload) -> Peer:
+    loop = getattr(numba_loops, workload.name)
+    return lambda seed, n: _from_sums(loop(workload.x, _generator(seed), n), n)
+
+
+def _numpy(workload: Workload) -> Peer:
+    arrays = getattr(numpy_arrays, workload.name)
+    block = min(2**13, 2 ** int(np.log2(_NUMPY_BLOCK_BYTES / 4 / np.size(workload.x))) * 2)
+
+    def run(seed: int, n: int) -> np.ndarray:
+        generator, size = _generator(seed), min(block, n)
+        return _from_sums(
+            sum(_sums(arrays(workload.x, generator, size)) for _ in range(n // size)), n
+        )
+
+    return run
+
+
+def _plain_jax(workload: Workload) -> Peer:
+    @functools.partial(jax.jit, static_argnums=2)
+    def run(x: Any, seed: int, n: int) -> jax.Array:
+        keys = jax.random.split(jax.random.key(seed), n)
+        both = jax.value_and_grad(workload.model(models.PlainLaws))
+        values, gradients = jax.vmap(both, (None, 0))(x, keys)
+        rows = jnp.column_stack([values, gradients])
+        return jnp.stack([rows.mean(0), rows.std(0) / n**0.5])
+
+    return lambda seed, n: np.asarray(run(workload.x, seed, n))
+
+
+def _simopt(workload: Workload) -> Peer | None:
+    if not hasattr(simopt_models, workload.name):
+        return None
+    run = simopt_models.runner(*getattr(simopt_models, workload.name)(workload.x))
+    return lambda seed, n: _from_sums(_sums(run(seed, n)), n)
+
+
+# How to make each peer, and by how much its n is divided so that all take a like time.
+_PEERS = {
+    "simjax": (_simjax, 1),
+    "numba": (_numba, 2),
+    "NumPy": (_numpy, 4),
+    "Plain JAX": (_plain_jax, 16),
+    "SimOpt": (_simopt, 1024),
+}
+
+
+def _check_agreement(label: str, ours: np.ndarray, theirs: np.ndarray) -> None:
+    """Within 4 standard errors; of 1,001 numbers, within what is as unlikely for any of ten."""
+    ours = ours[:, : theirs.shape[1]]
+    distance = np.abs(ours[0] - theirs[0]) / np.hypot(ours[1], theirs[1])
+    limit = stats.norm.isf(stats.norm.sf(4) / max(len(distance) / 10, 1))
+    if not distance.max() <= limit:
+        raise RuntimeError(f"{label} is {distance.max():.1f} standard errors from simjax.")
+
+
+def report(rounds: int, shrink: int) -> None:
+    """Time every peer on every workload."""
+    columns = ["Workload", *_PEERS, "numba / simjax", "SimOpt / simjax", "First call, s"]
+    print_head("Value and gradient on one core: ns a customer, period, product or replication", columns)
+    for label, workload in WORKLOADS.items():
+        runs, sizes = {}, {}
+        for name, (make, divisor) in _PEERS.items():
+            if peer := make(workload):
+                sizes[name] = max(workload.n // divisor // shrink, 64)
+                runs[name] = functools.partial(peer, n=sizes[name])
+        compiling = seconds(runs["simjax"], 0)
+        for name in list(runs)[1:]:
+            _check_agreement(f"{name} on {label}", runs["simjax"](0), runs[name](0))
+        each = {
+            name: taken / sizes[name] / workload.units * 1e9
+            for name, taken in interleaved(runs, rounds).items()
+        }
+        ratios = [each[name] / each["simjax"] if name in each else "" for name in ("numba", "SimOpt")]
+        print_row(label, *(each.get(name, "") for name in _PEERS), *ratios, compiling)
