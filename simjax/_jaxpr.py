@@ -8,6 +8,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax._src import core as _core
+from jax._src.lib import xla_client
 from jax.extend.core import Literal, Primitive, jaxprs_in_params
 from jax.interpreters import ad, batching, mlir
 
@@ -23,6 +24,11 @@ CUSTOM_DERIVATIVES = frozenset({"custom_jvp_call", "custom_vjp_call"})
 def is_tracing() -> bool:
     """Whether the caller runs under a transformation such as jit, vmap or grad."""
     return not _core.trace_state_clean()
+
+
+def private_cpu_devices(count: int) -> Sequence[Any]:
+    """CPU devices of a client of our own, which leaves the user's devices and settings alone."""
+    return xla_client.make_cpu_client(num_devices=count).devices()
 
 
 def is_literal(atom: Any) -> bool:
@@ -102,18 +108,48 @@ def apply(equation: Equation, operands: Sequence[Any]) -> list[Any]:
     return list(outputs) if primitive.multiple_results else [outputs]
 
 
-def computed_once(compute: Callable[[], Any], word: Any) -> Any:
-    """`compute()`, stored for its readers. `word` is any uint32 array unknown at compile time.
+def interpret(
+    jaxpr: Jaxpr,
+    inputs: Sequence[Any],
+    run: Callable[[int, Equation, list], Sequence[Any]],
+    *,
+    blank: bool = False,
+) -> list:
+    """The jaxpr's outputs, with `run(place, equation, operands)` giving each equation's.
 
-    On a CPU, XLA copies a chain of elementwise operations into each of its readers, even across an
-    optimization barrier, and so would run Threefry many times over. It cannot see into a branch.
+    With `blank`, constants read as None.
     """
-    if jax.default_backend() != "cpu" or word.size == 0:
-        return compute()
-    always = (word[(0,) * word.ndim] | 1) != 0
-    return jax.lax.cond(
-        always, compute, lambda: jax.tree.map(jnp.zeros_like, jax.eval_shape(compute))
-    )
+    body = opened(jaxpr)
+    values = dict.fromkeys(body.constvars)
+    values.update(zip(body.constvars, () if blank else constants(jaxpr), strict=not blank))
+    values.update(zip(body.invars, inputs, strict=True))
+
+    def read(atoms: Sequence[Any]) -> list:
+        return [(None if blank else each.val) if is_literal(each) else values[each] for each in atoms]
+
+    for place, equation in enumerate(body.eqns):
+        values.update(zip(equation.outvars, run(place, equation, read(equation.invars)), strict=True))
+    return read(body.outvars)
+
+
+def scan_like(equation: Equation, step: Callable[..., Any], start: Any, rows: Any) -> tuple:
+    """A scan with the equation's length, direction and unrolling."""
+    options = {name: equation.params[name] for name in ("length", "reverse", "unroll")}
+    return jax.lax.scan(step, start, rows, **options)
+
+
+def remat_like(equation: Equation, function: Callable[..., Any]) -> Callable[..., Any]:
+    """`jax.checkpoint` with the equation's options."""
+    prevent_cse = bool(jax.tree.all(equation.params["prevent_cse"]))
+    return jax.checkpoint(function, policy=equation.params["policy"], prevent_cse=prevent_cse)
+
+
+def batch_axes_last(operands: Sequence[Any], axes: Sequence[Any]) -> list:
+    """A batching rule's operands, each with the mapped axis last: of length 1 if it has none."""
+    return [
+        operand[..., None] if axis is None else jnp.moveaxis(operand, axis, -1)
+        for operand, axis in zip(map(jnp.asarray, operands), axes, strict=True)
+    ]
 
 
 def define_primitive(
@@ -145,11 +181,7 @@ def define_primitive(
         return jax.jvp(of_moving, ({i: operands[i] for i in moving},), (moving,))
 
     def batch(operands: Sequence[Any], axes: Sequence[Any], **options: Any) -> tuple[Any, int]:
-        moved = [
-            operand[..., None] if axis is None else jnp.moveaxis(operand, axis, -1)
-            for operand, axis in zip(map(jnp.asarray, operands), axes, strict=True)
-        ]
-        output = primitive.bind(*moved, **options)
+        output = primitive.bind(*batch_axes_last(operands, axes), **options)
         return output, output.ndim - 1
 
     primitive.def_impl(eager)

@@ -1,16 +1,17 @@
-"""Keys of every accepted style as ordinary Threefry keys, and Threefry itself."""
+"""Keys of every accepted style as ordinary Threefry keys."""
 
 import numbers
+from collections.abc import Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
+
+from simjax._threefry import Words, threefry
 
 THREEFRY = "threefry2x32"
-_ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
-_PARITY = np.uint32(0x1BD11BDA)
 
 
 def as_key(key: Any) -> Array:
@@ -46,29 +47,24 @@ def is_threefry(dtype: Any) -> bool:
     return str(dtype) == "key<fry>"
 
 
-def key_words(key: Array) -> tuple[Array, Array]:
+def key_words(key: Array) -> Words:
     """The two 32-bit words of each key."""
     data = jax.random.key_data(key)
     return data[..., 0], data[..., 1]
 
 
-def threefry(key: tuple[Array, Array], counter: tuple[Any, Any]) -> tuple[Array, Array]:
-    """Threefry-2x32 with 20 rounds (Salmon et al. 2011), elementwise.
-
-    The bits are JAX's. On a CPU JAX runs the rounds as a loop over memory; written out, they fuse
-    with what follows and stay in vector registers.
-    """
-    schedule = (*key, key[0] ^ key[1] ^ _PARITY)
-    left, right = counter[0] + schedule[0], counter[1] + schedule[1]
-    for group in range(1, 6):
-        for bits in _ROTATIONS[(group - 1) % 2]:
-            left = left + right
-            right = ((right << np.uint32(bits)) | (right >> np.uint32(32 - bits))) ^ left
-        left = left + schedule[group % 3]
-        right = right + (schedule[(group + 1) % 3] + np.uint32(group))
-    return left, right
+def side_by_side(pair: Sequence[Array], axis: int) -> Array:
+    """`jnp.stack` of two, as a selection: unlike a concatenation, that fuses with its readers."""
+    first, second = (jnp.expand_dims(each, axis) for each in pair)
+    is_first = jnp.expand_dims(lax.iota(jnp.int32, 2) == 0, range(1, first.ndim))
+    return jnp.where(jnp.moveaxis(is_first, 0, axis), first, second)
 
 
-def child_keys(words: tuple[Array, Array], high: Any, low: Any) -> Array:
+def keys_from(words: Sequence[Array]) -> Array:
+    """The inverse of `key_words`."""
+    return jax.random.wrap_key_data(side_by_side(words, -1), impl=THREEFRY)
+
+
+def child_keys(words: Words, high: Any, low: Any) -> Array:
     """The keys at 64-bit indices; with `high` zero, those of `jax.random.fold_in(key, low)`."""
-    return jax.random.wrap_key_data(jnp.stack(threefry(words, (high, low)), -1), impl=THREEFRY)
+    return keys_from(threefry(words, (high, low)))

@@ -12,7 +12,8 @@ from jax.tree_util import Partial
 from simjax._checks import number_in, warn, whole_number
 from simjax._jaxpr import is_tracing
 from simjax._keys import as_key
-from simjax.engine.host import Summary, collect, nonfinite_message, summarize
+from simjax.engine.host import Summary, collect, summarize, warn_of_nonfinite
+from simjax.engine.lanes import across
 from simjax.engine.model import Model, Ordinary, as_arrays, replication_key, trace
 from simjax.stats import Estimate, critical_value, sample_quantiles
 
@@ -26,7 +27,7 @@ NEEDS_TWO = " for a standard error"
 
 
 def _real_outputs(model: Model, x: Any, keys: Array) -> Any:
-    return jax.vmap(model.__call__, in_axes=(None, 0), out_axes=-1)(x, keys)
+    return across(lambda key: model(x, key), keys)
 
 
 def _raw_outputs(model: Model, x: Any, keys: Array) -> tuple[Any, Array]:
@@ -37,7 +38,7 @@ def _raw_outputs(model: Model, x: Any, keys: Array) -> tuple[Any, Array]:
         finite = jnp.stack([jnp.isfinite(leaf).all() for leaf in jax.tree.leaves(outputs)]).all()
         return outputs, ~(finite & possible)
 
-    return jax.vmap(run, out_axes=-1)(keys)
+    return across(run, keys)
 
 
 def _task(run: Any, model: Any, x: Any) -> Partial:
@@ -47,7 +48,7 @@ def _task(run: Any, model: Any, x: Any) -> Partial:
 
 def _warn_of_spoiled(spoiled: Any) -> None:
     if not is_tracing() and spoiled.any():
-        warn(nonfinite_message(int(spoiled.sum()), len(spoiled), int(spoiled.argmax())))
+        warn_of_nonfinite(int(spoiled.sum()), len(spoiled), int(spoiled.argmax()), "output")
 
 
 def simulate(model: Any, x: Any, key: Any, *, n: int, chunk_size: int | None = None) -> Any:

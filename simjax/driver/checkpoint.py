@@ -15,6 +15,7 @@ from jax import Array
 from simjax._checks import warn
 from simjax.driver import fingerprint
 from simjax.driver.files import FilePath, write_atomically
+from simjax.engine import processes
 from simjax.problem import Problem
 from simjax.solvers import Solver
 
@@ -46,7 +47,8 @@ class Checkpoint:
             "code": fingerprint.code(problem, solver),
         }
         self._due: float | None = None
-        self._arrays = self._read() if self.path.exists() else {}
+        content = processes.read_by_first(self._content)
+        self._arrays = {} if content is None else self._parsed(content)
 
     @property
     def found(self) -> bool:
@@ -56,10 +58,12 @@ class Checkpoint:
     def _refusal(self, fault: str, fix: str = "Delete it, or choose another path.") -> ValueError:
         return ValueError(f"The checkpoint {self.path} {fault}. It was left untouched. {fix}")
 
-    def _read(self) -> dict[str, np.ndarray]:
+    def _content(self) -> bytes | None:
         if self.path.is_dir():
             raise self._refusal("is a folder", "Give a file's path, such as run.npz.")
-        content = self.path.read_bytes()
+        return self.path.read_bytes() if self.path.exists() else None
+
+    def _parsed(self, content: bytes) -> dict[str, np.ndarray]:
         try:
             with np.load(io.BytesIO(content), allow_pickle=False) as file:
                 arrays = {name: file[name] for name in file.files}

@@ -3,6 +3,8 @@
 import sys
 from typing import Any
 
+from simjax.engine import processes
+
 _SECONDS_BEFORE_SHOWING = 2.0
 
 
@@ -17,6 +19,7 @@ def progress_bar(progress: bool | None, name: str, budget: int) -> Any:
         raise TypeError(f"progress must be True, False or None, not {progress!r}.")
     from tqdm import tqdm
 
+    shown = _someone_is_watching() if progress is None else progress
     return tqdm(
         total=budget,
         desc=name,
@@ -25,5 +28,5 @@ def progress_bar(progress: bool | None, name: str, budget: int) -> Any:
         file=sys.stderr,
         leave=bool(progress),
         delay=0 if progress else _SECONDS_BEFORE_SHOWING,
-        disable=not (_someone_is_watching() if progress is None else progress),
+        disable=not shown or processes.number() > 0,
     )

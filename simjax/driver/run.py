@@ -1,6 +1,7 @@
 """A search under way: many compiled steps for each host call, with history and checkpoints."""
 
 import copy
+import functools
 import time
 from typing import Any, NamedTuple
 
@@ -8,14 +9,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.sharding import Mesh
 
 from simjax.driver.checkpoint import Checkpoint
 from simjax.driver.result import History
+from simjax.engine import processes, team
 from simjax.engine.compiling import compiled
 from simjax.engine.model import replication_key
+from simjax.engine.plan import plan
 from simjax.problem import Problem
 from simjax.solvers._base import Phase, Solver, State
-from simjax.solvers._space import choose
+from simjax.solvers._space import Space, choose
 
 _ROWS = 200
 _SECONDS_PER_CALL = 0.25
@@ -47,7 +51,7 @@ class Position(NamedTuple):
 
 
 def _steps_traced(
-    solver: Solver, problem: Problem, at: Position, key: Array, budget: Array, count: Array
+    solver: Solver, at: Position, problem: Problem, key: Array, budget: Array, count: Array
 ) -> Position:
     """Up to `count` steps. A step's key follows from its number, not from how steps are grouped."""
 
@@ -65,7 +69,11 @@ def _steps_traced(
     return Position(at.leg, state, record)
 
 
-_steps = compiled(_steps_traced, static_argnums=0)
+def _team_steps(solver: Solver, members: Mesh | None, *arguments: Any) -> Position:
+    return team.together(functools.partial(_steps_traced, solver), members)(*arguments)
+
+
+_steps = compiled(_team_steps, static_argnums=(0, 1))
 
 
 class Run:
@@ -114,7 +122,7 @@ class Run:
 
     def save(self, *, only_if_due: bool = False) -> None:
         """Write the checkpoint, if there is one."""
-        if self.file is not None and self.position is not None:
+        if self.file is not None and self.position is not None and processes.number() == 0:
             self.file.write(self.position._asdict(), only_if_due=only_if_due)
 
     def finish(self, bar: Any) -> None:
@@ -141,12 +149,18 @@ class Run:
         problem, _, key, _ = self._setting(position.leg)
         solver, count = self.solver(position.leg), 1
         budget = np.asarray(self.budget, self._whole)
+        space = Space.of(problem, position.state.scale)
+        calls = solver._calls_per_step(space, position.state.search)
+        members = team.assemble(calls * plan(space.objective.task(space.start)).work)
+        processes.check_same((problem, position, key, budget))
+        shared = team.handed_to(members, (problem, jax.random.key_data(key), budget))
+        held = team.handed_to(members, position)
         while int(position.state.phase) == Phase.RUNNING:
             began = time.monotonic()
-            position = _steps(solver, problem, position, key, budget, np.int32(count))
-            self.position = jax.block_until_ready(position)
+            held = _steps(solver, members, held, *shared, np.int32(count))
+            self.position = position = team.taken_back(held)
             speedup = _SECONDS_PER_CALL / max(time.monotonic() - began, 1e-6)
-            count = int(np.clip(count * min(speedup, 8), 1, 2**30))
+            count = processes.of_first(int(np.clip(count * min(speedup, 8), 1, 2**30)))
             bar.update(self.replications - bar.n)
             self.save(only_if_due=True)
         self.save()

@@ -16,6 +16,7 @@ from simjax.driver.files import FilePath
 from simjax.driver.progress import progress_bar
 from simjax.driver.result import Nonfinite, Result, Status
 from simjax.driver.run import Run
+from simjax.engine import processes
 from simjax.engine.host import summarize
 from simjax.engine.model import replication_key
 from simjax.estimation import NEEDS_TWO
@@ -91,6 +92,8 @@ def solve(
         return _result(run, fresh_key, evaluations or max(budget // 10, 2), why, finished=True)
     except KeyboardInterrupt:
         run.save()
+        if processes.count() > 1:  # the others may be anywhere, so no value can be agreed on
+            raise
     hurried = min(evaluations or max(budget // 10, 2), _HURRIED_EVALUATIONS)
     return _result(run, fresh_key, hurried, why, finished=False)
 

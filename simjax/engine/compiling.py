@@ -6,7 +6,9 @@ from typing import Any
 
 import jax
 
+from simjax._fusing import OWN_REDUCTIONS, own_reductions
 from simjax._jaxpr import is_tracing
+from simjax.engine.devices import on_cpu
 from simjax.engine.model import Model
 
 # With 512-bit vectors, the XLA of JAX 0.10 returns garbage for these. A test compares every
@@ -15,8 +17,6 @@ _MISCOMPILED = frozenset({"atan", "atan2"})
 
 
 def _may_be_wide(arguments: Any) -> bool:
-    if is_tracing() or jax.default_backend() != "cpu":  # only an outermost jit takes options
-        return False
     nodes = jax.tree.leaves(arguments, is_leaf=lambda node: isinstance(node, Model))
     return not any(
         _MISCOMPILED & each.program.primitives for each in nodes if isinstance(each, Model)
@@ -24,12 +24,21 @@ def _may_be_wide(arguments: Any) -> bool:
 
 
 def compiled(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
-    """`jax.jit`, with 512-bit vectors on a CPU that has them."""
-    plain = jax.jit(function, **options)
-    wide = jax.jit(function, compiler_options={"xla_cpu_prefer_vector_width": 512}, **options)
+    """`jax.jit`; on a CPU, with 512-bit vectors if it has them, and whole loops in one function."""
+
+    def jitted(**compiler_options: Any) -> Callable[..., Any]:
+        # A function of its own, so that no two share a lowering.
+        own = functools.wraps(function)(lambda *arguments: function(*arguments))
+        return jax.jit(own, compiler_options=compiler_options or None, **options)
+
+    plain, narrow = jitted(), jitted(**OWN_REDUCTIONS)
+    wide = jitted(**OWN_REDUCTIONS, xla_cpu_prefer_vector_width=512)
 
     @functools.wraps(function)
     def call(*arguments: Any) -> Any:
-        return (wide if _may_be_wide(arguments) else plain)(*arguments)
+        if is_tracing() or not on_cpu():  # only an outermost jit takes options
+            return plain(*arguments)
+        with own_reductions():
+            return (wide if _may_be_wide(arguments) else narrow)(*arguments)
 
     return call

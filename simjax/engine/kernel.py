@@ -7,9 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from simjax._fusing import across_lanes, one_kernel
 from simjax._keys import child_keys, key_words
 from simjax.engine.layout import Layout
-from simjax.engine.plan import Task
+from simjax.engine.plan import Task, plan
 
 Index = tuple[Any, Any]  # a replication's number, as its high and low 32 bits
 FIRST: Index = (np.uint32(0), np.uint32(0))
@@ -32,6 +33,25 @@ class Moments(NamedTuple):
         )
 
 
+class FlatMoments(NamedTuple):
+    """`Moments` in two arrays, as they travel."""
+
+    figures: Array  # rows for the mean, the remainder and the spread
+    spoiled: Array  # `nonfinite` and `first_nonfinite`
+
+    def shaped(self, layout: Layout) -> Moments:
+        """The moments of a task whose outputs have this layout."""
+        mean, remainder, spread = map(layout.unravel, self.figures)
+        return Moments(mean, remainder, spread, *self.spoiled)
+
+
+def index(number: Any) -> Index:
+    """A replication's number, which may be traced, as an `Index`."""
+    if isinstance(number, int):
+        return np.uint32(number >> 32), np.uint32(number & 0xFFFFFFFF)
+    return (number >> 16 >> 16).astype(jnp.uint32), number.astype(jnp.uint32)
+
+
 def _advanced(start: Index, offset: Any) -> Index:
     low = start[1] + offset
     return start[0] + (low < offset).astype(jnp.uint32), low
@@ -40,6 +60,10 @@ def _advanced(start: Index, offset: Any) -> Index:
 def chunk_keys(key: Array, start: Index, chunk: int) -> Array:
     """The keys of `chunk` replications from number `start` on."""
     return child_keys(key_words(key), *_advanced(start, lax.iota(jnp.uint32, chunk)))
+
+
+def _row_sums(rows: Array) -> Array:
+    return across_lanes(rows, jnp.sum, jnp.add)
 
 
 def _merge(values: Array, old: tuple, real: Array, count: Array, before: Array) -> tuple:
@@ -52,13 +76,13 @@ def _merge(values: Array, old: tuple, real: Array, count: Array, before: Array) 
     centre = lax.stop_gradient(jnp.where(before == 0, values[..., 0], mean))
     remainder = jnp.where(before == 0, 0, remainder + (mean - centre))
     deviations = jnp.where(real, values - centre[..., None], 0)
-    offset = deviations.sum(-1) / count
+    offset = _row_sums(deviations) / count
     unit = lax.stop_gradient(jnp.maximum(jnp.abs(offset), spread))
     unit = jnp.where(unit > 0, unit, 1)
     scaled = jnp.where(real, (deviations - offset[..., None]) * (1 / unit)[..., None], 0)
     between = (offset - remainder) / unit
     earlier = spread / unit
-    change = share * ((scaled**2).sum(-1) / count + (1 - share) * between**2 - earlier**2)
+    change = share * (_row_sums(scaled**2) / count + (1 - share) * between**2 - earlier**2)
     remainder += share * (offset - remainder)
     mean = centre + remainder
     # The spread moves by an increment: squaring and rooting it at every chunk would let it drift.
@@ -74,17 +98,20 @@ def _count_nonfinite(rows: Array, real: Array) -> tuple[Array, Array]:
 
 def moments(task: Task, key: Array, n: Any, chunk: int, start: Index = FIRST) -> Moments:
     """Run `n` replications of the task, a chunk at a time. `n` may be traced."""
-    run = jax.jit(lambda keys: task(keys))  # traced once, for its shapes and for the loop
-    shapes, structure = jax.tree.flatten(jax.eval_shape(run, chunk_keys(key, start, chunk)))
-    layout = Layout(structure, tuple(each.shape[:-1] for each in shapes))
+    return flat_moments(task, key, n, chunk, start).shaped(plan(task).outputs)
+
+
+def flat_moments(task: Task, key: Array, n: Any, chunk: int, start: Index = FIRST) -> FlatMoments:
+    """`moments`, as two arrays."""
+    needs = plan(task)
     chunks = (n + chunk - 1) // chunk
     in_last = n - (chunks - 1) * chunk
 
     def add_chunk(done: Array, carry: tuple) -> tuple:
         start, summary, nonfinite, first = carry
         count = jnp.where(done == chunks - 1, in_last, chunk)
-        real = jnp.arange(chunk) < count
-        leaves = jax.tree.leaves(run(chunk_keys(key, start, chunk)))
+        real = one_kernel(lambda: (jnp.arange(chunk) < count).astype(jnp.int32)) > 0
+        leaves = jax.tree.leaves(task(chunk_keys(key, start, chunk)))
         rows = jnp.concatenate([leaf.reshape(-1, chunk) for leaf in leaves])
         summary = _merge(rows, summary, real, count, jnp.asarray(done, float) * chunk)
         # A NaN spoils the mean, so the lanes need a look only when that has happened.
@@ -97,12 +124,28 @@ def moments(task: Task, key: Array, n: Any, chunk: int, start: Index = FIRST) ->
         first = jnp.where(is_first, jnp.asarray(done, jnp.int32) * chunk + lane, first)
         return _advanced(start, np.uint32(chunk)), summary, nonfinite + spoiled, first
 
-    empty = (jnp.zeros(layout.size, jnp.result_type(*shapes)),) * 3
+    empty = (jnp.zeros(needs.outputs.size, needs.dtype),) * 3
     carry = (start, empty, jnp.int32(0), jnp.int32(NONE_YET))
-    _, (mean, remainder, spread), nonfinite, first = lax.fori_loop(0, chunks, add_chunk, carry)
+    _, (mean, *others), *spoiled = one_kernel(lambda: lax.fori_loop(0, chunks, add_chunk, carry))
     mean = jnp.where(jnp.isfinite(mean), mean, jnp.nan)
-    mean, remainder, spread = map(layout.unravel, (mean, remainder, spread))
-    return Moments(mean, remainder, spread, nonfinite, first)
+    return FlatMoments(jnp.stack([mean, *others]), jnp.stack(spoiled))
+
+
+def pooled(parts: FlatMoments, counts: Array, starts: Array) -> FlatMoments:
+    """The moments of stacked runs, of these sizes and from these starts; the first is not empty."""
+    means, remainders, spreads = jnp.moveaxis(parts.figures, 1, 0)
+    shares = (counts / counts.sum()).astype(means.dtype)[:, None]
+    offsets = jnp.where(shares > 0, means - means[0] + remainders, 0)
+    offset = (shares * offsets).sum(0)
+    deviations = jnp.concatenate([spreads, offsets - offset]) * jnp.sqrt(jnp.tile(shares, (2, 1)))
+    unit = jnp.maximum(jnp.abs(deviations).max(0), jnp.finfo(means.dtype).tiny)
+    spread, mean = unit * jnp.sqrt(((deviations / unit) ** 2).sum(0)), means[0] + offset
+    spoiled, places = parts.spoiled.T
+    first = jnp.where(spoiled > 0, starts + places, NONE_YET).min()
+    return FlatMoments(
+        jnp.stack([mean, offset - (mean - means[0]), spread]),
+        jnp.stack([spoiled.sum(), first]).astype(jnp.int32),
+    )
 
 
 def stacked(task: Task, key: Array, chunks: int, chunk: int, start: Index = FIRST) -> Any:
@@ -113,5 +156,5 @@ def stacked(task: Task, key: Array, chunks: int, chunk: int, start: Index = FIRS
         rows = jax.tree.map(lambda leaf: jnp.moveaxis(leaf, -1, 0), outputs)
         return _advanced(start, np.uint32(chunk)), rows
 
-    blocks = lax.scan(run, start, length=chunks)[1]
+    blocks = one_kernel(lambda: lax.scan(run, start, length=chunks)[1])
     return jax.tree.map(lambda leaf: leaf.reshape(chunks * chunk, *leaf.shape[2:]), blocks)

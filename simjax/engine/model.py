@@ -14,8 +14,8 @@ from jax import Array
 
 from simjax import _jaxpr
 from simjax._checks import warn
-from simjax._keys import THREEFRY, as_key, child_keys, is_threefry, key_words
-from simjax.engine import identity, mistakes
+from simjax._keys import THREEFRY, as_key, child_keys, key_words
+from simjax.engine import identity, mistakes, segments
 from simjax.random._law import draw_p
 from simjax.random._rewrite import Handler, Site, rewrite
 from simjax.stats import STATIC
@@ -39,42 +39,30 @@ class Program:
         """The names of the primitives that the model uses anywhere."""
         return frozenset(each.primitive.name for each in _jaxpr.all_equations(self.jaxpr))
 
+    @functools.cached_property
+    def has_long_scan(self) -> bool:
+        """Whether reverse mode would store too much of some scan."""
+        return segments.has_long_scan(self.jaxpr)
+
 
 class Ordinary:
     """The handler of an ordinary run. Its state says whether every draw was possible.
 
     A real draw with impossible parameters is NaN, but an integer cannot be, so those are tracked
-    here. Keys are derived with the unrolled Threefry, which gives JAX's bits.
+    here.
     """
 
     def opens(self, site: Site) -> bool:
         return False
 
     def wants(self, equation: _jaxpr.Equation, site: Site) -> bool:
-        if equation.primitive is draw_p:
-            return equation.params["law"].kind is not float
-        name = equation.primitive.name
-        known = name == "random_fold_in" or (name == "random_split" and _splits_by_counting())
-        return known and is_threefry(equation.invars[0].aval.dtype)
+        return equation.primitive is draw_p and equation.params["law"].kind is not float
 
     def handle(
         self, possible: Array, equation: _jaxpr.Equation, site: Site, operands: list
     ) -> tuple[Array, list]:
-        if equation.primitive is draw_p:
-            allowed = jnp.all(equation.params["law"].allows(*map(jnp.asarray, operands[2:])))
-            return possible & allowed, _jaxpr.apply(equation, operands)
-        keys = operands[0]
-        if equation.primitive.name == "random_fold_in":
-            index = jnp.asarray(operands[1], jnp.uint32)
-        else:
-            shape = equation.params["shape"]
-            index = jnp.arange(np.prod(shape, dtype=int), dtype=jnp.uint32).reshape(shape)
-            index, keys = index[(None,) * keys.ndim], keys.reshape(keys.shape + (1,) * len(shape))
-        return possible, [child_keys(key_words(keys), np.uint32(0), index)]
-
-
-def _splits_by_counting() -> bool:
-    return bool(getattr(jax.config, "jax_threefry_partitionable", True))
+        allowed = jnp.all(equation.params["law"].allows(*map(jnp.asarray, operands[2:])))
+        return possible & allowed, _jaxpr.apply(equation, operands)
 
 
 @jax.tree_util.register_dataclass

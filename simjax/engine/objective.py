@@ -11,6 +11,7 @@ from jax import Array
 from jax.tree_util import Partial
 
 from simjax._checks import one_of
+from simjax.engine.lanes import across
 from simjax.engine.layout import Layout, ravel
 from simjax.engine.model import Model, Ordinary, as_real, trace
 from simjax.random._rewrite import Handler
@@ -42,7 +43,7 @@ class Objective:
 
     def values(self, point: Array, keys: Array) -> Array:
         """One replication for each key."""
-        return jax.vmap(self.__call__, in_axes=(None, 0))(point, keys)
+        return across(lambda key: self(point, key), keys)
 
     def task(self, point: Any) -> Partial:
         """`values` at `point`, as a task for the engine."""

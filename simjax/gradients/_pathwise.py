@@ -9,8 +9,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from simjax._checks import one_of
+from simjax.engine.lanes import across
 from simjax.engine.model import Program
 from simjax.engine.objective import Objective
+from simjax.engine.segments import in_segments
 from simjax.gradients._estimator import Estimator, Setting
 
 _MOST_FOR_FORWARD = 8  # forward mode costs a pass for each coordinate, but stores nothing
@@ -58,13 +60,16 @@ def differentiate(
     """
     first = jax.tree.map(lambda rows: rows[0], keys)
     if (mode or _suited_mode(path, program, point, first)) == "reverse":
-        return jax.vmap(jax.value_and_grad(path), in_axes=(None, 0), out_axes=-1)(point, keys)
+        path = in_segments(path) if program.has_long_scan else path
+        return across(lambda key: jax.value_and_grad(path)(point, key), keys)
 
-    def along(direction: Array) -> Any:
-        return jax.jvp(lambda at: jax.vmap(path, (None, 0))(at, keys), (point,), (direction,))
+    def forward(key: Any) -> tuple[Array, Array]:
+        def along(direction: Array) -> Any:
+            return jax.jvp(lambda at: path(at, key), (point,), (direction,))
 
-    # Directions are mapped outside the keys, so that replications stay innermost in memory.
-    return jax.vmap(along, out_axes=(None, 0))(jnp.eye(len(point), dtype=point.dtype))
+        return jax.vmap(along, out_axes=(None, 0))(jnp.eye(len(point), dtype=point.dtype))
+
+    return across(forward, keys)
 
 
 def _suited_mode(path: Path, program: Program, point: Array, key: Any) -> str:

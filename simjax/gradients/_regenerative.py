@@ -87,7 +87,7 @@ def regenerative(cycle: Any, x: Any, key: Any, *, n: int, order: int = 1) -> Est
     found = summarize(cycles, call.key, call.n)
     found.warn_of_nonfinite("output or derivative")
     means = jax.tree.map(lambda mean: jnp.asarray(mean, point.dtype), found.mean)
-    ratio, derivative = jax.tree.map(np.float64, _ratio(means))
+    ratio, derivative = jax.tree.map(lambda each: np.asarray(each, float)[()], _ratio(means))
     errors = summarize(Partial(_influence, cycles, means), call.key, call.n).stderr
     shaped = layout.unravel if order == 1 else lambda matrix: nested(layout, matrix)
     return Estimate(

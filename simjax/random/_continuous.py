@@ -21,7 +21,7 @@ from simjax.random._law import (
 from simjax.random._stream import Level, standard_exponential, standard_normal
 
 
-def _standard_uniform(level: Level) -> Array:
+def _standard_uniform(level: Level, log: Any) -> Array:
     return level.below
 
 

@@ -5,14 +5,17 @@ import itertools
 import math
 import operator
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy import special
 
+from simjax._fusing import one_kernel
+from simjax.random._elementary import polynomial, quick_log
 from simjax.random._law import Law, Requirement, Shape, above, draw
-from simjax.random._stream import Level, Stream, first_accepted, log1p_remainder, polynomial
+from simjax.random._rejection import first_accepted
+from simjax.random._stream import Level, Stream
 
 _SMALL_MEAN = 10  # where Hörmann's rejection samplers start to hold
 _LARGEST = 1e9  # keeps draws inside 32-bit integers
@@ -32,59 +35,59 @@ def _invert_table(level: Level, ratio: Callable[[int], Array]) -> Array:
 def _poisson_log_mass(count: Array, mean: Array, deviation: Array) -> Array:
     """The Poisson log mass from `deviation = count - mean`, free of cancellation (Loader 2000)."""
     some = jnp.maximum(count, 1)
-    relative = deviation / mean
-    log_excess = log1p_remainder(relative) + polynomial(relative, (0, 0, -1 / 2, 1 / 3))
-    divergence = some * jnp.where(
-        jnp.abs(relative) < 0.5, log_excess, jnp.log(some / mean) - relative
-    ) + (deviation * relative)
-    stirling = polynomial(some**-2, (1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188)) / some
+    relative, inverse = deviation / mean, 1 / some
+    terms = 8 if count.dtype == jnp.float32 else 17
+    series = polynomial(relative, [(-1) ** i / ((i + 1) * (i + 2)) for i in range(terms)])
+    divergence = jnp.where(
+        jnp.abs(relative) < 0.125,
+        deviation * relative * series,
+        some * quick_log(jnp.maximum(1 + relative, 1e-30)) - deviation,
+    )
+    stirling = inverse * polynomial(inverse**2, (1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188))
     for low in range(1, 4 if count.dtype == jnp.float32 else 12):  # where the series falls short
         exact = math.lgamma(low + 1) - low * math.log(low) + low - math.log(2 * math.pi * low) / 2
         stirling = jnp.where(some == low, exact, stirling)
-    return jnp.where(count < 1, -mean, -divergence - stirling - jnp.log(2 * math.pi * some) / 2)
+    return jnp.where(count < 1, -mean, -divergence - stirling - quick_log(2 * math.pi * some) / 2)
 
 
-def _transformed_rejection(
-    stream: Stream,
-    wanted: Array,
-    mean: Array,
-    hat: tuple[Array, Array, Any, Array],
-    log_mass: Callable[[Array, Array], Array],
-) -> Array:
-    """Hörmann's (1993) transformed rejection, where `wanted`; zero elsewhere.
+class _Hat(NamedTuple):
+    """The constants of Hörmann's (1993) transformed rejection, and the law's own parameters."""
 
-    `hat` holds its tail weight, width, offset and height. `log_mass` takes a count and its
-    deviation from the mean. The mean's whole part is kept apart, so that float32 reaches every
-    count.
-    """
-    tails, width, offset, height = hat
-    whole = jnp.floor(mean)
+    mean: Array
+    tails: Array
+    width: Array
+    offset: Any
+    height: Array
+    others: tuple[Array, ...] = ()
 
-    def propose(attempt: Array) -> Array:
-        position, test = stream.pair(attempt)
-        edge = jnp.minimum(position.below, position.above)
-        step = jnp.floor(
-            (2 * tails / edge + width) * (position.below - 0.5) + mean - whole + offset
-        )
-        log_hat = jnp.log(test.below * height / (tails / edge**2 + width))
-        accepted = (step >= -whole) & (log_hat <= log_mass(whole + step, step - (mean - whole)))
-        return jnp.where(accepted, whole.astype(jnp.int32) + step.astype(jnp.int32), -1)
 
-    return first_accepted(propose, jnp.where(wanted, -1, 0).astype(jnp.int32))
+def _propose(log_mass: Callable[..., Array], position: Level, test: Level, hat: _Hat) -> Array:
+    """The mean's whole part is kept apart, so that float32 reaches every count."""
+    whole = jnp.floor(hat.mean)
+    fraction = hat.mean - whole
+    steepness = 1 / jnp.minimum(position.below, position.above)
+    distance = (2 * hat.tails * steepness + hat.width) * (position.below - 0.5)
+    step = one_kernel(lambda: jnp.floor(distance + (fraction + hat.offset)))
+    log_hat = quick_log(test.below * hat.height / (hat.tails * steepness**2 + hat.width) + 1e-37)
+    under = log_hat <= log_mass(whole + step, hat.mean, step - fraction, *hat.others)
+    return jnp.where((step >= -whole) & under, whole.astype(jnp.int32) + step.astype(jnp.int32), -1)
 
 
 def _by_size(
-    stream: Stream, mean: Array, ratio: Callable[[int], Array], reject: Callable[[Array], Array]
+    stream: Stream, ratio: Callable[[int], Array], hat: _Hat, log_mass: Callable[..., Array]
 ) -> Array:
     """Invert where the mean is small and reject elsewhere, running only what is needed."""
-    level = stream.level()
-    large = jnp.broadcast_to(mean >= _SMALL_MEAN, jnp.broadcast_shapes(level[0].shape, mean.shape))
-    small_draws = lax.cond(
-        jnp.all(mean >= _SMALL_MEAN),
-        lambda: jnp.zeros(large.shape, jnp.int32),
-        lambda: _invert_table(stream.level(), ratio),
+    large = hat.mean >= _SMALL_MEAN
+    shape = jnp.broadcast_shapes(stream.shape + stream.key[0].shape, large.shape)
+    start = lax.cond(
+        jnp.all(large),
+        lambda: jnp.full(shape, -1, jnp.int32),
+        lambda: jnp.where(large, -1, _invert_table(stream.level(), ratio)),
     )
-    return jnp.where(large, reject(large), small_draws)
+    propose = functools.partial(_propose, log_mass)
+    return lax.cond(
+        jnp.any(large), lambda: first_accepted(stream, propose, hat, start), lambda: start
+    )
 
 
 def _bisect(level: Level, mean: Array, beyond: Callable[[Array], Array]) -> Array:
@@ -109,15 +112,8 @@ def _in_range(value: Array, high: float) -> Array:
 def _sample_poisson(stream: Stream, mean: Array) -> Array:
     mean = _in_range(mean, _LARGEST)
     width = 0.931 + 2.53 * jnp.sqrt(mean)
-    hat = (0.02483 * width - 0.059, width, 0.43, 1.1239 + 1.1328 / (width - 3.4))
-    reject = functools.partial(
-        _transformed_rejection,
-        stream,
-        mean=mean,
-        hat=hat,
-        log_mass=lambda count, deviation: _poisson_log_mass(count, mean, deviation),
-    )
-    return _by_size(stream, mean, lambda count: mean / count, reject)
+    hat = _Hat(mean, 0.02483 * width - 0.059, width, 0.43, 1.1239 + 1.1328 / (width - 3.4))
+    return _by_size(stream, lambda count: mean / count, hat, _poisson_log_mass)
 
 
 def _poisson_quantile(level: Level, mean: Array) -> Array:
@@ -152,27 +148,26 @@ def poisson(key: Any, mean: Any, *, shape: Shape = ()) -> Array:
     return draw(POISSON, key, shape, mean)
 
 
+def _binomial_log_mass(count: Array, mean: Array, deviation: Array, trials: Array) -> Array:
+    """Up to a constant, the binomial mass is a product of two Poisson masses."""
+    failures = _poisson_log_mass(trials - count, trials - mean, -deviation)
+    return jnp.where(count <= trials, _poisson_log_mass(count, mean, deviation) + failures, -jnp.inf)
+
+
 def _sample_binomial(stream: Stream, trials: Array, p: Array) -> Array:
     trials, p = jnp.floor(_in_range(trials, _LARGEST)), _in_range(p, 1)
     rarer = jnp.minimum(p, 1 - p)
     mean = trials * rarer
     spread = jnp.sqrt(mean * (1 - rarer))
-
-    def log_mass(count: Array, deviation: Array) -> Array:
-        # Up to a constant, the binomial mass is a product of two Poisson masses.
-        failures = _poisson_log_mass(trials - count, trials - mean, -deviation)
-        both = _poisson_log_mass(count, mean, deviation) + failures
-        return jnp.where(count <= trials, both, -jnp.inf)
-
     mode = jnp.floor(mean + rarer)
     width = 1.15 + 2.53 * spread
-    height = (2.83 + 5.1 / width) * spread * jnp.exp(log_mass(mode, mode - mean))
-    hat = (0.0248 * width + 0.01 * rarer - 0.0873, width, 0.5, height)
+    height = (2.83 + 5.1 / width) * spread * jnp.exp(_binomial_log_mass(mode, mean, mode - mean, trials))
+    hat = _Hat(mean, 0.0248 * width + 0.01 * rarer - 0.0873, width, 0.5, height, (trials,))
     counts = _by_size(
         stream,
-        mean,
         lambda count: jnp.maximum(trials - (count - 1), 0) * (rarer / (1 - rarer)) / count,
-        functools.partial(_transformed_rejection, stream, mean=mean, hat=hat, log_mass=log_mass),
+        hat,
+        _binomial_log_mass,
     )
     return jnp.where(p > 0.5, trials.astype(jnp.int32) - counts, counts)
 

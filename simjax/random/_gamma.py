@@ -8,15 +8,12 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy import special
 
+from simjax._fusing import one_kernel
+from simjax.random._elementary import log1p_remainder, quick_log
+from simjax.random._gamma_slope import following_shape
 from simjax.random._law import Law, Shape, above, draw, positive
-from simjax.random._stream import (
-    Level,
-    Stream,
-    first_accepted,
-    log1p_remainder,
-    standard_exponential,
-    standard_normal,
-)
+from simjax.random._rejection import first_accepted
+from simjax.random._stream import Level, Stream, standard_exponential, standard_normal
 
 _NEWTON_STEPS = 40
 
@@ -26,40 +23,25 @@ def _is_large(alpha: Array) -> Array:
     return alpha > (500 if alpha.dtype == jnp.float32 else 1e6)
 
 
-@jax.custom_jvp
-def _following_shape(value: Array, alpha: Array) -> Array:
-    """A gamma draw, given the derivative in `alpha` that keeps its probability level fixed."""
-    return value
-
-
-@_following_shape.defjvp
-def _shape_derivative(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
-    value, alpha = jnp.broadcast_arrays(*primals)
-    large = _is_large(alpha)
-    exact = lax.random_gamma_grad(jnp.where(large, 2, alpha), jnp.where(large, 1, value))
-    excess = (value - alpha) / alpha
-    log_ratio = jnp.where(excess == 0, 1, jnp.log1p(excess) / excess)
-    slope = jnp.where(large, (1 + excess) * log_ratio + 1 / (6 * alpha), exact)
-    return _following_shape(*primals), slope * tangents[1]
+def _propose_gamma(position: Level, height: Level, constants: tuple[Array, Array]) -> Array:
+    shifted, spread = constants
+    step = one_kernel(lambda: spread * standard_normal(position, quick_log))
+    accepted = (step > -1) & (quick_log(height.below) < 3 * shifted * log1p_remainder(step))
+    # Near 1 the first form keeps more digits of the cube, and near 0 the second.
+    cube = jnp.where(step > -0.25, shifted + shifted * step * (3 + step * (3 + step)), shifted * (1 + step) ** 3)
+    return jnp.where(accepted, cube, -1)
 
 
 def _marsaglia_tsang(lane: int, stream: Stream, alpha: Array) -> Array:
     """A gamma draw of shape `alpha + 1`."""
     shifted = jnp.where(alpha > 0, jnp.minimum(alpha, 1e30), 1) + 2 / 3
-    spread = lax.rsqrt(9 * shifted)
-
-    def propose(attempt: Array) -> Array:
-        position, height = stream.pair(2 * attempt + lane)
-        step = spread * standard_normal(position)
-        accepted = jnp.log(height.below) < 3 * shifted * log1p_remainder(step)
-        return jnp.where(accepted, shifted + shifted * step * (3 + step * (3 + step)), -1)
-
     shape = jnp.broadcast_shapes(stream.shape + stream.key[0].shape, alpha.shape)
-    return first_accepted(propose, jnp.full(shape, -1, stream.dtype))
+    constants, none_yet = (shifted, lax.rsqrt(9 * shifted)), jnp.full(shape, -1, stream.dtype)
+    return first_accepted(stream, _propose_gamma, constants, none_yet, lane)
 
 
 def _log_uniform(lane: int, stream: Stream) -> Array:
-    return jnp.log(stream.level(lane).below)
+    return -standard_exponential(stream.level(lane), quick_log)
 
 
 # A beta draw takes two gammas from one key. Each has a lane: the even slots or the odd ones.
@@ -73,7 +55,7 @@ def _gamma_factors(stream: Stream, alpha: Array, lane: int = 0) -> tuple[Array, 
     draws on common keys close as `alpha` crosses 1.
     """
     body, log_uniform = _LANES[lane]
-    return _following_shape(stream.noise(body, alpha), alpha + 1), stream.noise(log_uniform) / alpha
+    return following_shape(stream.noise(body, alpha), alpha + 1), stream.noise(log_uniform) / alpha
 
 
 def _sample_gamma(stream: Stream, alpha: Array, scale: Array) -> Array:

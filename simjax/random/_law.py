@@ -14,9 +14,11 @@ from jax import Array
 
 from simjax import _format
 from simjax._checks import whole_number
-from simjax._jaxpr import computed_once, define_primitive
+from simjax._fusing import one_kernel
+from simjax._jaxpr import define_primitive
 from simjax._keys import as_key, key_words
-from simjax.random._stream import Level, Stream
+from simjax.random._elementary import quick_log
+from simjax.random._stream import Level, Standard, Stream
 
 Shape = int | Sequence[int]
 
@@ -89,21 +91,19 @@ class Law:
         if self.kind is not float:
             return values.astype(self.dtype(None))
         largest = jnp.finfo(values.dtype).max
-        values = jnp.where(jnp.isinf(values), jnp.sign(values) * largest, values)
+        values = jnp.where(values > largest, largest, jnp.where(values < -largest, -largest, values))
         # A product, not a selection, so that the derivative is NaN too.
         return values * jnp.where(self.allows(*parameters), 1, jnp.nan).astype(values.dtype)
 
 
-def transformed(
-    standard: Callable[[Level], Array], transform: Callable[..., Array]
-) -> dict[str, Any]:
+def transformed(standard: Standard, transform: Callable[..., Array]) -> dict[str, Any]:
     """The quantile and sampler of the law of `transform(standard(level), *parameters)`."""
 
     def noise(stream: Stream) -> Array:
-        return standard(stream.level())
+        return standard(stream.level(), quick_log)
 
     return {
-        "quantile": lambda level, *parameters: transform(standard(level), *parameters),
+        "quantile": lambda level, *parameters: transform(standard(level, jnp.log), *parameters),
         "sampler": lambda stream, *parameters: transform(stream.noise(noise), *parameters),
     }
 
@@ -143,7 +143,7 @@ def _sample(*operands: Array, law: Law, shape: tuple[int, ...]) -> Array:
         return jnp.broadcast_to(law.settled(values, parameters), full_shape)
 
     # A real draw's sampler stores its noise, and what it then does with it is cheap.
-    return sample() if law.kind is float else computed_once(sample, first)
+    return sample() if law.kind is float else one_kernel(sample)
 
 
 # Operands: the key's two words, whose axes are the batch axes, then the law's parameters, whose

@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 from typing import Any, Protocol
 
-import jax
 import jax.numpy as jnp
 from jax import lax
 
@@ -36,15 +35,10 @@ def rewrite(
 
     The state passes through scan, while_loop, cond, jit and remat in the order of execution.
     """
-    body = _jaxpr.opened(jaxpr)
-    values = dict(zip(body.constvars, _jaxpr.constants(jaxpr), strict=True))
-    values.update(zip(body.invars, inputs, strict=True))
 
-    def read(atoms: Sequence[Any]) -> list:
-        return [atom.val if _jaxpr.is_literal(atom) else values[atom] for atom in atoms]
-
-    for place, equation in enumerate(body.eqns):
-        here, operands = (*site, place), read(equation.invars)
+    def run(place: int, equation: Equation, operands: list) -> list:
+        nonlocal state
+        here = (*site, place)
         if handler.wants(equation, here):
             state, outputs = handler.handle(state, equation, here, operands)
         elif _holds_wanted(equation, here, handler):
@@ -52,8 +46,10 @@ def rewrite(
             state, outputs = enter(equation, here, handler, state, operands)
         else:
             outputs = _jaxpr.apply(equation, operands)
-        values.update(zip(equation.outvars, outputs, strict=True))
-    return state, read(body.outvars)
+        return outputs
+
+    outputs = _jaxpr.interpret(jaxpr, inputs, run)
+    return state, outputs
 
 
 def bodies(equation: Equation) -> list[Jaxpr]:
@@ -83,10 +79,8 @@ def _call(equation: Equation, site: Site, handler: Handler, state: Any, operands
 
 
 def _remat(equation: Equation, site: Site, handler: Handler, state: Any, operands: list) -> tuple:
-    return jax.checkpoint(
-        lambda state, operands: _call(equation, site, handler, state, operands),
-        policy=equation.params["policy"],
-        prevent_cse=bool(jax.tree.all(equation.params["prevent_cse"])),
+    return _jaxpr.remat_like(
+        equation, lambda state, operands: _call(equation, site, handler, state, operands)
     )(state, operands)
 
 
@@ -97,9 +91,7 @@ def _scan(equation: Equation, site: Site, handler: Handler, state: Any, operands
         state, outputs = _call(equation, site, handler, carry[0], [*fixed, *carry[1], *row])
         return (state, outputs[: len(start)]), outputs[len(start) :]
 
-    options = {name: equation.params[name] for name in ("length", "reverse", "unroll")}
-    stacked: list
-    (state, last), stacked = lax.scan(step, (state, start), rows, **options)
+    (state, last), stacked = _jaxpr.scan_like(equation, step, (state, start), rows)
     return state, [*last, *stacked]
 
 

@@ -9,11 +9,15 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.special import ndtri
 
-from simjax._jaxpr import computed_once, define_primitive
-from simjax._keys import threefry
+from simjax._fusing import one_kernel
+from simjax._jaxpr import define_primitive
+from simjax._keys import side_by_side
+from simjax._threefry import Words, threefry
+from simjax.random._elementary import polynomial
 
 # The top bit keeps these counters apart from those of `jax.random.split` and `fold_in`.
 _FIRST_SLOT = np.uint32(2**31)
+
 
 
 class Level(NamedTuple):
@@ -21,6 +25,10 @@ class Level(NamedTuple):
 
     below: Array
     above: Array
+
+
+# A level, and a logarithm to use, to the quantile of a law without parameters.
+Standard = Callable[[Level, Callable[[Array], Array]], Array]
 
 
 def _inside(probability: Array) -> Array:
@@ -37,44 +45,82 @@ class Stream(NamedTuple):
     """An endless supply of random arrays, one for each numbered slot.
 
     An array has the draw's `shape`, then the shape of the key's words. Each entry depends only on
-    its key, its place in `shape` and the slot.
+    its key, its place in `shape` and the slot; a single number has a rule of its own. A slot may be read in one way only.
     """
 
     key: tuple[Array, Array]
     shape: tuple[int, ...]
     dtype: Any
 
-    def words(self, slot: Any = 0) -> tuple[Array, Array]:
+    def places(self) -> Array:
+        """Each entry's place in the draw."""
+        places = lax.iota(jnp.uint32, math.prod(self.shape))
+        return places.reshape(self.shape + (1,) * self.key[0].ndim)
+
+    def aligned_key(self) -> list[Array]:
+        """The key's words, with as many axes as an array has."""
+        return [word[(None,) * len(self.shape)] for word in self.key]
+
+    def words(self, slot: int = 0) -> Words:
         """Two arrays of 32 random bits."""
-        batch_axes = self.key[0].ndim
-        place = lax.iota(jnp.uint32, math.prod(self.shape)).reshape(self.shape + (1,) * batch_axes)
-        first, second = (word.reshape((1,) * len(self.shape) + word.shape) for word in self.key)
-        return threefry((first, second), (_FIRST_SLOT + jnp.asarray(slot, jnp.uint32), place))
+        return _words_at(self.aligned_key(), self.places(), 2 * slot)
 
-    def pair(self, slot: Any = 0) -> tuple[Level, Level]:
-        """Two independent uniform levels, of 32 bits each in float32 and 64 in float64."""
-        first, second = self.words(2 * slot)
-        if self.dtype == jnp.float32:
-            return self._level(first), self._level(second)
-        return self._level(first, second), self._level(*self.words(2 * slot + 1))
-
-    def level(self, slot: Any = 0) -> Level:
+    def level(self, slot: int = 0) -> Level:
         """One uniform level."""
-        return self.pair(slot)[0]
+        size, batch = math.prod(self.shape), self.key[0].shape
+        if not self.shape and not slot:
+            return level_of(_shuffled(self.key, 1 if self.dtype == jnp.float32 else 2), self.dtype)
+        if self.dtype != jnp.float32:
+            return level_of(self.words(slot), self.dtype)
+        # Two neighbours take the two words of one run of Threefry.
+        both = side_by_side(self._replace(shape=(-(-size // 2),)).words(slot), 1)
+        word = both.reshape(2 * len(both), *batch)[:size].reshape(self.shape + batch)
+        return level_of([word], self.dtype)
 
     def noise(self, sampler: Callable[..., Array], *parameters: Array) -> Array:
         """`sampler(stream, *parameters)`, as one step that differentiation leaves whole."""
         operands = (*self.key, *map(lax.stop_gradient, parameters))
         return _noise_p.bind(*operands, sampler=sampler, shape=self.shape, dtype=self.dtype)
 
-    def _level(self, *words: Array) -> Level:
-        def fraction(words: Sequence[Array]) -> Array:
-            value: Any = 0.5
-            for word in reversed(words):
-                value = (word.astype(self.dtype) + value) * 2.0**-32
-            return _inside(value)
 
-        return Level(fraction(words), fraction([~word for word in words]))
+def _words_at(key: Sequence[Array], places: Array, number: Any) -> Words:
+    return threefry(key, (_FIRST_SLOT + jnp.asarray(number, jnp.uint32), places))
+
+
+def levels_at(key: Sequence[Array], places: Array, slot: Any, dtype: Any) -> tuple[Level, Level]:
+    """Two independent uniform levels from one slot of a stream, at any of its places."""
+    words = _words_at(key, places, 2 * slot)
+    if dtype == jnp.float32:
+        return level_of(words[:1], dtype), level_of(words[1:], dtype)
+    return level_of(words, dtype), level_of(_words_at(key, places, 2 * slot + 1), dtype)
+
+
+def level_of(words: Sequence[Array], dtype: Any) -> Level:
+    """The level that random words stand for: one in float32, and two in float64."""
+
+    def fraction(words: Sequence[Array]) -> Array:
+        value: Any = 0.5
+        for word in reversed(words):
+            value = word.astype(dtype) * 2.0**-32 + value * 2.0**-32
+        return _inside(value)
+
+    return Level(fraction(words), fraction([~word for word in words]))
+
+
+def _shuffled(key: Words, count: int) -> list[Array]:
+    """One or two words of a fixed permutation of the key's own bits, for a single number.
+
+    Every key that a model sees is an output of Threefry, so running that again would add nothing.
+    The permutation only matters for bare seeds: it is Feistel rounds of the 32-bit finalizer of
+    Appleby's MurmurHash3.
+    """
+    words = list(key)
+    for number in range(1, count + 2):
+        mixed = words[-1] + np.uint32(0x9E3779B9 * number % 2**32)
+        for shift, factor in ((16, 0x85EBCA6B), (13, 0xC2B2AE35)):
+            mixed = (mixed ^ (mixed >> np.uint32(shift))) * np.uint32(factor)
+        words.append(words[-2] ^ mixed ^ (mixed >> np.uint32(16)))
+    return one_kernel(lambda: words[: -count - 1 : -1])
 
 
 def _describe_noise(*operands: Any, sampler: Any, shape: tuple[int, ...], dtype: Any) -> tuple:
@@ -84,42 +130,21 @@ def _describe_noise(*operands: Any, sampler: Any, shape: tuple[int, ...], dtype:
 
 def _make_noise(*operands: Array, sampler: Any, shape: tuple[int, ...], dtype: Any) -> Array:
     first, second, *parameters = operands
-    return computed_once(lambda: sampler(Stream((first, second), shape, dtype), *parameters), first)
+    return one_kernel(lambda: sampler(Stream((first, second), shape, dtype), *parameters))
 
 
 _noise_p = define_primitive("simjax_noise", _make_noise, _describe_noise)
 
 
-def first_accepted(propose: Callable[[Array], Array], start: Array) -> Array:
-    """Rejection sampling: replace each negative entry of `start` by its first accepted proposal.
-
-    `propose(attempt)` counts attempts from 1, and is negative where it rejects.
-    """
-
-    def attempt(carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        count, values = carry
-        return count + 1, jnp.where(values < 0, propose(count), values)
-
-    return lax.while_loop(lambda carry: jnp.any(carry[1] < 0), attempt, (jnp.uint32(1), start))[1]
-
-
-def polynomial(point: Array, coefficients: Sequence[float]) -> Array:
-    """Horner's rule, with the constant term first."""
-    total: Any = coefficients[-1]
-    for coefficient in coefficients[-2::-1]:
-        total = total * point + coefficient
-    return total
-
-
-def standard_exponential(level: Level) -> Array:
+def standard_exponential(level: Level, log: Callable[[Array], Array] = jnp.log) -> Array:
     """The quantile of the exponential law of mean 1."""
     below, above = level
     if below.dtype == jnp.float64:
         return jnp.where(below < 0.5, -jnp.log1p(-below), -jnp.log(above))
-    return jnp.where(below < 2**-6, polynomial(below, (0, 1, 1 / 2, 1 / 3, 1 / 4)), -jnp.log(above))
+    return jnp.where(below < 2**-6, polynomial(below, (0, 1, 1 / 2, 1 / 3, 1 / 4)), -log(above))
 
 
-def standard_normal(level: Level) -> Array:
+def standard_normal(level: Level, log: Callable[[Array], Array] = jnp.log) -> Array:
     """The standard normal quantile; in float32, by Wichura's (1988) seven-digit rule."""
     below, above = level
     tail = jnp.where(below < 0.5, below, above)
@@ -128,7 +153,7 @@ def standard_normal(level: Level) -> Array:
     else:
         centred = 0.5 - tail
         central = centred <= 0.425
-        inner, root = 0.180625 - centred**2, jnp.sqrt(-jnp.log(tail))
+        inner, root = 0.180625 - centred**2, jnp.sqrt(-log(tail))
         outer = root - 1.6
         # Wichura has a third piece for tails under 1e-11, which no draw reaches. The second is
         # still good to four digits at 1e-38.
@@ -142,11 +167,3 @@ def standard_normal(level: Level) -> Array:
             polynomial(outer, (1, 0.7370016425, 0.12021132975)),
         )
     return jnp.where(below < 0.5, -size, size)
-
-
-def log1p_remainder(small: Array) -> Array:
-    """log(1 + s) - (s - s²/2 + s³/3), without the cancellation near s = 0."""
-    terms = 6 if small.dtype == jnp.float32 else 16
-    series = small**4 * polynomial(small, [-((-1) ** i) / (i + 4) for i in range(terms)])
-    direct = jnp.log(1 + small) - polynomial(small, (0, 1, -1 / 2, 1 / 3))
-    return jnp.where(jnp.abs(small) < 0.125, series, direct)

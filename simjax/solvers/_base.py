@@ -161,6 +161,10 @@ class Solver(abc.ABC):
         """The fewest model calls with which the algorithm can run."""
 
     @abc.abstractmethod
+    def _calls_per_step(self, space: Space, search: Any) -> int:
+        """About how many model calls a step makes, which decides how many cores it gets."""
+
+    @abc.abstractmethod
     def _start(self, space: Space, key: Array, budget: int) -> tuple[Any, int]:
         """The algorithm's first state, and the model calls that making it took."""
 

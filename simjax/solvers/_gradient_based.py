@@ -7,7 +7,6 @@ from typing import Any
 import jax
 from jax import Array
 
-from simjax.engine.plan import plan
 from simjax.gradients._choice import as_estimator
 from simjax.gradients._differences import Differences
 from simjax.gradients._estimator import Estimator, Setting
@@ -19,7 +18,7 @@ from simjax.gradients._search_choice import (
 )
 from simjax.problem import Problem
 from simjax.solvers._base import Solver, State
-from simjax.solvers._space import Space, fitted_chunk
+from simjax.solvers._space import Space, round_size
 
 _RESERVE_SHARE = 3
 
@@ -31,7 +30,7 @@ class Gradients:
 
     estimator: Estimator
     reason: str
-    chunk: int
+    batch: int  # about how many replications a gradient takes
     reserve: int  # model calls held back to check IPA at the answer, and to mend it
 
 
@@ -71,12 +70,14 @@ class GradientSolver(Solver):
         estimator, reserve = choice.estimator, budget // _RESERVE_SHARE if choice.tested else 0
         if isinstance(estimator, Differences) and not self.common_keys:
             estimator = dataclasses.replace(estimator, common_keys=False)
-        largest = plan(estimator.task(space.objective, setting)).chunk(2**30)
-        chunk = fitted_chunk(largest, batch(estimator, budget - calls - reserve))
-        return Gradients(estimator, choice.reason, chunk, reserve), calls
+        usual = round_size(batch(estimator, budget - calls - reserve))
+        return Gradients(estimator, choice.reason, usual, reserve), calls
 
     def _reserve(self, search: Any) -> int:
         return search.gradients.reserve
+
+    def _calls_per_step(self, space: Space, search: Any) -> int:
+        return search.gradients.batch * search.gradients.estimator.calls(space.objective)
 
     def _review(self, problem: Problem, state: State, key: Array) -> tuple[int, bool]:
         reserve = self._reserve(state.search)

@@ -60,12 +60,11 @@ def _measure_traced(
     if not affordable:
         return _power_of_two(guess), jnp.zeros((), int)
     size, eps = len(start), jnp.finfo(start.dtype).eps
-    chunk = space.chunk_for_many(2 * size + 1, _MOST_REPLICATIONS)
 
     def probe(search: _Search) -> _Search:
         moves = jnp.diag(search.length)
         points = space.clip(start + jnp.concatenate([moves, -moves, 0 * moves[:1]]))
-        found = space.read_many(points, key, replications, chunk, common)
+        found = space.read_many(points, key, replications, _MOST_REPLICATIONS, common)
         here, change = found.mean[-1], (found.mean[:-1] - found.mean[-1]).reshape(2, size)
         noise = found.stderr[-1] * jnp.sqrt(replications) + 64 * eps * jnp.abs(here)
         best_gain = jnp.fmax(search.best_gain, jnp.nanmax(-change))

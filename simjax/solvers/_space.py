@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from simjax.engine import kernel
+from simjax.engine import kernel, team
 from simjax.engine.model import replication_key
 from simjax.engine.objective import Objective
 from simjax.engine.plan import Task, plan
@@ -57,36 +57,51 @@ class Space(NamedTuple):
         step = jnp.broadcast_to(jnp.asarray(step, point.dtype), point.shape)
         return Setting(point, self.low, self.high, step, jnp.asarray(baseline, point.dtype))
 
-    def read_many(self, points: Array, key: Array, n: Any, chunk: int, common: bool) -> Reading:
-        """The objective's mean at each row of `points`, on the same keys or on different ones."""
+    def read_many(self, points: Array, key: Array, n: Any, usual: int, common: bool) -> Reading:
+        """The objective's mean at each row of `points`, on the same keys or on different ones.
 
-        def at(row: tuple[Array, Array]) -> Reading:
-            point, place = row
-            own = key if common else jax.random.fold_in(key, place)
-            return read(self.objective.task(point), point, own, n, chunk)
+        `n` may be traced; `usual` is a `round_size` near it, to which the chunk is fitted.
+        """
+        needs = plan(self.objective.task(self.start))
 
-        rows = (points, jnp.arange(len(points)))
-        together = plan(self.objective.task(self.start)).most_lanes() // chunk
-        if together >= len(points):
-            return jax.vmap(at)(rows)
-        return lax.map(at, rows, batch_size=max(together, 1))
+        def read_rows(rows: tuple[Array, Array]) -> Reading:
+            count = len(rows[0])
+            chunk = _fitted_chunk(needs.chunk(2**30, copies=count if common else 1), usual)
 
-    def chunk_for_many(self, count: int, n: float) -> int:
-        """The chunk for reading `count` points at about `n` replications each."""
-        return fitted_chunk(plan(self.objective.task(self.start)).chunk(2**30, copies=count), n)
+            def at(row: tuple[Array, Array]) -> Reading:
+                point, place = row
+                own = key if common else replication_key(key, place)
+                return _reading(kernel.moments(self.objective.task(point), own, n, chunk), point, own, n)
+
+            together = (needs.most_lanes() if common else needs.chunk(2**30)) // chunk
+            if together >= count:
+                return jax.vmap(at)(rows)
+            return lax.map(at, rows, batch_size=together if together > 1 else None)
+
+        return team.rows_shared(read_rows, (points, jnp.arange(len(points))))
 
 
-def fitted_chunk(largest: int, n: float) -> int:
-    """A round number, at most `largest`, that wastes little on padding about `n` replications."""
+def round_size(n: float) -> int:
+    """A round number a little above `n`, so that like budgets share their compiled code."""
     n = max(n, 1) * (1.12 if n > 16 else 1)  # the search also gets what the pilot left unspent
     power = 2 ** math.ceil(math.log2(n))
     grain = min(power, max(power // 8, 16))
-    return min(largest, grain * math.ceil(n / grain))
+    return grain * math.ceil(n / grain)
 
 
-def read(task: Task, point: Array, key: Array, n: Any, chunk: int) -> Reading:
-    """Run `n` replications of a task that belongs to `point`."""
-    found = kernel.moments(task, key, n, chunk)
+def _fitted_chunk(largest: int, n: int) -> int:
+    """A chunk of at most `largest` that wastes little on padding `n` replications."""
+    even = math.ceil(n / math.ceil(n / largest))
+    return min(largest, even if even < 16 else 16 * math.ceil(even / 16))
+
+
+def read(task: Task, point: Array, key: Array, n: Any, usual: int) -> Reading:
+    """Run `n` replications, about as many as `usual`, of a task that belongs to `point`."""
+    chunk = _fitted_chunk(plan(task).chunk(2**30), -(-usual // team.size()))
+    return _reading(team.moments(task, key, n, chunk), point, key, n)
+
+
+def _reading(found: kernel.Moments, point: Array, key: Array, n: Any) -> Reading:
     culprit = jax.random.key_data(replication_key(key, found.first_nonfinite))
     mean, stderr = jax.tree.map(
         lambda each: each.astype(point.dtype), (found.mean, found.stderr(n))

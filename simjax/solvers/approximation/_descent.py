@@ -147,7 +147,7 @@ class SA(GradientSolver):
         batch = self.batch or remaining // calls // (search.steps - search.taken)
         setting = space.setting(point, self._perturbation(space, search), search.baseline)
         task = estimator.task(space.objective, setting)
-        found = read(task, point, key, batch, search.gradients.chunk)
+        found = read(task, point, key, batch, search.gradients.batch)
         value, gradient = found.mean
 
         rule, unit = self._rule_and_unit(space, search.steps)

@@ -13,7 +13,7 @@ from simjax import random
 from simjax._checks import number_in, whole_number
 from simjax.problem import Problem
 from simjax.solvers._base import Outcome, Solver
-from simjax.solvers._space import Space, choose, first_trouble
+from simjax.solvers._space import Space, choose, first_trouble, round_size
 from simjax.solvers.model_based._normal import Normal
 
 _FEWEST_POINTS = 10
@@ -28,7 +28,7 @@ class Sizes:
     """The array sizes that a search is compiled for."""
 
     capacity: int  # the most candidates in an iteration
-    chunk: int
+    replications: int  # about how many a candidate gets, early in the search
 
 
 class Population(NamedTuple):
@@ -124,11 +124,14 @@ class ModelBased(Solver):
         correlation = jnp.eye(size, dtype=std.dtype) if correlated else None
         law = Normal(space.start, jnp.where(std > 0, std, 1), correlation)
         capacity = int(points * self._room_to_grow)
-        chunk = space.chunk_for_many(capacity, budget / (points * iterations) / 2)
+        usual = round_size(budget / (points * iterations) / 2)
         zero = jnp.zeros((), int)
         memory = self._first_memory(space)
-        sizes = Sizes(capacity, chunk)
+        sizes = Sizes(capacity, usual)
         return Population(sizes, zero + iterations, zero, zero + points, law, law, memory), 0
+
+    def _calls_per_step(self, space: Space, search: Population) -> int:
+        return search.sizes.capacity * search.sizes.replications
 
     def _sample(self, space: Space, search: Population, key: Array) -> tuple[Array, Array]:
         """Candidates, and the log density of the law that they came from."""
@@ -155,7 +158,7 @@ class ModelBased(Solver):
             counted = jnp.append(used, True)
         replications = _replications(search, remaining // count)
         found = space.read_many(
-            simulated, model_key, replications, search.sizes.chunk, self.common_keys
+            simulated, model_key, replications, search.sizes.replications, self.common_keys
         )
 
         sound = used & (found.trouble.count[:capacity] == 0)

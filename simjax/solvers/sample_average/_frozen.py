@@ -103,7 +103,7 @@ class SAA(GradientSolver):
         baseline = jnp.nan_to_num(optimizer.best.value, posinf=0)
         setting = space.setting(point, step, baseline)
         task = Partial(_value_and_gradient, estimator, space.objective, setting)
-        found = read(task, point, as_key(search.key), search.size, search.gradients.chunk)
+        found = read(task, point, as_key(search.key), search.size, search.gradients.batch)
         evaluation = quasi_newton.Evaluation(point, *found.mean)
         optimizer = quasi_newton.advance(optimizer, evaluation, space.low, space.high)
         calls = search.size * _calls(estimator, space)

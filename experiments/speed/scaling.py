@@ -1,0 +1,142 @@
+"""How time and memory grow: with cores, replications and the horizon; and what calls cost."""
+
+import functools
+import multiprocessing
+import os
+import resource
+from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import simjax as sj
+from experiments.speed import models
+from experiments.speed.timing import interleaved, print_head, print_row, seconds
+
+_QUEUE = functools.partial(models.queue, sj.random)
+_LINE = functools.partial(models.line, sj.random)
+_NETWORK = functools.partial(models.network, sj.random)
+_SMALL_CALLS = 200
+
+
+def _line_cost(mean_services: jax.Array, key: jax.Array) -> jax.Array:
+    return _LINE(mean_services, key) + (1 / mean_services).sum()
+
+
+def _free_cost(mean_services: jax.Array, key: jax.Array) -> jax.Array:
+    """Much the same objective, at almost no cost."""
+    times = mean_services / (1 - mean_services) * sj.random.uniform(key, 0.8, 1.2)
+    return (times + 1 / mean_services).sum()
+
+
+def _solve(solver: str, budget: int, model: Callable, seed: int) -> Any:
+    problem = sj.Problem(model, np.array([0.2, 0.8]), (0.1, 0.9))
+    return sj.solve(problem, seed, solver=solver, budget=budget, evaluations=2)
+
+
+def _call(name: str, shrink: int, seed: int) -> Any:
+    if name == "estimate":
+        return sj.estimate(_QUEUE, 0.5, seed, n=2**20 // shrink)
+    if name == "gradient":
+        return sj.gradient(_QUEUE, 0.5, seed, n=2**20 // shrink)
+    return _solve(name, 2**22 // shrink, _line_cost, seed)
+
+
+def _timed_call(name: str, shrink: int, seed: int) -> float:
+    return seconds(_call, name, shrink, seed)
+
+
+def fresh_process(cores: set[int]) -> ProcessPoolExecutor:
+    """A process that sees only these cores."""
+    context = multiprocessing.get_context("spawn")
+    return ProcessPoolExecutor(1, context, os.sched_setaffinity, (0, cores))
+
+
+def report_cores(rounds: int, shrink: int) -> None:
+    """The same calls in a process with one core and in a process with all."""
+    cores = os.sched_getaffinity(0)
+    print_head("Seconds", ["Call", "One core", f"{len(cores)} cores", "Ratio"])
+    with fresh_process({min(cores)}) as one, fresh_process(cores) as every:
+        for name in "estimate", "gradient", "sa", "saa", "ce":
+            table = [
+                [each.submit(_timed_call, name, shrink, seed).result() for each in (one, every)]
+                for seed in range(rounds + 1)
+            ]
+            alone, together = np.median(table[1:], axis=0)
+            print_row(name, alone, together, alone / together)
+
+
+def report_growth(rounds: int, shrink: int) -> None:
+    """The time of ten times the work, over ten times the time."""
+    print_head("M/M/1 gradient: time at ten times the size, over ten times the time", ["", "Ratio"])
+    n = 2**16 // shrink
+    for name in "queue", "queue_drawing_inside":
+
+        def run(n: int, customers: int, name: str = name) -> Callable[[int], Any]:
+            model = functools.partial(getattr(models, name), sj.random, customers=customers)
+            sj.gradient(model, 0.5, 0, n=n)
+            return lambda seed: sj.gradient(model, 0.5, seed, n=n)
+
+        runs = {"usual": run(n, 200), "n": run(10 * n, 200), "horizon": run(n, 2000)}
+        taken = interleaved(runs, rounds)
+        for grown in "n", "horizon":
+            print_row(f"{grown}, {name.replace('_', ' ')}", taken[grown] / taken["usual"] / 10)
+
+
+def report_overheads(rounds: int, shrink: int) -> None:
+    """What a call, and a population solver's own work, cost."""
+    print_head("A small repeated call, n = 100", ["Call", "Milliseconds"])
+    x = np.ones(6)
+    for call in sj.estimate, sj.gradient:
+
+        def repeat(seed: int, call: Callable = call) -> None:
+            for each in range(_SMALL_CALLS):
+                call(_NETWORK, x, seed + each, n=100)
+
+        repeat(0)
+        print_row(call.__name__, interleaved({0: repeat}, rounds)[0] / _SMALL_CALLS * 1e3)
+
+    columns = ["Solver", "Seconds", "With a model that costs nothing", "Share in the model"]
+    print_head("Population solvers on the two-station line", columns)
+    for solver in "ce", "mras", "smras":
+        runs = {
+            model: functools.partial(_solve, solver, 10**6 // shrink, model)
+            for model in (_line_cost, _free_cost)
+        }
+        for run in runs.values():
+            run(0)
+        whole, own = interleaved(runs, rounds).values()
+        print_row(solver, whole, own, 1 - own / whole)
+
+
+def _many_queues(periods: int, mean_services: jax.Array, key: jax.Array) -> jax.Array:
+    def step(times: jax.Array, key: jax.Array) -> tuple[jax.Array, jax.Array]:
+        gaps, services = sj.random.exponential(key, shape=(2, len(times)))
+        times = jnp.maximum(times - gaps, 0) + mean_services * services
+        return times, times.sum()
+
+    return jax.lax.scan(step, 0 * mean_services, jax.random.split(key, periods))[1].mean()
+
+
+def _long_gradient(queues: int, periods: int) -> tuple[float, float, float]:
+    if queues == 1:
+        model, x = functools.partial(_QUEUE, customers=periods), 0.5
+    else:
+        model, x = functools.partial(_many_queues, periods), np.full(queues, 0.5)
+    found = sj.gradient(model, x, 0, n=64)
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9
+    return peak, float(np.mean(found.mean)), float(np.mean(found.stderr) / queues**0.5)
+
+
+def report_memory(rounds: int, shrink: int) -> None:
+    """The peak memory of a whole process that takes a gradient through a long horizon."""
+    periods = 10**6 // shrink
+    columns = ["Model", "Peak GB", "Mean derivative (exactly 4)", "Standard error"]
+    print_head(f"A gradient through {periods:,} periods, n = 64", columns)
+    for label, queues in ("One queue, forward mode", 1), ("100 queues, reverse mode", 100):
+        with fresh_process(os.sched_getaffinity(0)) as process:
+            peak, mean, stderr = process.submit(_long_gradient, queues, periods).result()
+        print_row(label, peak, f"{mean:.4f}", stderr)

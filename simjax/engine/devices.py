@@ -1,0 +1,78 @@
+"""Where replications run: this process's devices and cores."""
+
+import collections
+import functools
+import os
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import Any
+
+import jax
+
+Device = Any
+
+
+def pinned() -> Device | None:
+    """The device that the user chose with `jax.default_device`, which keeps a call to itself."""
+    chosen = getattr(jax.config, "jax_default_device", None)
+    return jax.local_devices(backend=chosen)[0] if isinstance(chosen, str) else chosen
+
+
+def local() -> list[Device]:
+    """The devices of this process that share a call's replications."""
+    return [pinned()] if pinned() else jax.local_devices()
+
+
+def on_cpu() -> bool:
+    """Whether replications run on a CPU."""
+    return (pinned().platform if pinned() else jax.default_backend()) == "cpu"
+
+
+def cores() -> int:
+    """The cores that this process may use."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+@functools.cache
+def memory_bytes(device: Device) -> int:
+    """The device's memory, or a modest guess if it does not tell."""
+    if device.platform == "cpu" and hasattr(os, "sysconf"):
+        return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    return (device.memory_stats() or {}).get("bytes_limit", 2**33)
+
+
+def workers(bytes_each: float) -> list[Device]:
+    """A device for each host thread. On a CPU that is one thread a core, as memory allows."""
+    devices = local()
+    count = 2 * len(devices)  # one call runs while the next is prepared
+    if on_cpu():
+        count = max(len(devices), min(cores(), int(memory_bytes(devices[0]) / 2 / bytes_each)))
+    return [devices[place % len(devices)] for place in range(count)]
+
+
+def in_order(
+    run: Callable[[Any, Device], Any], jobs: Sequence[Any], devices: Sequence[Device]
+) -> Iterator[Any]:
+    """`run(job, device)` for each job in order, with a thread for each entry of `devices`."""
+    devices = devices[: len(jobs)]
+    if len(devices) < 2:
+        yield from (run(job, devices[0]) for job in jobs)
+        return
+    # JAX's context managers hold for one thread only.
+    wide, chosen = jax.config.read("jax_enable_x64"), pinned()
+
+    def run_alike(place: int) -> Any:
+        with jax.enable_x64(wide), jax.default_device(chosen):
+            return run(jobs[place], devices[place % len(devices)])
+
+    pending: collections.deque[Future] = collections.deque()
+    pool = ThreadPoolExecutor(len(devices))
+    try:
+        for place in range(len(jobs)):
+            pending.append(pool.submit(run_alike, place))
+            if len(pending) > 2 * len(devices):
+                yield pending.popleft().result()
+        while pending:
+            yield pending.popleft().result()
+    finally:
+        pool.shutdown(cancel_futures=True)

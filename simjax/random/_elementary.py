@@ -1,0 +1,45 @@
+"""Elementary functions in the forms that samplers need: quick, or free of cancellation."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+# log(1 + s) / s to within 4e-8, where 1 + s lies between the roots of one half and of two.
+_LOG1P_RATIO = (
+    np.polynomial.Chebyshev.interpolate(lambda s: np.log1p(s) / s, 8, (0.5**0.5 - 1, 2**0.5 - 1))
+    .convert(kind=np.polynomial.Polynomial)
+    .coef.tolist()
+)
+
+
+def polynomial(point: Array, coefficients: Sequence[Any]) -> Array:
+    """A polynomial with its constant term first, by Estrin's scheme, whose products overlap."""
+    terms: list[Any] = list(coefficients)
+    while len(terms) > 1:
+        pairs = zip(terms[::2], terms[1::2], strict=False)
+        terms = [low + high * point for low, high in pairs] + terms[len(terms) // 2 * 2 :]
+        point = point * point
+    return terms[0]
+
+
+def quick_log(value: Array) -> Array:
+    """The logarithm of a positive normal number, in half the instructions of the general one."""
+    if value.dtype != jnp.float32:
+        return jnp.log(value)
+    # Split off a power of two, which leaves a factor between the roots of one half and of two.
+    bits = value.view(jnp.int32)
+    power = (bits - np.float32(0.5**0.5).view(np.int32)) >> 23
+    excess = (bits - (power << 23)).view(jnp.float32) - 1
+    return power.astype(jnp.float32) * math.log(2) + excess * polynomial(excess, _LOG1P_RATIO)
+
+
+def log1p_remainder(small: Array) -> Array:
+    """log(1 + s) - (s - s²/2 + s³/3), without the cancellation near s = 0."""
+    terms = 6 if small.dtype == jnp.float32 else 16
+    series = small**4 * polynomial(small, [-((-1) ** i) / (i + 4) for i in range(terms)])
+    direct = quick_log(jnp.maximum(1 + small, 1e-30)) - polynomial(small, (0, 1, -1 / 2, 1 / 3))
+    return jnp.where(jnp.abs(small) < 0.125, series, direct)
