@@ -13,42 +13,52 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
-from jax.extend.core import Primitive
+from jax import Array, lax
+from jax.extend.core import Primitive, jaxpr_as_fun
 from jax.extend.mlir import ir
-from jax.interpreters import ad, batching, mlir
+from jax.interpreters import batching, mlir
 
-_ATTRIBUTES = "mhlo.frontend_attributes"
+from simjax import _jaxpr
+
 _VECTOR = 16
 
-# By default XLA hands large sums of floats to a library, which a native function cannot call. These
-# compiler options leave it only products and convolutions.
-OWN_REDUCTIONS = {
+# A native function can call neither XLA's library of reductions nor its thread pool, so it needs
+# these compiler options, which only an outermost jit takes. The library keeps matrix products.
+NATIVE_OPTIONS = {
     "xla_cpu_experimental_ynn_fusion_type": (
         "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT,LIBRARY_FUSION_TYPE_INDIVIDUAL_CONVOLUTION"
-    )
+    ),
+    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
 }
-_reductions_are_own = contextvars.ContextVar("reductions_are_own", default=False)
+_has_options = contextvars.ContextVar("has_options", default=False)
 
 # What XLA can emit inside one function. Anything else, such as a sort, a scatter, a matrix product
 # or a callback, needs its runtime. A test compares each of these with its ordinary compilation.
-NATIVE = frozenset(
+NATIVE = _jaxpr.names(
     """
-    abs add and bitcast_convert broadcast_in_dim case cbrt ceil clamp compare complex concatenate
-    constant convert cosine count_leading_zeros divide dynamic_slice dynamic_update_slice
-    exponential exponential_minus_one floor gather if imag iota is_finite log log_plus_one logistic
-    maximum minimum multiply negate not or pad popcnt power real reduce reduce_window remainder
-    reshape return reverse round_nearest_afz round_nearest_even rsqrt select shift_left
-    shift_right_arithmetic shift_right_logical sign sine slice sqrt subtract tan tanh transpose
-    while xor optimization_barrier
-    bessel_i1e digamma erf erf_inv erfc lgamma next_after square
-    """.split()
+    abs add and bessel_i1e bitcast_convert broadcast_in_dim case cbrt ceil clamp compare complex
+    concatenate constant convert cosine count_leading_zeros digamma divide dynamic_slice
+    dynamic_update_slice erf erf_inv erfc exponential exponential_minus_one floor gather imag
+    iota is_finite lgamma log log_plus_one maximum minimum multiply negate next_after not
+    optimization_barrier or pad popcnt power real reduce reduce_window remainder reshape return
+    reverse round_nearest_afz round_nearest_even rsqrt select shift_left shift_right_arithmetic
+    shift_right_logical sign sine slice sqrt square subtract tan tanh transpose while xor
+    """
 )
 
 
 def one_kernel(compute: Callable[[], Any]) -> Any:
-    """`compute()`, a pytree of arrays, stored for its readers; on a CPU, by one native function."""
-    return jax.tree.map(_mark_p.bind, jax.jit(lambda: compute())())
+    """`compute()`, a pytree of arrays, stored for its readers; if it may be, by a native function.
+
+    It cannot be differentiated.
+    """
+    closed, shapes = jax.make_jaxpr(compute, return_shape=True)()
+    if closed.effects:
+        outputs = jaxpr_as_fun(closed)()
+    else:
+        inputs = _jaxpr.constants(closed)
+        outputs = _kernel_p.bind(*inputs, jaxpr=_jaxpr.taking_its_constants(closed))
+    return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
 
 
 def across_lanes(rows: Array, reduce: Callable[..., Array], combine: Callable[..., Array]) -> Array:
@@ -67,13 +77,18 @@ def any_lane(flags: Array) -> Array:
 
 
 @contextlib.contextmanager
-def own_reductions() -> Iterator[None]:
-    """Promise that what is lowered within will be compiled with `OWN_REDUCTIONS`."""
-    token = _reductions_are_own.set(True)
+def native_options() -> Iterator[None]:
+    """Promise that what is traced and lowered within is compiled with `NATIVE_OPTIONS`."""
+    token = _has_options.set(True)
     try:
         yield
     finally:
-        _reductions_are_own.reset(token)
+        _has_options.reset(token)
+
+
+def may_be_native() -> bool:
+    """Whether `one_kernel` can give native functions here, and not only store its results."""
+    return _has_options.get()
 
 
 def _is_native(call: Any, functions: Any, verdicts: dict[str, bool]) -> bool:
@@ -83,8 +98,6 @@ def _is_native(call: Any, functions: Any, verdicts: dict[str, bool]) -> bool:
         kind = operation.name.partition(".")[2]
         if kind == "call":
             return _is_native(operation, functions, verdicts)
-        if kind in ("reduce", "reduce_window") and not _reductions_are_own.get():
-            return not isinstance(operation.results[0].type.element_type, ir.FloatType)
         return kind in NATIVE or kind == "func"
 
     def visit(operation: Any) -> Any:
@@ -98,20 +111,51 @@ def _is_native(call: Any, functions: Any, verdicts: dict[str, bool]) -> bool:
 
 def _mark_producer(context: Any, value: Any) -> list[Any]:
     call = getattr(value.owner, "operation", None)
-    if call is not None and call.name == "func.call" and _ATTRIBUTES not in call.attributes:
-        native = _is_native(call, context.module_context.symbol_table, {})
-        marks = {"xla_cpu_small_call": "true", "inlineable": "false"} if native else {}
-        call.attributes[_ATTRIBUTES] = ir.DictAttr.get(
+    if call is not None and call.name == "func.call":
+        marks = {"inlineable": "false"}
+        if may_be_native() and _is_native(call, context.module_context.symbol_table, {}):
+            marks["xla_cpu_small_call"] = "true"
+        call.attributes["mhlo.frontend_attributes"] = ir.DictAttr.get(
             {name: ir.StringAttr.get(text) for name, text in marks.items()}
         )
     return [value]
 
 
-# The identity, which on lowering marks the call that produced its operand.
-_mark_p = Primitive("simjax_one_kernel")
-_mark_p.def_impl(lambda value: value)
-_mark_p.def_abstract_eval(lambda value: value)
-batching.defvectorized(_mark_p)
-ad.deflinear2(_mark_p, lambda cotangent, _: (cotangent,))
-mlir.register_lowering(_mark_p, lambda context, value: [value], cacheable=False)
-mlir.register_lowering(_mark_p, _mark_producer, platform="cpu", cacheable=False)
+def _identity(name: str, lowering: Callable[..., Any]) -> Primitive:
+    primitive = Primitive(name)
+    primitive.def_abstract_eval(lambda value: value)
+    mlir.register_lowering(primitive, lowering, cacheable=False)
+    return primitive
+
+
+_mark_p = _identity("simjax_mark", _mark_producer)
+_keep_p = _identity("simjax_keep", lambda context, value: [value])
+
+
+def _inline(*inputs: Any, jaxpr: _jaxpr.Jaxpr) -> list:
+    return jaxpr_as_fun(jaxpr)(*inputs)
+
+
+def _marked_call(*inputs: Any, jaxpr: _jaxpr.Jaxpr) -> list:
+    # XLA aborts on a native function with a parameter that it has simplified away. So each is also
+    # returned, and a barrier hides those that are constants.
+    def kernel(*inputs: Any) -> tuple[list, list]:
+        outputs = _inline(*inputs, jaxpr=jaxpr)
+        return list(map(_keep_p.bind, outputs)), list(map(_keep_p.bind, inputs))
+
+    (first, *others), _ = jax.jit(kernel)(*lax.optimization_barrier(inputs))
+    return [_mark_p.bind(first), *others]
+
+
+def _batch(inputs: Any, axes: Any, *, jaxpr: _jaxpr.Jaxpr) -> tuple[list, list]:
+    outputs = one_kernel(lambda: jax.vmap(jaxpr_as_fun(jaxpr), tuple(axes))(*inputs))
+    return outputs, [0] * len(outputs)
+
+
+_kernel_p = Primitive("simjax_kernel")
+_kernel_p.multiple_results = True
+_kernel_p.def_impl(_inline)
+_kernel_p.def_abstract_eval(lambda *inputs, jaxpr: jaxpr.out_avals)
+batching.primitive_batchers[_kernel_p] = _batch
+mlir.register_lowering(_kernel_p, mlir.lower_fun(_inline))
+mlir.register_lowering(_kernel_p, mlir.lower_fun(_marked_call), platform="cpu")

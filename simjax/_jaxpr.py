@@ -8,6 +8,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax._src import core as _core
+from jax._src.interpreters.partial_eval import separate_consts
 from jax._src.lib import xla_client
 from jax.extend.core import Literal, Primitive, jaxprs_in_params
 from jax.interpreters import ad, batching, mlir
@@ -21,6 +22,11 @@ REMAT = frozenset({"remat2", "checkpoint"})
 CUSTOM_DERIVATIVES = frozenset({"custom_jvp_call", "custom_vjp_call"})
 
 
+def names(text: str) -> frozenset[str]:
+    """A set of primitives' or functions' names, from a text that lists them."""
+    return frozenset(text.split())
+
+
 def is_tracing() -> bool:
     """Whether the caller runs under a transformation such as jit, vmap or grad."""
     return not _core.trace_state_clean()
@@ -28,7 +34,8 @@ def is_tracing() -> bool:
 
 def private_cpu_devices(count: int) -> Sequence[Any]:
     """CPU devices of a client of our own, which leaves the user's devices and settings alone."""
-    return xla_client.make_cpu_client(num_devices=count).devices()
+    client: Any = xla_client.make_cpu_client(num_devices=count)
+    return client.devices()
 
 
 def is_literal(atom: Any) -> bool:
@@ -44,6 +51,11 @@ def opened(jaxpr: Jaxpr) -> Jaxpr:
 def constants(jaxpr: Jaxpr) -> Sequence[Any]:
     """The values of the jaxpr's `constvars`."""
     return getattr(jaxpr, "consts", ())
+
+
+def taking_its_constants(jaxpr: Jaxpr) -> Jaxpr:
+    """A closed jaxpr without inputs, as one whose inputs are what its constants were."""
+    return separate_consts(jaxpr)[0]
 
 
 def inner_jaxprs(equation: Equation) -> list[Jaxpr]:
@@ -125,10 +137,14 @@ def interpret(
     values.update(zip(body.invars, inputs, strict=True))
 
     def read(atoms: Sequence[Any]) -> list:
-        return [(None if blank else each.val) if is_literal(each) else values[each] for each in atoms]
+        return [
+            (None if blank else each.val) if is_literal(each) else values[each] for each in atoms
+        ]
 
     for place, equation in enumerate(body.eqns):
-        values.update(zip(equation.outvars, run(place, equation, read(equation.invars)), strict=True))
+        values.update(
+            zip(equation.outvars, run(place, equation, read(equation.invars)), strict=True)
+        )
     return read(body.outvars)
 
 

@@ -1,8 +1,9 @@
 """Keys of every accepted style as ordinary Threefry keys."""
 
+import functools
 import numbers
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
@@ -21,7 +22,7 @@ def as_key(key: Any) -> Array:
         if not -(2**31) <= seed < 2**64:
             raise ValueError(f"key={seed} is out of range. Use a seed from 0 to 2**64 - 1.")
         words = divmod(seed, 2**32) if seed >= 0 else (0, seed % 2**32)
-        return jax.random.wrap_key_data(jnp.asarray(np.array(words, np.uint32)), impl=THREEFRY)
+        return _wrapped(np.array(words, np.uint32))
     if isinstance(key, jax.Array | np.ndarray):
         if jnp.issubdtype(key.dtype, jax.dtypes.prng_key):
             if key.shape != ():
@@ -30,16 +31,21 @@ def as_key(key: Any) -> Array:
                     "Index it, or use jax.vmap."
                 )
             if is_threefry(key.dtype):
-                return jnp.asarray(key)
+                return cast(Array, key)
             return as_key(jax.random.bits(key, (2,), jnp.uint32))
         if key.dtype == np.uint32 and key.shape == (2,):
-            return jax.random.wrap_key_data(jnp.asarray(key), impl=THREEFRY)
+            return _wrapped(key)
         if key.shape == () and jnp.issubdtype(key.dtype, jnp.integer):
             return jax.random.key(key, impl=THREEFRY)
     found = f"a {key.dtype} of shape {key.shape}" if hasattr(key, "dtype") else repr(key)
     raise TypeError(
         f"key must be a JAX key, such as jax.random.key(0), or an integer seed, not {found}."
     )
+
+
+@functools.partial(jax.jit, inline=True)
+def _wrapped(words: Any) -> Array:
+    return jax.random.wrap_key_data(words, impl=THREEFRY)
 
 
 def is_threefry(dtype: Any) -> bool:

@@ -1,6 +1,9 @@
 """The commands."""
 
 import json
+import os
+import subprocess
+import sys
 
 import pytest
 
@@ -81,3 +84,19 @@ def test_bench_compares_two_ways_that_agree(monkeypatch, capsys):
         benchmark, "time_in_system", lambda x, key: x * benchmark._plain_model(x, key)
     )
     assert main(["bench"]) == 2
+
+
+@pytest.mark.slow
+def test_a_second_command_finds_all_its_code_in_the_cache(tmp_path):
+    settings = {name: value for name, value in os.environ.items() if not name.startswith("JAX_")}
+    command = [sys.executable, "-m", "simjax", "check", "san", "--n", "1e4", "--json"]
+    runs = []
+    for _ in range(2):
+        ended = subprocess.run(
+            command, env=settings | {"XDG_CACHE_HOME": str(tmp_path)}, capture_output=True
+        )
+        files = {each: each.stat().st_mtime for each in (tmp_path / "simjax").glob("*-cache")}
+        runs.append((ended.returncode, ended.stderr, ended.stdout, files))
+    assert runs[0] == runs[1]
+    assert runs[0][:2] == (0, b"")
+    assert any("moments" in each.name for each in files)

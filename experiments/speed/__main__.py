@@ -25,7 +25,7 @@ def main() -> None:
     parser.add_argument("--parts", nargs="+", choices=_PARTS, default=list(_PARTS))
     parser.add_argument("--quick", action="store_true", help="small sizes: only the checks count")
     options = parser.parse_args()
-    rounds, shrink = (1, 16) if options.quick else (3, 1)
+    rounds, shrink = (1, 16) if options.quick else (7, 1)
     print(f"JAX {jax.__version__}", flush=True)
     for module, function, one_core in map(_PARTS.__getitem__, options.parts):
         report = getattr(importlib.import_module(f"experiments.speed.{module}"), function)

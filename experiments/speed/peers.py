@@ -127,7 +127,9 @@ def _check_agreement(label: str, ours: np.ndarray, theirs: np.ndarray) -> None:
 def report(rounds: int, shrink: int) -> None:
     """Time every peer on every workload."""
     columns = ["Workload", *_PEERS, "numba / simjax", "SimOpt / simjax", "First call, s"]
-    print_head("Value and gradient on one core: ns a customer, period, product or replication", columns)
+    print_head(
+        "Value and gradient on one core: ns a customer, period, product or replication", columns
+    )
     for label, workload in WORKLOADS.items():
         runs, sizes = {}, {}
         for name, (make, divisor) in _PEERS.items():
@@ -141,5 +143,7 @@ def report(rounds: int, shrink: int) -> None:
             name: taken / sizes[name] / workload.units * 1e9
             for name, taken in interleaved(runs, rounds).items()
         }
-        ratios = [each[name] / each["simjax"] if name in each else "" for name in ("numba", "SimOpt")]
+        ratios = [
+            each[name] / each["simjax"] if name in each else "" for name in ("numba", "SimOpt")
+        ]
         print_row(label, *(each.get(name, "") for name in _PEERS), *ratios, compiling)

@@ -17,23 +17,27 @@ from experiments.speed import models
 from experiments.speed.timing import interleaved, print_head, print_row, seconds
 
 _QUEUE = functools.partial(models.queue, sj.random)
-_LINE = functools.partial(models.line, sj.random)
 _NETWORK = functools.partial(models.network, sj.random)
 _SMALL_CALLS = 200
+_SOLVERS = {
+    "sa, about 700 replications a step": "sa",
+    "sa, 8,192 a step": sj.solvers.SA(batch=2**13),
+    "saa": "saa",
+    "ce": "ce",
+}
 
 
-def _line_cost(mean_services: jax.Array, key: jax.Array) -> jax.Array:
-    return _LINE(mean_services, key) + (1 / mean_services).sum()
+def _queue_cost(mean_service: jax.Array, key: jax.Array) -> jax.Array:
+    return _QUEUE(mean_service, key) + 1 / mean_service
 
 
-def _free_cost(mean_services: jax.Array, key: jax.Array) -> jax.Array:
+def _free_cost(mean_service: jax.Array, key: jax.Array) -> jax.Array:
     """Much the same objective, at almost no cost."""
-    times = mean_services / (1 - mean_services) * sj.random.uniform(key, 0.8, 1.2)
-    return (times + 1 / mean_services).sum()
+    return mean_service / (1 - mean_service) * sj.random.uniform(key, 0.8, 1.2) + 1 / mean_service
 
 
-def _solve(solver: str, budget: int, model: Callable, seed: int) -> Any:
-    problem = sj.Problem(model, np.array([0.2, 0.8]), (0.1, 0.9))
+def _solve(solver: Any, budget: int, model: Callable, seed: int) -> Any:
+    problem = sj.Problem(model, 0.2, (0.1, 0.9))
     return sj.solve(problem, seed, solver=solver, budget=budget, evaluations=2)
 
 
@@ -42,7 +46,7 @@ def _call(name: str, shrink: int, seed: int) -> Any:
         return sj.estimate(_QUEUE, 0.5, seed, n=2**20 // shrink)
     if name == "gradient":
         return sj.gradient(_QUEUE, 0.5, seed, n=2**20 // shrink)
-    return _solve(name, 2**22 // shrink, _line_cost, seed)
+    return _solve(_SOLVERS[name], 2**21 // shrink, _queue_cost, seed)
 
 
 def _timed_call(name: str, shrink: int, seed: int) -> float:
@@ -60,7 +64,7 @@ def report_cores(rounds: int, shrink: int) -> None:
     cores = os.sched_getaffinity(0)
     print_head("Seconds", ["Call", "One core", f"{len(cores)} cores", "Ratio"])
     with fresh_process({min(cores)}) as one, fresh_process(cores) as every:
-        for name in "estimate", "gradient", "sa", "saa", "ce":
+        for name in "estimate", "gradient", *_SOLVERS:
             table = [
                 [each.submit(_timed_call, name, shrink, seed).result() for each in (one, every)]
                 for seed in range(rounds + 1)
@@ -100,11 +104,11 @@ def report_overheads(rounds: int, shrink: int) -> None:
         print_row(call.__name__, interleaved({0: repeat}, rounds)[0] / _SMALL_CALLS * 1e3)
 
     columns = ["Solver", "Seconds", "With a model that costs nothing", "Share in the model"]
-    print_head("Population solvers on the two-station line", columns)
+    print_head("Population solvers on the M/M/1 queue", columns)
     for solver in "ce", "mras", "smras":
         runs = {
             model: functools.partial(_solve, solver, 10**6 // shrink, model)
-            for model in (_line_cost, _free_cost)
+            for model in (_queue_cost, _free_cost)
         }
         for run in runs.values():
             run(0)

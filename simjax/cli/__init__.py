@@ -8,6 +8,7 @@ from typing import Any
 
 from simjax._version import VERSION
 from simjax.cli import commands
+from simjax.cli.caching import use_compilation_cache
 from simjax.cli.loading import describe_failure
 
 __all__ = ["main"]
@@ -55,6 +56,8 @@ def _parser() -> argparse.ArgumentParser:
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run a command. The exit code is 2 for a mistake, 1 for a failure and 130 after Ctrl-C."""
     options = _parser().parse_args(arguments)
+    if arguments is None:  # a program that calls this keeps its own settings
+        use_compilation_cache()
     try:
         with warnings.catch_warnings():
             warnings.showwarning = _show_warning

@@ -17,9 +17,9 @@ _PAIRS = "SciPy's list of (low, high) pairs becomes tuple(np.array(pairs).T)"
 
 def flat_bounds(bounds: Any, name: str, point: Any, layout: Layout) -> tuple[Any, Any]:
     """The lower and upper bound of each entry of `point`, checked unless they are traced."""
-    form = _FORM.format(name=name)
     if bounds is None:
-        bounds = (None, None)
+        return np.full(layout.size, -np.inf, point.dtype), np.full(layout.size, np.inf, point.dtype)
+    form = _FORM.format(name=name)
     if not isinstance(bounds, tuple) or len(bounds) != 2:
         raise ValueError(f"{form}, not {bounds!r}. {_PAIRS}.")
     low, high = (

@@ -1,4 +1,4 @@
-"""Compiling with the widest vectors that are safe."""
+"""Compiling with the options that make a CPU fast."""
 
 import functools
 from collections.abc import Callable
@@ -6,9 +6,9 @@ from typing import Any
 
 import jax
 
-from simjax._fusing import OWN_REDUCTIONS, own_reductions
+from simjax._fusing import NATIVE_OPTIONS, may_be_native, native_options
 from simjax._jaxpr import is_tracing
-from simjax.engine.devices import on_cpu
+from simjax.engine import devices
 from simjax.engine.model import Model
 
 # With 512-bit vectors, the XLA of JAX 0.10 returns garbage for these. A test compares every
@@ -31,14 +31,16 @@ def compiled(function: Callable[..., Any], **options: Any) -> Callable[..., Any]
         own = functools.wraps(function)(lambda *arguments: function(*arguments))
         return jax.jit(own, compiler_options=compiler_options or None, **options)
 
-    plain, narrow = jitted(), jitted(**OWN_REDUCTIONS)
-    wide = jitted(**OWN_REDUCTIONS, xla_cpu_prefer_vector_width=512)
+    plain, narrow = jitted(), jitted(**NATIVE_OPTIONS)
+    wide = jitted(**NATIVE_OPTIONS, xla_cpu_prefer_vector_width=512)
 
     @functools.wraps(function)
     def call(*arguments: Any) -> Any:
-        if is_tracing() or not on_cpu():  # only an outermost jit takes options
+        if is_tracing() and may_be_native():
+            return function(*arguments)
+        if is_tracing() or not devices.on_cpu():  # only an outermost jit takes options
             return plain(*arguments)
-        with own_reductions():
+        with native_options():
             return (wide if _may_be_wide(arguments) else narrow)(*arguments)
 
     return call

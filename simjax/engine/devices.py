@@ -25,7 +25,8 @@ def local() -> list[Device]:
 
 def on_cpu() -> bool:
     """Whether replications run on a CPU."""
-    return (pinned().platform if pinned() else jax.default_backend()) == "cpu"
+    chosen = pinned()
+    return (chosen.platform if chosen else jax.default_backend()) == "cpu"
 
 
 def cores() -> int:

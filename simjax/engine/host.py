@@ -86,7 +86,9 @@ def summarize(
         found = _moments(task, key, np.int32(count), chunk, kernel.index(first))
         mean, remainder, spread = np.asarray(found.figures, float)
         spoiled, place = np.asarray(found.spoiled).tolist()
-        return Summary(count, mean + remainder, spread, spoiled, first + place if spoiled else _NONE)
+        return Summary(
+            count, mean + remainder, spread, spoiled, first + place if spoiled else _NONE
+        )
 
     starts = range(start, start + n, block)[processes.number() :: processes.count()]
     parts = _on_workers(run, task, key, starts, needs.memory(chunk))
@@ -98,7 +100,9 @@ def summarize(
 
 
 def _from_all_processes(parts: Iterator[Summary], size: int) -> Iterator[Summary]:
-    own = functools.reduce(Summary.joined, parts, Summary(0, *np.zeros((2, size)), 0, _NONE))
+    own = functools.reduce(
+        Summary.joined, parts, Summary(0, np.zeros(size), np.zeros(size), 0, _NONE)
+    )
     counts = np.array([own.n, own.nonfinite, own.first_nonfinite], np.int64)
     for row in processes.gathered(np.concatenate([counts.view(float), own.mean, own.spread])):
         n, nonfinite, first = row[:3].view(np.int64).tolist()
@@ -137,9 +141,13 @@ def _chunk(needs: Plan, n: int, chunk_size: int | None) -> int:
 
 
 def _on_workers(
-    run: Callable[[Task, Array, int], Any], task: Task, key: Array, starts: Sequence[int], memory: float
+    run: Callable[..., Any],
+    task: Task,
+    key: Array,
+    starts: Sequence[int],
+    memory: float,
 ) -> Iterator[Any]:
-    """`run(task, key, start)` for each start, in order, with the task copied once to each device."""
+    """`run(task, key, start)` for each start, in order. Each device gets one copy of the task."""
     if len(starts) == 1:
         return iter([run(task, key, starts[0])])
     workers = devices.workers(memory)[: len(starts)]

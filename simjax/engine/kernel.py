@@ -1,5 +1,6 @@
 """The traceable replication loop: chunks of keys in, running moments out."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -7,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from simjax._fusing import across_lanes, one_kernel
+from simjax._fusing import across_lanes, may_be_native, one_kernel
 from simjax._keys import child_keys, key_words
 from simjax.engine.layout import Layout
 from simjax.engine.plan import Task, plan
@@ -62,6 +63,10 @@ def chunk_keys(key: Array, start: Index, chunk: int) -> Array:
     return child_keys(key_words(key), *_advanced(start, lax.iota(jnp.uint32, chunk)))
 
 
+def _natively(compute: Callable[[], Any]) -> Any:
+    return one_kernel(compute) if may_be_native() else compute()
+
+
 def _row_sums(rows: Array) -> Array:
     return across_lanes(rows, jnp.sum, jnp.add)
 
@@ -110,7 +115,7 @@ def flat_moments(task: Task, key: Array, n: Any, chunk: int, start: Index = FIRS
     def add_chunk(done: Array, carry: tuple) -> tuple:
         start, summary, nonfinite, first = carry
         count = jnp.where(done == chunks - 1, in_last, chunk)
-        real = one_kernel(lambda: (jnp.arange(chunk) < count).astype(jnp.int32)) > 0
+        real = _natively(lambda: (jnp.arange(chunk) < count).astype(jnp.int32)) > 0
         leaves = jax.tree.leaves(task(chunk_keys(key, start, chunk)))
         rows = jnp.concatenate([leaf.reshape(-1, chunk) for leaf in leaves])
         summary = _merge(rows, summary, real, count, jnp.asarray(done, float) * chunk)
@@ -126,7 +131,7 @@ def flat_moments(task: Task, key: Array, n: Any, chunk: int, start: Index = FIRS
 
     empty = (jnp.zeros(needs.outputs.size, needs.dtype),) * 3
     carry = (start, empty, jnp.int32(0), jnp.int32(NONE_YET))
-    _, (mean, *others), *spoiled = one_kernel(lambda: lax.fori_loop(0, chunks, add_chunk, carry))
+    _, (mean, *others), *spoiled = _natively(lambda: lax.fori_loop(0, chunks, add_chunk, carry))
     mean = jnp.where(jnp.isfinite(mean), mean, jnp.nan)
     return FlatMoments(jnp.stack([mean, *others]), jnp.stack(spoiled))
 
@@ -156,5 +161,5 @@ def stacked(task: Task, key: Array, chunks: int, chunk: int, start: Index = FIRS
         rows = jax.tree.map(lambda leaf: jnp.moveaxis(leaf, -1, 0), outputs)
         return _advanced(start, np.uint32(chunk)), rows
 
-    blocks = one_kernel(lambda: lax.scan(run, start, length=chunks)[1])
+    blocks = _natively(lambda: lax.scan(run, start, length=chunks)[1])
     return jax.tree.map(lambda leaf: leaf.reshape(chunks * chunk, *leaf.shape[2:]), blocks)

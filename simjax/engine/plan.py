@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from simjax import _jaxpr
+from simjax._fusing import may_be_native
 from simjax._keys import THREEFRY
 from simjax.engine import devices
 from simjax.engine.layout import Layout
@@ -61,7 +62,9 @@ class Plan(NamedTuple):
 
     def chunk(self, n: int, copies: int = 1) -> int:
         """The chunk for `n` replications, each run `copies` times. It takes few distinct values."""
-        limits = _limits(self.native and copies == 1)
+        limits = _limits(
+            self.native and copies == 1 and (may_be_native() or not _jaxpr.is_tracing())
+        )
         in_cache = min(limits.cache / self.footprint, limits.most_lanes) / copies
         lanes = max(in_cache, limits.fewest_lanes // (1 if copies == 1 else 4))
         lanes = min(lanes, self.most_lanes() / copies)

@@ -20,7 +20,7 @@ _WORK_PER_CORE = 2**20  # in a step: a tenth of a millisecond, which outweighs t
 
 def assemble(work: float) -> Mesh | None:
     """The team for steps of this much work: all devices, else enough cores, else none."""
-    visible = jax.devices() if processes.count() > 1 else devices.local()
+    visible: Sequence[Any] = jax.devices() if processes.count() > 1 else devices.local()
     if len(visible) == 1 and devices.on_cpu():
         wanted = min(devices.cores(), int(work / _WORK_PER_CORE))
         visible = _core_devices(devices.cores())[:wanted] if wanted > 1 else visible
@@ -92,7 +92,10 @@ def _from_all(tree: Any) -> Any:
     words = [leaf.ravel().view(jnp.uint32) for leaf in leaves]
     received = lax.all_gather(jnp.concatenate(words), _AXIS)
     parts = jnp.split(received, np.cumsum([len(each) for each in words[:-1]]), axis=1)
-    return structure.unflatten(
-        part.view(leaf.dtype).reshape(size(), *leaf.shape)
-        for part, leaf in zip(parts, leaves, strict=True)
+    return jax.tree.unflatten(
+        structure,
+        (
+            part.view(leaf.dtype).reshape(size(), *leaf.shape)
+            for part, leaf in zip(parts, leaves, strict=True)
+        ),
     )

@@ -2,6 +2,7 @@
 
 import dataclasses
 import weakref
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -135,13 +136,20 @@ def law_estimators(objective: Objective, point: Any, key: Array) -> tuple[list[E
 
 
 def choose(
-    asked: Estimator | None, objective: Objective, setting: Setting, key: Array, n: int
+    asked: Estimator | None,
+    objective: Objective,
+    setting: Setting,
+    pilot_key: Callable[[], Array],
+    n: int,
 ) -> Choice:
     """The estimator for one gradient from `n` replications. `setting.step` holds x's lengths."""
     facts = path_facts(objective, setting.point)
+    if not facts.jumps and isinstance(asked, IPA):
+        return Choice(asked)
     if asked is not None:
+        key = pilot_key()
         refuse_if_invalid(asked, objective, setting.point, key)
-        if isinstance(asked, IPA) and facts.jumps and _known_biased(facts, objective, setting, key):
+        if isinstance(asked, IPA) and _known_biased(facts, objective, setting, key):
             warn_of_forced_ipa(facts)
         return Choice(asked)
     if failure := autodiff_failure(objective, setting):
@@ -153,6 +161,7 @@ def choose(
             f"x passes through {suspects(facts)}, so IPA needs a test, which cannot run under jit, "
             "vmap or grad. Call sj.gradient outside once, and pass its .method as method=."
         )
+    key = pilot_key()
     verdict, size = "biased", int(np.clip(n // 4, _FEWEST_IN_TEST, _MOST_IN_FIRST_TEST))
     if not surely_jumps(facts):
         for attempt, effort in enumerate((size, 8 * size)):

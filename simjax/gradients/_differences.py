@@ -12,6 +12,7 @@ from jax import Array, lax
 from simjax import random
 from simjax._checks import number_in
 from simjax._keys import child_keys, key_words
+from simjax.engine.lanes import across
 from simjax.engine.objective import Objective
 from simjax.gradients._estimator import Estimator, Setting
 
@@ -50,8 +51,9 @@ class Differences(Estimator):
 
     def _both_ends(self, objective: Objective, ends: Array, keys: Array) -> Array:
         """The values at two points for each key; `ends` has axes end, coordinate, replication."""
-        run_all = jax.vmap(objective.__call__, in_axes=(1, 0))
-        return over(lambda side: run_all(ends[side], self._keys(keys, side)), 2)
+        return over(
+            lambda side: across(objective.__call__, ends[side].T, self._keys(keys, side)), 2
+        )
 
 
 def window(setting: Setting) -> tuple[Array, Array]:
@@ -141,9 +143,8 @@ class SimultaneousPerturbation(Differences):
 
     def sample(self, objective: Objective, setting: Setting, keys: Array) -> tuple[Array, Array]:
         below, above = (end[:, None] for end in window(setting))
-        up = jax.vmap(lambda key: random.bernoulli(key, 0.5, shape=len(below)), out_axes=1)(
-            side_keys(keys, OWN_USE)
-        )
+        own_keys = side_keys(keys, OWN_USE)
+        up = across(lambda key: random.bernoulli(key, 0.5, shape=len(below)), own_keys)
         ends = jnp.stack([jnp.where(up, above, below), jnp.where(up, below, above)])
         values = self._both_ends(objective, ends, keys)
         return values.mean(0), _slope(values[0] - values[1], ends[0] - ends[1], setting)
@@ -178,9 +179,8 @@ class RandomDirections(Differences):
 
     def sample(self, objective: Objective, setting: Setting, keys: Array) -> tuple[Array, Array]:
         point, low, high, step = (each[:, None] for each in setting[:4])
-        direction = jax.vmap(lambda key: random.normal(key, 0 * setting.point), out_axes=1)(
-            side_keys(keys, OWN_USE)
-        )
+        own_keys = side_keys(keys, OWN_USE)
+        direction = across(lambda key: random.normal(key, 0 * setting.point), own_keys)
         room = jnp.minimum(point - low, high - point)
         step = jnp.minimum(step, room / 4)
         # A rare long direction is shortened whole, which keeps the estimate's mean.

@@ -86,7 +86,7 @@ def gradient(
     """
     asked = _choice.as_estimator("method", method)
     call = request(model, x, key, n, bounds, objective)
-    choice = _choice.choose(asked, call.objective, call.setting, call.pilot_key(0), call.n)
+    choice = _choice.choose(asked, call.objective, call.setting, lambda: call.pilot_key(0), call.n)
     found, stderr = run_estimator(choice.estimator, call, chunk_size)
     if asked is None and isinstance(choice.estimator, IPA) and only_slopes_failed(found):
         why = "IPA was not finite where the model was; sj.check_gradient says why."

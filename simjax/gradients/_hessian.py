@@ -12,6 +12,7 @@ from jax.tree_util import Partial
 from simjax._checks import one_of, warn
 from simjax._jaxpr import is_tracing
 from simjax.engine.host import Summary, summarize
+from simjax.engine.lanes import across
 from simjax.engine.layout import Layout
 from simjax.engine.objective import Objective
 from simjax.gradients import _choice
@@ -23,13 +24,17 @@ from simjax.gradients._score import ScoreFunction, weighted_path
 from simjax.stats import Estimate, Method
 
 
+def _twice(path: Any, setting: Setting, keys: Array) -> Array:
+    return across(lambda key: jax.jacfwd(jax.jacfwd(path))(setting.point, key), keys)
+
+
 def _nested_ipa(objective: Objective, setting: Setting, keys: Array) -> Array:
-    return jax.vmap(jax.jacfwd(jax.jacfwd(objective.__call__)), (None, 0), -1)(setting.point, keys)
+    return _twice(objective.__call__, setting, keys)
 
 
 def _second_score(objective: Objective, setting: Setting, keys: Array) -> Array:
     path = weighted_path(objective, setting.baseline)
-    return jax.vmap(jax.jacfwd(jax.jacfwd(path)), (None, 0), -1)(setting.point, keys)
+    return _twice(path, setting, keys)
 
 
 @jax.tree_util.register_dataclass
@@ -87,7 +92,7 @@ def hessian(
     if method == "auto" and smooth:
         method, reason = "ipa", "The paths are smooth, so they can be differentiated twice."
     elif method in ("auto", "fd"):
-        inner = _choice.choose(None, flat, setting, call.pilot_key(3), call.n)
+        inner = _choice.choose(None, flat, setting, lambda: call.pilot_key(3), call.n)
         if inner.estimator.perturbs:
             raise ValueError(
                 f"Second derivatives need an unbiased gradient, but {inner.reason} Remove the jump "

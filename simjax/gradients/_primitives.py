@@ -9,18 +9,13 @@ import numpy as np
 
 from simjax import _jaxpr
 from simjax._checks import PACKAGE_FOLDER
-from simjax._jaxpr import Equation
+from simjax._jaxpr import Equation, names
 
-
-def _names(text: str) -> frozenset[str]:
-    return frozenset(text.split())
-
-
-_REARRANGING = _names(
+_REARRANGING = names(
     "broadcast_in_dim concatenate convert_element_type copy copy_p expand_dims reshape rev slice "
     "split squeeze stack tile transpose unstack"
 )
-SMOOTH = _REARRANGING | _names(
+SMOOTH = _REARRANGING | names(
     "add add_any asinh atan cholesky conv_general_dilated cos cosh cumlogsumexp cumprod cumsum "
     "device_put digamma div dot_general dynamic_slice dynamic_update_slice erf erf_inv erfc exp "
     "exp2 expm1 gather integer_pow lgamma log log1p logistic mul name neg optimization_barrier pad "
@@ -28,30 +23,30 @@ SMOOTH = _REARRANGING | _names(
     "select_n sharding_constraint sin sinh square sub tanh"
 )
 # Continuous, but a second derivative taken along the path may be wrong.
-KINKED = _names(
+KINKED = names(
     "abs acos acosh asin cbrt clamp cummax cummin igamma igammac max min pow random_gamma "
     "reduce_max reduce_min reduce_window_max reduce_window_min regularized_incomplete_beta "
     "scatter-max scatter-min scatter_max scatter_min sort sqrt top_k"
 )
 # These give NaN outside their domains, which an untaken branch can leak into a gradient.
-PARTIAL = _names("acos acosh asin div log log1p pow rsqrt sqrt")
+PARTIAL = names("acos acosh asin div log log1p pow rsqrt sqrt")
 
 COMPARISON = "a comparison"
 DISCRETE_DRAW = "a discrete draw"
 POLE = "a divisor that may vanish"
 JUMPS = {
-    **dict.fromkeys(_names("eq ge gt is_finite le le_to lt lt_to ne sign"), COMPARISON),
-    **dict.fromkeys(_names("ceil convert_element_type floor rem round"), "rounding"),
-    **dict.fromkeys(_names("argmax argmin sort top_k"), "an argmax or a ranking"),
+    **dict.fromkeys(names("eq ge gt is_finite le le_to lt lt_to ne sign"), COMPARISON),
+    **dict.fromkeys(names("ceil convert_element_type floor rem round"), "rounding"),
+    **dict.fromkeys(names("argmax argmin sort top_k"), "an argmax or a ranking"),
     "stop_gradient": "stop_gradient",
 }
 
 # Library functions that are continuous although they compare, or have rules of their own.
-_CONTINUOUS_CALLS = _names(
+_CONTINUOUS_CALLS = names(
     "_cumulate _invert _logaddexp2 _logsumexp_impl _quantile _softmax _std _var celu elu hard_tanh "
     "hypot leaky_relu log_ndtr log_sigmoid logaddexp ndtr relu relu6 selu softplus"
 )
-_CONTINUOUS_CODE = _names(
+_CONTINUOUS_CODE = names(
     "_ndtr _softmax _softmax_deprecated gaussian_copula log_softmax logsumexp multivariate_normal "
     "quantile softmax"
 )
@@ -110,7 +105,7 @@ def sign_of_value(value: Any) -> Sign:
     return Sign(int(least >= 0) + int(least > 0))
 
 
-_KEEPING = _REARRANGING | _names(
+_KEEPING = _REARRANGING | names(
     "cummax cummin cumsum div min mul reduce_max reduce_min reduce_prod reduce_sum rsqrt sort sqrt"
 )
 

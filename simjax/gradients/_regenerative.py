@@ -11,6 +11,7 @@ from jax.tree_util import Partial
 
 from simjax.engine.host import summarize
 from simjax.engine.identity import Fixed
+from simjax.engine.lanes import across
 from simjax.engine.objective import Objective, flat_objective
 from simjax.gradients import _choice
 from simjax.gradients._flow import flow
@@ -36,7 +37,7 @@ def _cycles(order: Fixed, outputs: tuple[Objective, ...], point: Array, keys: Ar
             return value, [value]
 
         highest = differentiated(path if order.value == 1 else differentiated(path))
-        return jax.vmap(highest, (None, 0), -1)(point, keys)[1]
+        return across(lambda key: highest(point, key)[1], keys)
 
     return list(map(of, outputs))
 

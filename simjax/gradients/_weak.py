@@ -5,13 +5,13 @@ import math
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from simjax import random
 from simjax._checks import one_of, whole_number
 from simjax._jaxpr import Equation
+from simjax.engine.lanes import across
 from simjax.engine.objective import Objective
 from simjax.gradients._differences import OWN_USE, over, side_keys
 from simjax.gradients._estimator import Estimator, Setting
@@ -127,8 +127,8 @@ class WeakDerivative(Estimator):
             return run(lambda numbers, *_: (0, numbers < 0, 0), point, key)[0][0]
 
         known = slot_count(objective)
-        totals = jax.vmap(count)(keys) if known is None else jnp.full(len(keys), known)
-        offsets = jax.vmap(random.uniform)(side_keys(keys, OWN_USE))
+        totals = across(count, keys) if known is None else jnp.full(len(keys), known)
+        offsets = across(random.uniform, side_keys(keys, OWN_USE))
         # Whole numbers, so that rounding can neither skip a slot nor take one twice.
         first = jnp.minimum((offsets * totals).astype(jnp.int32), totals - 1)
         slots = (first + jnp.arange(changed, dtype=jnp.int32)[:, None] * totals) // changed
@@ -140,7 +140,7 @@ class WeakDerivative(Estimator):
 
                 return run(swap, point, key)[1]
 
-            return jax.vmap(one)(slots[index // 2], keys)
+            return across(one, slots[index // 2], keys)
 
         values = over(rerun, 2 * changed)
         effects = (values[0::2] - values[1::2]) * (totals / changed).astype(values.dtype)

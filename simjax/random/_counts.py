@@ -151,7 +151,9 @@ def poisson(key: Any, mean: Any, *, shape: Shape = ()) -> Array:
 def _binomial_log_mass(count: Array, mean: Array, deviation: Array, trials: Array) -> Array:
     """Up to a constant, the binomial mass is a product of two Poisson masses."""
     failures = _poisson_log_mass(trials - count, trials - mean, -deviation)
-    return jnp.where(count <= trials, _poisson_log_mass(count, mean, deviation) + failures, -jnp.inf)
+    return jnp.where(
+        count <= trials, _poisson_log_mass(count, mean, deviation) + failures, -jnp.inf
+    )
 
 
 def _sample_binomial(stream: Stream, trials: Array, p: Array) -> Array:
@@ -161,7 +163,9 @@ def _sample_binomial(stream: Stream, trials: Array, p: Array) -> Array:
     spread = jnp.sqrt(mean * (1 - rarer))
     mode = jnp.floor(mean + rarer)
     width = 1.15 + 2.53 * spread
-    height = (2.83 + 5.1 / width) * spread * jnp.exp(_binomial_log_mass(mode, mean, mode - mean, trials))
+    height = (
+        (2.83 + 5.1 / width) * spread * jnp.exp(_binomial_log_mass(mode, mean, mode - mean, trials))
+    )
     hat = _Hat(mean, 0.0248 * width + 0.01 * rarer - 0.0873, width, 0.5, height, (trials,))
     counts = _by_size(
         stream,

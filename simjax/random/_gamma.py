@@ -28,7 +28,9 @@ def _propose_gamma(position: Level, height: Level, constants: tuple[Array, Array
     step = one_kernel(lambda: spread * standard_normal(position, quick_log))
     accepted = (step > -1) & (quick_log(height.below) < 3 * shifted * log1p_remainder(step))
     # Near 1 the first form keeps more digits of the cube, and near 0 the second.
-    cube = jnp.where(step > -0.25, shifted + shifted * step * (3 + step * (3 + step)), shifted * (1 + step) ** 3)
+    cube = jnp.where(
+        step > -0.25, shifted + shifted * step * (3 + step * (3 + step)), shifted * (1 + step) ** 3
+    )
     return jnp.where(accepted, cube, -1)
 
 

@@ -91,7 +91,9 @@ class Law:
         if self.kind is not float:
             return values.astype(self.dtype(None))
         largest = jnp.finfo(values.dtype).max
-        values = jnp.where(values > largest, largest, jnp.where(values < -largest, -largest, values))
+        values = jnp.where(
+            values > largest, largest, jnp.where(values < -largest, -largest, values)
+        )
         # A product, not a selection, so that the derivative is NaN too.
         return values * jnp.where(self.allows(*parameters), 1, jnp.nan).astype(values.dtype)
 

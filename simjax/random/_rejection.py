@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from simjax._fusing import any_lane
+from simjax._fusing import any_lane, may_be_native
 from simjax.random._stream import Level, Stream, levels_at
 
 _TILE = 128
@@ -36,10 +36,8 @@ def first_accepted(
         return lax.while_loop(lambda carry: any_lane(carry[1] < 0), attempt, first)[1]
 
     inputs = (start, stream.aligned_key(), stream.places(), constants)
-    if start.size <= 4 * _TILE:
-        return fill(*inputs)
-    # An array takes as many attempts as its unluckiest entry, so a CPU does better in pieces.
-    return lax.platform_dependent(*inputs, cpu=lambda *own: _in_tiles(fill, own), default=fill)
+    # An array takes as many attempts as its unluckiest entry, so it is better done in pieces.
+    return _in_tiles(fill, inputs) if may_be_native() and start.size > 4 * _TILE else fill(*inputs)
 
 
 def _in_tiles(fill: Callable[..., Array], inputs: tuple) -> Array:

@@ -19,7 +19,6 @@ from simjax.random._elementary import polynomial
 _FIRST_SLOT = np.uint32(2**31)
 
 
-
 class Level(NamedTuple):
     """A probability strictly inside (0, 1) and its complement, so that both tails are precise."""
 
@@ -45,7 +44,8 @@ class Stream(NamedTuple):
     """An endless supply of random arrays, one for each numbered slot.
 
     An array has the draw's `shape`, then the shape of the key's words. Each entry depends only on
-    its key, its place in `shape` and the slot; a single number has a rule of its own. A slot may be read in one way only.
+    its key, its place in `shape` and the slot; a single number has a rule of its own. A slot may be
+    read in one way only.
     """
 
     key: tuple[Array, Array]

@@ -71,7 +71,9 @@ class Space(NamedTuple):
             def at(row: tuple[Array, Array]) -> Reading:
                 point, place = row
                 own = key if common else replication_key(key, place)
-                return _reading(kernel.moments(self.objective.task(point), own, n, chunk), point, own, n)
+                return _reading(
+                    kernel.moments(self.objective.task(point), own, n, chunk), point, own, n
+                )
 
             together = (needs.most_lanes() if common else needs.chunk(2**30)) // chunk
             if together >= count:

@@ -8,7 +8,8 @@ from scipy import stats
 
 import simjax as sj
 from simjax.random import _choices, _continuous, _counts, _gamma
-from simjax.random._stream import Stream, standard_exponential, standard_normal
+from simjax.random._gamma_slope import following_shape
+from simjax.random._stream import level_of, standard_exponential, standard_normal
 from tests.helpers import FALSE_ALARM
 
 N = 2**18
@@ -67,13 +68,39 @@ def test_draws_fit_scipy(name, wide):
             assert_fits(draws, reference(*given))
 
 
+FAR_TAILS = {
+    "normal": [(1.0, 2.0)],
+    "exponential": [(2.0,)],
+    "gamma": [(2.5, 1.7), (0.2, 1.0), (1.0, 1.0), (1e5, 1.0)],
+    "beta": [(2.0, 3.0), (0.3, 4.0), (300.0, 900.0)],
+    "poisson": [(0.01,), (9.99,), (10.0,), (57.3,), (1e4,), (5e8,)],
+    "binomial": [(19.0, 0.5), (20.0, 0.5), (180.0, 0.93), (1e6, 2e-6), (1e7, 0.4)],
+}
+
+
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["normal", "exponential", "gamma", "poisson", "binomial"])
+@pytest.mark.parametrize("name", FAR_TAILS)
 def test_far_tails_fit_scipy(name):
-    reference, cases = LAWS[name]
-    sample = jax.jit(lambda key, given: getattr(sj.random, name)(key, *given, shape=2**24))
-    for given in cases[0], cases[len(cases) // 2]:
-        assert_fits(np.asarray(sample(jax.random.key(9), given)), reference(*given), tail=2e-6)
+    def model(given, key):
+        return getattr(sj.random, name)(key, *given, shape=16)
+
+    for seed, given in enumerate(FAR_TAILS[name]):
+        draws = sj.simulate(model, given, seed, n=2**20).ravel()
+        assert_fits(draws, LAWS[name][0](*given), tail=2e-6)
+
+
+def test_the_gamma_shape_derivative_matches_scipy_s_quantiles_into_both_tails():
+    alphas = np.array([1, 1.01, 1.5, 2, 3, 10, 50, 300, 1e4, 1e6])[:, None]
+    tails = np.r_[10.0 ** -np.arange(1, 11), 0.2, 0.35, 0.5]
+
+    def quantiles(alphas):
+        return np.hstack([stats.gamma.ppf(tails, alphas), stats.gamma.isf(tails, alphas)])
+
+    step = 1e-4 * alphas**0.5
+    exact = (quantiles(alphas + step) - quantiles(alphas - step)) / (2 * step)
+    draws, shapes = np.float32(quantiles(alphas)), np.float32(alphas)
+    slope = jax.jit(lambda: jax.jvp(lambda a: following_shape(draws, a), (shapes,), (shapes**0,)))
+    np.testing.assert_allclose(slope()[1], exact, rtol=1e-5)
 
 
 @pytest.mark.parametrize("wide", PRECISIONS)
@@ -145,7 +172,7 @@ def test_gamma_quantile_and_its_slope_at_extreme_shapes():
 def test_the_most_extreme_bits_give_finite_draws(wide):
     with jax.enable_x64(wide):
         words = jnp.array([0, 2**32 - 1], jnp.uint32)
-        level = Stream(None, (), jnp.result_type(float))._level(*[words] * (1 + wide))
+        level = level_of([words] * (1 + wide), jnp.result_type(float))
         tail = 2.0 ** (-65 if wide else -33)
         assert np.all((level.below > 0) & (level.below < 1))
         np.testing.assert_allclose(

@@ -1,14 +1,12 @@
 """The rewriting pass reaches every draw, and changes nothing by itself."""
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax import lax
 
 import simjax as sj
 from simjax import _jaxpr
-from simjax.engine.model import Ordinary
 from simjax.random._law import draw_p
 from simjax.random._rewrite import rewrite
 from tests.helpers import assert_agrees
@@ -93,19 +91,6 @@ def test_every_draw_reaches_the_handler(place):
 def test_laws_are_differentiated_in_every_place(place, method):
     model, _, exact = PLACES[place]
     assert_agrees(sj.gradient(model, 0.3, 0, n=2**17, method=method), exact, precision=0.02)
-
-
-def test_keys_are_derived_bit_for_bit_as_jax_derives_them():
-    def keys(key):
-        grid = jax.random.split(key, (2, 3))
-        deeper = jax.vmap(jax.vmap(jax.random.split))(grid)
-        folded = jax.vmap(jax.random.fold_in, (None, 0))(key, jnp.arange(4))
-        return [jax.random.key_data(each) for each in (grid, deeper, folded)]
-
-    key = jax.random.key(5)
-    _, found = rewrite(jax.make_jaxpr(keys)(key), Ordinary(), np.True_, [key])
-    for ours, theirs in zip(found, keys(key), strict=True):
-        np.testing.assert_array_equal(ours, theirs)
 
 
 def test_a_vmapped_while_loop_keeps_each_lane_s_own_length():

@@ -16,6 +16,7 @@ from simjax import _jaxpr
 from simjax._fusing import any_lane
 from simjax._jaxpr import Equation, Jaxpr
 from simjax.engine.lanes import operations
+from simjax.engine.lanes.expansions import expansion
 from simjax.engine.lanes.values import Lanes, from_mapped, select, spread, to_mapped, varies
 
 
@@ -23,7 +24,7 @@ def across(function: Callable[..., Any], *rows: Any) -> Any:
     """`jax.vmap(function, out_axes=-1)(*rows)`, laid out for vector instructions."""
     leaves = jax.tree.leaves(rows)
     one = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype), rows)
-    jaxpr, shapes = jax.make_jaxpr(function, return_shape=True)(*one)
+    jaxpr, shapes = jax.make_jaxpr(lambda *own: function(*own), return_shape=True)(*one)
     inputs = [from_mapped(jnp.moveaxis(leaf, 0, -1)) for leaf in leaves]
     count = len(leaves[0])
     outputs = _stored(_run(jaxpr, inputs, count), _jaxpr.opened(jaxpr).outvars, None, count)
@@ -32,6 +33,11 @@ def across(function: Callable[..., Any], *rows: Any) -> Any:
 
 def _run(jaxpr: Jaxpr, inputs: Sequence[Any], count: int) -> list:
     def run_equation(place: int, equation: Equation, operands: list) -> list:
+        if expanded := expansion(equation, list(map(varies, operands))):
+            given = (
+                jax.ShapeDtypeStruct(each.aval.shape, each.aval.dtype) for each in equation.invars
+            )
+            return _run(jax.make_jaxpr(expanded)(*given), operands, count)
         if not any(map(varies, operands)):
             return _jaxpr.apply(equation, operands)
         return _ENTRANCES.get(equation.primitive.name, operations.apply)(equation, operands, count)

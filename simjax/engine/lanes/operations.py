@@ -15,17 +15,12 @@ from simjax._keys import is_threefry, side_by_side
 from simjax._threefry import Words, threefry
 from simjax.engine.lanes.values import Lanes, from_mapped, select, spread, to_mapped, varies
 
-# Elementwise, and so cheap that computing one again costs less than storing it.
-CHEAP = frozenset(
+_BROADCASTING = _jaxpr.names(
     """
-    abs add add_any and clamp convert_element_type copy div eq ge gt integer_pow is_finite le lt max
-    min mul ne neg not or select_n sign square stop_gradient sub xor
-    """.split()
-)
-_OTHERS_THAT_BROADCAST = frozenset(
+    abs add add_any and atan2 clamp convert_element_type copy div eq ge gt igamma igammac
+    integer_pow is_finite le lt max min mul ne neg nextafter not or pow rem select_n shift_left
+    shift_right_arithmetic shift_right_logical sign square stop_gradient sub xor
     """
-    atan2 igamma igammac nextafter pow rem shift_left shift_right_arithmetic shift_right_logical
-    """.split()
 )
 
 # From an equation, its operands and the number of lanes to what its output holds; None to decline.
@@ -66,7 +61,7 @@ def _no_keys(equation: Equation) -> bool:
 
 
 def _rearranging(rearrange: Callable[..., Array]) -> Rule:
-    """The rule for `rearrange(array, output's shape with lanes, **parameters)`."""
+    """The rule for `rearrange(array, the output's shape with lanes, the parameters)`."""
 
     def rule(equation: Equation, operands: list, count: int) -> Any:
         shape = (*equation.outvars[0].aval.shape, count)
@@ -110,7 +105,7 @@ def _dynamic(equation: Equation, operands: list, count: int) -> Any:
         if reads:
             sizes = (*equation.params["slice_sizes"], count)
             return lax.dynamic_slice(whole, place, sizes, allow_negative_indices=False)
-        return lax.dynamic_update_slice(whole, *update, place, allow_negative_indices=False)
+        return lax.dynamic_update_slice(whole, update[0], place, allow_negative_indices=False)
 
     return jax.tree.map(run, *_all_spread(equation, arrays, count))
 
@@ -121,7 +116,9 @@ def _unwrap(equation: Equation, operands: list, count: int) -> Any:
 
 def _wrap(equation: Equation, operands: list, count: int) -> Any:
     data = operands[0].held
-    return (data[..., 0, :], data[..., 1, :]) if is_threefry(equation.outvars[0].aval.dtype) else None
+    return (
+        (data[..., 0, :], data[..., 1, :]) if is_threefry(equation.outvars[0].aval.dtype) else None
+    )
 
 
 def _fold_in(equation: Equation, operands: list, count: int) -> Any:
@@ -147,7 +144,7 @@ def _bits(equation: Equation, operands: list, count: int) -> Any:
 
 
 _RULES: dict[str, Rule] = {
-    **dict.fromkeys(CHEAP | _OTHERS_THAT_BROADCAST, _elementwise),
+    **dict.fromkeys(_BROADCASTING, _elementwise),
     "broadcast_in_dim": _rearranging(_broadcast),
     "reshape": _rearranging(_reshape),
     "squeeze": _rearranging(lambda array, shape, given: lax.reshape(array, shape)),

@@ -1,0 +1,106 @@
+"""One process of a run on several devices or hosts. It prints its answers as JSON.
+
+Arguments: its devices, the number of processes, its own number, the port, a job, a checkpoint.
+"""
+
+import contextlib
+import json
+import os
+import signal
+import sys
+import warnings
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import simjax as sj
+from simjax.driver import checkpoint, run
+from simjax.engine import host
+from tests.helpers import SOLVERS, bowl, profit
+
+N, BUDGET = 100_003, 100_000
+
+
+def sometimes_nan(x, key):
+    return jnp.log(sj.random.uniform(key) - x)
+
+
+def means():
+    """Estimates, and how many replications each device ran."""
+    counts, moments = {}, host._moments
+
+    def counting(task, key, count, *rest):
+        found = moments(task, key, count, *rest)
+        (device,) = found.figures.devices()
+        counts.setdefault(device.id, []).append(int(count))
+        return found
+
+    host._moments = counting
+    estimate = sj.estimate(profit, 10.0, 0, n=N)
+    host._moments = moments
+    gradient, few = sj.gradient(profit, 10.0, 0, n=N), sj.estimate(profit, 10.0, 0, n=2)
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", sj.SimjaxWarning)
+        sj.estimate(sometimes_nan, 1e-4, 0, n=N)
+    return {
+        "means": [float(n) for each in (estimate, gradient, few) for n in (each.mean, each.stderr)],
+        "outputs": sj.simulate(profit, 10.0, 0, n=N)[::9999].tolist(),
+        "warning": str(caught[0].message),
+        "counts": list(map(sum, counts.values())),
+    }
+
+
+def solved(solver, **options):
+    result = sj.solve(bowl()[0], 0, solver=solver, budget=BUDGET, **options)
+    return [*result.x.tolist(), float(result.value.mean), result.replications]
+
+
+def answers():
+    return {**means(), **{solver: solved(solver) for solver in SOLVERS}}
+
+
+def die_after_some_steps(path, process):
+    """Search one step at a time, saving each, until the last process is killed."""
+    run._SECONDS_PER_CALL = checkpoint._SECONDS_BETWEEN_WRITES = 0
+    checkpoint._MOST_TIME_WRITING = np.inf
+    steps, calls = run._steps, []
+
+    def mortal(*arguments):
+        calls.append(1)
+        if len(calls) > 20 and process == jax.process_count() - 1:
+            os.kill(os.getpid(), signal.SIGKILL)
+        return steps(*arguments)
+
+    run._steps = mortal
+    solved("sa", checkpoint=path)
+
+
+def main(devices, processes, process, port, job, path):
+    jax.config.update("jax_num_cpu_devices", int(devices))
+    if processes != "1":
+        jax.distributed.initialize(
+            f"127.0.0.1:{port}",
+            int(processes),
+            int(process),
+            coordinator_bind_address=f"127.0.0.1:{port}",
+        )
+    found = answers() if "answers" in job else {}
+    if "disagree" in job:
+        try:
+            sj.estimate(profit, 10.0, int(process), n=N)
+        except ValueError as error:
+            found["refusal"] = str(error)
+        with jax.default_device(jax.local_devices()[0]):
+            found["alone"] = float(sj.estimate(profit, 10.0, int(process), n=N).mean)
+    if "resume" in job:
+        found["resumed"] = solved("sa", checkpoint=path, progress=True)
+    print("\n" + json.dumps(found), flush=True)
+    if "die" in job:
+        with contextlib.suppress(Exception):  # the survivor loses its peer
+            die_after_some_steps(path, int(process))
+        os._exit(1)
+
+
+if __name__ == "__main__":
+    main(*sys.argv[1:])

@@ -1,0 +1,178 @@
+"""Cores, devices and hosts give one answer; and the code lowers for a GPU."""
+
+import json
+import os
+import re
+import shutil
+import signal
+import socket
+import subprocess
+import sys
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax.tree_util import Partial
+
+import simjax as sj
+from simjax.driver import run
+from simjax.engine import devices, host, kernel, team
+from simjax.engine.model import replication_key
+from simjax.engine.objective import flat_objective
+from simjax.engine.plan import plan
+from simjax.gradients._estimator import Setting
+from simjax.problems._queue import time_in_system
+from tests.engine import scale_out_run
+from tests.helpers import SOLVERS, bowl
+
+ROOT = Path(__file__).parents[2]
+
+
+def launch(device_count, processes, job, paths=("", "")):
+    """Each process's answers, standard error and exit code."""
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        port = probe.getsockname()[1]
+    command = [sys.executable, "-m", scale_out_run.__name__, device_count, processes]
+    direct = {name: value for name, value in os.environ.items() if "proxy" not in name.lower()}
+    running = [
+        subprocess.Popen(
+            list(map(str, [*command, number, port, job, paths[number]])),
+            cwd=ROOT,
+            env=direct,
+            stdout=subprocess.PIPE,
+            stderr=subprocess.PIPE,
+            text=True,
+        )
+        for number in range(processes)
+    ]
+    try:
+        ended = [(*each.communicate(timeout=600), each.returncode) for each in running]
+    finally:
+        for each in running:
+            each.kill()
+    assert all("{" in printed for printed, _, _ in ended), ended
+    return [(json.loads(re.search("^{.*", out, re.M)[0]), *rest) for out, *rest in ended]
+
+
+def assert_same_answers(found, expected):
+    assert found["warning"] == expected["warning"]
+    for name in "means", "outputs":
+        assert found[name] == pytest.approx(expected[name], rel=1e-5)
+    for solver in SOLVERS:
+        assert found[solver][:3] == pytest.approx(expected[solver][:3], rel=1e-3), solver
+
+
+@pytest.mark.slow
+def test_two_hosts_then_four_devices_give_one_device_s_answers_and_survive_a_kill(tmp_path):
+    expected = scale_out_run.answers()
+    paths = tmp_path / "first.npz", tmp_path / "second.npz"
+    (first, _, _), (second, _, code) = launch(1, 2, "answers disagree die", paths)
+    for found in first, second:
+        assert_same_answers(found, expected)
+        assert "different arguments" in found["refusal"]
+    assert all(first[name] == second[name] for name in ("means", *SOLVERS))
+    assert first["counts"][0] + second["counts"][0] == scale_out_run.N > 1.9 * first["counts"][0]
+    assert first["alone"] == pytest.approx(expected["means"][0]) != second["alone"]
+    assert (code, paths[1].exists()) == (-signal.SIGKILL, False)
+    with np.load(paths[0]) as saved:
+        assert saved["state.steps"] == 20
+
+    ((found, _, code),) = launch(4, 1, "answers resume", [shutil.copy(paths[0], tmp_path / "copy")])
+    assert_same_answers(found, expected)
+    assert (code, len(found["counts"]), sum(found["counts"])) == (0, 4, scale_out_run.N)
+    assert found["resumed"] == pytest.approx(expected["sa"], rel=1e-4)
+
+    (first, bar, _), (second, silence, _) = launch(2, 2, "resume", paths)
+    assert first == second
+    assert first["resumed"] == pytest.approx(expected["sa"], rel=1e-4)
+    assert ("replications" in bar, "replications" in silence) == (True, False)
+
+
+COSTS = jnp.array([1.0, 2.0])  # an array on the default device, which the cores' client is not
+
+
+def queues(means, key):
+    return (jax.vmap(time_in_system)(means, jax.random.split(key)) + COSTS / means).sum()
+
+
+@pytest.mark.parametrize("solver", ["saa", pytest.param("ce", marks=pytest.mark.slow)])
+def test_cores_share_a_heavy_step_and_give_one_core_s_answer(monkeypatch, solver):
+    problem, teams, assemble = sj.Problem(queues, np.full(2, 0.3), (0.1, 0.9)), [], team.assemble
+    monkeypatch.setattr(team, "assemble", lambda work: teams.append(assemble(work)) or teams[-1])
+    answers = []
+    for cores in 1, 3:
+        monkeypatch.setattr(devices, "cores", lambda cores=cores: cores)
+        answers.append(sj.solve(problem, 0, solver=solver, budget=50_000).x)
+    assert (teams[0], teams[1].size, assemble(1e4)) == (None, 3, None)
+    np.testing.assert_allclose(*answers, rtol=2e-3)
+    np.testing.assert_allclose(answers[1], np.sqrt(COSTS) / (1 + np.sqrt(COSTS)), atol=0.02)
+
+
+def scaled_logs(x, keys):
+    return x[0] + x[1] * jnp.log(jax.vmap(sj.random.uniform)(keys) - x[2])
+
+
+def test_shares_pool_to_the_moments_of_the_whole_even_when_one_is_empty():
+    key, counts, starts = jax.random.key(0), np.int32([70, 0, 31]), np.int32([0, 70, 70])
+
+    @jax.jit
+    def both(x):
+        task = Partial(scaled_logs, x)
+        parts = jax.vmap(
+            lambda n, start: kernel.flat_moments(task, key, n, 16, kernel.index(start))
+        )
+        return kernel.pooled(parts(counts, starts), counts, starts), parts(
+            counts[:1] + 31, starts[:1]
+        )
+
+    for x in [1000, 1, 0], [0, 1e-25, 0], [0, 1e25, 0], [0, 1, 0.05]:
+        pooled, whole = both(np.float32(x))
+        np.testing.assert_allclose(pooled.figures[::2], whole.figures[0, ::2], rtol=1e-5)
+        np.testing.assert_array_equal(pooled.spoiled, whole.spoiled[0])
+    assert pooled.spoiled[0] > 0
+
+
+def test_a_run_that_passes_32_bits_takes_new_keys():
+    task, key = Partial(scaled_logs, np.float32([0, 1, 0])), jax.random.key(0)
+    found = host.summarize(task, key, 40, start=2**32 - 20, chunk_size=8)
+    keys = jnp.stack([replication_key(key, index) for index in range(2**32 - 20, 2**32 + 20)])
+    assert found.mean == pytest.approx(float(task(keys).mean()), rel=1e-5)
+    assert not any((keys == replication_key(key, index)).any() for index in range(20))
+
+
+@pytest.fixture
+def for_cuda(monkeypatch):
+    """Lowers a function as on a machine with a 16 GB GPU, and checks what it would be given."""
+
+    def lower(function, *arguments):
+        monkeypatch.setattr(devices, "on_cpu", lambda: False)
+        monkeypatch.setattr(devices, "memory_bytes", lambda device: 2**34)
+        traced = jax.jit(function).trace(*arguments)
+        text = traced.lower(lowering_platforms=("cuda",)).as_text()
+        assert "stablehlo.while" in text
+        assert not re.findall("xla_cpu|inlineable|callback|outfeed|stablehlo.send|lapack", text)
+        assert all("HIGHEST" in line for line in text.splitlines() if "dot_general" in line)
+
+    return lower
+
+
+def test_the_engine_lowers_for_cuda_with_chunks_that_fill_the_device(for_cuda, monkeypatch):
+    def model(x, key):
+        return time_in_system(x, key) + sj.random.gamma(key, x) + sj.random.poisson(key, 20.0)
+
+    objective, point = flat_objective(model, "x", 0.5, None)
+    task = sj.gradients.IPA().task(objective, Setting(*[point] * 5))
+    for_cuda(lambda task, key: host.summarize(task, key, 10**8).mean, task, jax.random.key(0))
+    assert plan(task).chunk(10**8) >= 2**17
+    monkeypatch.setattr(jax, "jit", lambda function, **options: lambda: options)
+    assert host.compiled(print)() == {"compiler_options": None}
+
+
+@pytest.mark.parametrize("name", SOLVERS)
+def test_each_solver_s_steps_lower_for_cuda_as_one_loop(for_cuda, name):
+    problem, solver, key = bowl()[0], sj.solvers.get(name), jax.random.key(0)
+    start = run.Run(problem, solver, key, 200_000, None)._begin()
+    for_cuda(lambda *given: run._steps(solver, None, *given), start, problem, key, 200_000, 100)
