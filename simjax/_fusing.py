@@ -38,7 +38,7 @@ NATIVE = _jaxpr.names(
     """
     abs add and bessel_i1e bitcast_convert broadcast_in_dim case cbrt ceil clamp compare complex
     concatenate constant convert cosine count_leading_zeros digamma divide dynamic_slice
-    dynamic_update_slice erf erf_inv erfc exponential exponential_minus_one floor gather imag
+    dynamic_update_slice erf erf_inv erfc exponential exponential_minus_one floor fma gather imag
     iota is_finite lgamma log log_plus_one maximum minimum multiply negate next_after not
     optimization_barrier or pad popcnt power real reduce reduce_window remainder reshape return
     reverse round_nearest_afz round_nearest_even rsqrt select shift_left shift_right_arithmetic

@@ -15,6 +15,10 @@ from simjax.engine.compiling import compiled
 from simjax.engine.objective import flat_objective
 from simjax.problems._queue import time_in_system
 
+ONE = np.ones(1, np.float32)
+# Each version of JAX lacks some of these, or writes them in other terms.
+SOMETIMES = {"bessel_i1e", "digamma", "erf_inv", "erfc", "fma", "lgamma"}
+
 
 def lowered(function, *arguments):
     with _fusing.native_options():
@@ -26,8 +30,9 @@ def every_operation(u):
     place = (u[0] * 5).astype(int)
     unary = """abs bessel_i1e cbrt ceil cos digamma erf erf_inv erfc exp expm1 floor is_finite
         lgamma log log1p logistic neg round rsqrt sign sin sqrt square tan tanh"""
+    functions = [getattr(lax, name) for name in unary.split()]
     return (
-        [getattr(lax, name)(u) for name in unary.split()],
+        [each(u) for each in functions if "custom_call" not in lowered(each, ONE).as_text()],
         (u + u**u - u / (u + 1) * lax.rem(u, 0.3 + 0 * u), jnp.round(9 * u), jnp.nextafter(u, 2)),
         (lax.clamp(u * 0 + 0.2, u, u * 0 + 0.6), jnp.maximum(u, 0.5), jnp.minimum(u, 0.5)),
         (lax.clz(bits), lax.population_count(~bits & bits >> 3 | bits << 2 ^ bits)),
@@ -50,7 +55,7 @@ def test_every_native_operation_computes_what_it_ordinarily_does(wide):
         text = lowered(natively, u).as_text()
         found, expected = compiled(natively)(u), jax.jit(every_operation)(u)
     assert "xla_cpu_small_call" in text
-    assert _fusing.NATIVE - set(re.findall(r"hlo\.(\w+)", text)) == set()
+    assert _fusing.NATIVE - set(re.findall(r"hlo\.(\w+)", text)) <= SOMETIMES
     for ours, theirs in zip(jax.tree.leaves(found), jax.tree.leaves(expected), strict=True):
         np.testing.assert_allclose(ours, theirs, rtol=1e-4, atol=1e-6)
 

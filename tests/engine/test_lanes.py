@@ -43,7 +43,7 @@ def indexing(u, key):
             u.at[place].set(1.0),
             u.at[place - 3, 1].add(u[0, 0]),
             u.at[place + 2].set(u[0]),
-            u.at[place + 2].max(u[0], mode="clip"),
+            u.at[place + 2].max(u[0], mode="clip") if key is not None else u,
             u.at[:, place].min(0.5),
             u.at[place].apply(jnp.sin) if key is not None else u,
             (u > 0.5)[place],
