@@ -3,7 +3,7 @@
 The public names are those in `__all__`, here and in the modules that it lists.
 """
 
-from simjax import gradients, problems, random, solvers
+from simjax import constraints, events, gradients, problems, random, solvers
 from simjax._checks import SimjaxWarning
 from simjax._version import VERSION
 from simjax.driver.result import Result, Status
@@ -23,7 +23,9 @@ __all__ = [
     "SimjaxWarning",
     "Status",
     "check_gradient",
+    "constraints",
     "estimate",
+    "events",
     "gradient",
     "gradients",
     "hessian",

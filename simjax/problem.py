@@ -3,11 +3,13 @@
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from simjax import _format
 from simjax.engine.bounds import flat_bounds
 from simjax.engine.objective import flat_objective
+from simjax.region import region_of
 
 __all__ = ["Problem"]
 
@@ -25,8 +27,9 @@ class Problem:
         bounds: The tuple `(low, high)`, each a number or a pytree like `x0`; infinite where free.
         maximize: Seek the largest expected output, not the smallest.
         objective: The output to optimize, if the model returns a dict.
-        constraints: Must be empty: no solver takes constraints yet.
-        integer: Must be False: no solver takes integer decisions yet.
+        constraints: A list of `sj.constraints.Linear`, which `x0` must satisfy.
+        integer: Which entries of x are whole numbers: a bool, or bools shaped like `x0`. The model
+            gets them as floats. Only the model-based solvers take these two.
 
     Example:
         >>> import jax.numpy as jnp
@@ -49,14 +52,15 @@ class Problem:
     ) -> None:
         if not isinstance(maximize, bool | np.bool_):
             raise TypeError(f"maximize must be True or False, not {maximize!r}.")
-        if constraints:
-            raise NotImplementedError("No solver takes constraints yet. Use bounds or a penalty.")
-        if any(map(np.any, jax.tree.leaves(integer))):
-            raise NotImplementedError(
-                "No solver takes integer decisions yet. Round x in the model, and use solver='ce'."
-            )
         self._flat, self._start = flat_objective(model, "x0", x0, objective)
         self._low, self._high = flat_bounds(bounds, "x0", self._start, self._flat.layout)
+        listed = constraints if isinstance(constraints, list | tuple) else [constraints]
+        self._region = region_of(listed, integer, self._start, self._flat.layout)
+        if self._region is not None and self._region.units.any():
+            whole = self._region.units > 0
+            module = jnp if isinstance(self._low + self._high, jax.core.Tracer) else np
+            self._low = module.where(whole, module.ceil(self._low), self._low)
+            self._high = module.where(whole, module.floor(self._high), self._high)
         self._maximize, self._objective = bool(maximize), objective
 
     @property
@@ -86,12 +90,13 @@ class Problem:
         return self._objective
 
     def tree_flatten(self) -> tuple[tuple, tuple]:
-        return (self._flat, self._start, self._low, self._high), (self._maximize, self._objective)
+        children = (self._flat, self._start, self._low, self._high, self._region)
+        return children, (self._maximize, self._objective)
 
     @classmethod
     def tree_unflatten(cls, fixed: tuple, children: tuple) -> "Problem":
         problem = object.__new__(cls)
-        problem._flat, problem._start, problem._low, problem._high = children
+        problem._flat, problem._start, problem._low, problem._high, problem._region = children
         problem._maximize, problem._objective = fixed
         return problem
 
@@ -102,4 +107,5 @@ class Problem:
         if isinstance(self._start, jax.core.Tracer):
             return f"Problem({goal})"
         x0, low, high = map(_format.numbers, (self.x0, *self.bounds))
-        return f"Problem({goal}, x0={x0}, low={low}, high={high})"
+        more = "" if self._region is None else ", constrained"
+        return f"Problem({goal}, x0={x0}, low={low}, high={high}{more})"

@@ -17,7 +17,7 @@ LAYERS = [
     "__init__ __main__ cli problems",
     "driver",
     "solvers",
-    "problem",
+    "problem constraints region events",
     "estimation gradients",
     "engine",
     "random stats",
@@ -58,7 +58,7 @@ assert not jax._src.xla_bridge.backends_are_initialized()
 
 
 def test_every_public_name_is_documented():
-    for module in sj, sj.random, sj.gradients, sj.solvers, sj.problems:
+    for module in sj, sj.random, sj.events, sj.constraints, sj.gradients, sj.solvers, sj.problems:
         assert all(getattr(module, name).__doc__ for name in module.__all__)
 
 

@@ -11,7 +11,7 @@ from scipy import stats
 
 import simjax as sj
 from experiments.speed import models, numba_loops, numpy_arrays, simopt_models
-from experiments.speed.timing import interleaved, print_head, print_row, seconds
+from experiments.timing import interleaved, print_head, print_row, seconds
 
 _NUMPY_BLOCK_BYTES = 2**18
 

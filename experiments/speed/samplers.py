@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 import simjax as sj
-from experiments.speed.timing import interleaved, print_head, print_row
+from experiments.timing import interleaved, print_head, print_row
 
 _DRAWS = 2**22
 _BLOCK = 2**14

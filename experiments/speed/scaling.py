@@ -14,7 +14,7 @@ import numpy as np
 
 import simjax as sj
 from experiments.speed import models
-from experiments.speed.timing import interleaved, print_head, print_row, seconds
+from experiments.timing import interleaved, print_head, print_row, seconds
 
 _QUEUE = functools.partial(models.queue, sj.random)
 _NETWORK = functools.partial(models.network, sj.random)

@@ -9,6 +9,8 @@ _MOST_FOR_POPULATION = 10  # coordinates
 
 def default_solver(problem: Problem) -> tuple[solvers.Solver, str]:
     """A solver that suits the problem, and why."""
+    if problem._region is not None:
+        return solvers.CE(), "'ce' was chosen because it keeps to constraints and whole numbers."
     if not path_facts(problem._flat, problem._low).jumps:
         return (
             solvers.SA(),

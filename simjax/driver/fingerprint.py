@@ -39,7 +39,7 @@ def settings(problem: Problem, solver: Solver, key: Array, budget: int) -> dict[
         "precision": str(problem._start.dtype),
         "model data": _digest(flat.model.data),
         "x0": _digest([*flat.layout.names(), problem._start]),
-        "bounds": _digest([problem._low, problem._high]),
+        "bounds": _digest([problem._low, problem._high, *(problem._region or ())]),
         "objective": f"{'maximize' if problem.maximize else 'minimize'} {problem.objective or ''}",
         "solver": solver.name,
         "key": _digest([key]),

@@ -62,9 +62,9 @@ class Summary:
 def warn_of_nonfinite(count: int, n: int, first: int, what: str, advice: str = "") -> None:
     """Report replications that were not finite."""
     warn(
-        f"{count:,} of {n:,} replications gave a NaN or infinite {what}, or gave a law impossible "
-        f"parameters. None was dropped. Replay the first with sj.replay(model, x, key, "
-        f"index={first}).{advice}"
+        f"{count:,} of {n:,} replications gave a NaN or infinite {what}, gave a law impossible "
+        "parameters, or outran an event model's limits. None was dropped. Replay the first with "
+        f"sj.replay(model, x, key, index={first}).{advice}"
     )
 
 

@@ -7,8 +7,9 @@ import numpy as np
 from jax.tree_util import Partial
 
 from simjax._checks import one_of
+from simjax.constraints import Linear
 from simjax.problem import Problem
-from simjax.problems import _network, _newsvendor, _queue
+from simjax.problems import _examples, _functions, _inventory, _lines, _network, _newsvendor, _queue
 
 __all__ = ["describe", "get", "names"]
 
@@ -26,9 +27,47 @@ def _kim(model: Any) -> Callable[[], Problem]:
     return lambda: Problem(model, x0=np.array([5.0, 5.0]), bounds=(1.0, 50.0), maximize=True)
 
 
+Entry = tuple[Callable[[], Problem], Description]
 _CLOSED_FORM = "closed form"
+_CHAIN = "the steady state of a Markov chain, by enumeration"
+
+
+def _function(function: Any, summary: str, bound: float, best: tuple, value: float) -> Entry:
+    model, start = _functions.noisy(function), np.resize([0.7, -0.4], len(best)) * bound
+    about = Description(f"{summary}, in noise (Hu, Fu and Marcus 2008)", best, value, _CLOSED_FORM)
+    return lambda: Problem(model, start, (-bound, bound)), about
+
+
+def _stock(shortage_cost: float, setup_cost: float) -> Entry:
+    model = Partial(_inventory.inventory_cost, shortage_cost, setup_cost)
+    box, ordered = (0.0, np.array([2000.0, 4000.0])), [Linear([1, -1], at_most=0)]
+    summary = f"an (s, S) policy; a shortage costs {shortage_cost:g} and an order {setup_cost:g}"
+    about = Description(summary, *_inventory.optimum(shortage_cost, setup_cost), _CLOSED_FORM)
+    return lambda: Problem(model, np.array([1000.0, 2000.0]), box, constraints=ordered), about
+
+
+def _unreliable(rates: list[float], best: tuple, value: float) -> Entry:
+    model, start = Partial(_lines.unreliable_line, np.array(rates)), 10 * np.eye(len(best))[-1]
+    total = [Linear(np.ones(len(best)), equal=10)]
+    about = Description(
+        f"ten buffer places among {len(rates)} unreliable machines", best, value, _CHAIN
+    )
+    return lambda: Problem(model, start, (0, 10), True, constraints=total, integer=True), about
+
+
+def _flow_line() -> Problem:
+    limits = [Linear([1, 1, 1, 0, 0], at_most=20), Linear([0, 0, 0, 1, 1], equal=20)]
+    start = np.array([2, 2, 2, 10, 10])
+    return Problem(_lines.flow_line, start, (1, 20), True, constraints=limits, integer=True)
+
+
+def _blend() -> Problem:
+    whole = [Linear([1, 1], equal=1)]
+    return Problem(_examples.blend, np.array([0.1, 0.9]), (0.0, 1.0), constraints=whole)
+
+
 _QUADRATURE = "quadrature, reading Kim's correlation as a Gaussian copula's"
-_PROBLEMS: dict[str, tuple[Callable[[], Problem], Description]] = {
+_PROBLEMS: dict[str, Entry] = {
     "newsvendor": (
         _kim(_newsvendor.dedicated),
         Description(
@@ -56,6 +95,37 @@ _PROBLEMS: dict[str, tuple[Callable[[], Problem], Description]] = {
         Description(
             "six mean times in an activity network", (1.0,) * 6, 107 / 12, "a Markov chain"
         ),
+    ),
+    "goldstein-price": _function(_functions.goldstein_price, "four minima", 3, (0.0, -1.0), 3.0),
+    "rosenbrock": _function(_functions.rosenbrock, "a curved valley", 10, (1.0,) * 5, 1.0),
+    "pinter": _function(_functions.pinter, "deep ripples", 10, (0.0,) * 5, 1.0),
+    "griewank": _function(_functions.griewank, "shallow ripples", 10, (0.0,) * 10, 1.0),
+    "inventory": _stock(10.0, 100.0),
+    "inventory-2": _stock(10.0, 10_000.0),
+    "inventory-3": _stock(100.0, 100.0),
+    "inventory-4": _stock(100.0, 10_000.0),
+    "unreliable-line-3": _unreliable([1, 1.2, 1.4], (7, 3), 0.8274),
+    "unreliable-line-5": _unreliable([1, 1.1, 1.2, 1.3, 1.4], (3, 3, 3, 1), 0.7005),
+    "flow-line": (
+        _flow_line,
+        Description(
+            "a line's whole rates and buffers; its mirror image is as good",
+            (6, 7, 7, 12, 8),
+            5.77612,
+            _CHAIN,
+        ),
+    ),
+    "blend": (
+        _blend,
+        Description("the chance that a blend is too poor", (2 / 3, 1 / 3), 0.012674, _CLOSED_FORM),
+    ),
+    "bus": (
+        lambda: Problem(_examples.bus, x0=0.9, bounds=(0.0, 1.0)),
+        Description("when to send a bus, on which IPA fails", 0.5, 2.5, _CLOSED_FORM),
+    ),
+    "depot": (
+        lambda: Problem(_examples.depot, x0=np.array([0.1, 0.8]), bounds=(0.0, 1.0)),
+        Description("where to put a depot", (0.5, 0.5), 0.76520, _CLOSED_FORM),
     ),
 }
 

@@ -7,12 +7,30 @@ from simjax._checks import one_of
 from simjax.solvers._base import Solver
 from simjax.solvers.approximation._descent import SA, SPSA
 from simjax.solvers.model_based._cross_entropy import CE
+from simjax.solvers.model_based._literal import LiteralSMRAS
+from simjax.solvers.model_based._ranks import RankSearch
 from simjax.solvers.model_based._reference import MRAS, SMRAS
+from simjax.solvers.random_search._annealing import Annealing
 from simjax.solvers.sample_average._frozen import SAA
 
-__all__ = ["CE", "MRAS", "SA", "SAA", "SMRAS", "SPSA", "Solver", "get", "names"]
+__all__ = [
+    "CE",
+    "MRAS",
+    "SA",
+    "SAA",
+    "SMRAS",
+    "SPSA",
+    "Annealing",
+    "LiteralSMRAS",
+    "RankSearch",
+    "Solver",
+    "get",
+    "names",
+]
 
-_BY_NAME: dict[str, Any] = {each.name: each for each in (SA, SPSA, SAA, CE, MRAS, SMRAS)}
+_BY_NAME: dict[str, Any] = {
+    each.name: each for each in (SA, SPSA, SAA, CE, MRAS, SMRAS, RankSearch, Annealing)
+}
 
 
 def names() -> list[str]:

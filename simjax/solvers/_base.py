@@ -95,12 +95,16 @@ class Solver(abc.ABC):
     name: ClassVar[str]
     common_keys: bool = True
 
+    _keeps_to_regions: ClassVar[bool] = False
+
     def init(self, problem: Problem, key: Any, *, budget: int) -> State:
         """Run the pilots and plan a search of at most `budget` model calls, pilots included."""
         key, budget = as_key(key), self._checked_budget(problem, budget)
-        scale, spent = measure_scale(problem, replication_key(key, 0), budget, self.common_keys)
+        # The pilot moves one coordinate at a time, which a region need not allow.
+        for_pilot = budget if self._needs_lengths() and problem._region is None else 0
+        scale, spent = measure_scale(problem, replication_key(key, 0), for_pilot, self.common_keys)
         space = Space.of(problem, scale)
-        left = budget - most_pilot_calls(len(scale), budget)
+        left = budget - most_pilot_calls(len(scale), for_pilot)
         search, calls = self._start(space, replication_key(key, 1), left)
         zero = jnp.zeros((), int)
         return State(
@@ -127,6 +131,11 @@ class Solver(abc.ABC):
 
     def _checked_budget(self, problem: Problem, budget: Any) -> int:
         check_problem(problem)
+        if problem._region is not None and not self._keeps_to_regions:
+            raise ValueError(
+                f"solver={self.name!r} cannot keep to constraints or whole numbers. Use 'ce' or "
+                "'smras', or leave solver out."
+            )
         size = problem._flat.layout.size
         least = self._least_budget(problem) * 10 // 9 + 1  # the pilot may take a tenth
         budget = whole_number(
@@ -139,6 +148,10 @@ class Solver(abc.ABC):
                 "jax.config.update('jax_enable_x64', True) first."
             )
         return budget
+
+    def _needs_lengths(self) -> bool:
+        """Whether any default rests on the coordinates' natural lengths, which a pilot finds."""
+        return True
 
     def _reserve(self, search: Any) -> int:
         """Model calls that the search leaves for `_review` and what may follow it."""

@@ -58,6 +58,7 @@ def _measure_traced(
     start, width = space.start, space.high - space.low
     guess = jnp.where(jnp.isfinite(width), width / 2, jnp.where(start == 0, 1, jnp.abs(start)))
     if not affordable:
+        guess = guess if space.region is None else jnp.maximum(guess, 2 * space.region.units)
         return _power_of_two(guess), jnp.zeros((), int)
     size, eps = len(start), jnp.finfo(start.dtype).eps
 

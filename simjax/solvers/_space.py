@@ -14,6 +14,7 @@ from simjax.engine.objective import Objective
 from simjax.engine.plan import Task, plan
 from simjax.gradients._estimator import Setting
 from simjax.problem import Problem
+from simjax.region import Region
 
 
 class Trouble(NamedTuple):
@@ -39,6 +40,7 @@ class Space(NamedTuple):
     start: Array
     low: Array
     high: Array
+    region: Region | None
 
     @classmethod
     def of(cls, problem: Problem, scale: Array) -> "Space":
@@ -46,7 +48,23 @@ class Space(NamedTuple):
         objective = dataclasses.replace(
             problem._flat, scale=scale, sign=-1 if problem.maximize else 1
         )
-        return cls(objective, problem._start / scale, problem._low / scale, problem._high / scale)
+        box = (each / scale for each in (problem._start, problem._low, problem._high))
+        return cls._make((objective, *box, problem._region and problem._region.scaled(scale)))
+
+    @property
+    def domain(self) -> tuple[Array, Array, Region | None]:
+        """Where the model may run."""
+        return self.low, self.high, self.region
+
+    def rounded(self, points: Array) -> Array:
+        """The points, rounded where they must be whole."""
+        return points if self.region is None else self.region.rounded(points)
+
+    def holds(self, points: Array) -> Array:
+        """Whether the model may run at each row, once that is rounded."""
+        points = self.rounded(points)
+        inside = ((points >= self.low) & (points <= self.high)).all(-1)
+        return inside if self.region is None else inside & self.region.holds(points)
 
     def clip(self, point: Array) -> Array:
         """The nearest point inside the bounds."""

@@ -8,8 +8,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.extend.core import Primitive
+from jax.interpreters import batching, mlir
 
 from simjax import _jaxpr
+from simjax._fusing import any_lane
 from simjax._jaxpr import Equation
 from simjax._keys import is_threefry, side_by_side
 from simjax._threefry import Words, threefry
@@ -27,8 +30,25 @@ _BROADCASTING = _jaxpr.names(
 Rule = Callable[[Equation, list, int], Any]
 
 
+def anywhere(flag: Array) -> Array:
+    """True if the flag is, and perhaps also if it is in a replication that runs alongside.
+
+    A branch on it is really skipped, whereas one on each replication's own flag runs both ways.
+    """
+    return _anywhere_p.bind(flag)
+
+
+_anywhere_p = Primitive("simjax_anywhere")
+_anywhere_p.def_impl(lambda flag: flag)
+_anywhere_p.def_abstract_eval(lambda flag: flag)
+batching.primitive_batchers[_anywhere_p] = lambda flags, axes: (anywhere(flags[0].any()), None)
+mlir.register_lowering(_anywhere_p, lambda context, flag: [flag])
+
+
 def apply(equation: Equation, operands: list, count: int) -> list:
     """Run an equation that the interpreter does not enter, of whose operands some vary."""
+    if equation.primitive is _anywhere_p:
+        return [anywhere(any_lane(operands[0].held))]
     rule = _RULES.get(equation.primitive.name)
     held = None if rule is None else rule(equation, operands, count)
     return by_vmap(equation, operands) if held is None else [Lanes(held)]

@@ -90,6 +90,9 @@ class SA(GradientSolver):
         if self.perturbation is not None and not callable(self.perturbation):
             raise TypeError("perturbation must be a function of the step, such as lambda k: 0.1.")
 
+    def _needs_lengths(self) -> bool:
+        return self.rule is None or self.perturbation is None
+
     def _least_budget(self, problem: Problem) -> int:
         return (self.batch or _FEWEST_STEPS) * self._least_calls(problem)
 

@@ -26,6 +26,11 @@ class CE(ModelBased):
             half, falling over the last quarter of the iterations.
         spread: The first law's standard deviation around x0, in the units of x. By default, half
             the box, or each coordinate's natural length where there is none.
+        replications: For each candidate in the first iteration; the search then lasts as long as
+            the budget does. By default they are fitted to the budget.
+        replication_growth: Their factor from one iteration to the next.
+        family: The sampling law: "normal", rounded where x is whole, or "categorical", a table for
+            each whole coordinate. By default the table is used if a sum of integers is fixed.
         common_keys: Simulate an iteration's candidates on the same keys.
 
     Example:

@@ -1,16 +1,17 @@
 """Model reference adaptive search, and its stochastic form."""
 
 import dataclasses
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
 from simjax._checks import number_in
 from simjax.solvers._space import Space
-from simjax.solvers.model_based._search import Generation, ModelBased, Population
+from simjax.solvers.model_based._search import Generation, ModelBased, Population, grown
 
 _TILT_ACROSS_ELITES = 1.0  # in nats
+_NOISES_IN_REACH = 4.0  # a smaller range of values than this many standard errors is luck
 _IMPROVEMENT_SHARE = 0.1  # of the elites' range of values
 
 
@@ -20,6 +21,17 @@ class Reference(NamedTuple):
     tilt: Array
     threshold: Array
     point: Array  # the candidate that set the threshold
+
+
+class Moved(NamedTuple):
+    """What becomes of a threshold in one iteration."""
+
+    improved: Array
+    elites: Array  # how many candidates set it, if it improved
+    threshold: Array
+    point: Array
+    candidates: Array  # for the next iteration
+    log_fading: Array  # each candidate's weight for being under it
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -60,7 +72,7 @@ class MRAS(ModelBased):
     def _exploration(self) -> float:
         return self.exploration
 
-    def _first_memory(self, space: Space) -> Reference:
+    def _first_memory(self, space: Space) -> Any:
         zero = jnp.zeros((), space.start.dtype)
         return Reference(tilt=zero, threshold=zero + jnp.inf, point=space.start)
 
@@ -68,7 +80,7 @@ class MRAS(ModelBased):
         """The tilt, and each candidate's log of the reference density over its own."""
         values = generation.values
         if self.rate is None:
-            reach = generation.cut - values[0]
+            reach = jnp.maximum(generation.cut - values[0], _NOISES_IN_REACH * generation.noise)
             wanted = jnp.where(reach > 0, _TILT_ACROSS_ELITES / reach, 0)
             tilt = jnp.maximum(search.memory.tilt, jnp.nan_to_num(wanted, posinf=0))
         else:
@@ -114,7 +126,7 @@ class SMRAS(MRAS):
     improvement: float | None = None
     population_growth: float = 1.04
 
-    _room_to_grow = 1.5
+    _grows_with_budget = True
     _revisits = True
 
     def __post_init__(self) -> None:
@@ -123,25 +135,35 @@ class SMRAS(MRAS):
         if self.improvement is not None:
             number_in("improvement", self.improvement, 0)
 
-    def _weigh(
-        self, space: Space, search: Population, generation: Generation
-    ) -> tuple[Array, Population]:
+    def _capacity(self, points: int) -> int:
+        return points * 3 // 2
+
+    def _moved(self, search: Population, generation: Generation, width: Any, fewest: Any) -> Moved:
+        """The paper's step 3. A better quantile must have `fewest` candidates under it."""
         values, old = generation.values, search.memory
-        width = self.improvement or _IMPROVEMENT_SHARE * (generation.cut - values[0])
         better = jnp.minimum((values <= old.threshold - width).sum(), generation.elites)
         # A remembered candidate that is no longer finite cannot hold the threshold.
         lost = ~jnp.isfinite(generation.revisited)
-        improved = (2 * better >= generation.elites) | lost
-        setter = jnp.where(lost, generation.elites, better) - 1
-        threshold = jnp.where(improved, values[setter], generation.revisited)
-        point = jnp.where(improved, generation.points[setter], old.point)
-        grown = jnp.ceil(self.population_growth * (1 - 1e-6) * search.candidates).astype(int)
-
-        tilt, log_weights = self._tilted(search, generation)
+        improved, elites = (better >= fewest) | lost, jnp.where(lost, generation.elites, better)
+        threshold = jnp.where(improved, values[elites - 1], generation.revisited)
+        more = jnp.minimum(grown(search.candidates, self.population_growth), search.sizes.capacity)
         fading = jnp.nan_to_num(jnp.clip(1 + (threshold - values) / width, 0, 1))
-        return log_weights + jnp.log(jnp.where(values <= threshold, 1, fading)), search._replace(
-            memory=Reference(tilt, threshold, point),
-            candidates=jnp.where(
-                improved, search.candidates, jnp.minimum(grown, search.sizes.capacity)
-            ),
+        return Moved(
+            improved,
+            elites,
+            threshold,
+            jnp.where(improved, generation.points[elites - 1], old.point),
+            jnp.where(improved, search.candidates, more),
+            jnp.log(jnp.where(values <= threshold, 1, fading)),
+        )
+
+    def _weigh(
+        self, space: Space, search: Population, generation: Generation
+    ) -> tuple[Array, Population]:
+        width = self.improvement or _IMPROVEMENT_SHARE * (generation.cut - generation.values[0])
+        moved = self._moved(search, generation, width, (generation.elites + 1) // 2)
+        tilt, log_weights = self._tilted(search, generation)
+        memory = Reference(tilt, moved.threshold, moved.point)
+        return log_weights + moved.log_fading, search._replace(
+            memory=memory, candidates=moved.candidates
         )

@@ -10,13 +10,15 @@ import jax.numpy as jnp
 from jax import Array
 
 from simjax import random
-from simjax._checks import number_in, whole_number
+from simjax._checks import number_in, one_of, whole_number
 from simjax.problem import Problem
 from simjax.solvers._base import Outcome, Solver
 from simjax.solvers._space import Space, choose, first_trouble, round_size
+from simjax.solvers.model_based._categorical import Categorical
 from simjax.solvers.model_based._normal import Normal
 
 _FEWEST_POINTS = 10
+_MOST_POINTS = 500
 _FEWEST_ITERATIONS = 2
 _REPLICATION_GROWTH = 200  # from the first iteration to the last
 _WIDEST_START = 64  # natural lengths: very loose bounds are not searched whole
@@ -38,9 +40,11 @@ class Population(NamedTuple):
     iterations: Array  # how many are planned
     iteration: Array
     candidates: Array  # how many to sample next
-    first_law: Normal
-    law: Normal
+    first_law: Any  # of a sampling family
+    law: Any
     memory: Any  # the weighting's own state
+    answer: Any = None  # in a region: the latest feasible centre of the law
+    replications: Any = None  # for each candidate, if the user set their schedule
 
 
 class Generation(NamedTuple):
@@ -51,6 +55,7 @@ class Generation(NamedTuple):
     log_density: Array
     elites: Array  # how many the elite fraction takes
     revisited: Array  # the value of the point that the weighting asked to see again
+    noise: Any = 0.0  # the standard error of the elites' values, if their keys are independent
 
     @property
     def cut(self) -> Array:
@@ -67,8 +72,12 @@ class ModelBased(Solver):
     elite_fraction: float = 0.1
     smoothing: float | None = None
     spread: float | None = None
+    replications: int | None = None
+    replication_growth: float | None = None
+    family: str | None = None
 
-    _room_to_grow: ClassVar[float] = 1
+    _keeps_to_regions = True
+    _grows_with_budget: ClassVar[bool] = False  # whether the default population does
     _revisits: ClassVar[bool] = False
 
     def __post_init__(self) -> None:
@@ -77,14 +86,39 @@ class ModelBased(Solver):
             number_in("smoothing", self.smoothing, 0, 1, ends="(]")
         if self.spread is not None:
             number_in("spread", self.spread, 0)
-        for name in ("population", "iterations"):
+        if self.replication_growth is not None:
+            number_in("replication_growth", self.replication_growth, 1, ends="[)")
+        if self.family is not None:
+            one_of("family", self.family, ("normal", "categorical"))
+        for name in ("population", "iterations", "replications"):
             if getattr(self, name) is not None:
                 object.__setattr__(self, name, whole_number(name, getattr(self, name), 1))
-        if self.population is not None and self.elite_fraction * self.population <= 1:
+        if self.population and self.elite_fraction * self.population <= self._fewest_elites() - 1:
             raise ValueError(
                 f"elite_fraction={self.elite_fraction} of population={self.population} leaves one "
                 "elite, and a spread needs two. Raise either."
             )
+
+    def _needs_lengths(self) -> bool:
+        return self.spread is None
+
+    def _fewest_elites(self) -> int:
+        return 2
+
+    def _capacity(self, points: int) -> int:
+        """The most candidates in an iteration, if the first has `points`."""
+        return points
+
+    def _refitted(
+        self, space: Space, law: Any, points: Array, weights: Array, smoothing: Any
+    ) -> Any:
+        return law.refitted(points, weights, smoothing).kept_open(space.region)
+
+    def _revisit_was_used(self, search: Population) -> Any:
+        return self._revisits
+
+    def _has_settled(self, search: Population) -> Any:
+        return False
 
     def _exploration(self) -> float:
         """The share of candidates that come from the first law."""
@@ -103,32 +137,54 @@ class ModelBased(Solver):
         return self.population or max(_FEWEST_POINTS, int(1 / self.elite_fraction) + 1)
 
     def _least_budget(self, problem: Problem) -> int:
-        return (self._fewest_points() + self._revisits) * (self.iterations or _FEWEST_ITERATIONS)
+        each = self.replications or self.iterations or _FEWEST_ITERATIONS
+        return (self._fewest_points() + self._revisits) * each
 
     def _start(self, space: Space, key: Array, budget: int) -> tuple[Population, int]:
         size = len(space.start)
-        points, iterations = 20 * min(max(size, 2), 25), 40 + 5 * min(size, 32)
+        points, iterations = min(20 * max(size, 2), _MOST_POINTS), 40 + 5 * min(size, 32)
+        if self._grows_with_budget:
+            points = max(points, min(int(math.sqrt(budget) / 3), _MOST_POINTS))
         shrink = min(1, math.sqrt(budget / (points * iterations)))
         if self.iterations is not None:
             iterations, shrink = self.iterations, min(1, budget / (points + 1) / self.iterations)
         points = self.population or max(int(points * shrink), self._fewest_points())
         iterations = min(iterations, budget // (points + self._revisits))
+        usual = round_size(budget / (points * iterations) / 2)
+        zero, law = jnp.zeros((), int), self._first_law(space, points)
+        if self.replications is not None:
+            usual, iterations = round_size(self.replications), self.iterations or budget
+        search = Population(
+            sizes=Sizes(self._capacity(points), usual),
+            iterations=zero + iterations,
+            iteration=zero,
+            candidates=zero + points,
+            first_law=law,
+            law=law,
+            memory=self._first_memory(space),
+            answer=space.region and space.start,
+            replications=self.replications and zero + self.replications,
+        )
+        return search, 0
 
+    def _first_law(self, space: Space, points: int) -> Any:
+        table = None if self.family == "normal" else Categorical.uniform(*space.domain)
+        if table is not None and (self.family or table.has_total):
+            return table
+        if self.family == "categorical":
+            raise ValueError(
+                "family='categorical' needs every coordinate to be an integer with at most 64 "
+                "values between its bounds. Use family='normal'."
+            )
         if self.spread is None:
             width = space.high - space.low
             std = jnp.where(jnp.isfinite(width), jnp.minimum(width / 2, _WIDEST_START), 1)
         else:
             std = self.spread / space.objective.scale
         # Fewer elites than this cannot tell a correlation from chance.
-        correlated = size > 1 and self.elite_fraction * points >= size + 1
-        correlation = jnp.eye(size, dtype=std.dtype) if correlated else None
-        law = Normal(space.start, jnp.where(std > 0, std, 1), correlation)
-        capacity = int(points * self._room_to_grow)
-        usual = round_size(budget / (points * iterations) / 2)
-        zero = jnp.zeros((), int)
-        memory = self._first_memory(space)
-        sizes = Sizes(capacity, usual)
-        return Population(sizes, zero + iterations, zero, zero + points, law, law, memory), 0
+        correlated = 1 < len(std) <= self.elite_fraction * points - 1
+        correlation = jnp.eye(len(std), dtype=std.dtype) if correlated else None
+        return Normal(space.start, jnp.where(std > 0, std, 1), correlation)
 
     def _calls_per_step(self, space: Space, search: Population) -> int:
         return search.sizes.capacity * search.sizes.replications
@@ -136,7 +192,7 @@ class ModelBased(Solver):
     def _sample(self, space: Space, search: Population, key: Array) -> tuple[Array, Array]:
         """Candidates, and the log density of the law that they came from."""
         own_key, coin_key = jax.random.split(key)
-        box, count, share = (space.low, space.high), search.sizes.capacity, self._exploration()
+        box, count, share = space.domain, search.sizes.capacity, self._exploration()
         points = search.law.sample(own_key, count, *box)
         if share == 0:
             return points, search.law.log_density(points, *box)
@@ -152,13 +208,22 @@ class ModelBased(Solver):
         points, log_density = self._sample(space, search, sample_key)
         capacity, count = len(points), search.candidates + self._revisits
         used = jnp.arange(capacity) < search.candidates
+        if space.region is not None:  # the model never sees a dead end
+            used &= space.holds(points)
+            points = jnp.where(used[:, None], points, search.answer)
         simulated, counted = points, used
         if self._revisits:
             simulated = jnp.concatenate([points, search.memory.point[None]])
             counted = jnp.append(used, True)
-        replications = _replications(search, remaining // count)
+        replications = search.replications
+        if replications is None:
+            replications = _replications(search, remaining // count, self.replication_growth)
         found = space.read_many(
-            simulated, model_key, replications, search.sizes.replications, self.common_keys
+            space.rounded(simulated),
+            model_key,
+            replications,
+            search.sizes.replications,
+            self.common_keys,
         )
 
         sound = used & (found.trouble.count[:capacity] == 0)
@@ -166,21 +231,35 @@ class ModelBased(Solver):
         order, usable = jnp.argsort(values), sound.any()
         elites = jnp.ceil(self.elite_fraction * (1 - 1e-6) * search.candidates).astype(int)
         elites = jnp.clip(sound.sum(), 1, elites)
+        errors = jnp.where(jnp.arange(capacity) < elites, jnp.nan_to_num(found.stderr[order]), 0)
+        noise = 0.0 if self.common_keys else errors.sum() / elites
         generation = Generation(
-            points[order], values[order], log_density[order], elites, found.mean[-1]
+            points[order], values[order], log_density[order], elites, found.mean[-1], noise
         )
         log_weights, weighed = self._weigh(space, search, generation)
         log_weights = jnp.where(sound[order], log_weights, -jnp.inf)
         smoothing = jnp.asarray(self.smoothing or _falling_smoothing(search), points.dtype)
-        refitted = search.law.refitted(generation.points, jax.nn.softmax(log_weights), smoothing)
+        refitted = self._refitted(
+            space, search.law, generation.points, jax.nn.softmax(log_weights), smoothing
+        )
         law = choose(jnp.isfinite(log_weights.max()), refitted, search.law)
         # With nothing finite to learn from, look closer to the last good mean.
-        narrowed = search._replace(law=search.law._replace(std=search.law.std / 2))
+        narrowed = search._replace(law=search.law.narrowed())
+        calls = (search.candidates + self._revisit_was_used(weighed)) * replications
         search = choose(usable, weighed._replace(law=law), narrowed)
         search = search._replace(iteration=search.iteration + 1)
 
-        calls, median = count * replications, order[sound.sum() // 2]
-        unaffordable = remaining - calls < search.candidates + self._revisits
+        if space.region is not None:
+            centre = search.law.centre(*space.domain)
+            best = jnp.where(usable, space.rounded(generation.points[0]), search.answer)
+            search = search._replace(answer=jnp.where(space.holds(centre), centre, best))
+        least: Any = 1
+        if search.replications is not None:
+            least = grown(replications, self.replication_growth or 1)
+            search = search._replace(replications=least)
+
+        median = order[sound.sum() // 2]
+        unaffordable = (remaining - calls) // least < search.candidates + self._revisits
         return Outcome(
             search,
             calls,
@@ -189,11 +268,16 @@ class ModelBased(Solver):
             first_trouble(found.trouble, counted),
             usable,
             exhausted=(search.iteration >= search.iterations) | unaffordable,
-            converged=usable & law.collapsed(space.low, space.high),
+            converged=usable & (law.collapsed(space.low, space.high) | self._has_settled(search)),
         )
 
     def _best(self, search: Population) -> Array:
-        return search.law.mean
+        return search.law.mean if search.answer is None else search.answer
+
+
+def grown(count: Array, factor: float) -> Array:
+    """The count times the factor, rounded up."""
+    return count + jnp.ceil((factor - 1) * (1 - 1e-6) * count).astype(int)
 
 
 def _falling_smoothing(search: Population) -> Array:
@@ -202,13 +286,14 @@ def _falling_smoothing(search: Population) -> Array:
     return jnp.where(search.iterations < 20, 0.5, jnp.minimum(0.1 + 1.6 * left, 0.5))
 
 
-def _replications(search: Population, affordable: Array) -> Array:
+def _replications(search: Population, affordable: Array, growth: float | None) -> Array:
     """This iteration's part of the replications still affordable for each candidate.
 
     Each iteration gets one, and the rest are shared out in a geometric progression.
     """
     left = search.iterations - search.iteration
     rate = math.log(_REPLICATION_GROWTH) / search.iterations
+    rate = rate if growth is None else jnp.float32(max(math.log(growth), 1e-9))
     share = jnp.expm1(rate) / jnp.expm1(rate * left)
     spare = jnp.maximum(affordable - left, 0)
     return 1 + jnp.where(left == 1, spare, jnp.minimum((share * spare).astype(int), spare))

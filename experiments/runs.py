@@ -1,0 +1,85 @@
+"""Many independent runs of a solver, under vmap; and what else the papers' scripts share."""
+
+import argparse
+import functools
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+import simjax as sj
+from simjax._fusing import one_kernel
+from simjax.engine import devices
+from simjax.engine.compiling import compiled
+
+_TOGETHER = 50
+
+
+class Runs(NamedTuple):
+    """For each run: its recommendation after each of some numbers of model calls, and its calls."""
+
+    x: np.ndarray
+    replications: np.ndarray
+
+
+@functools.partial(compiled, static_argnums=0)
+def _run_all(solver: Any, problem: sj.Problem, states: Any, keys: Array, marks: Array) -> tuple:
+    def run(state: Any, key: Array) -> tuple[Array, Array]:
+        def step(carry: tuple) -> tuple:
+            state, found = carry
+            state, _ = solver.step(problem, state, jax.random.fold_in(key, state.steps))
+            within = (state.replications <= marks)[:, None]
+            return state, jnp.where(within, solver.recommend(problem, state), found)
+
+        found = jnp.tile(solver.recommend(problem, state), (len(marks), 1))
+        state, found = lax.while_loop(lambda carry: ~carry[0].done, step, (state, found))
+        return found, state.replications
+
+    return one_kernel(lambda: jax.vmap(run)(states, keys))
+
+
+def many(solver: Any, problems: Sequence[sj.Problem], marks: Sequence[int], seed: int = 0) -> Runs:
+    """A run on each problem, which differ only in their starts. The last mark is the budget."""
+    keys = jax.random.split(jax.random.key(seed), (2, len(problems)))
+    states = [solver.init(*pair, budget=marks[-1]) for pair in zip(problems, keys[0], strict=True)]
+
+    def run(first: int, _: Any) -> tuple:
+        group = slice(first, first + _TOGETHER)
+        stacked = jax.tree.map(lambda *leaves: np.stack(leaves), *states[group])
+        return jax.device_get(
+            _run_all(solver, problems[0], stacked, keys[1][group], np.int32(marks))
+        )
+
+    groups = devices.in_order(run, range(0, len(problems), _TOGETHER), devices.workers(2**30))
+    return Runs(*map(np.concatenate, zip(*groups, strict=True)))
+
+
+def from_random_starts(problem: sj.Problem, runs: int, **options: Any) -> list[sj.Problem]:
+    """The problem from starts that are uniform in its box, or in order if it has constraints."""
+    generator, (low, high) = np.random.default_rng(0), problem.bounds
+    starts = generator.uniform(low, high, (4 * runs + 20, len(low)))
+    if options:
+        starts = starts[(np.diff(starts) >= 0).all(1)]
+    return [sj.Problem(problem.model, start, problem.bounds, **options) for start in starts[:runs]]
+
+
+def with_error(values: Any, digits: int = 2) -> str:
+    """A mean, with its standard error in brackets."""
+    stderr = np.std(values, ddof=1) / np.sqrt(len(values))
+    return f"{np.mean(values):.{digits}f} ({stderr:.{digits}f})"
+
+
+def command_line(description: str | None, parts: Sequence[str] = ()) -> argparse.Namespace:
+    """The options of a paper's script."""
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("--quick", action="store_true", help="few runs and small budgets")
+    parser.add_argument("--plots", type=Path, default=Path("plots"), help="the folder for them")
+    if parts:
+        parser.add_argument("--parts", nargs="+", choices=parts, default=parts)
+    options = parser.parse_args()
+    options.plots.mkdir(parents=True, exist_ok=True)
+    return options
