@@ -16,7 +16,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.extend.core import Primitive, jaxpr_as_fun
 from jax.extend.mlir import ir
-from jax.interpreters import batching, mlir
+from jax.interpreters import ad, batching, mlir
 
 from simjax import _jaxpr
 
@@ -59,6 +59,11 @@ def one_kernel(compute: Callable[[], Any]) -> Any:
         inputs = _jaxpr.constants(closed)
         outputs = _kernel_p.bind(*inputs, jaxpr=_jaxpr.taking_its_constants(closed))
     return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
+
+
+def stored(values: Array) -> Array:
+    """The same values, computed once even if a far larger array's operation reads them."""
+    return _stored_p.bind(values)
 
 
 def across_lanes(rows: Array, reduce: Callable[..., Array], combine: Callable[..., Array]) -> Array:
@@ -159,3 +164,13 @@ _kernel_p.def_abstract_eval(lambda *inputs, jaxpr: jaxpr.out_avals)
 batching.primitive_batchers[_kernel_p] = _batch
 mlir.register_lowering(_kernel_p, mlir.lower_fun(_inline))
 mlir.register_lowering(_kernel_p, mlir.lower_fun(_marked_call), platform="cpu")
+
+
+def _store(values: Array) -> Array:
+    return one_kernel(lambda: values)
+
+
+_stored_p = _identity("simjax_stored", mlir.lower_fun(_store, multiple_results=False))
+_stored_p.def_impl(lambda values: values)
+ad.deflinear2(_stored_p, lambda cotangent, _: [cotangent])
+batching.defvectorized(_stored_p)

@@ -7,6 +7,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax._src import config as _config
 from jax._src import core as _core
 from jax._src.interpreters.partial_eval import separate_consts
 from jax._src.lib import xla_client
@@ -36,6 +37,11 @@ def private_cpu_devices(count: int) -> Sequence[Any]:
     """CPU devices of a client of our own, which leaves the user's devices and settings alone."""
     client: Any = xla_client.make_cpu_client(num_devices=count)
     return client.devices()
+
+
+def is_wide() -> bool:
+    """Whether 64-bit types are on."""
+    return _config.enable_x64.value
 
 
 def is_literal(atom: Any) -> bool:

@@ -191,3 +191,10 @@ def test_bad_options_are_named(options, message):
 def test_a_traced_n_is_refused():
     with pytest.raises(TypeError, match="n is a traced value"):
         jax.jit(lambda n: sj.estimate(wait, 1.0, 0, n=n))(10)
+
+
+def test_a_bool_from_an_impossible_draw_is_nan_even_when_it_is_false():
+    with pytest.warns(sj.SimjaxWarning, match="100 of 100"):
+        assert np.isnan(
+            sj.estimate(lambda p, key: sj.random.bernoulli(key, p), -0.5, 0, n=100).mean
+        )

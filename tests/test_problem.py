@@ -57,8 +57,6 @@ def test_bounds_are_read_as_low_then_high(x0, bounds, low, high):
         ((lambda x, key: x + sj.random.normal(key), PAIR), "must be a scalar"),
         ((lambda x, key: (x - 1) * sj.random.normal(key), [1.0, 2.0]), "x is a list.*jnp.array"),
         ((total, PAIR, None, "yes"), "maximize must be True or False"),
-        ((total, PAIR, None, False, None, [object()]), "No solver takes constraints"),
-        ((total, PAIR, None, False, None, (), True), "No solver takes integer"),
     ],
 )
 def test_bad_input_is_named(arguments, message):

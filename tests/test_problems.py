@@ -2,8 +2,11 @@
 
 import numpy as np
 import pytest
+from scipy import stats
 
 import simjax as sj
+from experiments.smras import buffers, functions, inventory
+from tests import chains
 from tests.helpers import SOLVERS, assert_agrees
 from tests.oracles import KIM, true_profit
 
@@ -15,7 +18,7 @@ def test_the_oracle_gives_the_stated_optimum(name):
     assert about.value == KIM[name]
 
 
-@pytest.mark.parametrize("name", sj.problems.names())
+@pytest.mark.parametrize("name", [*KIM, "mm1", "san", "depot"])
 def test_the_value_is_right_and_the_gradient_vanishes_at_the_optimum(name):
     problem, about = sj.problems.get(name), sj.problems.describe(name)
     found = sj.gradient(problem.model, about.x, 0, n=2**17)
@@ -32,6 +35,63 @@ def test_every_solver_comes_within_002_on_kim_s_cases(solver):
         result = sj.solve(sj.problems.get(name), seed, solver=solver, budget=10**6)
         assert KIM[name] - true_profit(name, result.x) < 0.02, name
         assert_agrees(result.value, true_profit(name, result.x))
+
+
+@pytest.mark.parametrize("name", sj.problems.names()[6:-1])
+def test_the_papers_problems_have_their_stated_values(name):
+    problem, about = sj.problems.get(name), sj.problems.describe(name)
+    found = sj.estimate(problem.model, about.x, 0, n=2000 if "line" in name else 400_000)
+    # A line's finite run, and the reciprocal of a mean, leave a bias of under 0.2%.
+    assert_agrees(found, about.value, precision=0.02, rounding=0.002 * ("line" in name) + 4e-5)
+
+
+def test_the_four_functions_have_their_values_away_from_the_optimum():
+    points = [1, 1], [0] * 5, [1, 2, 3, 4, 5], [1] * 10
+    found = [
+        functions.true_values(name, np.float32(x))
+        for name, x in zip(functions.BUDGETS, points, strict=True)
+    ]
+    np.testing.assert_allclose(found, [1876, 5, 463.94395, 2.054259], rtol=1e-5)
+
+
+def test_the_inventories_optima_are_those_of_the_long_run_cost():
+    for name, costs in inventory.CASES.items():
+        about = sj.problems.describe(name)
+        nearby = about.x + np.array([[0, 0], [5, 0], [0, 5], [0, -5], [5, 5]])
+        best, *others = chains.inventory_cost(nearby, *costs)
+        assert best == pytest.approx(about.value)
+        assert best < min(others)
+
+
+@pytest.mark.slow
+def test_the_lines_chains_give_the_printed_throughputs_and_optima():
+    for machines, (allocations, printed, *_) in buffers.PRINTED.items():
+        exact = [
+            chains.line_throughput(buffers.RATES[machines], list(map(int, each)), 0.05, 0.5)
+            for each in allocations.split()
+        ]
+        np.testing.assert_allclose(exact, printed, atol=6.5e-4)
+        assert exact[-1] == pytest.approx(
+            sj.problems.describe(f"unreliable-line-{machines}").value, abs=1e-4
+        )
+    flows = [chains.line_throughput([6, 7, 7], [first - 1, 19 - first]) for first in range(1, 20)]
+    assert (np.argmax(flows) + 1, max(flows)) == (12, pytest.approx(5.77612, abs=1e-5))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("name", "budget", "loss"),
+    [("unreliable-line-5", 50_000, 0.002), ("flow-line", 50_000, 0.01), ("blend", 10**6, 0.001)],
+)
+def test_solve_needs_no_options_for_constraints_and_integers(name, budget, loss):
+    x = sj.solve(sj.problems.get(name), 0, budget=budget, evaluations=2).x.astype(float)
+    if name == "blend":
+        value = stats.norm.sf(x @ [2, 1] / np.hypot(*x))
+    elif name == "flow-line":
+        value = chains.line_throughput(x[:3], x[3:] - 1)
+    else:
+        value = chains.line_throughput(buffers.RATES[5], x, 0.05, 0.5)
+    assert value == pytest.approx(sj.problems.describe(name).value, abs=loss)
 
 
 def test_an_unknown_name_suggests_the_nearest():

@@ -12,6 +12,7 @@ from experiments.speed.scaling import fresh_process
 _PARTS = {
     "peers": ("peers", "report", True),
     "samplers": ("samplers", "report", True),
+    "events": ("events", "report", True),
     "growth": ("scaling", "report_growth", True),
     "overheads": ("scaling", "report_overheads", True),
     "cores": ("scaling", "report_cores", False),

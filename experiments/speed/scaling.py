@@ -22,7 +22,7 @@ _SMALL_CALLS = 200
 _SOLVERS = {
     "sa, about 700 replications a step": "sa",
     "sa, 8,192 a step": sj.solvers.SA(batch=2**13),
-    "saa": "saa",
+    "saa, 131,072 a step": sj.solvers.SAA(sample_size=2**17),
     "ce": "ce",
 }
 
@@ -130,7 +130,7 @@ def _long_gradient(queues: int, periods: int) -> tuple[float, float, float]:
         model, x = functools.partial(_QUEUE, customers=periods), 0.5
     else:
         model, x = functools.partial(_many_queues, periods), np.full(queues, 0.5)
-    found = sj.gradient(model, x, 0, n=64)
+    found = sj.gradient(model, x, 0, n=16)
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9
     return peak, float(np.mean(found.mean)), float(np.mean(found.stderr) / queues**0.5)
 
@@ -139,7 +139,7 @@ def report_memory(rounds: int, shrink: int) -> None:
     """The peak memory of a whole process that takes a gradient through a long horizon."""
     periods = 10**6 // shrink
     columns = ["Model", "Peak GB", "Mean derivative (exactly 4)", "Standard error"]
-    print_head(f"A gradient through {periods:,} periods, n = 64", columns)
+    print_head(f"A gradient through {periods:,} periods, n = 16", columns)
     for label, queues in ("One queue, forward mode", 1), ("100 queues, reverse mode", 100):
         with fresh_process(os.sched_getaffinity(0)) as process:
             peak, mean, stderr = process.submit(_long_gradient, queues, periods).result()

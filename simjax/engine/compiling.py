@@ -16,7 +16,9 @@ from simjax.engine.model import Model
 _MISCOMPILED = frozenset({"atan", "atan2"})
 
 
-def _may_be_wide(arguments: Any) -> bool:
+@functools.lru_cache(maxsize=1024)
+def _may_be_wide(structure: Any) -> bool:
+    arguments = jax.tree.unflatten(structure, [0] * structure.num_leaves)
     nodes = jax.tree.leaves(arguments, is_leaf=lambda node: isinstance(node, Model))
     return not any(
         _MISCOMPILED & each.program.primitives for each in nodes if isinstance(each, Model)
@@ -36,11 +38,11 @@ def compiled(function: Callable[..., Any], **options: Any) -> Callable[..., Any]
 
     @functools.wraps(function)
     def call(*arguments: Any) -> Any:
-        if is_tracing() and may_be_native():
-            return function(*arguments)
-        if is_tracing() or not devices.on_cpu():  # only an outermost jit takes options
+        if is_tracing():  # only an outermost jit takes options
+            return (function if may_be_native() else plain)(*arguments)
+        if not devices.on_cpu():
             return plain(*arguments)
         with native_options():
-            return (wide if _may_be_wide(arguments) else narrow)(*arguments)
+            return (wide if _may_be_wide(jax.tree.structure(arguments)) else narrow)(*arguments)
 
     return call

@@ -9,6 +9,8 @@ from typing import Any
 
 import jax
 
+from simjax._jaxpr import is_wide
+
 Device = Any
 
 
@@ -20,7 +22,8 @@ def pinned() -> Device | None:
 
 def local() -> list[Device]:
     """The devices of this process that share a call's replications."""
-    return [pinned()] if pinned() else jax.local_devices()
+    chosen = pinned()
+    return [chosen] if chosen else jax.local_devices()
 
 
 def on_cpu() -> bool:
@@ -60,7 +63,7 @@ def in_order(
         yield from (run(job, devices[0]) for job in jobs)
         return
     # JAX's context managers hold for one thread only.
-    wide, chosen = jax.config.read("jax_enable_x64"), pinned()
+    wide, chosen = is_wide(), pinned()
 
     def run_alike(place: int) -> Any:
         with jax.enable_x64(wide), jax.default_device(chosen):

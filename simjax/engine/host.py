@@ -17,7 +17,13 @@ from simjax.engine.plan import Plan, Task, plan
 
 _NONE = np.iinfo(np.int64).max
 
-_moments = compiled(kernel.flat_moments, static_argnums=3)
+
+def _block_moments(task: Task, key: Array, block: Array, chunk: int) -> kernel.FlatMoments:
+    """`block` holds the count and the start's index: each argument of a call costs time."""
+    return kernel.flat_moments(task, key, block[0].astype(np.int32), chunk, (block[1], block[2]))
+
+
+_moments = compiled(_block_moments, static_argnums=3)
 _stacked = compiled(kernel.stacked, static_argnums=(2, 3))
 
 
@@ -77,22 +83,23 @@ def summarize(
         traced = kernel.moments(task, key, n, _chunk(needs, n, chunk_size), kernel.index(start))
         return Summary(n, traced.mean, traced.spread, traced.nonfinite, traced.first_nonfinite)
     processes.check_same((task, key, n, start))
-    share = -(-n // (processes.count() * len(devices.local())))
+    hosts = processes.count()
+    share = -(-n // (hosts * len(devices.local())))
     chunk = _chunk(needs, share, chunk_size)
     block = needs.block(share, chunk)
 
     def run(task: Task, key: Array, first: int) -> Summary:
         count = min(block, start + n - first)
-        found = _moments(task, key, np.int32(count), chunk, kernel.index(first))
+        found = _moments(task, key, np.array([count, *kernel.index(first)], np.uint32), chunk)
         mean, remainder, spread = np.asarray(found.figures, float)
         spoiled, place = np.asarray(found.spoiled).tolist()
         return Summary(
             count, mean + remainder, spread, spoiled, first + place if spoiled else _NONE
         )
 
-    starts = range(start, start + n, block)[processes.number() :: processes.count()]
+    starts = range(start, start + n, block)[processes.number() :: hosts]
     parts = _on_workers(run, task, key, starts, needs.memory(chunk))
-    if processes.count() > 1:
+    if hosts > 1:
         parts = _from_all_processes(parts, needs.outputs.size)
     total = functools.reduce(Summary.joined, parts)
     mean, spread = map(needs.outputs.unravel, (total.mean, total.spread))

@@ -1,7 +1,7 @@
 """Pytrees as flat vectors, and back."""
 
 import dataclasses
-import itertools
+import functools
 import math
 from typing import Any
 
@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from simjax import _format
+from simjax._jaxpr import is_wide
 from simjax.engine.model import as_arrays
 
 
@@ -27,11 +28,12 @@ class Layout:
 
     def unravel(self, vector: Any) -> Any:
         """The pytree held on the last axis of `vector`; earlier axes stay in front."""
-        ends = list(itertools.accumulate(map(math.prod, self.shapes), initial=0))
-        return self.structure.unflatten(
-            vector[..., start:stop].reshape(vector.shape[:-1] + shape)[()]
-            for start, stop, shape in zip(ends, ends[1:], self.shapes, strict=False)
-        )
+        leaves, start, front = [], 0, vector.shape[:-1]
+        for shape in self.shapes:
+            stop = start + math.prod(shape)
+            leaves.append(vector[..., start:stop].reshape(front + shape)[()])
+            start = stop
+        return self.structure.unflatten(leaves)
 
     def names(self) -> list[str]:
         """How a user would write each entry of the vector, such as x['price'][2]."""
@@ -44,6 +46,11 @@ class Layout:
         ]
 
 
+@functools.cache
+def _common_float(dtypes: frozenset, wide: bool) -> Any:
+    return jnp.promote_types(jnp.result_type(float, *dtypes), jnp.float32)
+
+
 def ravel(name: str, x: Any) -> tuple[Any, Layout]:
     """A decision as one vector of floats (NumPy's, unless it is traced) and its layout."""
     floats = jax.tree.map(lambda leaf: float(leaf) if type(leaf) is int else leaf, x)
@@ -51,7 +58,7 @@ def ravel(name: str, x: Any) -> tuple[Any, Layout]:
     layout = Layout(structure, tuple(leaf.shape for leaf in leaves))
     if layout.size == 0:
         raise ValueError(f"{name} holds no numbers. Give a number, an array, or a dict of them.")
-    dtype = jnp.promote_types(jnp.result_type(float, *(leaf.dtype for leaf in leaves)), jnp.float32)
+    dtype = _common_float(frozenset(leaf.dtype for leaf in leaves), is_wide())
     if any(isinstance(leaf, jax.core.Tracer) for leaf in leaves):
         return jnp.concatenate([jnp.ravel(leaf).astype(dtype) for leaf in leaves]), layout
     vector = np.concatenate([np.asarray(leaf, dtype).ravel() for leaf in leaves])

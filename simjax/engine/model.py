@@ -93,9 +93,11 @@ def as_real(output: Any, possible: Any) -> Array:
     """An output as a float of at least 32 bits; NaN, with a NaN derivative, unless `possible`."""
     dtype = jnp.promote_types(jnp.result_type(float, output), jnp.float32)
     output = jnp.asarray(output, dtype)
-    return (
-        output if possible is np.True_ else output * jnp.where(possible, 1, jnp.nan).astype(dtype)
-    )
+    if possible is np.True_:
+        return output
+    # The sum is for bools, whose product with NaN is compiled as a selection, and can be 0.
+    spoiler = jnp.where(possible, 0, jnp.nan).astype(dtype)
+    return output * (1 + spoiler) + spoiler
 
 
 def as_arrays(name: str, tree: Any) -> Any:
@@ -118,8 +120,10 @@ def as_arrays(name: str, tree: Any) -> Any:
 def abstract(tree: Any) -> Any:
     """All of a pytree of arrays that matters to tracing, with the precision in force."""
     leaves, structure = jax.tree.flatten(tree)
-    shapes = tuple((np.shape(leaf), getattr(leaf, "dtype", type(leaf))) for leaf in leaves)
-    return structure, shapes, jax.dtypes.canonicalize_dtype(float)
+    shapes = [
+        (each.shape, each.dtype) if hasattr(each, "dtype") else ((), type(each)) for each in leaves
+    ]
+    return structure, tuple(shapes), _jaxpr.is_wide()
 
 
 _programs: collections.OrderedDict[Hashable, Program] = collections.OrderedDict()

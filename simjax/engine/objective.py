@@ -53,10 +53,7 @@ class Objective:
 def flat_objective(model: Any, name: str, x: Any, output: str | None) -> tuple[Objective, Any]:
     """The named output of the model as an objective, and `x` as its flat point."""
     point, layout = ravel(name, x)
-    template = layout.structure.unflatten(
-        jax.ShapeDtypeStruct(shape, point.dtype) for shape in layout.shapes
-    )
-    traced = trace(model, template)
+    traced = trace(model, layout.unravel(point))
     place = _place_of(output, traced.program.outputs)
     return Objective(traced, np.ones((), point.dtype), layout, place), point
 

@@ -14,12 +14,12 @@ _MOST_COMPARED_BYTES = 2**20  # of each array
 
 def count() -> int:
     """How many processes share a call."""
-    return 1 if devices.pinned() else jax.process_count()
+    return 1 if not jax.distributed.is_initialized() or devices.pinned() else jax.process_count()
 
 
 def number() -> int:
     """This process's place among them. The first shows progress and keeps the files."""
-    return 0 if devices.pinned() else jax.process_index()
+    return jax.process_index() if count() > 1 else 0
 
 
 def gathered(array: np.ndarray) -> np.ndarray:

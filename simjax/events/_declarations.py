@@ -14,7 +14,7 @@ from simjax._checks import number_in, whole_number
 # A function from a key to a time, such as `lambda key: sj.random.gamma(key, 2.0, 0.5)`.
 Time = Callable[[Array], Any]
 
-_DEFAULT_CAPACITY = 48
+_DEFAULT_CAPACITY = 63  # with the place of one who is passing through, a whole number of vectors
 
 
 def is_traced(value: Any) -> bool:

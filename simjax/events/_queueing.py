@@ -7,11 +7,11 @@ state that the network has no use for is None.
 
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from simjax._fusing import stored
 from simjax.events._blueprint import OUTSIDE, Blueprint, drawn
 from simjax.events._loop import Fault, stream_keys
 
@@ -20,8 +20,10 @@ _STREAMS = ("arrival", "thinning", "service", "route", "patience", "breakdown", 
 
 
 class _Queues(NamedTuple):
-    """Waiting customers, in the order in which they will be served."""
+    """Waiting customers. They stay in their slots, since shifting an array does not vectorise."""
 
+    head: Any  # if they leave in the order they came, the slots are a ring that starts here
+    place: Any  # otherwise, each slot's place in the queue; empty ones have the last
     waited: Array
     classes: Any
     patience: Any  # the time left
@@ -66,6 +68,11 @@ def _pick(mask: Any, values: Any, axis: Any = None) -> Array:
     return jnp.where(mask, values, 0).sum(axis)
 
 
+def _column(where: Array, value: Any, otherwise: int) -> Array:
+    """An integer for each station, to compare with all its slots."""
+    return stored(jnp.where(where, value, otherwise))[:, None]
+
+
 def _first(mask: Any) -> Array:
     """Only the first true entry of each row."""
     return mask & (jnp.arange(mask.shape[1]) == mask.argmax(1)[:, None])
@@ -92,6 +99,7 @@ class Queueing:
         plan, servers = self.plan, jnp.zeros(self.staffed.shape, int)
         sources, classed = jnp.zeros(len(plan.sources), int), len(self.kinds) > 1
         places = jnp.zeros((len(self.stations), len(self.places)), int)
+        in_turn = len(set(plan.priorities)) == 1 and not plan.abandons
         keys = self._keys("arrival", sources)
         sized = (
             (plan.servers >= 0) & (plan.servers <= plan.most_servers) & (plan.room >= plan.servers)
@@ -106,6 +114,8 @@ class Queueing:
             down=servers.astype(bool) if plan.breaks else None,
             wear=plan.first_uptimes(self._keys("first uptime", servers)) if plan.breaks else None,
             queues=_Queues(
+                places[:, 0] if in_turn else None,
+                None if in_turn else places + self.places,
                 places.astype(float),
                 places if classed else None,
                 places.astype(float) if plan.abandons else None,
@@ -127,7 +137,7 @@ class Queueing:
         running = self._working(state) | (state.status == _BLOCKED)
         clocks = {"work": jnp.where(running, state.work, jnp.inf), "arrival": state.arrival}
         if self.plan.abandons:
-            there = self.places < state.waiting.sum(1, keepdims=True)
+            there = state.queues.place < state.waiting.sum(1, keepdims=True)
             clocks["patience"] = jnp.where(there, state.queues.patience, jnp.inf)
         if self.plan.breaks:
             clocks["wear"] = jnp.where(self._wearing(state), state.wear, jnp.inf)
@@ -164,6 +174,9 @@ class Queueing:
         return state, tally._replace(
             departed=departed[:, None] & of_kind, lost=lost[:, None] & of_kind
         )
+
+    def _wrapped(self, slots: Array) -> Array:
+        return jnp.where(slots < len(self.places), slots, slots - len(self.places))
 
     def _has_room(self, state: _State) -> Array:
         return state.waiting.sum(1) + (state.status != _IDLE).sum(1) < self.plan.room
@@ -232,20 +245,27 @@ class Queueing:
         """A customer joins a queue, behind all of its own priority or better."""
         of_kind, patience = self.kinds == kind, None
         before = self.plan.priorities <= _pick(of_kind, self.plan.priorities)
-        place = jnp.where(enters, _pick(before, state.waiting, 1), len(self.places))[:, None]
+        order, length = state.queues.place, state.waiting.sum(1)
+        if order is None:
+            last = self._wrapped(state.queues.head + length)
+            slot = self.places == _column(enters, last, -1)
+        else:
+            last = _column(enters, length, -1)
+            slot = order == last
+            if len(set(self.plan.priorities)) > 1:
+                place = _column(enters, _pick(before, state.waiting, 1), 0)
+                order = jnp.where(slot, place, order + ((order >= place) & (order < last)))
         if self.plan.abandons:
             which = jnp.where(enters, kind, -1)
             state, times = self._draws(state, "patience", which, self.plan.patiences, jnp.inf)
-            patience = times[:, None]
-
-        def inserted(queue: Array, new: Any) -> Array:
-            if len(set(self.plan.priorities)) > 1:
-                queue = jnp.where(self.places > place, jnp.roll(queue, 1, 1), queue)
-            return jnp.where(self.places == place, new, queue)
-
-        new = _Queues(jnp.zeros(()), None if state.serves is None else kind, patience)
+            patience = jnp.where(slot, times[:, None], state.queues.patience)
+        classes = (
+            None if state.serves is None else jnp.where(slot, stored(kind), state.queues.classes)
+        )
         return state._replace(
-            queues=jax.tree.map(inserted, state.queues, new),
+            queues=_Queues(
+                state.queues.head, order, jnp.where(slot, 0, state.queues.waited), classes, patience
+            ),
             waiting=state.waiting + (enters[:, None] & of_kind),
         )
 
@@ -256,15 +276,17 @@ class Queueing:
         starts = free.any(1) & (state.waiting.sum(1) > 0)
         quits = jnp.zeros_like(starts) if impatient is None else impatient.any(1)
         starts &= ~quits
-        place = (
-            np.zeros((1, 1), int)
-            if impatient is None
-            else _pick(impatient, self.places, 1)[:, None]
-        )
-        kinds = jnp.zeros(len(starts), int)
-        if queues.classes is not None:
-            kinds = _pick(self.places == place, queues.classes, 1)
-        of_kind, waited = self.kinds == kinds[:, None], queues.waited[:, :1]
+        if queues.place is None:
+            slot = self.places == queues.head[:, None]
+            queues = queues._replace(head=self._wrapped(queues.head + starts))
+        else:
+            place = 0 if impatient is None else _pick(impatient, queues.place, 1)
+            place = _column(starts | quits, place, len(self.places))
+            slot = queues.place == place
+            moved_up = jnp.where(slot, self.places[-1], queues.place - (queues.place > place))
+            queues = queues._replace(place=moved_up)
+        kinds = 0 * self.stations if queues.classes is None else _pick(slot, queues.classes, 1)
+        of_kind, waited = self.kinds == kinds[:, None], _pick(slot, queues.waited, 1)[:, None]
         which = jnp.where(starts, kinds, -1)
         state, times = self._draws(state, "service", which, self.plan.services, jnp.inf)
         taken, leaves = _first(free) & starts[:, None], (starts | quits)[:, None]
@@ -273,12 +295,7 @@ class Queueing:
             status=jnp.where(taken, _SERVING, state.status),
             work=jnp.where(taken, times[:, None], state.work),
             serves=None if state.serves is None else jnp.where(taken, kinds[:, None], state.serves),
-            queues=jax.tree.map(
-                lambda queue: jnp.where(
-                    leaves & (self.places >= place), jnp.roll(queue, -1, 1), queue
-                ),
-                queues,
-            ),
+            queues=queues,
             waiting=waiting,
             fault=jnp.where(
                 (waiting.sum(1) > self.plan.most_waiting).any(), int(Fault.CAPACITY), state.fault

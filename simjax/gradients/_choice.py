@@ -42,6 +42,7 @@ _BY_NAME = {
 
 # For each model and output, whether IPA has been seen to be biased.
 _seen_biased: weakref.WeakKeyDictionary[Program, dict[int, bool]] = weakref.WeakKeyDictionary()
+_differentiable: weakref.WeakKeyDictionary[Program, set[int]] = weakref.WeakKeyDictionary()
 
 
 @dataclasses.dataclass(frozen=True)
@@ -67,10 +68,14 @@ def path_facts(objective: Objective, lowest: Any) -> Fact:
 
 def autodiff_failure(objective: Objective, setting: Setting) -> str | None:
     """Why JAX cannot differentiate the model at all, as with a callback; None if it can."""
+    known = _differentiable.setdefault(objective.model.program, set())
+    if objective.output in known:
+        return None
     try:
         plan(IPA().task(objective, setting))  # a trace, which running IPA would need anyway
     except (NotImplementedError, TypeError, ValueError) as error:
         return f"JAX cannot differentiate the model ({str(error).splitlines()[0]})."
+    known.add(objective.output)
     return None
 
 

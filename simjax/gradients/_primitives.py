@@ -13,7 +13,7 @@ from simjax._jaxpr import Equation, names
 
 _REARRANGING = names(
     "broadcast_in_dim concatenate convert_element_type copy copy_p expand_dims reshape rev slice "
-    "split squeeze stack tile transpose unstack"
+    "split squeeze stack tile transpose unstack simjax_stored"
 )
 SMOOTH = _REARRANGING | names(
     "add add_any asinh atan cholesky conv_general_dilated cos cosh cumlogsumexp cumprod cumsum "

@@ -23,7 +23,7 @@ COPIES = [
 
 
 def test_the_list_of_solvers_is_complete():
-    assert sj.solvers.names() == SOLVERS
+    assert sj.solvers.names() == [*SOLVERS, "rank-search", "annealing"]
 
 
 @pytest.mark.parametrize("solver", SOLVERS)

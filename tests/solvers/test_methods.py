@@ -166,7 +166,7 @@ def test_the_sampling_law_s_density_is_exact_inside_a_box():
 def test_smras_moves_its_threshold_by_the_paper_s_three_cases(
     old, threshold, setter, population, weights
 ):
-    solver = sj.solvers.SMRAS(population=20, improvement=2.0, rate=1.0)
+    solver = sj.solvers.SMRAS(population=20, elite_fraction=0.2, improvement=2.0, rate=1.0)
     problem = sj.Problem(quiet(jnp.square), -1.0)
     state = solver.init(problem, 0, budget=100)
     search = state.search._replace(

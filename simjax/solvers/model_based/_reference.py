@@ -1,7 +1,7 @@
 """Model reference adaptive search, and its stochastic form."""
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -10,9 +10,9 @@ from simjax._checks import number_in
 from simjax.solvers._space import Space
 from simjax.solvers.model_based._search import Generation, ModelBased, Population, grown
 
-_TILT_ACROSS_ELITES = 1.0  # in nats
 _NOISES_IN_REACH = 4.0  # a smaller range of values than this many standard errors is luck
-_IMPROVEMENT_SHARE = 0.1  # of the elites' range of values
+_ELITES_PER_IMPROVER = 5
+_IMPROVEMENT_SHARE = 0.01  # of the elites' range of values
 
 
 class Reference(NamedTuple):
@@ -45,7 +45,8 @@ class MRAS(ModelBased):
 
     Args:
         rate: The tilt at iteration k, from 0, is `rate * k`, per unit of the objective. By default
-            it follows the spread of the elites' values, so the objective's units do not matter.
+            it follows the spread of the elites' values or, on independent keys, their noise if that
+            is larger. So the objective's units and offset do not matter.
         exploration: The share of candidates drawn from the first law.
 
     It also takes the options of `CE`.
@@ -62,6 +63,8 @@ class MRAS(ModelBased):
     elite_fraction: float = 0.2  # unequal weights leave fewer effective elites than in CE
     rate: float | None = None
     exploration: float = 0.01
+
+    _tilt_across_elites: ClassVar[float] = 1.0  # in nats
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -81,7 +84,7 @@ class MRAS(ModelBased):
         values = generation.values
         if self.rate is None:
             reach = jnp.maximum(generation.cut - values[0], _NOISES_IN_REACH * generation.noise)
-            wanted = jnp.where(reach > 0, _TILT_ACROSS_ELITES / reach, 0)
+            wanted = jnp.where(reach > 0, self._tilt_across_elites / reach, 0)
             tilt = jnp.maximum(search.memory.tilt, jnp.nan_to_num(wanted, posinf=0))
         else:
             tilt = self.rate * search.iteration.astype(values.dtype)
@@ -104,12 +107,13 @@ class SMRAS(MRAS):
     If neither does, the candidate that set it is simulated afresh and the population grows. Choose
     it as you would `MRAS`, when noise is large. Source: Hu, Fu and Marcus (2008), section 2.2.
 
-    Ours: a better quantile must keep half of the elites and lasts for one iteration; the population
-    grows by at most half; the remembered candidate is simulated in every iteration.
+    Ours: a better quantile must keep a fifth of the elites and lasts for one iteration; the
+    population starts larger with a larger budget, and grows by at most half; the remembered
+    candidate is simulated in every iteration. `LiteralSMRAS` has the paper's own rules.
 
     Args:
-        improvement: The paper's ε, in the objective's units. By default, a tenth of the range of
-            the elites' values.
+        improvement: The paper's ε, in the objective's units. By default, a hundredth of the range
+            of the elites' values.
         population_growth: The factor by which the population grows.
 
     It also takes the options of `MRAS` and `CE`.
@@ -123,9 +127,11 @@ class SMRAS(MRAS):
     """
 
     name = "smras"
+    elite_fraction: float = 0.1
     improvement: float | None = None
     population_growth: float = 1.04
 
+    _tilt_across_elites = 3.0
     _grows_with_budget = True
     _revisits = True
 
@@ -161,7 +167,9 @@ class SMRAS(MRAS):
         self, space: Space, search: Population, generation: Generation
     ) -> tuple[Array, Population]:
         width = self.improvement or _IMPROVEMENT_SHARE * (generation.cut - generation.values[0])
-        moved = self._moved(search, generation, width, (generation.elites + 1) // 2)
+        moved = self._moved(
+            search, generation, width, -(-generation.elites // _ELITES_PER_IMPROVER)
+        )
         tilt, log_weights = self._tilted(search, generation)
         memory = Reference(tilt, moved.threshold, moved.point)
         return log_weights + moved.log_fading, search._replace(

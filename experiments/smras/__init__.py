@@ -1,0 +1,1 @@
+"""Hu, Fu and Marcus (2008): `python -m experiments.smras`."""
