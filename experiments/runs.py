@@ -2,7 +2,8 @@
 
 import argparse
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -15,8 +16,6 @@ import simjax as sj
 from simjax._fusing import one_kernel
 from simjax.engine import devices
 from simjax.engine.compiling import compiled
-
-_TOGETHER = 50
 
 
 class Runs(NamedTuple):
@@ -46,16 +45,15 @@ def many(solver: Any, problems: Sequence[sj.Problem], marks: Sequence[int], seed
     """A run on each problem, which differ only in their starts. The last mark is the budget."""
     keys = jax.random.split(jax.random.key(seed), (2, len(problems)))
     states = [solver.init(*pair, budget=marks[-1]) for pair in zip(problems, keys[0], strict=True)]
+    stacked = jax.tree.map(lambda *leaves: np.stack(leaves), *states)
+    return Runs(*jax.device_get(_run_all(solver, problems[0], stacked, keys[1], np.int32(marks))))
 
-    def run(first: int, _: Any) -> tuple:
-        group = slice(first, first + _TOGETHER)
-        stacked = jax.tree.map(lambda *leaves: np.stack(leaves), *states[group])
-        return jax.device_get(
-            _run_all(solver, problems[0], stacked, keys[1][group], np.int32(marks))
-        )
 
-    groups = devices.in_order(run, range(0, len(problems), _TOGETHER), devices.workers(2**30))
-    return Runs(*map(np.concatenate, zip(*groups, strict=True)))
+def on_all_cores(work: Callable[..., Any], jobs: Iterable[tuple]) -> dict[tuple, Any]:
+    """`work(*job)` for each job, on threads, which also compile side by side."""
+    listed = list(jobs)
+    with ThreadPoolExecutor(devices.cores()) as pool:
+        return dict(zip(listed, pool.map(lambda job: work(*job), listed), strict=True))
 
 
 def from_random_starts(problem: sj.Problem, runs: int, **options: Any) -> list[sj.Problem]:

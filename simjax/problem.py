@@ -58,7 +58,8 @@ class Problem:
         self._region = region_of(listed, integer, self._start, self._flat.layout)
         if self._region is not None and self._region.units.any():
             whole = self._region.units > 0
-            module = jnp if isinstance(self._low + self._high, jax.core.Tracer) else np
+            traced = any(isinstance(end, jax.core.Tracer) for end in (self._low, self._high))
+            module = jnp if traced else np
             self._low = module.where(whole, module.ceil(self._low), self._low)
             self._high = module.where(whole, module.floor(self._high), self._high)
         self._maximize, self._objective = bool(maximize), objective

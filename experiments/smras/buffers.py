@@ -6,7 +6,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 
 import simjax as sj
-from experiments.runs import many, with_error
+from experiments.runs import Runs, many, on_all_cores, with_error
 from experiments.timing import print_head, print_row
 from tests.chains import line_throughput
 
@@ -53,6 +53,11 @@ def _problem(machines: int, places: int) -> sj.Problem:
 def report(quick: bool, plots: Path) -> None:
     """Print the tables and draw how often the optimum is found."""
     lines, sizes = ([3], [2]) if quick else ([3, 5], range(1, 11))
+
+    def run(machines: int, places: int) -> Runs:
+        return many(_literal(machines), [_problem(machines, places)] * _RUNS, [10**5], seed=places)
+
+    searches = on_all_cores(run, [(machines, places) for places in sizes for machines in lines])
     figure, axes = plt.subplots(
         1, len(lines), figsize=(4 * len(lines), 4), squeeze=False, layout="constrained"
     )
@@ -76,7 +81,7 @@ def report(quick: bool, plots: Path) -> None:
                 for each in PRINTED[machines]
             )
             best, problem = list(map(int, allocation)), _problem(machines, places)
-            found = many(_literal(machines), [problem] * _RUNS, [10**5], seed=places)
+            found = searches[machines, places]
             answers = found.x[:, 0]
             throughputs = [
                 sj.estimate(problem.model, x, run, n=256).mean for run, x in enumerate(answers)

@@ -1,6 +1,7 @@
 """Table 1 and Figure 3: four functions in noise."""
 
 import functools
+import itertools
 from pathlib import Path
 from typing import Any
 
@@ -10,7 +11,7 @@ import numpy as np
 import optax
 
 import simjax as sj
-from experiments.runs import from_random_starts, many, with_error
+from experiments.runs import from_random_starts, many, on_all_cores, with_error
 from experiments.timing import print_head, print_row
 from simjax.problems import _functions
 
@@ -73,13 +74,21 @@ def report(quick: bool, plots: Path) -> None:
     figure, axes = plt.subplots(
         1, len(budgets), figsize=(4 * len(budgets), 4), squeeze=False, layout="constrained"
     )
-    rows: dict[str, list[str]] = {}
-    for (name, budget), plot in zip(budgets.items(), axes[0], strict=True):
+    methods = ["SMRAS, literal", "annealing"] if quick else list(_solvers("", 1))
+
+    def run(name: str, method: str) -> tuple[np.ndarray, np.ndarray]:
+        marks, solver = (
+            np.linspace(0, budgets[name], 41).astype(int),
+            _solvers(name, budgets[name])[method],
+        )
+        return marks, true_values(name, many(solver, _starts(name, runs), marks).x)
+
+    found, rows = on_all_cores(run, itertools.product(budgets, methods)), {}
+    for name, plot in zip(budgets, axes[0], strict=True):
         for method, printed in _PRINTED.items():
             rows.setdefault(f"{method}, printed", []).append(printed[list(BUDGETS).index(name)])
-        marks = np.linspace(0, budget, 41).astype(int)
-        for method, solver in _solvers(name, budget).items():
-            values = true_values(name, many(solver, _starts(name, runs), marks).x)
+        for method in methods:
+            marks, values = found[name, method]
             rows.setdefault(method, []).append(with_error(values[:, -1]))
             plot.semilogy(marks / 1e3, values.mean(0), label=method)
         plot.set(title=name, xlabel="thousands of observations", ylabel="mean true value")

@@ -6,7 +6,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 
 import simjax as sj
-from experiments.runs import from_random_starts, many, with_error
+from experiments.runs import from_random_starts, many, on_all_cores, with_error
 from experiments.smras.functions import spsa
 from experiments.timing import print_head, print_row
 from tests.chains import inventory_cost
@@ -66,17 +66,21 @@ def report(quick: bool, plots: Path) -> None:
             str(number + 1), _TABLE_2[number], exact, f"{found.mean:.1f} ({found.stderr:.1f})"
         )
 
+    def run(method: str, name: str) -> np.ndarray:
+        options = {"constraints": ORDERED} if "SMRAS" in method else {}  # SPSA knows only the box
+        problems = from_random_starts(sj.problems.get(name), runs, **options)
+        return inventory_cost(many(_SOLVERS[method], problems, _MARKS).x, *CASES[name])
+
+    methods = ["SPSA, q = 1"] if quick else list(_SOLVERS)
+    paths = on_all_cores(run, [(method, name) for name in cases for method in methods])
     columns = ["Case", "Method", "Printed, after 10^4; 10^5; 10^6 periods", "Ours"]
     print_head(f"Table 3: the true cost at the answer, over {runs} runs", columns)
     figure, axes = plt.subplots(
         1, len(cases), figsize=(4 * len(cases), 4), squeeze=False, layout="constrained"
     )
     for number, (name, plot) in enumerate(zip(cases, axes[0], strict=True)):
-        for method, solver in list(_SOLVERS.items())[:: 2 if quick else 1]:
-            # SPSA knows only the box, as in the paper.
-            options = {"constraints": ORDERED} if "SMRAS" in method else {}
-            problems = from_random_starts(sj.problems.get(name), runs, **options)
-            costs = inventory_cost(many(solver, problems, _MARKS).x, *CASES[name])
+        for method in methods:
+            costs = paths[method, name]
             ours = "; ".join(
                 with_error(costs[:, _MARKS.searchsorted(each)], 1) for each in (100, 1000, 10**4)
             )

@@ -68,7 +68,7 @@ def _pick(mask: Any, values: Any, axis: Any = None) -> Array:
     return jnp.where(mask, values, 0).sum(axis)
 
 
-def _column(where: Array, value: Any, otherwise: int) -> Array:
+def _column(where: Any, value: Any, otherwise: int) -> Array:
     """An integer for each station, to compare with all its slots."""
     return stored(jnp.where(where, value, otherwise))[:, None]
 

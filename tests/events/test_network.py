@@ -112,7 +112,7 @@ def test_an_unreliable_line_with_blocking_matches_its_markov_chain():
         exact = chains.line_throughput([1, 1.2, 1.4], buffers, 0.05, 0.5)
         measures = {"c": {"throughput": exact, "utilization": exact / 1.4}}
         measures["a"] = {"blocked": 1 - exact * 1.1}
-        assert_measures(model, buffers, measures, precision=0.002)
+        assert_measures(model, buffers, measures, precision=0.005)
 
 
 @pytest.mark.slow

@@ -25,7 +25,8 @@ class Categorical(NamedTuple):
     probabilities: Array  # a row for each coordinate
     values: Array  # NaN beyond the upper bound
     strides: Array  # what one step up in each coordinate adds to the sum
-    ends: Array  # for each amount that is missing from the sum, 1 if that will do
+    total: Array  # what they must add up to, from the lower bounds
+    ends: Array  # for each amount that may be missing from it, 1 if that will do
 
     @classmethod
     def uniform(cls, low: Any, high: Any, region: Region | None) -> "Categorical | None":
@@ -53,13 +54,14 @@ class Categorical(NamedTuple):
             jnp.asarray(inside / inside.sum(1, keepdims=True), low.dtype),
             jnp.where(inside, values, jnp.nan),
             jnp.asarray(strides, int),
-            (jnp.arange(round(total) + 1) == 0).astype(low.dtype),
+            jnp.asarray(round(total), int),
+            (jnp.arange(16 * (round(total) // 16 + 1)) == 0).astype(low.dtype),
         )
 
     @property
     def has_total(self) -> bool:
         """Whether a sum is fixed."""
-        return len(self.ends) > 1
+        return bool(self.strides.any())
 
     def sample(self, key: Array, count: int, *domain: Any) -> Array:
         """`count` points, one to a row."""
@@ -104,7 +106,7 @@ class Categorical(NamedTuple):
             share = chances[jnp.arange(count), taken] / chances.sum(1)
             return missing - amounts[place, taken], values[taken], jnp.log(jnp.nan_to_num(share))
 
-        return region.walk(choose, jnp.full(count, len(self.ends) - 1, int), count, low, high)
+        return region.walk(choose, jnp.full(count, self.total), count, low, high)
 
     def refitted(self, points: Array, weights: Array, smoothing: Any, **_: Any) -> "Categorical":
         """The table `smoothing` of the way to the weighted points' frequencies."""
