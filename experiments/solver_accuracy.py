@@ -20,10 +20,10 @@ def main() -> None:
     seeds, (problem, gap) = range(options.seeds), bowl()
     print(f"The worst of {options.seeds} seeds: the share of the bowl's gap that is left after")
     print("200,000 replications, and the profit lost on Kim's cases after 1,000,000.")
-    print(f"{'':8}{'bowl':>10}" + "".join(f"{name:>14}" for name in KIM))
+    print(f"{'':12}{'bowl':>10}" + "".join(f"{name:>14}" for name in KIM))
     for solver in options.solvers:
         left = max(gap(sj.solve(problem, s, solver=solver, budget=200_000).x) for s in seeds)
-        row = f"{solver:8}{left:10.4%}"
+        row = f"{solver:12}{left:10.4%}"
         for name in KIM:
             case, best = sj.problems.get(name), true_profit(name, sj.problems.describe(name).x)
             runs = (sj.solve(case, s, solver=solver, budget=10**6, evaluations=2) for s in seeds)

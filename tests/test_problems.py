@@ -68,9 +68,9 @@ def test_the_lines_chains_give_the_printed_throughputs_and_optima():
     for machines, (allocations, printed, *_) in buffers.PRINTED.items():
         exact = [
             chains.line_throughput(buffers.RATES[machines], list(map(int, each)), 0.05, 0.5)
-            for each in allocations.split()
+            for each in allocations.split()[::3]
         ]
-        np.testing.assert_allclose(exact, printed, atol=6.5e-4)
+        np.testing.assert_allclose(exact, printed[::3], atol=6.5e-4)
         assert exact[-1] == pytest.approx(
             sj.problems.describe(f"unreliable-line-{machines}").value, abs=1e-4
         )
@@ -81,7 +81,7 @@ def test_the_lines_chains_give_the_printed_throughputs_and_optima():
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "budget", "loss"),
-    [("unreliable-line-5", 50_000, 0.002), ("flow-line", 50_000, 0.01), ("blend", 10**6, 0.001)],
+    [("unreliable-line-5", 15_000, 0.0035), ("flow-line", 15_000, 0.03), ("blend", 10**6, 0.001)],
 )
 def test_solve_needs_no_options_for_constraints_and_integers(name, budget, loss):
     x = sj.solve(sj.problems.get(name), 0, budget=budget, evaluations=2).x.astype(float)

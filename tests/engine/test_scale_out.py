@@ -98,7 +98,8 @@ def queues(means, key):
     return (jax.vmap(time_in_system)(means, jax.random.split(key)) + COSTS / means).sum()
 
 
-@pytest.mark.parametrize("solver", ["saa", pytest.param("ce", marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("solver", ["saa", "ce"])
 def test_cores_share_a_heavy_step_and_give_one_core_s_answer(monkeypatch, solver):
     problem, teams, assemble = sj.Problem(queues, np.full(2, 0.3), (0.1, 0.9)), [], team.assemble
     monkeypatch.setattr(team, "assemble", lambda work: teams.append(assemble(work)) or teams[-1])

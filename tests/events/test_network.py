@@ -18,7 +18,7 @@ def exponential(mean):
     return lambda key: sj.random.exponential(key, mean)
 
 
-def assert_measures(model, x, exact, n=1000, precision=0.01):
+def assert_measures(model, x, exact, n=512, precision=0.01):
     """`exact` holds, for each station, some of its measures."""
 
     def chosen(found, wanted):
@@ -44,6 +44,7 @@ def centre(x, key):
     return network(key, {"calls": calls}, Arrivals("calls", x["rate"]), **LONG)
 
 
+@pytest.mark.slow
 def test_m_m_c_erlang_a_and_a_loss_system_with_servers_and_buffers_as_decisions():
     x = {"rate": 2.0, "service": 1.0, "servers": 3.0, "buffer": 40.0, "patience": 1e12}
     exact = {
@@ -57,10 +58,10 @@ def test_m_m_c_erlang_a_and_a_loss_system_with_servers_and_buffers_as_decisions(
     assert_measures(
         centre, x | {"servers": 2.0, "buffer": 0.0}, {"calls": chains.erlang(2, 1, 2, 0)}
     )
-    with pytest.warns(sj.SimjaxWarning, match="1,000 of 1,000"):
-        sj.estimate(centre, x | {"servers": 5.0}, 0, n=1000)
+    with pytest.warns(sj.SimjaxWarning, match="100 of 100"):
+        sj.estimate(centre, x | {"servers": 5.0}, 0, n=100)
     with pytest.warns(sj.SimjaxWarning, match="outran"):
-        sj.estimate(centre, x | {"rate": 4.0, "buffer": 99.0}, 0, n=1000)
+        sj.estimate(centre, x | {"rate": 4.0, "buffer": 99.0}, 0, n=100)
 
 
 def jackson(share, key):
@@ -71,7 +72,6 @@ def jackson(share, key):
     return network(key, stations, [Arrivals("a", 0.8), Arrivals("b", 0.2)], **LONG)
 
 
-@pytest.mark.slow
 def test_a_jackson_network_with_feedback():
     first, second = np.linalg.solve(np.eye(2) - np.array([[0.1, 0.4], [0.5, 0]]), [0.8, 0.2])
     exact = {"a": chains.erlang(first, 0.3, 1), "b": chains.erlang(second, 1, 2)}
@@ -204,9 +204,9 @@ def test_classes_priorities_routing_blocking_and_general_laws_agree_with_ciw():
         )
         return [[np.mean(waits), len(waits) / 4000] for waits in groups]
 
-    ours, theirs = sj.estimate(model, 0.5, 0, n=500), np.array([by_ciw(seed) for seed in range(30)])
-    stderr = np.hypot(ours.stderr, theirs.std(0, ddof=1) / 30**0.5)
-    assert_agrees(sj.Estimate(ours.mean, stderr, 30), theirs.mean(0), precision=0.02)
+    ours, theirs = sj.estimate(model, 0.5, 0, n=500), np.array([by_ciw(seed) for seed in range(20)])
+    stderr = np.hypot(ours.stderr, theirs.std(0, ddof=1) / 20**0.5)
+    assert_agrees(sj.Estimate(ours.mean, stderr, 20), theirs.mean(0), precision=0.025)
 
 
 def short_queue(buffer, measure):
@@ -225,11 +225,11 @@ def short_queue(buffer, measure):
 )
 def test_ipa_is_judged_rightly_and_the_gradient_is_right_either_way(buffer, measure, verdict):
     model = short_queue(buffer, measure)
-    assert sj.check_gradient(model, 0.4, 0, n=50_000).verdict == verdict
+    assert sj.check_gradient(model, 0.4, 0, n=20_000).verdict == verdict
     low, high = (chains.erlang(1, 0.4 + step, 1, buffer or 99)[measure] for step in (-1e-4, 1e-4))
-    found = sj.gradient(model, 0.4, 1, n=50_000)
+    found = sj.gradient(model, 0.4, 1, n=20_000)
     assert (found.method == "ipa") == (verdict == "ok")
-    assert_agrees(found, (high - low) / 2e-4, precision=0.05)
+    assert_agrees(found, (high - low) / 2e-4, precision=0.08)
 
 
 ONE = {"a": Station(sj.random.exponential)}

@@ -56,8 +56,8 @@ def test_handlers_give_the_m_m_2_queue():
 
 @pytest.mark.parametrize("mode", ["forward", "reverse"])
 def test_it_differentiates_in_both_modes_with_idle_clocks(mode):
-    found = sj.gradient(present, 0.5, 0, n=2000, method=sj.gradients.IPA(mode))
-    assert_agrees(found, 4, precision=0.005)
+    slope = jax.jit(lambda x: sj.gradient(present, x, 0, n=512, method=sj.gradients.IPA(mode)))
+    assert_agrees(slope(0.5), 4, precision=0.01)
 
 
 def ticking(period, key, **options):

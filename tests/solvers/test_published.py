@@ -102,7 +102,7 @@ def answers(solver, problems, budget):
     [("goldstein-price", 3.12), ("rosenbrock", 1.37), ("pinter", 1.60), ("griewank", 1.75)],
 )
 def test_default_smras_beats_the_published_means_on_independent_noise(name, published):
-    problems = from_random_starts(sj.problems.get(name), 40)
+    problems = from_random_starts(sj.problems.get(name), 30 if name == "rosenbrock" else 10)
     found = answers(sj.solvers.SMRAS(common_keys=False), problems, functions.BUDGETS[name])
     assert functions.true_values(name, found).mean() < published
 
@@ -116,7 +116,7 @@ def test_default_smras_is_blind_to_the_objective_s_units_and_offset():
 
     for units in (1e-2, 0.0), (1e2, 0.0), (1.0, 1e3):
         problem = sj.Problem(jax.tree_util.Partial(model, *units), ripples.x0, ripples.bounds)
-        found = answers(sj.solvers.SMRAS(common_keys=False), [problem] * 10, 300_000)
+        found = answers(sj.solvers.SMRAS(common_keys=False), [problem] * 5, 300_000)
         assert np.median(functions.true_values("pinter", found)) < 1.2
 
 

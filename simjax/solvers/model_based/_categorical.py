@@ -113,9 +113,9 @@ class Categorical(NamedTuple):
         frequencies = (weights[:, None, None] * (points[..., None] == self.values)).sum(0)
         return self._with(self.probabilities + smoothing * (frequencies - self.probabilities))
 
-    def kept_open(self, region: Region | None) -> "Categorical":
+    def kept_open(self, region: Region | None, smoothing: Any) -> "Categorical":
         """The table with some mass passed to neighbouring values, so that it never freezes."""
-        passed = _TO_EACH_NEIGHBOUR * jnp.pad(self.probabilities, ((0, 0), (1, 1)))
+        passed = _TO_EACH_NEIGHBOUR * smoothing * jnp.pad(self.probabilities, ((0, 0), (1, 1)))
         return self._with(self.probabilities + passed[:, 2:] + passed[:, :-2])
 
     def narrowed(self) -> "Categorical":

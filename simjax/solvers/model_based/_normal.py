@@ -117,7 +117,7 @@ class Normal(NamedTuple):
         off_diagonal = (1 - identity) * blend / jnp.outer(growth, growth)
         return Normal(mean, std, identity + (1 - ridge) * off_diagonal)
 
-    def kept_open(self, region: Region | None) -> "Normal":
+    def kept_open(self, region: Region | None, smoothing: Any) -> "Normal":
         """The law with enough spread left that whole coordinates can still change."""
         if region is None:
             return self

@@ -112,7 +112,7 @@ class ModelBased(Solver):
     def _refitted(
         self, space: Space, law: Any, points: Array, weights: Array, smoothing: Any
     ) -> Any:
-        return law.refitted(points, weights, smoothing).kept_open(space.region)
+        return law.refitted(points, weights, smoothing).kept_open(space.region, smoothing)
 
     def _revisit_was_used(self, search: Population) -> Any:
         return self._revisits
