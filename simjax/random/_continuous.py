@@ -37,6 +37,7 @@ UNIFORM = Law(
         "high": lambda value, spare, low, high: (1 / (high - low), high, value),
     },
     edges=("low", "high"),
+    linear=True,
 )
 
 
@@ -82,6 +83,7 @@ NORMAL = Law(
     log_density=_normal_log_density,
     cdf=lambda value, mean, std: ndtr((value - mean) / std),
     weak={"mean": _normal_mean_rule, "std": _normal_std_rule},
+    linear=True,
 )
 
 
@@ -100,6 +102,7 @@ EXPONENTIAL = Law(
     ("mean",),
     (positive("mean", 0, or_zero=True),),
     **transformed(standard_exponential, lambda unit, mean: mean * unit),
+    linear=True,
     log_density=lambda value, mean: -value / mean - jnp.log(mean),
     cdf=above(0, lambda value, mean: -jnp.expm1(-value / mean)),
     weak={

@@ -59,6 +59,7 @@ class Law:
         full_support: Where the parameters give every value some mass, as a score requires.
         kind: The type of a draw.
         edges: The parameters that move the edge of the support.
+        linear: Whether a draw is linear in the parameters, so that its derivative cannot overflow.
         table_axes: Leading axes of a parameter that belong to one draw, as a categorical's do.
     """
 
@@ -73,6 +74,7 @@ class Law:
     full_support: Callable[..., Any] = lambda *parameters: True
     kind: type = float
     edges: tuple[str, ...] = ()
+    linear: bool = False
     table_axes: int = 0
 
     def __repr__(self) -> str:
@@ -86,16 +88,24 @@ class Law:
         """The dtype of a draw whose parameters have the dtype `real`."""
         return real if self.kind is float else jax.dtypes.canonicalize_dtype(self.kind)
 
-    def settled(self, values: Array, parameters: Sequence[Array]) -> Array:
-        """Raw values as draws: finite, and NaN where real-valued with impossible parameters."""
+    def settled(self, raw: Callable[..., Array], parameters: Sequence[Array]) -> Array:
+        """`raw(*parameters)` as draws: finite, and NaN where real with impossible parameters."""
         if self.kind is not float:
-            return values.astype(self.dtype(None))
-        largest = jnp.finfo(values.dtype).max
-        values = jnp.where(
-            values > largest, largest, jnp.where(values < -largest, -largest, values)
-        )
+            return raw(*parameters).astype(self.dtype(None))
         # A product, not a selection, so that the derivative is NaN too.
-        return values * jnp.where(self.allows(*parameters), 1, jnp.nan).astype(values.dtype)
+        spoiler = jnp.where(self.allows(*parameters), 1, jnp.nan).astype(parameters[0].dtype)
+        if self.linear:  # replications often share the parameters, which makes this far cheaper
+            return _finite_with_same_slope(raw(*(each * spoiler for each in parameters)))
+        return _finite(raw(*parameters)) * spoiler
+
+
+def _finite(values: Array) -> Array:
+    largest = jnp.finfo(values.dtype).max
+    return jnp.where(values > largest, largest, jnp.where(values < -largest, -largest, values))
+
+
+_finite_with_same_slope = jax.custom_jvp(_finite)
+_finite_with_same_slope.defjvps(lambda slope, result, values: slope)
 
 
 def transformed(standard: Standard, transform: Callable[..., Array]) -> dict[str, Any]:
@@ -137,12 +147,13 @@ def _sample(*operands: Array, law: Law, shape: tuple[int, ...]) -> Array:
     stream = Stream((first, second), shape, parameters[0].dtype)
     full_shape, _ = _describe(*operands, law=law, shape=shape)
 
-    def sample() -> Array:
+    def raw(*parameters: Array) -> Array:
         if law.sampler is None:
-            values = law.quantile(stream.level(), *parameters)
-        else:
-            values = law.sampler(stream, *parameters)
-        return jnp.broadcast_to(law.settled(values, parameters), full_shape)
+            return law.quantile(stream.level(), *parameters)
+        return law.sampler(stream, *parameters)
+
+    def sample() -> Array:
+        return jnp.broadcast_to(law.settled(raw, parameters), full_shape)
 
     # A real draw's sampler stores its noise, and what it then does with it is cheap.
     return sample() if law.kind is float else one_kernel(sample)
@@ -240,7 +251,7 @@ def draw(law: Law, key: Any, shape: Shape, *given: Any) -> Array:
 
 @functools.partial(jax.jit, static_argnums=0)
 def _invert(law: Law, level: Level, parameters: Sequence[Array]) -> Array:
-    return law.settled(law.quantile(level, *parameters), parameters)
+    return law.settled(functools.partial(law.quantile, level), parameters)
 
 
 @functools.partial(jax.jit, static_argnums=0)

@@ -97,14 +97,16 @@ def levels_at(key: Sequence[Array], places: Array, slot: Any, dtype: Any) -> tup
 
 def level_of(words: Sequence[Array], dtype: Any) -> Level:
     """The level that random words stand for: one in float32, and two in float64."""
+    if len(words) == 1:
+        # Read as signed, the word is the distance from the nearer end; and it converts faster.
+        signed = words[0].view(jnp.int32).astype(dtype) * 2.0**-32 + 2.0**-33
+        upper = (signed < 0).astype(dtype)
+        return Level(_inside(upper + signed), _inside((1 - upper) - signed))
 
-    def fraction(words: Sequence[Array]) -> Array:
-        value: Any = 0.5
-        for word in reversed(words):
-            value = word.astype(dtype) * 2.0**-32 + value * 2.0**-32
-        return _inside(value)
+    def fraction(high: Array, low: Array) -> Array:
+        return _inside((high.astype(dtype) + (low.astype(dtype) + 0.5) * 2.0**-32) * 2.0**-32)
 
-    return Level(fraction(words), fraction([~word for word in words]))
+    return Level(fraction(*words), fraction(*(~word for word in words)))
 
 
 def _shuffled(key: Words, count: int) -> list[Array]:
