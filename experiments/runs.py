@@ -29,13 +29,18 @@ class Runs(NamedTuple):
 def _run_all(solver: Any, problem: sj.Problem, states: Any, keys: Array, marks: Array) -> tuple:
     def run(state: Any, key: Array) -> tuple[Array, Array]:
         def step(carry: tuple) -> tuple:
-            state, found = carry
-            state, _ = solver.step(problem, state, jax.random.fold_in(key, state.steps))
-            within = (state.replications <= marks)[:, None]
-            return state, jnp.where(within, solver.recommend(problem, state), found)
+            state, _ = carry
+            after, _ = solver.step(problem, state, jax.random.fold_in(key, state.steps))
+            return after, solver.recommend(problem, state)
 
-        found = jnp.tile(solver.recommend(problem, state), (len(marks), 1))
-        state, found = lax.while_loop(lambda carry: ~carry[0].done, step, (state, found))
+        def reach(carry: tuple, mark: Array) -> tuple:
+            state, before = lax.while_loop(
+                lambda carry: ~carry[0].done & (carry[0].replications <= mark), step, carry
+            )
+            found = jnp.where(state.replications <= mark, solver.recommend(problem, state), before)
+            return (state, before), found
+
+        (state, _), found = lax.scan(reach, (state, solver.recommend(problem, state)), marks)
         return found, state.replications
 
     return one_kernel(lambda: jax.vmap(run)(states, keys))
@@ -56,11 +61,13 @@ def on_all_cores(work: Callable[..., Any], jobs: Iterable[tuple]) -> dict[tuple,
         return dict(zip(listed, pool.map(lambda job: work(*job), listed), strict=True))
 
 
-def from_random_starts(problem: sj.Problem, runs: int, **options: Any) -> list[sj.Problem]:
-    """The problem from starts that are uniform in its box, or in order if it has constraints."""
+def from_random_starts(
+    problem: sj.Problem, runs: int, ascending: bool = False, **options: Any
+) -> list[sj.Problem]:
+    """The problem from starts that are uniform in its box, or in the part of it that ascends."""
     generator, (low, high) = np.random.default_rng(0), problem.bounds
     starts = generator.uniform(low, high, (4 * runs + 20, len(low)))
-    if options:
+    if ascending:
         starts = starts[(np.diff(starts) >= 0).all(1)]
     return [sj.Problem(problem.model, start, problem.bounds, **options) for start in starts[:runs]]
 

@@ -43,6 +43,10 @@ def _literal(machines: int) -> sj.solvers.LiteralSMRAS:
     )
 
 
+def _best(machines: int, places: int) -> list[int]:
+    return list(map(int, PRINTED[machines][0].split()[places - 1]))
+
+
 def _problem(machines: int, places: int) -> sj.Problem:
     """The line with this many places to share out."""
     model = sj.problems.get(f"unreliable-line-{machines}").model
@@ -54,8 +58,10 @@ def report(quick: bool, plots: Path) -> None:
     """Print the tables and draw how often the optimum is found."""
     lines, sizes = ([3], [2]) if quick else ([3, 5], range(1, 11))
 
-    def run(machines: int, places: int) -> Runs:
-        return many(_literal(machines), [_problem(machines, places)] * _RUNS, [10**5], seed=places)
+    def run(machines: int, places: int) -> tuple[Runs, float]:
+        problems, best = [_problem(machines, places)] * _RUNS, _best(machines, places)
+        exact = line_throughput(RATES[machines], best, 0.05, 0.5)
+        return many(_literal(machines), problems, [10**5], seed=places), exact
 
     searches = on_all_cores(run, [(machines, places) for places in sizes for machines in lines])
     figure, axes = plt.subplots(
@@ -76,18 +82,14 @@ def report(quick: bool, plots: Path) -> None:
         print_head(f"Table {4 + (machines == 5)}: {machines} machines, {_RUNS} runs", columns)
         hits = []
         for places in sizes:
-            allocation, value, printed_hits, simulations = (
-                (each.split() if isinstance(each, str) else each)[places - 1]
-                for each in PRINTED[machines]
-            )
-            best, problem = list(map(int, allocation)), _problem(machines, places)
-            found = searches[machines, places]
+            value, printed_hits, simulations = (each[places - 1] for each in PRINTED[machines][1:])
+            best, problem = _best(machines, places), _problem(machines, places)
+            found, exact = searches[machines, places]
             answers = found.x[:, 0]
             throughputs = [
                 sj.estimate(problem.model, x, run, n=256).mean for run, x in enumerate(answers)
             ]
             hits.append([printed_hits, int((answers == best).all(1).sum())])
-            exact = line_throughput(RATES[machines], best, 0.05, 0.5)
             ours = (hits[-1][1], with_error(found.replications, 0), with_error(throughputs, 4))
             print_row(places, str(best), value, f"{exact:.4f}", printed_hits, simulations, *ours)
         plot.plot(sizes, hits, "o-", label=["printed", "literal settings"])

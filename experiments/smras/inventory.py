@@ -68,7 +68,7 @@ def report(quick: bool, plots: Path) -> None:
 
     def run(method: str, name: str) -> np.ndarray:
         options = {"constraints": ORDERED} if "SMRAS" in method else {}  # SPSA knows only the box
-        problems = from_random_starts(sj.problems.get(name), runs, **options)
+        problems = from_random_starts(sj.problems.get(name), runs, ascending=True, **options)
         return inventory_cost(many(_SOLVERS[method], problems, _MARKS).x, *CASES[name])
 
     methods = ["SPSA, q = 1"] if quick else list(_SOLVERS)

@@ -76,14 +76,16 @@ def moments(task: Task, key: Array, n: Any, chunk: int) -> kernel.Moments:
 
 
 def rows_shared(function: Callable[[Any], Any], rows: Any) -> Any:
-    """`function(rows)`, which maps each row to a row, with a share of the rows for each member."""
+    """`function(rows)`, which maps each row to a row, with the rows dealt out among the members."""
     if size() == 1:
         return function(rows)
     count = len(jax.tree.leaves(rows)[0])
     each = -(-count // size())
-    own = jnp.minimum(lax.axis_index(_AXIS) * each + jnp.arange(each), count - 1)
+    own = jnp.minimum(lax.axis_index(_AXIS) + size() * jnp.arange(each), count - 1)
     found = _from_all(function(jax.tree.map(lambda leaf: leaf[own], rows)))
-    return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:])[:count], found)
+    return jax.tree.map(
+        lambda leaf: leaf.swapaxes(0, 1).reshape(-1, *leaf.shape[2:])[:count], found
+    )
 
 
 def _from_all(tree: Any) -> Any:

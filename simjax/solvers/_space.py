@@ -2,11 +2,13 @@
 
 import dataclasses
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.custom_batching import custom_vmap
 
 from simjax.engine import kernel, team
 from simjax.engine.model import replication_key
@@ -75,10 +77,13 @@ class Space(NamedTuple):
         step = jnp.broadcast_to(jnp.asarray(step, point.dtype), point.shape)
         return Setting(point, self.low, self.high, step, jnp.asarray(baseline, point.dtype))
 
-    def read_many(self, points: Array, key: Array, n: Any, usual: int, common: bool) -> Reading:
+    def read_many(
+        self, points: Array, key: Array, n: Any, usual: int, common: bool, wanted: Any = None
+    ) -> Reading:
         """The objective's mean at each row of `points`, on the same keys or on different ones.
 
-        `n` may be traced; `usual` is a `round_size` near it, to which the chunk is fitted.
+        `n` may be traced; `usual` is a `round_size` near it, to which the chunk is fitted. Rows
+        after the first `wanted` may be skipped.
         """
         needs = plan(self.objective.task(self.start))
 
@@ -96,9 +101,46 @@ class Space(NamedTuple):
             together = (needs.most_lanes() if common else needs.chunk(2**30)) // chunk
             if together >= count:
                 return jax.vmap(at)(rows)
-            return lax.map(at, rows, batch_size=together if together > 1 else None)
+            needed = count if wanted is None else _most_of_any_run((rows[1] < wanted).sum())
+            return _in_batches(at, rows, _even_part(count, max(together, 1)), needed)
 
         return team.rows_shared(read_rows, (points, jnp.arange(len(points))))
+
+
+@custom_vmap
+def _most_of_any_run(count: Array) -> Array:
+    """The count; under a user's vmap, the largest, so that the runs share one loop counter."""
+    return count
+
+
+@_most_of_any_run.def_vmap
+def _most_of_these_runs(size: int, batched: list[bool], count: Array) -> tuple[Array, bool]:
+    return _most_of_any_run(count.max()), False
+
+
+def _in_batches(
+    at: Callable[[Any], Reading], rows: tuple[Array, Array], size: int, needed: Any
+) -> Reading:
+    """The readings of at least the first `needed` rows, `size` at a time. The rest are zero."""
+    points, count = rows[0], len(rows[0])
+
+    def fill(number: Array, found: Reading) -> Reading:
+        first = jnp.minimum(number * size, count - size)
+        if size == 1:
+            batch = jax.tree.map(lambda leaf: leaf[None], at((points[first], rows[1][first])))
+        else:
+            batch = jax.vmap(at)([lax.dynamic_slice_in_dim(each, first, size) for each in rows])
+        return jax.tree.map(
+            lambda old, new: lax.dynamic_update_slice_in_dim(old, new, first, 0), found, batch
+        )
+
+    zeros = jnp.zeros(count, points.dtype)
+    untroubled = Trouble(jnp.zeros(count, jnp.int32), points, jnp.zeros((count, 2), jnp.uint32))
+    return lax.fori_loop(0, (needed + size - 1) // size, fill, Reading(zeros, zeros, untroubled))
+
+
+def _even_part(count: int, largest: int) -> int:
+    return math.ceil(count / math.ceil(count / largest))
 
 
 def round_size(n: float) -> int:
@@ -111,7 +153,7 @@ def round_size(n: float) -> int:
 
 def _fitted_chunk(largest: int, n: int) -> int:
     """A chunk of at most `largest` that wastes little on padding `n` replications."""
-    even = math.ceil(n / math.ceil(n / largest))
+    even = _even_part(n, largest)
     return min(largest, even if even < 16 else 16 * math.ceil(even / 16))
 
 

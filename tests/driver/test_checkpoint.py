@@ -109,9 +109,16 @@ def test_an_unwritable_path_fails_before_the_search(tmp_path):
 
 
 @pytest.mark.filterwarnings("ignore:.*was written by:simjax.SimjaxWarning")
-@pytest.mark.parametrize("solver", SOLVERS)
-def test_version_1_checkpoints_resume(solver, tmp_path):
+@pytest.mark.parametrize(
+    "solver",
+    [
+        name if name in SOLVERS else pytest.param(name, marks=pytest.mark.slow)
+        for name in sj.solvers.names()
+    ],
+)
+def test_version_1_checkpoints_resume_in_a_later_release(solver, tmp_path, monkeypatch):
     """Each fixture is the bowl's search on key 0, stopped after three steps."""
+    monkeypatch.setattr("simjax.driver.fingerprint.VERSION", "later")
     path = shutil.copy(FIXTURES / f"checkpoint-1-{solver}.npz", tmp_path)
     saved = np.load(path)["record.point"][np.load(path)["record.replications"] >= 0]
     problem, gap = bowl()

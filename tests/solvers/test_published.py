@@ -126,7 +126,7 @@ def test_the_literal_smras_reproduces_the_inventory_costs_within_its_budget():
     for (name, costs), most in zip(inventory.CASES.items(), [749, 2222, 1227, 2670], strict=True):
         found = many(
             solver,
-            from_random_starts(sj.problems.get(name), 100, constraints=inventory.ORDERED),
+            from_random_starts(sj.problems.get(name), 100, True, constraints=inventory.ORDERED),
             [10**4],
         )
         assert np.all((found.replications <= 10**4) & (np.diff(found.x[:, 0])[:, 0] >= 0))

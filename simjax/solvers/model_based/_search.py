@@ -213,8 +213,8 @@ class ModelBased(Solver):
             points = jnp.where(used[:, None], points, search.answer)
         simulated, counted = points, used
         if self._revisits:
-            simulated = jnp.concatenate([points, search.memory.point[None]])
-            counted = jnp.append(used, True)
+            simulated = jnp.concatenate([search.memory.point[None], points])
+            counted = jnp.append(True, used)
         replications = search.replications
         if replications is None:
             replications = _replications(search, remaining // count, self.replication_growth)
@@ -224,17 +224,20 @@ class ModelBased(Solver):
             replications,
             search.sizes.replications,
             self.common_keys,
+            wanted=count,
         )
+        revisited, trouble = found.mean[0], first_trouble(found.trouble, counted)
+        found = jax.tree.map(lambda rows: rows[-capacity:], found)
 
-        sound = used & (found.trouble.count[:capacity] == 0)
-        values = jnp.where(sound, found.mean[:capacity], jnp.inf)
+        sound = used & (found.trouble.count == 0)
+        values = jnp.where(sound, found.mean, jnp.inf)
         order, usable = jnp.argsort(values), sound.any()
         elites = jnp.ceil(self.elite_fraction * (1 - 1e-6) * search.candidates).astype(int)
         elites = jnp.clip(sound.sum(), 1, elites)
         errors = jnp.where(jnp.arange(capacity) < elites, jnp.nan_to_num(found.stderr[order]), 0)
         noise = 0.0 if self.common_keys else errors.sum() / elites
         generation = Generation(
-            points[order], values[order], log_density[order], elites, found.mean[-1], noise
+            points[order], values[order], log_density[order], elites, revisited, noise
         )
         log_weights, weighed = self._weigh(space, search, generation)
         log_weights = jnp.where(sound[order], log_weights, -jnp.inf)
@@ -265,7 +268,7 @@ class ModelBased(Solver):
             calls,
             found.mean[median],
             found.stderr[median],
-            first_trouble(found.trouble, counted),
+            trouble,
             usable,
             exhausted=(search.iteration >= search.iterations) | unaffordable,
             converged=usable & (law.collapsed(space.low, space.high) | self._has_settled(search)),
