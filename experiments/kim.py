@@ -89,7 +89,7 @@ def main() -> None:
                 )
             values = [true_profit(name, point) for point in points]
             print_row(
-                str(case + 1), method, *printed, _point(points.mean(0)), with_error(values, 3)
+                str(case + 1), method, *printed, _point(points.mean(0)), with_error(values, 4)
             )
             plot.scatter(*points.T, s=6, label=method)
         grid = np.meshgrid(np.linspace(1, 18, 16), np.linspace(3, 30, 16))

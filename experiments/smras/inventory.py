@@ -88,5 +88,5 @@ def report(quick: bool, plots: Path) -> None:
             plot.semilogx(100 * _MARKS, costs.mean(0), label=method)
         plot.axhline(sj.problems.describe(name).value, color="0.5", linestyle=":", label="optimum")
         plot.set(title=f"Case {number + 1}", xlabel="periods", ylabel="mean true cost")
-    axes[0, 0].legend()
+    axes[0, 0].legend(loc="upper right")
     figure.savefig(plots / "smras-inventory.png", dpi=80)
