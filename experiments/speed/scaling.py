@@ -1,6 +1,8 @@
 """How time and memory grow: with cores, replications and the horizon; and what calls cost."""
 
+import contextlib
 import functools
+import itertools
 import multiprocessing
 import os
 import resource
@@ -60,17 +62,29 @@ def fresh_process(cores: set[int]) -> ProcessPoolExecutor:
 
 
 def report_cores(rounds: int, shrink: int) -> None:
-    """The same calls in a process with one core and in a process with all."""
+    """The same calls in a process with one core and in a process with all.
+
+    A process on each core at once shows what the machine itself allows.
+    """
     cores = os.sched_getaffinity(0)
-    print_head("Seconds", ["Call", "One core", f"{len(cores)} cores", "Ratio"])
-    with fresh_process({min(cores)}) as one, fresh_process(cores) as every:
+    columns = ["Call", "One core", f"{len(cores)} cores", "Ratio", "Ratio for separate processes"]
+    print_head("Seconds", columns)
+    with contextlib.ExitStack() as stack:
+        every, *singles = (
+            stack.enter_context(fresh_process(own)) for own in (cores, *({each} for each in cores))
+        )
+
+        def pace(processes: list[ProcessPoolExecutor], *arguments: Any) -> float:
+            calls = [each.submit(_timed_call, *arguments) for each in processes]
+            return 1 / sum(1 / call.result() for call in calls)
+
         for name in "estimate", "gradient", *_SOLVERS:
             table = [
-                [each.submit(_timed_call, name, shrink, seed).result() for each in (one, every)]
-                for seed in range(rounds + 1)
+                [pace(each, name, shrink, seed) for each in (singles, [one], [every])]
+                for seed, one in zip(range(rounds + 1), itertools.cycle(singles))
             ]
-            alone, together = np.median(table[1:], axis=0)
-            print_row(name, alone, together, alone / together)
+            apart, alone, together = np.median(table[1:], axis=0)
+            print_row(name, alone, together, alone / together, alone / apart)
 
 
 def report_growth(rounds: int, shrink: int) -> None:
