@@ -1,5 +1,7 @@
 """The ready problems have the optima that they claim, and every solver finds Kim's."""
 
+import functools
+
 import numpy as np
 import pytest
 from scipy import stats
@@ -81,17 +83,21 @@ def test_the_lines_chains_give_the_printed_throughputs_and_optima():
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "budget", "loss"),
-    [("unreliable-line-5", 15_000, 0.0035), ("flow-line", 15_000, 0.03), ("blend", 10**6, 0.001)],
+    [("unreliable-line-5", 5000, 0.0035), ("flow-line", 15_000, 0.03), ("blend", 10**6, 0.001)],
 )
 def test_solve_needs_no_options_for_constraints_and_integers(name, budget, loss):
-    x = sj.solve(sj.problems.get(name), 0, budget=budget, evaluations=2).x.astype(float)
-    if name == "blend":
-        value = stats.norm.sf(x @ [2, 1] / np.hypot(*x))
-    elif name == "flow-line":
-        value = chains.line_throughput(x[:3], x[3:] - 1)
-    else:
-        value = chains.line_throughput(buffers.RATES[5], x, 0.05, 0.5)
-    assert value == pytest.approx(sj.problems.describe(name).value, abs=loss)
+    @functools.cache
+    def value(*x):
+        x = np.array(x, float)
+        if name == "blend":
+            return stats.norm.sf(x @ [2, 1] / np.hypot(*x))
+        if name == "flow-line":
+            return chains.line_throughput(x[:3], x[3:] - 1)
+        return chains.line_throughput(buffers.RATES[5], x, 0.05, 0.5)
+
+    problem = sj.problems.get(name)
+    values = [value(*sj.solve(problem, seed, budget=budget, evaluations=2).x) for seed in range(3)]
+    assert np.median(values) == pytest.approx(sj.problems.describe(name).value, abs=loss)
 
 
 def test_an_unknown_name_suggests_the_nearest():

@@ -47,7 +47,7 @@ def indexing(u, key):
             u.at[:, place].min(0.5),
             u.at[place].apply(jnp.sin) if key is not None else u,
             (u > 0.5)[place],
-            lax.dynamic_update_slice(TABLE, u[:1, :2], (place, place)),
+            lax.dynamic_update_slice(TABLE.astype(u.dtype), u[:1, :2], (place, place)),
             lax.dynamic_update_slice(u, u[:1], (place + 1, 0 * place)),
         )
         for place in (own, shared)
@@ -68,8 +68,8 @@ def branches(u, key):
     shifted = u[0, 0] - 0.5
     return (
         lax.cond(shifted > 0, jnp.sqrt, lambda value: 0 * value, shifted),
-        lax.switch(u[:, 1].argmin(), [jnp.sin, lambda u: TABLE, jnp.exp], u),
-        lax.cond(jnp.asarray(TABLE).sum() > 0, lambda: u, lambda: TABLE),
+        lax.switch(u[:, 1].argmin(), [jnp.sin, lambda u: TABLE.astype(u.dtype), jnp.exp], u),
+        lax.cond(jnp.asarray(TABLE).sum() > 0, lambda: u, lambda: TABLE.astype(u.dtype)),
     )
 
 

@@ -30,7 +30,7 @@ class CE(ModelBased):
             the budget does. By default they are fitted to the budget.
         replication_growth: Their factor from one iteration to the next.
         family: The sampling law: "normal", rounded where x is whole, or "categorical", a table for
-            each whole coordinate. By default the table is used if a sum of integers is fixed.
+            each whole coordinate, which is the default if a fixed sum is the only constraint.
         common_keys: Simulate an iteration's candidates on the same keys.
 
     Example:

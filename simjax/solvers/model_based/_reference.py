@@ -108,8 +108,8 @@ class SMRAS(MRAS):
     it as you would `MRAS`, when noise is large. Source: Hu, Fu and Marcus (2008), section 2.2.
 
     Ours: a better quantile must keep a fifth of the elites and lasts for one iteration; the
-    population starts larger with a larger budget, and grows by at most half; the remembered
-    candidate is simulated in every iteration. `LiteralSMRAS` has the paper's own rules.
+    population grows by at most half, and on independent keys starts larger with a larger budget;
+    the remembered candidate is simulated in every iteration. `LiteralSMRAS` has the paper's rules.
 
     Args:
         improvement: The paper's ε, in the objective's units. By default, a hundredth of the range

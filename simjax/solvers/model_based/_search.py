@@ -143,7 +143,8 @@ class ModelBased(Solver):
     def _start(self, space: Space, key: Array, budget: int) -> tuple[Population, int]:
         size = len(space.start)
         points, iterations = min(20 * max(size, 2), _MOST_POINTS), 40 + 5 * min(size, 32)
-        if self._grows_with_budget:
+        # On common keys, more candidates average no noise away, and each gets fewer replications.
+        if self._grows_with_budget and not self.common_keys:
             points = max(points, min(int(math.sqrt(budget) / 3), _MOST_POINTS))
         shrink = min(1, math.sqrt(budget / (points * iterations)))
         if self.iterations is not None:
@@ -169,7 +170,9 @@ class ModelBased(Solver):
 
     def _first_law(self, space: Space, points: int) -> Any:
         table = None if self.family == "normal" else Categorical.uniform(*space.domain)
-        if table is not None and (self.family or table.has_total):
+        # An equality is two rows. A table meets it exactly, but is only cut by further ones.
+        only_a_total = table and table.has_total and space.region and len(space.region.limits) == 2
+        if table is not None and (self.family or only_a_total):
             return table
         if self.family == "categorical":
             raise ValueError(
