@@ -112,6 +112,7 @@ class SMRAS(MRAS):
     the remembered candidate is simulated in every iteration. `LiteralSMRAS` has the paper's rules.
 
     Args:
+        elite_fraction: By default 0.1, or 0.2 on common keys, where the population is smaller.
         improvement: The paper's ε, in the objective's units. By default, a hundredth of the range
             of the elites' values.
         population_growth: The factor by which the population grows.
@@ -127,7 +128,7 @@ class SMRAS(MRAS):
     """
 
     name = "smras"
-    elite_fraction: float = 0.1
+    elite_fraction: float = None  # type: ignore[assignment]
     improvement: float | None = None
     population_growth: float = 1.04
 
@@ -136,6 +137,8 @@ class SMRAS(MRAS):
     _revisits = True
 
     def __post_init__(self) -> None:
+        if self.elite_fraction is None:
+            object.__setattr__(self, "elite_fraction", 0.2 if self.common_keys else 0.1)
         super().__post_init__()
         number_in("population_growth", self.population_growth, 1, ends="[)")
         if self.improvement is not None:

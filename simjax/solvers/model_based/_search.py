@@ -143,11 +143,9 @@ class ModelBased(Solver):
     def _start(self, space: Space, key: Array, budget: int) -> tuple[Population, int]:
         size = len(space.start)
         points, iterations = min(20 * max(size, 2), _MOST_POINTS), 40 + 5 * min(size, 32)
-        if self._grows_with_budget:
-            # Steep weights need more elites. Beyond that, more candidates pay only on independent
-            # keys, where their noise averages away.
-            wanted = 2 * points if self.common_keys else int(math.sqrt(budget) / 3)
-            points = max(points, min(wanted, _MOST_POINTS))
+        # On common keys, more candidates average no noise away, and each gets fewer replications.
+        if self._grows_with_budget and not self.common_keys:
+            points = max(points, min(int(math.sqrt(budget) / 3), _MOST_POINTS))
         shrink = min(1, math.sqrt(budget / (points * iterations)))
         if self.iterations is not None:
             iterations, shrink = self.iterations, min(1, budget / (points + 1) / self.iterations)
