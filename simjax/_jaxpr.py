@@ -39,6 +39,12 @@ def private_cpu_devices(count: int) -> Sequence[Any]:
     return client.devices()
 
 
+def key_data(key: Any) -> Any:
+    """`jax.random.key_data`, without its dispatch if the key is concrete."""
+    held = None if isinstance(key, jax.core.Tracer) else getattr(key, "_base_array", None)
+    return jax.random.key_data(key) if held is None else held
+
+
 def is_wide() -> bool:
     """Whether 64-bit types are on."""
     return _config.enable_x64.value

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from simjax._jaxpr import key_data
 from simjax._threefry import Words, threefry
 
 THREEFRY = "threefry2x32"
@@ -17,12 +18,10 @@ THREEFRY = "threefry2x32"
 
 def as_key(key: Any) -> Array:
     """One typed Threefry key from a typed key, a raw uint32 pair or an integer seed."""
+    if getattr(key, "shape", None) == () and is_threefry(key.dtype):
+        return cast(Array, key)
     if isinstance(key, numbers.Integral) and not isinstance(key, bool):
-        seed = int(key)
-        if not -(2**31) <= seed < 2**64:
-            raise ValueError(f"key={seed} is out of range. Use a seed from 0 to 2**64 - 1.")
-        words = divmod(seed, 2**32) if seed >= 0 else (0, seed % 2**32)
-        return _wrapped(np.array(words, np.uint32))
+        return _wrapped(_seed_words(int(key)))
     if isinstance(key, jax.Array | np.ndarray):
         if jnp.issubdtype(key.dtype, jax.dtypes.prng_key):
             if key.shape != ():
@@ -30,8 +29,6 @@ def as_key(key: Any) -> Array:
                     f"key holds {key.size} keys (shape {key.shape}), but one is needed. "
                     "Index it, or use jax.vmap."
                 )
-            if is_threefry(key.dtype):
-                return cast(Array, key)
             return as_key(jax.random.bits(key, (2,), jnp.uint32))
         if key.dtype == np.uint32 and key.shape == (2,):
             return _wrapped(key)
@@ -43,11 +40,28 @@ def as_key(key: Any) -> Array:
     )
 
 
+def _seed_words(seed: int) -> np.ndarray:
+    if not -(2**31) <= seed < 2**64:
+        raise ValueError(f"key={seed} is out of range. Use a seed from 0 to 2**64 - 1.")
+    return np.array(divmod(seed, 2**32) if seed >= 0 else (0, seed % 2**32), np.uint32)
+
+
+def as_words(key: Any) -> Any:
+    """The raw pair of `as_key(key)`, in NumPy unless it is traced. A seed needs no call of JAX."""
+    if type(key) is int:
+        return _seed_words(key)
+    if type(key) is np.ndarray and key.dtype == np.uint32 and key.shape == (2,):
+        return key
+    words = key_data(as_key(key))
+    return words if isinstance(words, jax.core.Tracer) else np.asarray(words)
+
+
 @functools.partial(jax.jit, inline=True)
 def _wrapped(words: Any) -> Array:
     return jax.random.wrap_key_data(words, impl=THREEFRY)
 
 
+@functools.cache
 def is_threefry(dtype: Any) -> bool:
     """Whether keys of this dtype are Threefry keys."""
     return str(dtype) == "key<fry>"

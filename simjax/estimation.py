@@ -11,7 +11,7 @@ from jax.tree_util import Partial
 
 from simjax._checks import number_in, warn, whole_number
 from simjax._jaxpr import is_tracing
-from simjax._keys import as_key
+from simjax._keys import as_key, as_words
 from simjax.engine.host import Summary, collect, summarize, warn_of_nonfinite
 from simjax.engine.lanes import across
 from simjax.engine.model import Model, Ordinary, as_arrays, replication_key, trace
@@ -130,7 +130,7 @@ def estimate(
         >>> print(f"{sj.estimate(wait, 2.0, 0, n=1_000_000, quantile=0.9).mean:.1f}")
         4.6
     """
-    key, shares = as_key(key), _probabilities(quantile)
+    key, shares = as_words(key), _probabilities(quantile)
     targets = {"precision": precision, "relative_precision": relative_precision}
     absolute, relative = (0.0 if v is None else number_in(k, v, 0) for k, v in targets.items())
     level = number_in("level", level, 0, 1)

@@ -24,6 +24,7 @@ _SMALL_CALLS = 200
 _SOLVERS = {
     "sa, about 700 replications a step": "sa",
     "sa, 8,192 a step": sj.solvers.SA(batch=2**13),
+    "sa, 65,536 a step": sj.solvers.SA(batch=2**16),
     "saa, 131,072 a step": sj.solvers.SAA(sample_size=2**17),
     "ce": "ce",
 }

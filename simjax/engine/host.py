@@ -6,11 +6,13 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from simjax._checks import warn, whole_number
 from simjax._jaxpr import is_tracing
+from simjax._keys import as_key, as_words
 from simjax.engine import devices, kernel, processes
 from simjax.engine.compiling import compiled
 from simjax.engine.plan import Plan, Task, plan
@@ -18,12 +20,17 @@ from simjax.engine.plan import Plan, Task, plan
 _NONE = np.iinfo(np.int64).max
 
 
-def _block_moments(task: Task, key: Array, block: Array, chunk: int) -> kernel.FlatMoments:
-    """`block` holds the count and the start's index: each argument of a call costs time."""
-    return kernel.flat_moments(task, key, block[0].astype(np.int32), chunk, (block[1], block[2]))
+def _block_moments(task: Task, block: Array, chunk: int) -> Array:
+    """`block` holds the key, the count and the start's index; the result, `FlatMoments` as bytes.
+
+    Each array that goes in or out of a call costs time.
+    """
+    key, count, start = as_key(block[:2]), block[2].astype(np.int32), (block[3], block[4])
+    found = kernel.flat_moments(task, key, count, chunk, start)
+    return jnp.concatenate([each.ravel().view(np.uint8) for each in found])
 
 
-_moments = compiled(_block_moments, static_argnums=3)
+_moments = compiled(_block_moments, static_argnums=2)
 _stacked = compiled(kernel.stacked, static_argnums=(2, 3))
 
 
@@ -75,30 +82,33 @@ def warn_of_nonfinite(count: int, n: int, first: int, what: str, advice: str = "
 
 
 def summarize(
-    task: Task, key: Array, n: int, *, start: int = 0, chunk_size: int | None = None
+    task: Task, key: Any, n: int, *, start: int = 0, chunk_size: int | None = None
 ) -> Summary:
     """Run replications `start` to `start + n` of the task, everywhere, in constant memory."""
     needs = plan(task)
     if is_tracing():
-        traced = kernel.moments(task, key, n, _chunk(needs, n, chunk_size), kernel.index(start))
+        chunk = _chunk(needs, n, chunk_size)
+        traced = kernel.moments(task, as_key(key), n, chunk, kernel.index(start))
         return Summary(n, traced.mean, traced.spread, traced.nonfinite, traced.first_nonfinite)
-    processes.check_same((task, key, n, start))
+    words = as_words(key)
+    processes.check_same((task, words, n, start))
     hosts = processes.count()
     share = -(-n // (hosts * len(devices.local())))
     chunk = _chunk(needs, share, chunk_size)
     block = needs.block(share, chunk)
 
-    def run(task: Task, key: Array, first: int) -> Summary:
+    def run(task: Task, first: int) -> Summary:
         count = min(block, start + n - first)
-        found = _moments(task, key, np.array([count, *kernel.index(first)], np.uint32), chunk)
-        mean, remainder, spread = np.asarray(found.figures, float)
-        spoiled, place = np.asarray(found.spoiled).tolist()
+        order = np.array([*words.tolist(), count, *divmod(first, 2**32)], np.uint32)
+        found = np.asarray(_moments(task, order, chunk))
+        mean, remainder, spread = found[:-8].view(needs.dtype).astype(float).reshape(3, -1)
+        spoiled, place = found[-8:].view(np.int32).tolist()
         return Summary(
             count, mean + remainder, spread, spoiled, first + place if spoiled else _NONE
         )
 
     starts = range(start, start + n, block)[processes.number() :: hosts]
-    parts = _on_workers(run, task, key, starts, needs.memory(chunk))
+    parts = _on_workers(run, task, starts, needs.memory(chunk))
     if hosts > 1:
         parts = _from_all_processes(parts, needs.outputs.size)
     total = functools.reduce(Summary.joined, parts)
@@ -117,12 +127,12 @@ def _from_all_processes(parts: Iterator[Summary], size: int) -> Iterator[Summary
             yield Summary(n, row[3 : 3 + size], row[3 + size :], nonfinite, first)
 
 
-def collect(task: Task, key: Array, n: int, *, chunk_size: int | None = None) -> Any:
+def collect(task: Task, key: Any, n: int, *, chunk_size: int | None = None) -> Any:
     """The outputs of `n` replications, stacked on their first axis; NumPy arrays unless traced.
 
     Outputs never cross between hosts: each process computes them all.
     """
-    needs = plan(task)
+    needs, key = plan(task), as_key(key)
     chunk = _chunk(needs, n, chunk_size)
     if is_tracing():
         return jax.tree.map(lambda rows: rows[:n], kernel.stacked(task, key, -(-n // chunk), chunk))
@@ -130,11 +140,11 @@ def collect(task: Task, key: Array, n: int, *, chunk_size: int | None = None) ->
     chunks = next(each for each in (most, min(most, 16), 1) if each == 1 or 2 * n > each * chunk)
     starts = range(0, n, chunks * chunk)
 
-    def run(task: Task, key: Array, first: int) -> Any:
-        return jax.device_get(_stacked(task, key, chunks, chunk, kernel.index(first)))
+    def run(job: tuple[Task, Array], first: int) -> Any:
+        return jax.device_get(_stacked(*job, chunks, chunk, kernel.index(first)))
 
     whole: Any = None
-    blocks = _on_workers(run, task, key, starts, needs.memory(chunk))
+    blocks = _on_workers(run, (task, key), starts, needs.memory(chunk))
     for first, part in zip(starts, blocks, strict=True):
         if whole is None:
             whole = jax.tree.map(lambda rows: np.empty((n, *rows.shape[1:]), rows.dtype), part)
@@ -149,15 +159,14 @@ def _chunk(needs: Plan, n: int, chunk_size: int | None) -> int:
 
 def _on_workers(
     run: Callable[..., Any],
-    task: Task,
-    key: Array,
+    job: Any,
     starts: Sequence[int],
     memory: float,
 ) -> Iterator[Any]:
-    """`run(task, key, start)` for each start, in order. Each device gets one copy of the task."""
+    """`run(job, start)` for each start, in order. Each device gets one copy of the job."""
     if len(starts) == 1:
-        return iter([run(task, key, starts[0])])
+        return iter([run(job, starts[0])])
     workers = devices.workers(memory)[: len(starts)]
     several = len(set(workers)) > 1
-    copies = {each: jax.device_put((task, key), each if several else None) for each in set(workers)}
-    return devices.in_order(lambda first, device: run(*copies[device], first), starts, workers)
+    copies = {each: jax.device_put(job, each if several else None) for each in set(workers)}
+    return devices.in_order(lambda first, device: run(copies[device], first), starts, workers)

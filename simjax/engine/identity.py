@@ -14,6 +14,8 @@ from jax.tree_util import Partial
 
 _DEEPEST = 6
 _MOST_HASHED_BYTES = 2**16
+_PLAIN = (numbers.Number, str, bytes, type(None))
+_CODE = (types.FunctionType, types.ModuleType)
 
 
 class _Same:
@@ -31,7 +33,9 @@ class _Same:
 
 def _signature(value: Any, depth: int = 0) -> Any:
     """Equal for equal plain data, and otherwise for the same object."""
-    if isinstance(value, numbers.Number | str | bytes | None):
+    if type(value) in _CODE:  # these compare by identity
+        return value
+    if isinstance(value, _PLAIN):
         return type(value), repr(value)
     if isinstance(value, np.ndarray) and value.nbytes <= _MOST_HASHED_BYTES:
         return value.shape, value.dtype, hashlib.blake2b(value.tobytes()).digest()
@@ -39,7 +43,7 @@ def _signature(value: Any, depth: int = 0) -> Any:
         return value.__func__, _Same(value.__self__)
     if depth < _DEEPEST:
         if isinstance(value, list | tuple):
-            return type(value), tuple(_signature(item, depth + 1) for item in value)
+            return type(value), *[_signature(item, depth + 1) for item in value]
         if isinstance(value, dict):
             return type(value), _signature(list(value.items()), depth + 1)
     if depth and type(value).__hash__ not in (None, object.__hash__):
@@ -57,9 +61,10 @@ class Fixed:
     def __init__(self, value: Any) -> None:
         self.value = value
         self._signature = _signature(value, depth=1)
+        self._hash = hash(self._signature)
 
     def __hash__(self) -> int:
-        return hash(self._signature)
+        return self._hash
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Fixed) and other._signature == self._signature
@@ -73,6 +78,8 @@ def _is_number(leaf: Any) -> bool:
 
 def dismantle(model: Any) -> Any:
     """The model as a pytree whose leaves are its data; `assemble` undoes it."""
+    if type(model) is types.FunctionType:
+        return {"whole": Fixed(model)}
     if not isinstance(model, functools.partial):
         return {"whole": _data_and_fixed(model)}
     function: Any = model.func

@@ -28,6 +28,8 @@ class Layout:
 
     def unravel(self, vector: Any) -> Any:
         """The pytree held on the last axis of `vector`; earlier axes stay in front."""
+        if self.shapes == (vector.shape[-1:],):
+            return self.structure.unflatten([vector])
         leaves, start, front = [], 0, vector.shape[:-1]
         for shape in self.shapes:
             stop = start + math.prod(shape)
@@ -53,8 +55,8 @@ def _common_float(dtypes: frozenset, wide: bool) -> Any:
 
 def ravel(name: str, x: Any) -> tuple[Any, Layout]:
     """A decision as one vector of floats (NumPy's, unless it is traced) and its layout."""
-    floats = jax.tree.map(lambda leaf: float(leaf) if type(leaf) is int else leaf, x)
-    leaves, structure = jax.tree.flatten(as_arrays(name, floats))
+    leaves, structure = jax.tree.flatten(x)
+    leaves = as_arrays(name, [float(leaf) if type(leaf) is int else leaf for leaf in leaves])
     layout = Layout(structure, tuple(leaf.shape for leaf in leaves))
     if layout.size == 0:
         raise ValueError(f"{name} holds no numbers. Give a number, an array, or a dict of them.")

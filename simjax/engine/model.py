@@ -114,7 +114,8 @@ def as_arrays(name: str, tree: Any) -> Any:
             raise ValueError(f"{name} holds an integer too large for 32 bits. Pass it as a float.")
         return narrowed
 
-    return jax.tree.map(convert, tree)
+    leaves, structure = jax.tree.flatten(tree)
+    return jax.tree.unflatten(structure, map(convert, leaves)) if leaves else tree
 
 
 def abstract(tree: Any) -> Any:
@@ -135,14 +136,12 @@ def trace(model: Any, x: Any) -> Model:
     parts = as_arrays("The model's data", identity.dismantle(model))
     signature, around = abstract((parts, x)), identity.surroundings(parts)
     with _programs_lock:
-        program = _programs.pop(signature, None)
-    if program is None or any(around.get(name) != old for name, old in program.watched.items()):
+        program = _programs.get(signature)
+        if program is not None:
+            _programs.move_to_end(signature)
+    if program is None or not program.watched.items() <= around.items():
         program = _trace_anew(model, parts, x, around)
-    if not any(isinstance(each, jax.core.Tracer) for each in _jaxpr.constants(program.jaxpr)):
-        with _programs_lock:
-            _programs[signature] = program
-            if len(_programs) > _MOST_PROGRAMS:
-                _programs.popitem(last=False)
+        _keep(signature, program)
     if not program.uses_key:
         warn(
             f"The output of {program.name} ignores its key, so every replication is the same and "
@@ -150,6 +149,14 @@ def trace(model: Any, x: Any) -> Model:
             "while compiling: draw with sj.random or jax.random from the key instead."
         )
     return Model(jax.tree.leaves(parts), program)
+
+
+def _keep(signature: Hashable, program: Program) -> None:
+    if not any(isinstance(each, jax.core.Tracer) for each in _jaxpr.constants(program.jaxpr)):
+        with _programs_lock:
+            _programs[signature] = program
+            if len(_programs) > _MOST_PROGRAMS:
+                _programs.popitem(last=False)
 
 
 def _trace_anew(model: Any, parts: Any, x: Any, before: dict[Hashable, Hashable]) -> Program:

@@ -43,12 +43,15 @@ class _Limits(NamedTuple):
     block_work: tuple[int, int]  # for each host call: its cost vanishes, and Ctrl-C is felt
 
 
+_NATIVE_LIMITS = _Limits(2**19, 64, 2**8, 2**27.5, (2**26, 2**30))
+_RUNTIME_LIMITS = _NATIVE_LIMITS._replace(cache=2**21, most_lanes=2**12)
+
+
 def _limits(native: bool) -> _Limits:
     if not devices.on_cpu():
         memory = devices.memory_bytes(devices.local()[0]) / 8 / _ARRAYS_ALIVE
         return _Limits(memory, 1, 2**20, memory, (2**32, 2**35))
-    cache, most = (2**19, 2**8) if native else (2**21, 2**12)
-    return _Limits(cache, 64, most, 2**27.5, (2**26, 2**30))
+    return _NATIVE_LIMITS if native else _RUNTIME_LIMITS
 
 
 class Plan(NamedTuple):
@@ -67,7 +70,7 @@ class Plan(NamedTuple):
         )
         in_cache = min(limits.cache / self.footprint, limits.most_lanes) / copies
         lanes = max(in_cache, limits.fewest_lanes // (1 if copies == 1 else 4))
-        lanes = min(lanes, self.most_lanes() / copies)
+        lanes = min(lanes, limits.memory / self.footprint / copies)
         return min(2 ** int(math.log2(max(lanes, 1))), 8 ** math.ceil(math.log2(max(n, 1)) / 3))
 
     def most_lanes(self) -> int:

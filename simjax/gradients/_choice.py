@@ -2,7 +2,6 @@
 
 import dataclasses
 import weakref
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -140,33 +139,35 @@ def law_estimators(objective: Objective, point: Any, key: Array) -> tuple[list[E
     return valid, ""
 
 
-def choose(
-    asked: Estimator | None,
-    objective: Objective,
-    setting: Setting,
-    pilot_key: Callable[[], Array],
-    n: int,
-) -> Choice:
-    """The estimator for one gradient from `n` replications. `setting.step` holds x's lengths."""
-    facts = path_facts(objective, setting.point)
-    if not facts.jumps and isinstance(asked, IPA):
-        return Choice(asked)
+def plain_ipa(asked: Estimator | None, objective: Objective, setting: Setting) -> Choice | None:
+    """IPA, if it was not ruled out by the user and the model's code shows it to be right."""
+    if not isinstance(asked, IPA | None) or path_facts(objective, setting.point).jumps:
+        return None
     if asked is not None:
-        key = pilot_key()
+        return Choice(asked)
+    return None if autodiff_failure(objective, setting) else Choice(IPA(), CONTINUOUS)
+
+
+def choose(
+    asked: Estimator | None, objective: Objective, setting: Setting, key: Array, n: int
+) -> Choice:
+    """The estimator for `n` replications where `plain_ipa` gives none.
+
+    `setting.step` holds x's lengths.
+    """
+    facts = path_facts(objective, setting.point)
+    if asked is not None:
         refuse_if_invalid(asked, objective, setting.point, key)
         if isinstance(asked, IPA) and _known_biased(facts, objective, setting, key):
             warn_of_forced_ipa(facts)
         return Choice(asked)
     if failure := autodiff_failure(objective, setting):
         return Choice(FiniteDifferences(), failure)
-    if not facts.jumps:
-        return Choice(IPA(), CONTINUOUS)
     if is_tracing():
         raise TypeError(
             f"x passes through {suspects(facts)}, so IPA needs a test, which cannot run under jit, "
             "vmap or grad. Call sj.gradient outside once, and pass its .method as method=."
         )
-    key = pilot_key()
     verdict, size = "biased", int(np.clip(n // 4, _FEWEST_IN_TEST, _MOST_IN_FIRST_TEST))
     if not surely_jumps(facts):
         for attempt, effort in enumerate((size, 8 * size)):

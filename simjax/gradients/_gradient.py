@@ -7,7 +7,7 @@ from jax import Array
 
 from simjax._checks import warn, whole_number
 from simjax._jaxpr import is_tracing
-from simjax._keys import as_key
+from simjax._keys import as_words
 from simjax.engine.bounds import flat_bounds
 from simjax.engine.host import Summary, summarize
 from simjax.engine.model import replication_key
@@ -27,7 +27,7 @@ class Request(NamedTuple):
 
     objective: Objective
     setting: Setting
-    key: Array
+    key: Any  # as raw words
     n: int
 
     def pilot_key(self, number: int) -> Array:
@@ -37,14 +37,23 @@ class Request(NamedTuple):
 
 def request(model: Any, x: Any, key: Any, n: Any, bounds: Any, objective: str | None) -> Request:
     """Check the arguments that all the derivative functions share."""
-    n, key = whole_number("n", n, 2, NEEDS_TWO), as_key(key)
+    return _with_lengths(_checked(model, x, key, n, bounds, objective))
+
+
+def _with_lengths(call: Request) -> Request:
+    if is_tracing():
+        return call
+    lengths = _ladder.natural_steps(call.setting).astype(call.setting.point.dtype)
+    return call._replace(setting=call.setting._replace(step=lengths))
+
+
+def _checked(model: Any, x: Any, key: Any, n: Any, bounds: Any, objective: str | None) -> Request:
+    n, key = whole_number("n", n, 2, NEEDS_TWO), as_words(key)
     flat, point = flat_objective(model, "x", x, objective)
     low, high = flat_bounds(bounds, "x", point, flat.layout)
     setting = Setting(
         point, low, high, np.zeros(len(point), point.dtype), np.zeros((), point.dtype)
     )
-    if not is_tracing():
-        setting = setting._replace(step=_ladder.natural_steps(setting).astype(point.dtype))
     return Request(flat, setting, key, n)
 
 
@@ -85,11 +94,15 @@ def gradient(
         0.37
     """
     asked = _choice.as_estimator("method", method)
-    call = request(model, x, key, n, bounds, objective)
-    choice = _choice.choose(asked, call.objective, call.setting, lambda: call.pilot_key(0), call.n)
+    call = _checked(model, x, key, n, bounds, objective)
+    choice = _choice.plain_ipa(asked, call.objective, call.setting)
+    if choice is None:
+        call = _with_lengths(call)
+        choice = _choice.choose(asked, call.objective, call.setting, call.pilot_key(0), call.n)
     found, stderr = run_estimator(choice.estimator, call, chunk_size)
     if asked is None and isinstance(choice.estimator, IPA) and only_slopes_failed(found):
         why = "IPA was not finite where the model was; sj.check_gradient says why."
+        call = _with_lengths(call)
         choice = _choice.without_ipa(why, call.objective, call.setting, call.pilot_key(0), call.n)
         found, stderr = run_estimator(choice.estimator, call, chunk_size)
 

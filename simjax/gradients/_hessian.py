@@ -92,7 +92,9 @@ def hessian(
     if method == "auto" and smooth:
         method, reason = "ipa", "The paths are smooth, so they can be differentiated twice."
     elif method in ("auto", "fd"):
-        inner = _choice.choose(None, flat, setting, lambda: call.pilot_key(3), call.n)
+        inner = _choice.plain_ipa(None, flat, setting) or _choice.choose(
+            None, flat, setting, call.pilot_key(3), call.n
+        )
         if inner.estimator.perturbs:
             raise ValueError(
                 f"Second derivatives need an unbiased gradient, but {inner.reason} Remove the jump "

@@ -99,7 +99,7 @@ class Sign(enum.IntEnum):
 def sign_of_value(value: Any) -> Sign:
     """The sign of a constant."""
     try:
-        least = np.min(np.asarray(value, float), initial=np.inf)
+        least = float(np.asarray(value, float).min(initial=np.inf))
     except (TypeError, ValueError):  # a key, or a traced value
         return Sign.UNKNOWN
     return Sign(int(least >= 0) + int(least > 0))

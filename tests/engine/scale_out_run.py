@@ -30,10 +30,10 @@ def means():
     """Estimates, and how many replications each device ran."""
     counts, moments = {}, host._moments
 
-    def counting(task, key, block, *rest):
-        found = moments(task, key, block, *rest)
-        (device,) = found.figures.devices()
-        counts.setdefault(device.id, []).append(int(block[0]))
+    def counting(task, block, *rest):
+        found = moments(task, block, *rest)
+        (device,) = found.devices()
+        counts.setdefault(device.id, []).append(int(block[2]))
         return found
 
     host._moments = counting
