@@ -79,7 +79,7 @@ def with_error(values: Any, digits: int = 2) -> str:
 
 
 def command_line(description: str | None, parts: Sequence[str] = ()) -> argparse.Namespace:
-    """The options of a paper's script."""
+    """The options of a study's script."""
     parser = argparse.ArgumentParser(description=description)
     parser.add_argument("--quick", action="store_true", help="few runs and small budgets")
     parser.add_argument("--plots", type=Path, default=Path("plots"), help="the folder for them")

@@ -3,9 +3,12 @@
 The public names are those in `__all__`, here and in the modules that it lists.
 """
 
-from simjax import constraints, events, gradients, problems, random, solvers
+from simjax import constraints, events, gradients, plot, problems, random, solvers
 from simjax._checks import SimjaxWarning
 from simjax._version import VERSION
+from simjax.blackboxes import BlackboxError, blackbox
+from simjax.comparison._compare import compare
+from simjax.comparison._result import Comparison
 from simjax.driver.result import Result, Status
 from simjax.driver.solve import solve
 from simjax.estimation import estimate, replay, simulate
@@ -13,23 +16,30 @@ from simjax.gradients._check import check_gradient
 from simjax.gradients._gradient import gradient
 from simjax.gradients._hessian import hessian
 from simjax.problem import Problem
+from simjax.selection._race import race
 from simjax.stats import Estimate
 
 __version__ = VERSION
 __all__ = [
+    "BlackboxError",
+    "Comparison",
     "Estimate",
     "Problem",
     "Result",
     "SimjaxWarning",
     "Status",
+    "blackbox",
     "check_gradient",
+    "compare",
     "constraints",
     "estimate",
     "events",
     "gradient",
     "gradients",
     "hessian",
+    "plot",
     "problems",
+    "race",
     "random",
     "replay",
     "simulate",

@@ -110,3 +110,12 @@ class Problem:
         x0, low, high = map(_format.numbers, (self.x0, *self.bounds))
         more = "" if self._region is None else ", constrained"
         return f"Problem({goal}, x0={x0}, low={low}, high={high}{more})"
+
+
+def check_problem(problem: Any) -> None:
+    """Refuse anything but a Problem."""
+    if not isinstance(problem, Problem):
+        raise TypeError(
+            f"problem must be an sj.Problem, not {type(problem).__name__}. "
+            "Wrap a model as sj.Problem(model, x0)."
+        )

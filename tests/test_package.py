@@ -14,11 +14,13 @@ import simjax as sj
 ROOT = Path(__file__).parents[1]
 # From the top down. Private modules that are not listed lie below them all.
 LAYERS = [
-    "__init__ __main__ cli problems",
+    "__init__ __main__ cli plot",
+    "comparison",
+    "problems",
     "driver",
     "solvers",
-    "problem constraints region events",
-    "estimation gradients",
+    "problem constraints region events selection metamodels",
+    "estimation gradients blackboxes",
     "engine",
     "random stats",
 ]
@@ -58,7 +60,8 @@ assert not jax._src.xla_bridge.backends_are_initialized()
 
 
 def test_every_public_name_is_documented():
-    for module in sj, sj.random, sj.events, sj.constraints, sj.gradients, sj.solvers, sj.problems:
+    parts = sj.random, sj.events, sj.constraints, sj.gradients, sj.solvers, sj.problems, sj.plot
+    for module in sj, *parts:
         assert all(getattr(module, name).__doc__ for name in module.__all__)
 
 

@@ -5,9 +5,13 @@ import json
 from typing import Any
 
 from simjax import problems, solvers
-from simjax.cli import benchmark
+from simjax.cli import benchmark, pictures
 from simjax.cli.loading import load_problem
+from simjax.comparison import _compare
+from simjax.comparison._result import saved_suffix
+from simjax.driver import default
 from simjax.driver import solve as driver
+from simjax.driver.files import check_writable
 from simjax.driver.result import Status
 from simjax.driver.tree_json import plain
 from simjax.gradients._check import check_gradient
@@ -24,26 +28,55 @@ def list_names(options: argparse.Namespace) -> int:
     lines = ["Problems:"]
     for name in problems.names():
         about = problems.describe(name)
-        lines.append(f"  {name:14}{about.summary}; optimum {about.value:.5g}")
-    lines.append("Solvers:")
+        lines.append(f"  {name:23}{about.summary}; optimum {about.value:.5g}")
+    lines += ["Solvers:", f"  {default.NAME:23}The default, which chooses among the others"]
     for name in solvers.names():
         headline = (type(solvers.get(name)).__doc__ or "").partition("\n")[0]
-        lines.append(f"  {name:14}{headline.partition(':')[0].rstrip('.')}")
+        lines.append(f"  {name:23}{headline.partition(':')[0].rstrip('.')}")
     _show(options, {"problems": problems.names(), "solvers": solvers.names()}, "\n".join(lines))
     return 0
 
 
 def solve(options: argparse.Namespace) -> int:
     """Find a problem's best decision, and its value with an interval."""
+    pictures.check(options.plot)
+    problem = load_problem(options.problem)
     result = driver.solve(
-        load_problem(options.problem),
+        problem,
         options.seed,
         solver=options.solver,
         budget=options.budget,
         checkpoint=options.checkpoint,
     )
     _show(options, result._summary(), result)
+    if options.plot is not None:
+        pictures.of_search(options.plot, problem, result, options.seed)
     return _EXIT_CODES.get(result.status, 0)
+
+
+def compare(options: argparse.Namespace) -> int:
+    """Run solvers many times on problems, and print a table; exit with 1 if a run fails."""
+    pictures.check(options.plot)
+    if options.save is not None:
+        saved_suffix(options.save)
+        check_writable(options.save)
+    study = _compare.compare(
+        {name: load_problem(name) for name in options.problem},
+        [name for each in options.solvers for name in each.split(",") if name],
+        options.seed,
+        runs=options.runs,
+        budget=options.budget,
+        evaluations=options.evaluations,
+        checkpoint=options.checkpoint,
+    )
+    print(study.to_json() if options.json else study)
+    if not study.complete:  # part of a study must not replace the files of a whole one
+        return _EXIT_CODES[Status.INTERRUPTED]
+    if options.save is not None:
+        study.save(options.save)
+    if options.plot is not None:
+        pictures.of_study(options.plot, study)
+    return max(_EXIT_CODES.get(trial.status, 0) for trial in study.trials)
 
 
 def check(options: argparse.Namespace) -> int:

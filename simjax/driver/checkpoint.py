@@ -3,7 +3,6 @@
 import io
 import json
 import os
-import time
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -14,15 +13,12 @@ from jax import Array
 
 from simjax._checks import warn
 from simjax.driver import fingerprint
-from simjax.driver.files import FilePath, write_atomically
+from simjax.driver.files import FilePath, PacedFile
+from simjax.driver.route import Route
 from simjax.engine import processes
-from simjax.problem import Problem
-from simjax.solvers import Solver
 
 FORMAT = "simjax-checkpoint"
 VERSION = 1
-_SECONDS_BETWEEN_WRITES = 2.0
-_MOST_TIME_WRITING = 0.05
 
 
 def _named_leaves(name: str, tree: Any) -> dict[str, Any]:
@@ -33,20 +29,18 @@ def _named_leaves(name: str, tree: Any) -> dict[str, Any]:
 class Checkpoint:
     """One run's checkpoint. A file that is already there is read and checked at once."""
 
-    def __init__(
-        self, path: FilePath, problem: Problem, solver: Solver, key: Array, budget: int
-    ) -> None:
+    def __init__(self, path: FilePath, route: Route, key: Array) -> None:
         if not isinstance(path, str | os.PathLike):
             raise TypeError(f"checkpoint must be a file's path, such as 'run.npz', not {path!r}.")
         self.path = Path(path)
         self._header = {
             "format": FORMAT,
             "version": VERSION,
-            "settings": fingerprint.settings(problem, solver, key, budget),
+            "settings": fingerprint.settings(route, key),
             "written by": fingerprint.versions(),
-            "code": fingerprint.code(problem, solver),
+            "code": fingerprint.code(route),
         }
-        self._due: float | None = None
+        self._file = PacedFile(path)
         content = processes.read_by_first(self._content)
         self._arrays = {} if content is None else self._parsed(content)
 
@@ -109,24 +103,17 @@ class Checkpoint:
             saved = self._arrays.get(label)
             if saved is None or (saved.shape, saved.dtype) != (wanted.shape, wanted.dtype):
                 raise self._refusal(f"does not fit this run: {label} is missing or misshapen")
-            leaves.append(jax.device_put(saved))
+            leaves.append(saved)
         return jax.tree.unflatten(jax.tree.structure(template), leaves)
 
     def write(self, trees: Mapping[str, Any], *, only_if_due: bool = False) -> None:
-        """Save pytrees by name. Once one write has worked, a failed one only warns."""
-        began = time.monotonic()
-        if only_if_due and self._due is not None and began < self._due:
-            return
+        """Save pytrees by name."""
+        self._file.write(lambda: self._packed(trees), only_if_due=only_if_due)
+
+    def _packed(self, trees: Mapping[str, Any]) -> bytes:
         arrays: dict[str, Any] = {"header": np.frombuffer(json.dumps(self._header).encode(), "u1")}
         for name, tree in trees.items():
             arrays.update(_named_leaves(name, jax.device_get(tree)))
         buffer = io.BytesIO()
         np.savez(buffer, **arrays)
-        try:
-            write_atomically(self.path, buffer.getvalue())
-        except OSError as error:
-            if self._due is None:
-                raise
-            warn(f"{error} The search goes on, but the checkpoint is out of date.")
-        pause = (time.monotonic() - began) / _MOST_TIME_WRITING
-        self._due = began + max(_SECONDS_BETWEEN_WRITES, pause)
+        return buffer.getvalue()

@@ -14,9 +14,8 @@ from jax import Array
 
 from simjax import _jaxpr
 from simjax._version import VERSION
-from simjax.problem import Problem
+from simjax.driver.route import Route
 from simjax.random._law import Law
-from simjax.solvers import Solver
 
 _DEEPEST = 12
 
@@ -31,9 +30,9 @@ def _digest(parts: Iterable[Any]) -> str:
     return digest.hexdigest()[:16]
 
 
-def settings(problem: Problem, solver: Solver, key: Array, budget: int) -> dict[str, str]:
+def settings(route: Route, key: Array) -> dict[str, str]:
     """The run's inputs, in terms that no release of simjax or JAX changes."""
-    flat = problem._flat
+    problem, flat = route.problem, route.problem._flat
     return {
         "model": flat.model.program.name,
         "precision": str(problem._start.dtype),
@@ -41,9 +40,9 @@ def settings(problem: Problem, solver: Solver, key: Array, budget: int) -> dict[
         "x0": _digest([*flat.layout.names(), problem._start]),
         "bounds": _digest([problem._low, problem._high, *(problem._region or ())]),
         "objective": f"{'maximize' if problem.maximize else 'minimize'} {problem.objective or ''}",
-        "solver": solver.name,
+        "solver": route.name,
         "key": _digest([key]),
-        "budget": str(budget),
+        "budget": str(route.budget),
     }
 
 
@@ -52,11 +51,11 @@ def versions() -> str:
     return f"simjax {VERSION}, jax {jax.__version__}, optax {metadata.version('optax')}"
 
 
-def code(problem: Problem, solver: Solver) -> dict[str, str]:
+def code(route: Route) -> dict[str, str]:
     """Digests of what the model computes, and of the solver's options."""
     return {
-        "model code": _digest(_computation(problem._flat.model.program.jaxpr)),
-        "solver options": _digest(_contents(solver)),
+        "model code": _digest(_computation(route.problem._flat.model.program.jaxpr)),
+        "solver options": _digest(_contents(route.options)),
     }
 
 

@@ -13,7 +13,7 @@ def _someone_is_watching() -> bool:
     return hasattr(shell, "kernel") or (sys.stderr is not None and sys.stderr.isatty())
 
 
-def progress_bar(progress: bool | None, name: str, budget: int) -> Any:
+def progress_bar(progress: bool | None, name: str, total: int, unit: str = "replications") -> Any:
     """A bar on standard error. With None, it shows only on long runs that someone watches."""
     if progress not in (None, True, False):
         raise TypeError(f"progress must be True, False or None, not {progress!r}.")
@@ -21,10 +21,10 @@ def progress_bar(progress: bool | None, name: str, budget: int) -> Any:
 
     shown = _someone_is_watching() if progress is None else progress
     return tqdm(
-        total=budget,
+        total=total,
         desc=name,
-        unit=" replications",
-        unit_scale=True,
+        unit=f" {unit}",
+        unit_scale=total >= 10**4,
         file=sys.stderr,
         leave=bool(progress),
         delay=0 if progress else _SECONDS_BEFORE_SHOWING,

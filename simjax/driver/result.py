@@ -3,8 +3,6 @@
 import dataclasses
 import enum
 import json
-import os
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
@@ -13,7 +11,7 @@ import numpy as np
 from simjax import _format
 from simjax._keys import as_key
 from simjax.driver import tree_json
-from simjax.driver.files import FilePath, write_atomically
+from simjax.driver.files import FilePath, read_json, write_atomically
 from simjax.stats import Estimate
 
 FORMAT = "simjax-result"
@@ -137,17 +135,7 @@ class Result:
     @classmethod
     def load(cls, path: FilePath) -> "Result":
         """Read a saved result. Named tuples and classes in `x` come back as dicts."""
-        name = os.fspath(path)
-        try:
-            content = json.loads(Path(path).read_bytes())
-            kind, version = content["format"], content["version"]
-            if kind == FORMAT and version == VERSION:
-                return _from_content(content)
-        except (ValueError, KeyError, TypeError, IndexError) as error:
-            raise ValueError(f"{name} is damaged, or not from Result.save: {error!r}.") from None
-        if kind != FORMAT:
-            raise ValueError(f"{name} was not written by Result.save: its format is {kind!r}.")
-        raise ValueError(f"{name} has format version {version}. Upgrade simjax to read it.")
+        return read_json(path, FORMAT, VERSION, "Result.save", _from_content)
 
 
 def _from_content(content: dict[str, Any]) -> Result:

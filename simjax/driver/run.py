@@ -1,8 +1,9 @@
 """A search under way: many compiled steps for each host call, with history and checkpoints."""
 
-import copy
 import functools
+import operator
 import time
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -11,35 +12,31 @@ import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh
 
+from simjax._keys import as_words
 from simjax.driver.checkpoint import Checkpoint
 from simjax.driver.result import History
+from simjax.driver.route import Leg, Route, Turn, from_point
 from simjax.engine import processes, team
 from simjax.engine.compiling import compiled
 from simjax.engine.model import replication_key
-from simjax.engine.plan import plan
+from simjax.engine.plan import Plan, plan
 from simjax.problem import Problem
 from simjax.solvers._base import Phase, Solver, State
-from simjax.solvers._space import Space, choose
+from simjax.solvers._space import Space
 
 _ROWS = 200
 _SECONDS_PER_CALL = 0.25
+_PILOTS, _STEPS, _REVIEW = range(3)  # each leg's keys
+_BEGINNING = 2**16  # the key of what precedes all legs
 
 
 class Record(NamedTuple):
     """The history so far. Row i holds the last step that ended in the i-th part of the budget."""
 
-    replications: Array  # negative in an empty row
-    point: Array
-    value: Array
-    stderr: Array
-
-
-class Leg(NamedTuple):
-    """Where a search set out from. A second leg follows a first whose answer failed its review."""
-
-    number: Any
-    start: Any
-    spent: Any  # model calls before it
+    replications: Any  # negative in an empty row
+    point: Any
+    value: Any
+    stderr: Any
 
 
 class Position(NamedTuple):
@@ -48,12 +45,14 @@ class Position(NamedTuple):
     leg: Leg
     state: State
     record: Record
+    findings: Any = None  # the route's
 
 
 def _steps_traced(
     solver: Solver, at: Position, problem: Problem, key: Array, budget: Array, count: Array
 ) -> Position:
     """Up to `count` steps. A step's key follows from its number, not from how steps are grouped."""
+    problem = from_point(problem, at.leg.start)
 
     def step(carry: tuple[Any, State, Record]) -> tuple[Any, State, Record]:
         taken, state, record = carry
@@ -76,49 +75,63 @@ def _team_steps(solver: Solver, members: Mesh | None, *arguments: Any) -> Positi
 _steps = compiled(_team_steps, static_argnums=(0, 1))
 
 
-class Run:
-    """Takes a solver from its start, or from a checkpoint, to its end."""
+def _steps_abreast(solver: Solver, at: Position, problem: Problem, keys: Array, *rest: Any) -> Any:
+    """`_steps_traced` for runs that are stacked on a first axis."""
+    return jax.vmap(lambda at, key: _steps_traced(solver, at, problem, key, *rest))(at, keys)
 
-    def __init__(
-        self, problem: Problem, solver: Solver, key: Array, budget: int, file: Checkpoint | None
-    ) -> None:
-        self.problem, self.first_solver, self.key = problem, solver, key
-        self.budget, self.file = budget, file
+
+_stacked_steps = compiled(_steps_abreast, static_argnums=0)
+
+
+def _next_count(count: int, began: float) -> int:
+    speedup = _SECONDS_PER_CALL / max(time.monotonic() - began, 1e-6)
+    return int(np.clip(count * min(speedup, 8), 1, 2**30))
+
+
+class Run:
+    """Takes a search along its route, from its start or from a checkpoint."""
+
+    def __init__(self, route: Route, key: Array, file: Checkpoint | None = None) -> None:
+        self.route, self.problem, self.key, self.file = route, route.problem, key, file
         self.position: Position | None = None
-        self.review_calls = 0
+        self.ending: Turn | None = None
         self._whole = jnp.result_type(int)
 
-    def solver(self, leg: Leg) -> Solver:
+    def _key(self, leg: Leg, purpose: int) -> Array:
+        return replication_key(self.key, 3 * int(leg.number) + purpose)
+
+    def solver(self, at: Position) -> Solver:
         """The solver that runs this leg."""
-        return self.first_solver._second_try() if leg.number else self.first_solver
+        return self.route.stage(at.leg, at.findings)[0]
 
-    def _setting(self, leg: Leg) -> tuple[Problem, Array, Array, Array]:
-        """The leg's problem, and its keys for the pilots, the steps and the review."""
-        problem = copy.copy(self.problem)
-        problem._start = np.asarray(leg.start)
-        first = 3 * int(leg.number)
-        init, steps, review = (replication_key(self.key, first + each) for each in range(3))
-        return problem, init, steps, review
-
-    def _initial_state(self, leg: Leg) -> State:
-        problem, key, _, _ = self._setting(leg)
-        return self.solver(leg).init(problem, key, budget=self.budget - int(leg.spent))
+    def _initial_state(self, leg: Leg, findings: Any) -> State:
+        solver, budget = self.route.stage(leg, findings)
+        problem = from_point(self.problem, leg.start)
+        return solver.init(problem, self._key(leg, _PILOTS), budget=budget)
 
     def _first_record(self) -> Record:
         start = self.problem._start
         spent = np.where(np.arange(_ROWS) == 0, 0, -1).astype(self._whole)
         unknown = np.full(_ROWS, np.nan, start.dtype)
-        return Record(*jax.device_put((spent, np.tile(start, (_ROWS, 1)), unknown, unknown)))
+        return Record(spent, np.tile(start, (_ROWS, 1)), unknown, unknown)
 
-    def _begin(self) -> Position:
-        zero = np.zeros((), self._whole)
-        leg, record = Leg(zero, self.problem._start, zero), self._first_record()
+    def _leg(self, turn: Turn, before: int) -> Leg:
+        number, spent = np.array([turn.number, before + turn.calls], self._whole)
+        return Leg(number, turn.point, spent)
+
+    def begin(self) -> None:
+        """Run the pilots, and take up the checkpoint's position if there is one."""
+        record = self._first_record()
         if self.file is None or not self.file.found:
-            return Position(leg, self._initial_state(leg), record)
+            turn = self.route.begin(replication_key(self.key, _BEGINNING))
+            leg, findings = self._leg(turn, 0), turn.findings
+            self.position = Position(leg, self._initial_state(leg, findings), record, findings)
+            return
         # The pilots run again: their choices fix the structure that the saved arrays fill.
-        leg = self.file.restore("leg", leg)
-        state = self.file.restore("state", self._initial_state(leg))
-        return Position(leg, state, self.file.restore("record", record))
+        leg = self.file.restore("leg", self._leg(Turn(0, self.problem._start, 0), 0))
+        findings = self.file.restore("findings", self.route.blank_findings())
+        state = self.file.restore("state", self._initial_state(leg, findings))
+        self.position = Position(leg, state, self.file.restore("record", record), findings)
 
     def save(self, *, only_if_due: bool = False) -> None:
         """Write the checkpoint, if there is one."""
@@ -126,59 +139,109 @@ class Run:
             self.file.write(self.position._asdict(), only_if_due=only_if_due)
 
     def finish(self, bar: Any) -> None:
-        """Run until the solver stops."""
-        self.position = self._begin()
-        while True:
+        """Run until the route ends, on every core or device that pays."""
+        self.begin()
+        while self.ending is None:
             self.save()
-            leg, state, record = self._finish_leg(self.position, bar)
-            if leg.number or state.phase == Phase.FAILED:
-                return
-            problem, _, _, key = self._setting(leg)
-            self.review_calls, again = self.first_solver._review(problem, state, key)
-            if not again:
-                return
-            start = self.first_solver._flat_recommendation(problem, state)
-            leg = Leg(leg.number + 1, start, state.replications + self.review_calls)
-            fresh = self._initial_state(leg)
-            # Trouble is kept in the first leg's units, which the new scale may not share.
-            earlier = state.trouble._replace(point=state.trouble.point * state.scale / fresh.scale)
-            fresh = fresh._replace(trouble=choose(earlier.count > 0, earlier, fresh.trouble))
-            self.position, self.review_calls = Position(leg, fresh, record), 0
+            self.finish_leg(lambda: bar.update(self.replications - bar.n), self._team())
+            self.save()
+            self.turn()
 
-    def _finish_leg(self, position: Position, bar: Any) -> Position:
-        problem, _, key, _ = self._setting(position.leg)
-        solver, count = self.solver(position.leg), 1
-        budget = np.asarray(self.budget, self._whole)
-        space = Space.of(problem, position.state.scale)
-        calls = solver._calls_per_step(space, position.state.search)
-        members = team.assemble(calls * plan(space.objective.task(space.start)).work)
-        processes.check_same((problem, position, key, budget))
-        shared = team.handed_to(members, (problem, jax.random.key_data(key), budget))
-        held = team.handed_to(members, position)
-        while int(position.state.phase) == Phase.RUNNING:
+    @property
+    def at(self) -> Position:
+        """The position of a run that has begun."""
+        assert self.position is not None
+        return self.position
+
+    def step_needs(self) -> tuple[int, Plan]:
+        """The model calls in a step of this leg, and what one of them needs."""
+        space = Space.of(self.problem, self.at.state.scale)
+        calls = self.solver(self.at)._calls_per_step(space, self.at.state.search)
+        return calls, plan(space.objective.task(space.start))
+
+    def _team(self) -> Mesh | None:
+        calls, needs = self.step_needs()
+        return None if needs.on_host else team.assemble(calls * needs.work)
+
+    def _step_inputs(self) -> tuple[Position, Array, np.ndarray]:
+        words = as_words(self._key(self.at.leg, _STEPS))
+        return self.at._replace(findings=None), words, np.asarray(self.route.budget, self._whole)
+
+    def finish_leg(self, tick: Callable[[], Any], members: Mesh | None = None) -> None:
+        """Step until the leg's solver stops, calling `tick` a few times a second."""
+        solver, findings, count = self.solver(self.at), self.at.findings, 1
+        position, words, budget = self._step_inputs()
+        processes.check_same((self.problem, position, words, budget))
+        held, *shared = team.handed_to(members, (position, self.problem, words, budget))
+        while int(self.at.state.phase) == Phase.RUNNING:
             began = time.monotonic()
             held = _steps(solver, members, held, *shared, np.int32(count))
-            self.position = position = team.taken_back(held)
-            speedup = _SECONDS_PER_CALL / max(time.monotonic() - began, 1e-6)
-            count = processes.of_first(int(np.clip(count * min(speedup, 8), 1, 2**30)))
-            bar.update(self.replications - bar.n)
+            self.position = team.taken_back(held)._replace(findings=findings)
+            count = processes.of_first(_next_count(count, began))
+            tick()
             self.save(only_if_due=True)
-        self.save()
-        return position
+
+    def recommendation(self) -> np.ndarray:
+        """The flat answer if the search stopped now."""
+        if self.ending is not None:
+            return self.ending.point
+        if self.position is None:
+            return self.problem._start
+        return self.history_rows().point[-1]
+
+    def turn(self) -> None:
+        """After a leg: begin the next, or end the search."""
+        leg, state, record, findings = self.at
+        end = self.recommendation()
+        turn = self.route.onward(leg, findings, state, end, self._key(leg, _REVIEW))
+        if turn.number is None:
+            self.ending = turn
+            return
+        leg = self._leg(turn, self.replications)
+        fresh = self._initial_state(leg, turn.findings)
+        if state.trouble.count:  # it is kept in a leg's own units
+            point = state.trouble.point * state.scale / fresh.scale
+            fresh = fresh._replace(trouble=state.trouble._replace(point=point))
+        self.position = Position(leg, fresh, record, turn.findings)
 
     @property
     def replications(self) -> int:
         """The model calls so far."""
         if self.position is None:
             return 0
-        leg, state, _ = self.position
-        return int(leg.spent) + int(state.replications) + self.review_calls
+        closing = 0 if self.ending is None else self.ending.calls
+        return int(self.at.leg.spent) + int(self.at.state.replications) + closing
+
+    def history_rows(self) -> Record:
+        """The rows recorded so far; the last holds the recommendation."""
+        rows = self._first_record() if self.position is None else self.at.record
+        rows = Record(*(np.asarray(field)[np.asarray(rows.replications) >= 0] for field in rows))
+        if self.ending is not None and (self.ending.point != rows.point[-1]).any():
+            rows.replications[-1], rows.point[-1] = self.replications, self.ending.point
+        return rows
 
     def history(self) -> History:
-        """The rows recorded so far; the last holds the recommendation."""
-        rows = self._first_record() if self.position is None else self.position.record
-        spent, points, value, stderr = (
-            np.asarray(field)[np.asarray(rows.replications) >= 0] for field in rows
-        )
+        """`history_rows` for users."""
+        spent, points, value, stderr = self.history_rows()
         x = self.problem._flat.layout.unravel(points)
         return History(spent.astype(int), x, value.astype(float), stderr.astype(float))
+
+
+def finish_legs_abreast(runs: Sequence[Run], width: int, tick: Callable[[], Any]) -> None:
+    """`finish_leg` under vmap, for at most `width` runs whose legs share solver and sizes."""
+    first, count = runs[0], 1
+    inputs = [run._step_inputs() for run in runs]
+    inputs += inputs[:1] * (width - len(runs))  # so that all groups share their compiled code
+    held, keys, budgets = jax.tree.map(lambda *leaves: np.stack(leaves), *inputs)
+    solver, problem = first.solver(first.at), first.problem
+    held = jax.device_put(held)
+    while (np.asarray(held.state.phase) == Phase.RUNNING).any():
+        began = time.monotonic()
+        held = _stacked_steps(solver, held, problem, keys, budgets[0], np.int32(count))
+        jax.block_until_ready(held)
+        count = _next_count(count, began)
+        tick()
+    held = jax.device_get(held)
+    for place, run in enumerate(runs):
+        own = jax.tree.map(operator.itemgetter(place), held)
+        run.position = own._replace(findings=run.at.findings)

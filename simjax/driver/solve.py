@@ -7,21 +7,22 @@ import numpy as np
 from jax import Array
 
 from simjax import _format, solvers
-from simjax._checks import warn, whole_number
+from simjax._checks import one_of, warn, whole_number
 from simjax._jaxpr import is_tracing
 from simjax._keys import as_key
+from simjax.driver import default
 from simjax.driver.checkpoint import Checkpoint
-from simjax.driver.default import default_solver
 from simjax.driver.files import FilePath
 from simjax.driver.progress import progress_bar
 from simjax.driver.result import Nonfinite, Result, Status
+from simjax.driver.route import OneSolver, Route
 from simjax.driver.run import Run
 from simjax.engine import processes
 from simjax.engine.host import summarize
 from simjax.engine.model import replication_key
 from simjax.estimation import NEEDS_TWO
-from simjax.problem import Problem
-from simjax.solvers._base import Phase, check_problem
+from simjax.problem import Problem, check_problem
+from simjax.solvers._base import Phase
 from simjax.stats import Estimate
 
 _HURRIED_EVALUATIONS = 1000
@@ -58,7 +59,8 @@ def solve(
     Args:
         problem: What to optimize.
         key: A JAX key or an integer seed. The same key gives the same answer within a release.
-        solver: A solver, or its name in `sj.solvers.names()`. By default one is chosen.
+        solver: A solver, or its name in `sj.solvers.names()`. By default, or with "auto",
+            methods are chosen to suit the problem and the budget; `result.message` says which.
         budget: The most model calls that the search may make, pilots included. A call with its
             pathwise gradient counts once.
         evaluations: Replications for `result.value`, outside the budget: a tenth of it by default.
@@ -79,48 +81,65 @@ def solve(
     if is_tracing():
         raise TypeError("solve cannot run under jit or vmap. There, loop over a solver's step.")
     check_problem(problem)
-    key, (chosen, why) = as_key(key), _resolved(solver, problem)
-    budget = chosen._checked_budget(problem, budget)
+    key, route = as_key(key), route_for(problem, as_solver(solver), budget)
+    budget = route.budget
     if evaluations is not None:
         evaluations = whole_number("evaluations", evaluations, 2, NEEDS_TWO)
-    file = None if checkpoint is None else Checkpoint(checkpoint, problem, chosen, key, budget)
-    run = Run(problem, chosen, replication_key(key, 0), budget, file)
+    file = None if checkpoint is None else Checkpoint(checkpoint, route, key)
+    run = Run(route, replication_key(key, 0), file)
     fresh_key = replication_key(key, 1)
     try:
-        with progress_bar(progress, chosen.name, budget) as bar:
+        with progress_bar(progress, route.name, budget) as bar:
             run.finish(bar)
-        return _result(run, fresh_key, evaluations or max(budget // 10, 2), why, finished=True)
+        return _result(run, fresh_key, evaluations or max(budget // 10, 2))
     except KeyboardInterrupt:
         run.save()
         if processes.count() > 1:  # the others may be anywhere, so no value can be agreed on
             raise
     hurried = min(evaluations or max(budget // 10, 2), _HURRIED_EVALUATIONS)
-    return _result(run, fresh_key, hurried, why, finished=False)
+    return _result(run, fresh_key, hurried)
 
 
-def _resolved(solver: Any, problem: Problem) -> tuple[solvers.Solver, str]:
-    if solver is None:
-        return default_solver(problem)
+def as_solver(solver: Any) -> solvers.Solver | None:
+    """The solver that a user asked for; None for the default."""
+    if solver is None or solver == default.NAME:
+        return None
     if isinstance(solver, str):
-        return solvers.get(solver), ""
+        return solvers.get(one_of("solver", solver, [default.NAME, *solvers.names()]))
     if isinstance(solver, type) and issubclass(solver, solvers.Solver):
-        return solver(), ""
+        return solver()
     if not isinstance(solver, solvers.Solver):
         raise TypeError(f"solver must be a name such as 'sa', or from sj.solvers, not {solver!r}.")
-    return solver, ""
+    return solver
 
 
-def _result(run: Run, key: Array, evaluations: int, why: str, *, finished: bool) -> Result:
-    problem, layout, history = run.problem, run.problem._flat.layout, run.history()
-    point, status, notes, nonfinite = problem._start, Status.INTERRUPTED, [why], None
+def route_for(problem: Problem, solver: solvers.Solver | None, budget: Any) -> Route:
+    """The search by this solver, or else the default one, once the budget is checked."""
+    if solver is None:
+        return default.default_route(problem, budget)
+    return OneSolver(problem, solver._checked_budget(problem, budget), solver)
+
+
+def status_of(run: Run) -> Status:
+    """Why the run stopped."""
+    return Status.INTERRUPTED if run.ending is None else _STATUSES[Phase(int(run.at.state.phase))]
+
+
+def account_of(run: Run) -> tuple[str, str]:
+    """The name of the solver behind the run's answer, and the run's story."""
+    name, story = run.route.name, ""
     if run.position is not None:
-        leg, state, _ = run.position
-        point = np.array(run.solver(leg)._flat_recommendation(problem, state))
-        status = _STATUSES[Phase(int(state.phase))] if finished else status
-        notes.append(run.solver(leg)._note(state))
-        if state.trouble.count:
-            where = layout.unravel(np.array(state.trouble.point * state.scale))
-            nonfinite = Nonfinite(int(state.trouble.count), where, as_key(state.trouble.key))
+        findings = run.at.findings if run.ending is None else run.ending.findings
+        name, story = run.route.account(run.at.leg, findings, run.at.state)
+    return name, f"{_REASONS[status_of(run)]} {story}".strip()
+
+
+def _result(run: Run, key: Array, evaluations: int) -> Result:
+    problem, layout, point = run.problem, run.problem._flat.layout, run.recommendation()
+    status, (name, story), nonfinite = status_of(run), account_of(run), None
+    if run.position is not None and (trouble := run.at.state.trouble).count:
+        where = layout.unravel(np.array(trouble.point * run.at.state.scale))
+        nonfinite = Nonfinite(int(trouble.count), where, as_key(trouble.key))
 
     found = summarize(problem._flat.task(point), key, evaluations)
     troubles = []
@@ -138,9 +157,9 @@ def _result(run: Run, key: Array, evaluations: int, why: str, *, finished: bool)
         value=Estimate(found.mean, found.stderr, evaluations, found.nonfinite),
         status=status,
         replications=run.replications,
-        history=history,
-        solver=run.first_solver.name,
-        message=" ".join(filter(None, [_REASONS[status], *notes, *troubles])),
+        history=run.history(),
+        solver=name,
+        message=" ".join([story, *troubles]),
         nonfinite=nonfinite,
     )
 

@@ -27,7 +27,7 @@ def flat_bounds(bounds: Any, name: str, point: Any, layout: Layout) -> tuple[Any
         for side, default in zip(bounds, (-np.inf, np.inf), strict=True)
     )
     if not any(isinstance(each, jax.core.Tracer) for each in (low, high, point)):
-        _check_order(low, high, name, point, layout)
+        check_order(low, high, name, point, layout)
     return low, high
 
 
@@ -56,7 +56,8 @@ def _flat_side(side: Any, default: float, layout: Layout, dtype: Any, form: str)
     return module.concatenate(flat)
 
 
-def _check_order(low: Any, high: Any, name: str, point: Any, layout: Layout) -> None:
+def check_order(low: Any, high: Any, name: str, point: Any, layout: Layout) -> None:
+    """Refuse crossed bounds, or a point outside them."""
     faults = (
         (np.isnan(low) | np.isnan(high), "bounds hold NaN: {box}. Use jnp.inf for no bound."),
         (low > high, "bounds are crossed: {box}. Give (low, high), with low <= high."),

@@ -8,7 +8,7 @@ import jax
 
 from simjax._fusing import NATIVE_OPTIONS, may_be_native, native_options
 from simjax._jaxpr import is_tracing
-from simjax.engine import devices
+from simjax.engine import devices, foreign
 from simjax.engine.model import Model
 
 # With 512-bit vectors, the XLA of JAX 0.10 returns garbage for these. A test compares every
@@ -17,12 +17,13 @@ _MISCOMPILED = frozenset({"atan", "atan2"})
 
 
 @functools.lru_cache(maxsize=1024)
-def _may_be_wide(structure: Any) -> bool:
+def _traits(structure: Any) -> tuple[bool, set[foreign.Guest]]:
+    """Whether the models among some arguments allow wide vectors, and the simulators they call."""
     arguments = jax.tree.unflatten(structure, [0] * structure.num_leaves)
     nodes = jax.tree.leaves(arguments, is_leaf=lambda node: isinstance(node, Model))
-    return not any(
-        _MISCOMPILED & each.program.primitives for each in nodes if isinstance(each, Model)
-    )
+    programs = [each.program for each in nodes if isinstance(each, Model)]
+    may_be_wide = not any(_MISCOMPILED & each.primitives for each in programs)
+    return may_be_wide, {guest for each in programs for guest in each.guests}
 
 
 def compiled(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
@@ -40,9 +41,12 @@ def compiled(function: Callable[..., Any], **options: Any) -> Callable[..., Any]
     def call(*arguments: Any) -> Any:
         if is_tracing():  # only an outermost jit takes options
             return (function if may_be_native() else plain)(*arguments)
+        may_be_wide, guests = _traits(jax.tree.structure(arguments))
+        if guests:
+            return foreign.attend(guests, lambda: plain(*arguments))
         if not devices.on_cpu():
             return plain(*arguments)
         with native_options():
-            return (wide if _may_be_wide(jax.tree.structure(arguments)) else narrow)(*arguments)
+            return (wide if may_be_wide else narrow)(*arguments)
 
     return call

@@ -3,6 +3,7 @@
 import collections
 import functools
 import os
+import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any
@@ -55,9 +56,15 @@ def workers(bytes_each: float) -> list[Device]:
 
 
 def in_order(
-    run: Callable[[Any, Device], Any], jobs: Sequence[Any], devices: Sequence[Device]
+    run: Callable[[Any, Device], Any],
+    jobs: Sequence[Any],
+    devices: Sequence[Device],
+    stop: threading.Event | None = None,
 ) -> Iterator[Any]:
-    """`run(job, device)` for each job in order, with a thread for each entry of `devices`."""
+    """`run(job, device)` for each job in order, with a thread for each entry of `devices`.
+
+    `stop` is set before the jobs under way are waited for, so that long ones can give up.
+    """
     devices = devices[: len(jobs)]
     if len(devices) < 2:
         yield from (run(job, devices[0]) for job in jobs)
@@ -79,4 +86,6 @@ def in_order(
         while pending:
             yield pending.popleft().result()
     finally:
+        if stop is not None:
+            stop.set()
         pool.shutdown(cancel_futures=True)

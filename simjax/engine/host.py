@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import itertools
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
@@ -135,13 +136,18 @@ def collect(task: Task, key: Any, n: int, *, chunk_size: int | None = None) -> A
     needs, key = plan(task), as_key(key)
     chunk = _chunk(needs, n, chunk_size)
     if is_tracing():
+        chunk = n if needs.on_host else chunk
         return jax.tree.map(lambda rows: rows[:n], kernel.stacked(task, key, -(-n // chunk), chunk))
     most = min(needs.block(0, chunk) // chunk, max(2**16 // chunk, 1))
     chunks = next(each for each in (most, min(most, 16), 1) if each == 1 or 2 * n > each * chunk)
-    starts = range(0, n, chunks * chunk)
+    shapes = dict.fromkeys(range(0, n, chunks * chunk), (chunks, chunk))
+    if needs.on_host:
+        sizes = [size for size, share in kernel.exact_cover(n, chunk) for _ in range(share // size)]
+        shapes = dict(zip(itertools.accumulate([0, *sizes]), ((1, s) for s in sizes), strict=False))
+    starts = list(shapes)
 
     def run(job: tuple[Task, Array], first: int) -> Any:
-        return jax.device_get(_stacked(*job, chunks, chunk, kernel.index(first)))
+        return jax.device_get(_stacked(*job, *shapes[first], kernel.index(first)))
 
     whole: Any = None
     blocks = _on_workers(run, (task, key), starts, needs.memory(chunk))

@@ -108,6 +108,28 @@ def moments(task: Task, key: Array, n: Any, chunk: int, start: Index = FIRST) ->
 
 def flat_moments(task: Task, key: Array, n: Any, chunk: int, start: Index = FIRST) -> FlatMoments:
     """`moments`, as two arrays."""
+    if not plan(task).on_host or chunk == 1:
+        return _padded_moments(task, key, n, chunk, start)
+    sizes, counts = zip(*exact_cover(jnp.asarray(n, jnp.int32), chunk), strict=True)
+    ends = jnp.cumsum(jnp.stack(counts))
+    firsts = ends - jnp.stack(counts)
+    parts = [
+        _padded_moments(task, key, count, size, _advanced(start, first.astype(jnp.uint32)))
+        for size, count, first in zip(sizes, counts, firsts, strict=True)
+    ]
+    return pooled(jax.tree.map(lambda *each: jnp.stack(each), *parts), ends - firsts, firsts)
+
+
+def exact_cover(n: Any, chunk: int) -> list[tuple[int, Any]]:
+    """Ever smaller chunks, each with its share of `n` replications, which leave no padding."""
+    shares = []
+    for size in chunk, *(each for each in (64, 8, 1) if each < chunk):
+        shares.append((size, n // size * size))
+        n %= size
+    return shares
+
+
+def _padded_moments(task: Task, key: Array, n: Any, chunk: int, start: Index) -> FlatMoments:
     needs = plan(task)
     chunks = (n + chunk - 1) // chunk
     in_last = n - (chunks - 1) * chunk
@@ -137,18 +159,19 @@ def flat_moments(task: Task, key: Array, n: Any, chunk: int, start: Index = FIRS
 
 
 def pooled(parts: FlatMoments, counts: Array, starts: Array) -> FlatMoments:
-    """The moments of stacked runs, of these sizes and from these starts; the first is not empty."""
+    """The moments of stacked runs, of these sizes and from these starts."""
     means, remainders, spreads = jnp.moveaxis(parts.figures, 1, 0)
     shares = (counts / counts.sum()).astype(means.dtype)[:, None]
-    offsets = jnp.where(shares > 0, means - means[0] + remainders, 0)
+    anchor = means[jnp.argmax(counts)]
+    offsets = jnp.where(shares > 0, means - anchor + remainders, 0)
     offset = (shares * offsets).sum(0)
     deviations = jnp.concatenate([spreads, offsets - offset]) * jnp.sqrt(jnp.tile(shares, (2, 1)))
     unit = jnp.maximum(jnp.abs(deviations).max(0), jnp.finfo(means.dtype).tiny)
-    spread, mean = unit * jnp.sqrt(((deviations / unit) ** 2).sum(0)), means[0] + offset
+    spread, mean = unit * jnp.sqrt(((deviations / unit) ** 2).sum(0)), anchor + offset
     spoiled, places = parts.spoiled.T
     first = jnp.where(spoiled > 0, starts + places, NONE_YET).min()
     return FlatMoments(
-        jnp.stack([mean, offset - (mean - means[0]), spread]),
+        jnp.stack([mean, offset - (mean - anchor), spread]),
         jnp.stack([spoiled.sum(), first]).astype(jnp.int32),
     )
 

@@ -15,7 +15,7 @@ from jax import Array
 from simjax import _jaxpr
 from simjax._checks import warn
 from simjax._keys import THREEFRY, as_key, child_keys, key_words
-from simjax.engine import identity, mistakes, segments
+from simjax.engine import foreign, identity, mistakes, segments
 from simjax.random._law import draw_p
 from simjax.random._rewrite import Handler, Site, rewrite
 from simjax.stats import STATIC
@@ -33,6 +33,7 @@ class Program:
     outputs: Any  # a pytree of shapes and dtypes
     uses_key: bool
     watched: dict[Hashable, Hashable]
+    guests: tuple[foreign.Guest, ...]  # the Python simulators that it calls
 
     @functools.cached_property
     def primitives(self) -> frozenset[str]:
@@ -171,7 +172,8 @@ def _trace_anew(model: Any, parts: Any, x: Any, before: dict[Hashable, Hashable]
         return outputs
 
     try:
-        jaxpr, outputs = jax.make_jaxpr(run, return_shape=True)(parts, x, key)
+        with foreign.guest_list() as guests:
+            jaxpr, outputs = jax.make_jaxpr(run, return_shape=True)(parts, x, key)
     except Exception as error:
         advice = mistakes.explain(error, x, lambda: jax.eval_shape(run, parts, key, x))
         if advice is None:
@@ -183,6 +185,7 @@ def _trace_anew(model: Any, parts: Any, x: Any, before: dict[Hashable, Hashable]
         jaxpr=jaxpr,
         parts=jax.tree.structure(parts),
         outputs=outputs,
+        guests=tuple(guests),
         uses_key=_last_input_matters(jaxpr),
         # What the model itself changes, such as a count of calls, is not its input.
         watched={name: value for name, value in after.items() if before.get(name) == value},

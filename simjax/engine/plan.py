@@ -60,6 +60,7 @@ class Plan(NamedTuple):
     footprint: float  # the most bytes that one operation touches
     work: float  # elementary operations, roughly; unlike a timing, the same on every run
     native: bool
+    on_host: bool  # whether it calls Python, which must not be made to run padding
     outputs: Layout
     dtype: Any  # that holds all the outputs
 
@@ -106,6 +107,7 @@ def _plan(signature: Any) -> Plan:
         footprint=max(8.0, *touched),
         work=max(_work(jaxpr), 1.0),
         native=not any(_NEEDS_RUNTIME.search(each.primitive.name) for each in equations),
+        on_host=any(each.primitive.name == "pure_callback" for each in equations),
         outputs=Layout(tree, tuple(leaf.shape[:-1] for leaf in leaves)),
         dtype=jnp.result_type(*leaves),
     )

@@ -9,7 +9,16 @@ from jax.tree_util import Partial
 from simjax._checks import one_of
 from simjax.constraints import Linear
 from simjax.problem import Problem
-from simjax.problems import _examples, _functions, _inventory, _lines, _network, _newsvendor, _queue
+from simjax.problems import (
+    _examples,
+    _functions,
+    _inventory,
+    _lines,
+    _network,
+    _newsvendor,
+    _queue,
+    _testbed,
+)
 
 __all__ = ["describe", "get", "names"]
 
@@ -66,6 +75,14 @@ def _blend() -> Problem:
     return Problem(_examples.blend, np.array([0.1, 0.9]), (0.0, 1.0), constraints=whole)
 
 
+def _simopt(
+    model: Any, start: Any, about: Description, bounds: tuple = (0.0, np.inf), **options: Any
+) -> Entry:
+    return lambda: Problem(model, np.array(start, float), bounds, **options), about
+
+
+_BEST_KNOWN = "the best point known, simulated in SimOpt"
+_GOOD_NETWORK = (1.04, 1.92, 1.73, 1.14, 2.06, 1.55, 1.32, 1.51, 1.58, 1.56, 1.22, 1.50, 1.28)
 _QUADRATURE = "quadrature, reading Kim's correlation as a Gaussian copula's"
 _PROBLEMS: dict[str, Entry] = {
     "newsvendor": (
@@ -126,6 +143,58 @@ _PROBLEMS: dict[str, Entry] = {
     "depot": (
         lambda: Problem(_examples.depot, x0=np.array([0.1, 0.8]), bounds=(0.0, 1.0)),
         Description("where to put a depot", (0.5, 0.5), 0.76520, _CLOSED_FORM),
+    ),
+    "simopt/MM1-1": _simopt(
+        _testbed.service_rate,
+        [5],
+        Description("an M/M/1 queue's service rate", (2.83,), 1.5534, _BEST_KNOWN),
+    ),
+    "simopt/SAN-1": _simopt(
+        _testbed.activity_network,
+        [8] * 13,
+        Description("13 mean times in an activity network", _GOOD_NETWORK, 18.038, _BEST_KNOWN),
+        (0.01, np.inf),
+    ),
+    "simopt/SSCONT-1": _simopt(
+        _testbed.inventory_with_leads,
+        [600, 600],
+        Description("s and S - s, with random lead times", (585.0, 140.0), 517.69, _BEST_KNOWN),
+    ),
+    "simopt/CNTNEWS-1": _simopt(
+        _testbed.burr_newsvendor,
+        [0],
+        Description("a newsvendor with Burr demand", (0.18779,), 0.46394, _CLOSED_FORM),
+        maximize=True,
+    ),
+    "simopt/DYNAMNEWS-1": _simopt(
+        _testbed.substitution,
+        [3] * 10,
+        Description(
+            "ten stocks under substitution: jumps, but no noise",
+            (2.01,) * 10,
+            169.5,
+            "closed form; the supremum, 170, is not attained",
+        ),
+        maximize=True,
+    ),
+    "simopt/IRONORECONT-1": _simopt(
+        _testbed.mine,
+        [80, 40, 100],
+        Description("a mine's three trigger prices", (99.0, 98.0, 100.0), 251_833.0, _BEST_KNOWN),
+        maximize=True,
+    ),
+    "simopt/PARAMESTI-1": _simopt(
+        _testbed.log_likelihood,
+        [1, 1],
+        Description("a likelihood", (2.0, 5.0), -4.628, "the true shapes, simulated in SimOpt"),
+        (0.1, 10.0),
+        maximize=True,
+    ),
+    "simopt/DUALSOURCING-1": _simopt(
+        _testbed.dual_sourcing,
+        [50, 80],
+        Description("whole stock levels for two suppliers", (49, 114), 3192.4, _BEST_KNOWN),
+        integer=True,
     ),
 }
 

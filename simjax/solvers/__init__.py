@@ -11,6 +11,8 @@ from simjax.solvers.model_based._literal import LiteralSMRAS
 from simjax.solvers.model_based._ranks import RankSearch
 from simjax.solvers.model_based._reference import MRAS, SMRAS
 from simjax.solvers.random_search._annealing import Annealing
+from simjax.solvers.response_surface._trust_region import TrustRegion
+from simjax.solvers.sample_average._adaptive import QuasiNewton
 from simjax.solvers.sample_average._frozen import SAA
 
 __all__ = [
@@ -22,14 +24,17 @@ __all__ = [
     "SPSA",
     "Annealing",
     "LiteralSMRAS",
+    "QuasiNewton",
     "RankSearch",
     "Solver",
+    "TrustRegion",
     "get",
     "names",
 ]
 
 _BY_NAME: dict[str, Any] = {
-    each.name: each for each in (SA, SPSA, SAA, CE, MRAS, SMRAS, RankSearch, Annealing)
+    each.name: each
+    for each in (SA, SPSA, SAA, CE, MRAS, SMRAS, RankSearch, Annealing, QuasiNewton, TrustRegion)
 }
 
 

@@ -13,7 +13,7 @@ from simjax._checks import whole_number
 from simjax._keys import as_key
 from simjax.engine.compiling import compiled
 from simjax.engine.model import replication_key
-from simjax.problem import Problem
+from simjax.problem import Problem, check_problem
 from simjax.solvers._scale import measure_scale, most_pilot_calls
 from simjax.solvers._space import Space, Trouble, choose
 
@@ -94,6 +94,8 @@ class Solver(abc.ABC):
 
     name: ClassVar[str]
     common_keys: bool = True
+    # Searches that are sized for the same budget share their compiled code.
+    _sized_for: int | None = dataclasses.field(default=None, repr=False)
 
     _keeps_to_regions: ClassVar[bool] = False
 
@@ -188,15 +190,6 @@ class Solver(abc.ABC):
     @abc.abstractmethod
     def _best(self, search: Any) -> Array:
         """The point to recommend."""
-
-
-def check_problem(problem: Any) -> None:
-    """Refuse anything but a Problem."""
-    if not isinstance(problem, Problem):
-        raise TypeError(
-            f"problem must be an sj.Problem, not {type(problem).__name__}. "
-            "Wrap a model as sj.Problem(model, x0)."
-        )
 
 
 def _step_traced(solver: Solver, problem: Problem, state: State, key: Array) -> tuple[State, Info]:

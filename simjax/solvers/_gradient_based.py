@@ -7,9 +7,10 @@ from typing import Any
 import jax
 from jax import Array
 
-from simjax.gradients._choice import as_estimator
+from simjax.gradients._choice import Choice, as_estimator
 from simjax.gradients._differences import Differences
 from simjax.gradients._estimator import Estimator, Setting
+from simjax.gradients._pathwise import IPA
 from simjax.gradients._search_choice import (
     TEST_SHARE,
     choose_for_search,
@@ -40,6 +41,7 @@ class GradientSolver(Solver):
 
     estimator: Any = "auto"
     _distrusts_ipa: bool = dataclasses.field(default=False, repr=False)
+    _trusts_ipa: bool = dataclasses.field(default=False, repr=False)  # its caller has judged it
 
     def __post_init__(self) -> None:
         as_estimator("estimator", self.estimator)
@@ -60,9 +62,11 @@ class GradientSolver(Solver):
         """
         asked, setting = (
             as_estimator("estimator", self.estimator),
-            _test_setting(space, space.start),
+            checking_setting(space, space.start),
         )
-        if self._distrusts_ipa:
+        if self._trusts_ipa:
+            choice, calls = Choice(IPA()), 0
+        elif self._distrusts_ipa:
             why = "IPA passed its test at x0 but not at the first answer, so the search went on."
             choice, calls = search_without_ipa(why, space.objective, setting, key, budget)
         else:
@@ -84,7 +88,7 @@ class GradientSolver(Solver):
         if not reserve:
             return 0, False
         space = Space.of(problem, state.scale)
-        setting = _test_setting(space, self._best(state.search))
+        setting = checking_setting(space, self._best(state.search))
         verdict, calls = judge_ipa(
             space.objective, setting, key, reserve * _RESERVE_SHARE // TEST_SHARE
         )
@@ -98,7 +102,8 @@ class GradientSolver(Solver):
         return f"Gradients by {gradients.estimator.name!r}. {gradients.reason}".strip()
 
 
-def _test_setting(space: Space, point: Array) -> Setting:
+def checking_setting(space: Space, point: Array) -> Setting:
+    """The setting in which to test IPA at a point."""
     return space.setting(point, step=0.25)
 
 

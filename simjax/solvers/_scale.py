@@ -2,7 +2,8 @@
 
 A coordinate's length is about the shortest step from x0 that, both ways, reaches a bound or makes
 the objective clearly worse: worse by more than one replication's noise, and by more than the best
-improvement seen. The best point on that line is then within reach. The rule is ours.
+improvement seen. The best point on that line is then within reach. Where the objective levels
+off instead, the length is that of the last step that clearly gained. The rule is ours.
 """
 
 from typing import NamedTuple
@@ -27,8 +28,9 @@ class _Search(NamedTuple):
     length: Array
     was_enough: Array  # whether the previous length reached far enough
     settled: Array
-    improved: Array  # whether any step on this coordinate beat x0
     best_gain: Array
+    own_gain: Array  # the last gain on this coordinate that was clearly more than those before
+    own_length: Array  # and its step
 
 
 def most_pilot_calls(size: int, budget: int) -> int:
@@ -75,23 +77,27 @@ def _measure_traced(
         settled = search.settled | turned | (width == 0) | ~jnp.isfinite(here)
         # Shrink while it is enough, and grow while it is not. On turning, keep what was enough.
         factor = jnp.where(enough, jnp.where(settled, 1, 1 / _STRIDE), _STRIDE)
+        gain = jnp.fmax(*-change)
+        gained = gain > search.own_gain + noise
         return _Search(
             rounds=search.rounds + 1,
             length=jnp.where(search.settled, search.length, search.length * factor),
             was_enough=enough,
             settled=settled,
-            improved=search.improved | (change < -noise).any(0),
             best_gain=best_gain,
+            own_gain=jnp.where(gained, gain, search.own_gain),
+            own_length=jnp.where(gained, search.length, search.own_length),
         )
 
-    nothing = jnp.zeros(size, bool)
+    nothing, zeros = jnp.zeros(size, bool), jnp.zeros_like(start)
     last = lax.while_loop(
         lambda search: (search.rounds < rounds) & ~search.settled.all(),
         probe,
-        _Search(jnp.zeros((), int), guess, nothing, nothing, nothing, jnp.zeros((), start.dtype)),
+        _Search(jnp.zeros((), int), guess, nothing, nothing, zeros[0], zeros, zeros),
     )
-    flat = ~(last.settled | last.was_enough | last.improved)
-    length = jnp.maximum(jnp.where(flat, guess, last.length), 256 * eps * jnp.abs(start))
+    levels_off = ~(last.settled | last.was_enough)
+    useful = jnp.where(last.own_gain > 0, _STRIDE * last.own_length, guess)
+    length = jnp.maximum(jnp.where(levels_off, useful, last.length), 256 * eps * jnp.abs(start))
     return _power_of_two(jnp.minimum(length, width)), last.rounds * replications * (2 * size + 1)
 
 

@@ -99,7 +99,9 @@ class Space(NamedTuple):
                 )
 
             together = (needs.most_lanes() if common else needs.chunk(2**30)) // chunk
-            if together >= count:
+            if needs.on_host and wanted is not None:  # which skips a point that is NaN
+                rows = jnp.where((rows[1] < wanted)[:, None], rows[0], jnp.nan), rows[1]
+            if together >= count or needs.on_host:
                 return jax.vmap(at)(rows)
             needed = count if wanted is None else _most_of_any_run((rows[1] < wanted).sum())
             return _in_batches(at, rows, _even_part(count, max(together, 1)), needed)

@@ -17,7 +17,7 @@ from simjax.gradients._estimator import Estimator, Setting
 from simjax.problem import Problem
 from simjax.solvers._base import Outcome
 from simjax.solvers._gradient_based import Gradients, GradientSolver, check_affordable, given_step
-from simjax.solvers._space import Space, read
+from simjax.solvers._space import Reading, Space, read
 from simjax.solvers.sample_average import _quasi_newton as quasi_newton
 
 _FEWEST_EVALUATIONS = 4
@@ -77,7 +77,7 @@ class SAA(GradientSolver):
 
     def _start(self, space: Space, key: Array, budget: int) -> tuple[Frozen, int]:
         def sample_size(estimator: Estimator, calls: int) -> int:
-            draws = calls // _calls(estimator, space)
+            draws = calls // calls_each(estimator, space)
             evaluations = max(15 + 3 * min(len(space.start), 40), int(math.sqrt(draws) / 10))
             size = self.sample_size or max(draws // evaluations, 1)
             check_affordable(draws // size, estimator)
@@ -94,23 +94,12 @@ class SAA(GradientSolver):
         return search, spent
 
     def _advance(self, space: Space, search: Frozen, key: Array, remaining: Array) -> Outcome:
-        estimator, optimizer = search.gradients.estimator, search.optimizer
-        point = optimizer.trial(space.low, space.high)
-        step = given_step(estimator, space)
-        if step is None:  # the rate that balances bias and noise where paths jump
-            rounding = 64 * jnp.finfo(point.dtype).eps * jnp.abs(point)
-            step = jnp.maximum(0.2 * search.size**-0.2, rounding)
-        baseline = jnp.nan_to_num(optimizer.best.value, posinf=0)
-        setting = space.setting(point, step, baseline)
-        task = Partial(_value_and_gradient, estimator, space.objective, setting)
-        found = read(task, point, as_key(search.key), search.size, search.gradients.batch)
-        evaluation = quasi_newton.Evaluation(point, *found.mean)
-        optimizer = quasi_newton.advance(optimizer, evaluation, space.low, space.high)
-        calls = search.size * _calls(estimator, space)
+        optimizer, found = try_on_sample(space, search)
+        calls = search.size * calls_each(search.gradients.estimator, space)
         return Outcome(
             search._replace(optimizer=optimizer),
             calls,
-            evaluation.value,
+            found.mean[0],
             found.stderr[0],
             found.trouble,
             usable=found.trouble.count == 0,
@@ -122,5 +111,22 @@ class SAA(GradientSolver):
         return search.optimizer.best.point
 
 
-def _calls(estimator: Estimator, space: Space) -> int:
+def calls_each(estimator: Estimator, space: Space) -> int:
+    """The model calls in one replication of a value and its gradient."""
     return estimator.calls(space.objective) + estimator.perturbs
+
+
+def try_on_sample(space: Space, search: Frozen) -> tuple[quasi_newton.QuasiNewton, Reading]:
+    """The optimizer after its next trial, and that trial's value and gradient on the sample."""
+    estimator, optimizer = search.gradients.estimator, search.optimizer
+    point = optimizer.trial(space.low, space.high)
+    step = given_step(estimator, space)
+    if step is None:  # the rate that balances bias and noise where paths jump
+        rounding = 64 * jnp.finfo(point.dtype).eps * jnp.abs(point)
+        step = jnp.maximum(0.2 * search.size**-0.2, rounding)
+    baseline = jnp.nan_to_num(optimizer.best.value, posinf=0)
+    setting = space.setting(point, step, baseline)
+    task = Partial(_value_and_gradient, estimator, space.objective, setting)
+    found = read(task, point, as_key(search.key), search.size, search.gradients.batch)
+    evaluation = quasi_newton.Evaluation(point, *found.mean)
+    return quasi_newton.advance(optimizer, evaluation, space.low, space.high), found

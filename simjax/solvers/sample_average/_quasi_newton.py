@@ -51,6 +51,15 @@ class QuasiNewton(NamedTuple):
         """Whether searches along the quasi-Newton and the steepest direction both got nowhere."""
         return self.stalls >= _STALLS_TO_CONVERGE
 
+    def on_new_sample(self, point: Array) -> "QuasiNewton":
+        """The state whose next trial is `point`, on another function of like curvature."""
+        return begin(point)._replace(moves=self.moves, changes=self.changes)
+
+    def promise(self, gradient: Array, low: Array, high: Array) -> Array:
+        """Twice the decrease that the curvature pairs expect from this gradient at `base`."""
+        direction = _direction(self.base, gradient, self.moves, self.changes, low, high)
+        return -_dot(gradient, direction)
+
 
 def begin(point: Array) -> QuasiNewton:
     """The state whose first trial is `point`."""
@@ -75,10 +84,12 @@ def _dot(first: Array, second: Array) -> Array:
     return (first * second).sum(-1)
 
 
-def _direction(at: Evaluation, moves: Array, changes: Array, low: Array, high: Array) -> Array:
-    """The two-loop recursion, over the coordinates that no bound is holding."""
+def _direction(
+    at: Evaluation, gradient: Array, moves: Array, changes: Array, low: Array, high: Array
+) -> Array:
+    """The two-loop recursion on a gradient, over the coordinates that no bound is holding."""
     held = ((at.point <= low) & (at.gradient > 0)) | ((at.point >= high) & (at.gradient < 0))
-    gradient, moves, changes = (jnp.where(held, 0, each) for each in (at.gradient, moves, changes))
+    gradient, moves, changes = (jnp.where(held, 0, each) for each in (gradient, moves, changes))
     curvature = _dot(moves, changes)
     usable = curvature > 0
     inverse = jnp.where(usable, 1 / jnp.where(usable, curvature, 1), 0)
@@ -95,7 +106,7 @@ def _direction(at: Evaluation, moves: Array, changes: Array, low: Array, high: A
     # Scaling by the newest pair alone, as is usual, would shrink every direction at a kink.
     typical = jnp.where(usable, _dot(moves, moves) * inverse, 1)
     scale = jnp.exp(jnp.log(typical).sum() / jnp.maximum(usable.sum(), 1))
-    steepest = jnp.abs(gradient).max()
+    steepest = jnp.where(held, 0, jnp.abs(at.gradient)).max()
     scale = jnp.where(usable.any(), scale, _FIRST_MOVE / jnp.where(steepest > 0, steepest, 1))
     vector, weights = lax.scan(project, gradient, (moves, changes, inverse))
     return -lax.scan(restore, scale * vector, (moves, changes, inverse, weights), reverse=True)[0]
@@ -138,14 +149,15 @@ def _next_search(
     stalled = state.base.value - base.value <= rounding
 
     def remembered(rows: Array, newest: Array) -> Array:
-        return jnp.where(stalled | first, 0, jnp.concatenate([newest[None], rows[:-1]]))
+        shifted = jnp.concatenate([newest[None], rows[:-1]])
+        return jnp.where(first, rows, jnp.where(stalled, 0, shifted))
 
     moves = remembered(state.moves, base.point - state.base.point)
     changes = remembered(state.changes, base.gradient - state.base.gradient)
     return begin(base.point)._replace(
         base=base,
         best=base,
-        direction=_direction(base, moves, changes, low, high),
+        direction=_direction(base, base.gradient, moves, changes, low, high),
         moves=moves,
         changes=changes,
         stalls=jnp.where(stalled, state.stalls + 1, 0),

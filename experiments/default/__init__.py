@@ -1,0 +1,1 @@
+"""The default solver against SimOpt, the SMRAS paper, CMA-ES and problems of our own."""

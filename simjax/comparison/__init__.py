@@ -1,0 +1,1 @@
+"""Comparing solvers over many runs."""

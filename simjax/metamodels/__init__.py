@@ -1,0 +1,1 @@
+"""Cheap functions that stand in for a simulation."""

@@ -1,0 +1,1 @@
+"""Choosing among a few given decisions."""

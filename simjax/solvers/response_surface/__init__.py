@@ -1,0 +1,1 @@
+"""Response surface methods: steps on a polynomial fitted to simulated values."""
