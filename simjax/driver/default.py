@@ -216,9 +216,13 @@ class Staged(Route):
 
         *_, race = self._calls(findings)
         if leg.number == _LAST:
-            winner = race_points(self.problem, [end, leg.start], key, min(left, race))
-            findings = findings._replace(last_lost=np.bool_(winner.index == 1))
-            return Turn(None, winner.x, winner.replications, findings)
+            # The race is short, so the answer with more behind it stands unless clearly beaten.
+            favourite = int(findings.wide_won and not findings.paired)
+            ends = [end, leg.start]
+            winner = race_points(self.problem, ends, key, min(left, race))
+            chosen = winner.index if winner.clearly else favourite
+            findings = findings._replace(last_lost=np.bool_(chosen == 1))
+            return Turn(None, ends[chosen], winner.replications, findings)
         rivals = [findings.first_end, end]
         winner = race_points(self.problem, rivals, replication_key(key, 0), race)
         findings, calls = findings._replace(wide_won=np.bool_(winner.index == 1)), 0

@@ -14,7 +14,7 @@ from simjax._keys import as_key
 from simjax.engine.compiling import compiled
 from simjax.engine.model import replication_key
 from simjax.problem import Problem, check_problem
-from simjax.solvers._scale import measure_scale, most_pilot_calls
+from simjax.solvers._scale import evened, measure_scale, most_pilot_calls
 from simjax.solvers._space import Space, Trouble, choose
 
 MOST_BAD_STEPS = 30  # in a row, before a search has failed
@@ -98,6 +98,7 @@ class Solver(abc.ABC):
     _sized_for: int | None = dataclasses.field(default=None, repr=False)
 
     _keeps_to_regions: ClassVar[bool] = False
+    _evens_lengths: ClassVar[bool] = False
 
     def init(self, problem: Problem, key: Any, *, budget: int) -> State:
         """Run the pilots and plan a search of at most `budget` model calls, pilots included."""
@@ -105,6 +106,7 @@ class Solver(abc.ABC):
         # The pilot moves one coordinate at a time, which a region need not allow.
         for_pilot = budget if self._needs_lengths() and problem._region is None else 0
         scale, spent = measure_scale(problem, replication_key(key, 0), for_pilot, self.common_keys)
+        scale = evened(scale) if self._evens_lengths else scale
         space = Space.of(problem, scale)
         left = budget - most_pilot_calls(len(scale), for_pilot)
         search, calls = self._start(space, replication_key(key, 1), left)

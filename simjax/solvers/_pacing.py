@@ -22,12 +22,13 @@ class Pace(NamedTuple):
     answer: Array
     weight: Array  # the replications behind the answer
     idle_rounds: Array
+    noisiness: Array  # the last round's
 
     @classmethod
     def begin(cls, point: Array, first: int, largest: int) -> "Pace":
         """Before any round."""
-        zero = jnp.zeros((), int)
-        return cls(zero + first, zero + largest, point, jnp.zeros((), point.dtype), zero)
+        zero, nothing = jnp.zeros((), int), jnp.zeros((), point.dtype)
+        return cls(zero + first, zero + largest, point, nothing, zero, nothing)
 
     @property
     def converged(self) -> Array:
@@ -37,7 +38,8 @@ class Pace(NamedTuple):
     def after(self, point: Array, noisiness: Array, idle: Array, growth: float) -> "Pace":
         """Take in a round that ended at `point`. `noisiness` is 1 if noise explains its move."""
         size = self.size.astype(point.dtype)
-        weight = _MEMORY * noisiness**2 * self.weight + size
+        # One round can look clear by chance, so it takes two to discard the average.
+        weight = _MEMORY * (jnp.maximum(noisiness, self.noisiness)) ** 2 * self.weight + size
         factor = jnp.where(idle, _IDLE_GROWTH, jnp.where(noisiness >= 1, growth, 1))
         return Pace(
             jnp.minimum(jnp.ceil(factor * size).astype(int), self.largest),
@@ -45,6 +47,7 @@ class Pace(NamedTuple):
             self.answer + size / weight * (point - self.answer),
             weight,
             jnp.where(idle, self.idle_rounds + 1, 0),
+            noisiness,
         )
 
     def after_progress(self, point: Array, moving: Any, noisiness: Array) -> "Pace":

@@ -104,6 +104,19 @@ def _measure_traced(
 _measure = compiled(_measure_traced, static_argnums=(4, 5))
 
 
+def _evened_traced(lengths: Array) -> Array:
+    """Each length, up to one of the pilot's strides nearer to the median of them all.
+
+    The pilot errs by a stride or so. A method that steps along the gradient feels the square of
+    that error, so differences that small are better ignored.
+    """
+    median = jnp.sort(lengths)[len(lengths) // 2]
+    return jnp.clip(median, lengths / _STRIDE, lengths * _STRIDE)
+
+
+evened = compiled(_evened_traced)
+
+
 def _power_of_two(length: Array) -> Array:
     usable = (length > jnp.finfo(length.dtype).tiny ** 0.75) & jnp.isfinite(length)
     return jnp.ldexp(jnp.ones_like(length), jnp.frexp(jnp.where(usable, length, 1) * 0.7)[1])

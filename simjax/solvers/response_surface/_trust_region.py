@@ -19,11 +19,11 @@ from simjax.solvers._space import Reading, Space, first_trouble, round_size
 MOST_FOR_INTERACTIONS = 30  # coordinates
 _FEWEST_WITH_INTERACTIONS = 16  # iterations that the budget must afford
 _TRIALS = 2  # the centre and the candidate
-_ITERATIONS = (200, 64, 12)  # that the budget would buy with the first, usual and largest sample
+_ITERATIONS = (100, 64, 8)  # that the budget would buy with the first, usual and largest sample
 _SAMPLE_GROWTH = 1.3
 _FIRST_RADIUS = 0.25  # natural lengths
 _POOR, _GOOD = 0.25, 0.6  # ratios of the decrease seen to that promised
-_SLACK, _MISFIT, _FAINT = 2.0, 2.0, 4.0  # times the noise in a point's value
+_SLACK, _MISFIT, _FAINT = 2.0, 1.3, 3.0  # times the noise in a point's value
 _DISAGREEMENT = 0.5  # the share of each half's gain that the other denies, if all is noise
 _HESSIAN_MEMORY = 0.7
 

@@ -69,6 +69,7 @@ class QuasiNewton(GradientSolver):
     """
 
     name = "quasi-newton"
+    _evens_lengths = True
     sample_size: int | None = None
     sample_growth: float = 1.25
 
