@@ -11,6 +11,7 @@ import simjax as sj
 
 FALSE_ALARM = 2e-5  # of each goodness-of-fit test
 SOLVERS = ["sa", "spsa", "saa", "ce", "mras", "smras"]
+ADAPTIVE = ["quasi-newton", "trust-region"]
 
 
 def flat(tree):

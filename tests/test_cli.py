@@ -1,5 +1,6 @@
 """The commands."""
 
+import csv
 import json
 import os
 import subprocess
@@ -36,9 +37,33 @@ def test_solve_prints_one_json_object(in_folder, capsys):
     found = json.loads(capsys.readouterr().out)
     assert found["x"] == pytest.approx(4, abs=0.6)
     assert found["value"]["mean"] == pytest.approx(2, abs=0.1)
-    assert (found["value"]["n"], found["solver"]) == (20_000, "ce")
+    assert (found["value"]["n"], found["solver"]) == (20_000, "trust-region")
     assert found["replications"] <= 200_000
     assert found["status"] in ("budget", "converged")
+
+
+def test_compare_prints_saves_draws_and_resumes(in_folder, capsys):
+    command = "compare depot --solvers sa,spsa --runs 4 --budget 1e3 --checkpoint kept.json"
+    assert main([*command.split(), "--save", "table.csv", "--plot", "study.png"]) == 0
+    assert "depot: minimize, budget 1,000" in capsys.readouterr().out
+    assert (in_folder / "study.png").read_bytes().startswith(b"\x89PNG")
+    saved = list(csv.DictReader((in_folder / "table.csv").read_text().splitlines()))
+    assert main([*command.split(), "--json"]) == 0
+    table = json.loads(capsys.readouterr().out)["table"]
+    assert [(row["solver"], float(row["mean"])) for row in saved] == [
+        (name, row["mean"]) for name, row in zip(["sa", "spsa"], table, strict=True)
+    ]
+
+
+@pytest.mark.filterwarnings("default::simjax.SimjaxWarning")
+def test_compare_exits_with_one_if_runs_fail(capsys):
+    assert main(["compare", "flow-line", "--solvers", "sa", "--runs", "2"]) == 1
+    assert "2 of 2 runs failed" in capsys.readouterr().err
+
+
+def test_solve_draws_its_search(in_folder):
+    assert main(["solve", "depot", "--solver", "sa", "--budget", "1e3", "--plot", "run.svg"]) == 0
+    assert "Model calls" in (in_folder / "run.svg").read_text()
 
 
 def test_check_names_the_line_and_exits_with_one(in_folder, capsys):
@@ -63,6 +88,12 @@ def test_check_names_the_line_and_exits_with_one(in_folder, capsys):
         ("solve shop.py:problem", "def broken(:", "SyntaxError"),
         ("check shop.py:problem", "x = undefined", "shop.py, line 3: NameError"),
         ("solve shop.py", "problem = sj.Problem(lambda x, key: max(x, 0), 1.0)", "jnp.maximum"),
+        ("solve mm1 --plot shop.py", "", "End it in one of .png"),
+        ("solve mm1 --plot gone/run.png", "", "Cannot write gone/run.png"),
+        ("compare mm1 --save shop.py", "", "End it in .csv or .json"),
+        ("compare mm1 --save gone/table.csv", "", "Cannot write gone/table.csv"),
+        ("compare mm1 --solvers sa,spas", "", "Did you mean 'spsa'"),
+        ("compare mm1 --checkpoint shop.py", "", "shop.py is damaged"),
         ("solve mm1 --checkpoint shop.py", "", "shop.py is damaged"),
     ],
 )

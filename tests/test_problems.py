@@ -39,12 +39,34 @@ def test_every_solver_comes_within_002_on_kim_s_cases(solver):
         assert_agrees(result.value, true_profit(name, result.x))
 
 
-@pytest.mark.parametrize("name", sj.problems.names()[6:-1])
+@pytest.mark.parametrize("name", sj.problems.names()[6:19])
 def test_the_papers_problems_have_their_stated_values(name):
     problem, about = sj.problems.get(name), sj.problems.describe(name)
     found = sj.estimate(problem.model, about.x, 0, n=2000 if "line" in name else 400_000)
     # A line's finite run, and the reciprocal of a mean, leave a bias of under 0.2%.
     assert_agrees(found, about.value, precision=0.02, rounding=0.002 * ("line" in name) + 4e-5)
+
+
+# Measured in SimOpt 1.2.4: the value and its standard error at the start, and at the best known x.
+@pytest.mark.parametrize(
+    ("name", "n", "at_start", "at_best"),
+    [
+        ("MM1-1", 20_000, (2.7865, 0.0006), (1.5534, 0.0026)),
+        ("SAN-1", 200_000, (54.265, 0.080), (18.038, 0.013)),
+        ("SSCONT-1", 40_000, (620.38, 0.32), (517.69, 0.40)),
+        ("CNTNEWS-1", 400_000, (0, 0), (0.4634, 0.0009)),
+        ("DYNAMNEWS-1", 2000, (120, 0), (169.5, 0)),
+        ("IRONORECONT-1", 30_000, (132_066, 1458), (251_833, 775)),
+        ("PARAMESTI-1", 400_000, (-9.113, 0.008), (-4.628, 0.003)),
+        ("DUALSOURCING-1", 4000, (3296.3, 0.8), (3192.4, 0.7)),
+    ],
+)
+def test_simopt_s_problems_agree_with_simopt(name, n, at_start, at_best):
+    problem, best = sj.problems.get(f"simopt/{name}"), sj.problems.describe(f"simopt/{name}").x
+    for x, (mean, stderr) in (problem.x0, at_start), (best, at_best):
+        found = sj.estimate(problem.model, np.float32(x), 0, n=n)
+        assert abs(found.mean - mean) <= 4 * np.hypot(found.stderr, stderr) + 4e-5 * abs(mean)
+        assert found.stderr <= stderr + 4e-5 * abs(mean)
 
 
 def test_the_four_functions_have_their_values_away_from_the_optimum():

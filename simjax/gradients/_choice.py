@@ -78,6 +78,12 @@ def autodiff_failure(objective: Objective, setting: Setting) -> str | None:
     return None
 
 
+def refuse_impossible_ipa(asked: Estimator | None, objective: Objective, setting: Setting) -> None:
+    """Raise if the user asked for IPA on a model that JAX cannot differentiate."""
+    if isinstance(asked, IPA) and (failure := autodiff_failure(objective, setting)):
+        raise ValueError(f"Method 'ipa' cannot be used: {failure} Use 'auto'.")
+
+
 def surely_jumps(facts: Fact) -> bool:
     """Whether a discrete draw depends on x, which needs no test."""
     return any(spot.what == DISCRETE_DRAW for spot in facts.jumps)
@@ -141,6 +147,7 @@ def law_estimators(objective: Objective, point: Any, key: Array) -> tuple[list[E
 
 def plain_ipa(asked: Estimator | None, objective: Objective, setting: Setting) -> Choice | None:
     """IPA, if it was not ruled out by the user and the model's code shows it to be right."""
+    refuse_impossible_ipa(asked, objective, setting)
     if not isinstance(asked, IPA | None) or path_facts(objective, setting.point).jumps:
         return None
     if asked is not None:

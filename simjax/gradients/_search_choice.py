@@ -40,6 +40,7 @@ def choose_for_search(
 ) -> tuple[Choice, int]:
     """The estimator for a search from the setting's point, and the model calls that this took."""
     facts = _choice.path_facts(objective, setting.low)
+    _choice.refuse_impossible_ipa(asked, objective, setting)
     if asked is not None and not isinstance(asked, IPA):
         _choice.refuse_if_invalid(asked, objective, setting.point, key)
         return Choice(asked), 0 if asked.perturbs else _key_reuse.REPLICATIONS

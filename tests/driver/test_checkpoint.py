@@ -18,6 +18,7 @@ from jax.tree_util import Partial
 
 import simjax as sj
 from simjax.driver.checkpoint import Checkpoint
+from simjax.driver.route import OneSolver
 from tests.helpers import SOLVERS, bowl
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
@@ -93,10 +94,9 @@ def test_a_flipped_byte_is_refused_or_harmless(written, tmp_path_factory, place,
     path = tmp_path_factory.mktemp("flipped") / "run.npz"
     path.write_bytes(content)
     problem = sj.Problem(Partial(make_model(1.0), 2.0), 0.0)
+    route = OneSolver(problem, 1000, sj.solvers.SA(rule=optax.sgd(0.1)))
     try:
-        read = Checkpoint(
-            path, problem, sj.solvers.SA(rule=optax.sgd(0.1)), sj._keys.as_key(0), 1000
-        )._arrays
+        read = Checkpoint(path, route, sj._keys.as_key(0))._arrays
     except ValueError:
         read = {}
     original = np.load(io.BytesIO(written))
@@ -113,11 +113,11 @@ def test_an_unwritable_path_fails_before_the_search(tmp_path):
     "solver",
     [
         name if name in SOLVERS else pytest.param(name, marks=pytest.mark.slow)
-        for name in sj.solvers.names()
+        for name in [*sj.solvers.names(), "auto"]
     ],
 )
 def test_version_1_checkpoints_resume_in_a_later_release(solver, tmp_path, monkeypatch):
-    """Each fixture is the bowl's search on key 0, stopped after three steps."""
+    """Each fixture is the bowl's search on key 0, stopped three steps into its last leg."""
     monkeypatch.setattr("simjax.driver.fingerprint.VERSION", "later")
     path = shutil.copy(FIXTURES / f"checkpoint-1-{solver}.npz", tmp_path)
     saved = np.load(path)["record.point"][np.load(path)["record.replications"] >= 0]
@@ -139,7 +139,7 @@ def test_a_killed_run_resumes_to_exactly_the_uninterrupted_answer(tmp_path, sent
     command = [sys.executable, "-c", script, "solve", "mm1", "--json", "--budget", "2e6"]
 
     def spent():
-        return int(np.load(path)["state.replications"]) if path.exists() else 0
+        return int(np.load(path)["record.replications"].max()) if path.exists() else 0
 
     with subprocess.Popen([*command, "--checkpoint", path], stdout=subprocess.PIPE) as process:
         while spent() < 100_000 and process.poll() is None:

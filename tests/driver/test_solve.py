@@ -11,7 +11,7 @@ import pytest
 
 import simjax as sj
 from simjax.driver import progress, run
-from tests.helpers import SOLVERS, assert_agrees, bowl
+from tests.helpers import ADAPTIVE, SOLVERS, assert_agrees, bowl
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 
@@ -20,10 +20,12 @@ def test_the_result_is_evaluated_afresh_and_prints_readably():
     problem, gap = bowl()
     result = sj.solve(problem, 0, budget=200_000)
     assert_agrees(result.value, 5 + 45 * gap(result.x))
-    assert (result.value.n, result.status, result.replications) == (20_000, "budget", 200_000)
+    assert (result.value.n, result.status) == (20_000, "budget")
+    assert 190_000 < result.replications <= 200_000
     assert sj.solve(problem, 0, budget=200_000, evaluations=5000).value.n == 5000
     text = " ".join(str(result).split())
-    assert all(part in text for part in ("95% interval", "200,000 replications", "'sa' was chosen"))
+    parts = "95% interval", f"{result.replications:,} replications", "'quasi-newton' was chosen"
+    assert all(part in text for part in parts)
 
     history = result.history
     assert len(history.replications) <= 200
@@ -90,7 +92,7 @@ def cliff(edge, x, key):
     "solver",
     [
         name if name in ("sa", "ce") else pytest.param(name, marks=pytest.mark.slow)
-        for name in SOLVERS
+        for name in [*SOLVERS, *ADAPTIVE, "auto"]
     ],
 )
 def test_a_solver_keeps_its_last_good_state_and_reports_nans(solver):

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import simjax as sj
-from tests.helpers import SOLVERS, bowl, compilations
+from tests.helpers import ADAPTIVE, SOLVERS, bowl, compilations
 
 BUDGET = 200_000
 COPIES = [
@@ -23,10 +23,10 @@ COPIES = [
 
 
 def test_the_list_of_solvers_is_complete():
-    assert sj.solvers.names() == [*SOLVERS, "rank-search", "annealing"]
+    assert sj.solvers.names() == [*SOLVERS, "rank-search", "annealing", *ADAPTIVE]
 
 
-@pytest.mark.parametrize("solver", SOLVERS)
+@pytest.mark.parametrize("solver", [*SOLVERS, *ADAPTIVE, "auto"])
 @pytest.mark.parametrize("seeds", [1, pytest.param(30, marks=pytest.mark.slow)])
 def test_the_bowl_is_solved_at_any_scale(solver, seeds):
     for copy in COPIES[: 4 if seeds > 1 else None]:
@@ -40,7 +40,7 @@ def test_the_bowl_is_solved_at_any_scale(solver, seeds):
             )
 
 
-@pytest.mark.parametrize("solver", SOLVERS)
+@pytest.mark.parametrize("solver", [*SOLVERS, *ADAPTIVE, "auto"])
 def test_the_same_key_gives_the_same_answer_without_recompiling(solver):
     first = sj.solve(bowl()[0], 3, solver=solver, budget=BUDGET)
     with compilations() as seen:
@@ -50,7 +50,9 @@ def test_the_same_key_gives_the_same_answer_without_recompiling(solver):
     assert again.to_json() == first.to_json() != other.to_json()
 
 
-@pytest.mark.parametrize("name", SOLVERS)
+@pytest.mark.parametrize(
+    "name", SOLVERS + [pytest.param(name, marks=pytest.mark.slow) for name in ADAPTIVE]
+)
 def test_a_researcher_can_jit_scan_and_vmap_the_steps(name):
     (problem, gap), solver = bowl(), sj.solvers.get(name)
     start = solver.init(problem, 0, budget=BUDGET)
@@ -58,7 +60,7 @@ def test_a_researcher_can_jit_scan_and_vmap_the_steps(name):
     @jax.jit
     @lambda run: jax.vmap(run, (None, None, 0))
     def run(problem, state, key):
-        keys = jax.random.split(key, 1400 if name in ("sa", "spsa") else 60)
+        keys = jax.random.split(key, 1400 if name in ("sa", "spsa", *ADAPTIVE) else 60)
         state, info = jax.lax.scan(lambda state, key: solver.step(problem, state, key), state, keys)
         return solver.recommend(problem, state), state, info
 
@@ -77,7 +79,7 @@ def plan(x, key):
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::simjax.SimjaxWarning")
-@pytest.mark.parametrize("solver", SOLVERS)
+@pytest.mark.parametrize("solver", SOLVERS + ADAPTIVE)
 def test_pytrees_maximising_fixed_coordinates_nan_regions_and_independent_keys_in_float64(solver):
     with jax.enable_x64(True):
         x0 = {"price": 9, "stock": np.array([4.0, 3.0])}
@@ -95,7 +97,7 @@ def test_pytrees_maximising_fixed_coordinates_nan_regions_and_independent_keys_i
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("solver", SOLVERS)
+@pytest.mark.parametrize("solver", SOLVERS + ADAPTIVE)
 def test_the_least_budget_that_the_error_names_works(solver):
     problem = bowl()[0]
     with pytest.raises(ValueError, match=r"budget=1 is too small.*Use budget=\d+") as caught:
@@ -147,6 +149,9 @@ def test_the_model_sees_only_points_inside_the_bounds_and_no_more_than_are_count
         (lambda: sj.solvers.SA(rule=0.1), "rule must be an optax rule"),
         (lambda: sj.solvers.SA(estimator="ipo"), "Did you mean 'ipa'"),
         (lambda: sj.solvers.SAA(sample_size=0), "sample_size=0 is too small"),
+        (lambda: sj.solvers.QuasiNewton(sample_growth=0.5), "sample_growth must"),
+        (lambda: sj.solvers.TrustRegion(radius=0), "radius must"),
+        (lambda: sj.solvers.TrustRegion(interactions="yes"), "interactions must"),
         (lambda: sj.solve(plan, 0, budget=100), r"Wrap a model as sj.Problem"),
         (lambda: sj.solve(bowl()[0], 0, budget=2**31), "more than the counters hold"),
         (lambda: sj.solve(bowl()[0], 0, budget=100, evaluations=1), "evaluations=1 is too small"),

@@ -1,0 +1,126 @@
+"""Python simulators as models."""
+
+import os
+
+import jax
+import numpy as np
+import pytest
+from scipy import optimize
+
+import simjax as sj
+from experiments.default.simulators import workshop, workshop_exact
+from tests.helpers import assert_agrees
+
+
+def loss(x, generator):
+    if x > 100:
+        raise KeyError("too far")
+    return (x - generator.normal(3.0)) ** 2
+
+
+def process_number(x, generator):
+    return os.getpid() if x == 0 else os._exit(1) if x < 0 else loss(x, generator)
+
+
+def counted():
+    """The loss as a model, and the list of the points that it was called at."""
+    seen = []
+
+    def simulate(x, generator):
+        seen.append(float(x))
+        return loss(x, generator)
+
+    return sj.blackbox(simulate), seen
+
+
+def test_each_replication_is_one_call_on_common_numbers():
+    model, seen = counted()
+    found = sj.estimate(model, 1.0, 0, n=3001)
+    assert len(seen) == 3001
+    assert_agrees(found, 5.0, precision=0.02)
+    key = jax.random.key(5)
+    assert model(2.0, key) - 2 * model(1.0, key) + model(0.0, key) == pytest.approx(2, abs=1e-4)
+
+
+def test_gradients_come_from_differences():
+    found = sj.gradient(sj.blackbox(loss), 1.0, 0, n=4000)
+    assert found.method != "ipa"
+    assert_agrees(found, -4.0, precision=0.02)
+
+
+def test_a_pytree_arrives_as_numpy_and_the_simulator_may_change_it():
+    def simulate(x, generator):
+        x["stock"] += 1
+        return x["price"] * x["stock"].sum() * (x["stock"].dtype == np.float64)
+
+    found = sj.estimate(sj.blackbox(simulate), {"price": 2.0, "stock": np.ones(3)}, 0, n=10)
+    assert (found.mean, found.stderr) == (12, 0)
+
+
+@pytest.mark.parametrize(
+    "solver",
+    ["auto", *(pytest.param(name, marks=pytest.mark.slow) for name in sj.solvers.names())],
+)
+def test_every_solver_works_and_books_every_call_inside_the_bounds(solver):
+    model, seen = counted()
+    problem = sj.Problem(model, 0.0, (-2.0, 8.0))
+    result = sj.solve(problem, 0, solver=solver, budget=6000, evaluations=10)
+    assert len(seen) - 10 == result.replications <= 6000
+    assert -2 <= min(seen) <= max(seen) <= 8
+    assert result.x == pytest.approx(3, abs=0.7 if solver == "annealing" else 0.3)
+
+
+def test_an_exception_names_its_point_and_can_be_replayed():
+    model = sj.blackbox(loss)
+    with pytest.raises(sj.BlackboxError, match=r"loss raised KeyError.* at x=\d+") as caught:
+        sj.solve(sj.Problem(model, 200.0), 0, solver="spsa", budget=20)
+    assert isinstance(caught.value.__cause__, KeyError)
+    with pytest.raises(KeyError):
+        loss(caught.value.x, np.random.default_rng(caught.value.seed))
+    assert np.isfinite(sj.estimate(model, 1.0, 0, n=10).mean)
+
+
+@pytest.mark.parametrize(
+    ("make", "message"),
+    [
+        (lambda: sj.blackbox(3), "fn must be a function"),
+        (lambda: sj.blackbox(loss, workers=-1), "workers"),
+        (lambda: sj.blackbox(lambda x, generator: x, workers=2), "top level of a file"),
+        (lambda: sj.estimate(sj.blackbox(lambda x, generator: None), 0.0, 0, n=2), "one number"),
+        (lambda: sj.gradient(sj.blackbox(loss), 0.0, 0, n=9, method="ipa"), "Use 'auto'"),
+        (
+            lambda: sj.solvers.SA(estimator="ipa").init(
+                sj.Problem(sj.blackbox(loss), 0.0), 0, budget=9
+            ),
+            "Use 'auto'",
+        ),
+    ],
+)
+def test_bad_input_is_named(make, message):
+    with pytest.raises((TypeError, ValueError, sj.BlackboxError), match=message):
+        make()
+
+
+@pytest.mark.slow
+def test_workers_give_the_same_numbers_and_report_errors_and_crashes():
+    model = sj.blackbox(process_number, workers=2)
+    try:
+        assert model(0.0, jax.random.key(0)) != os.getpid()
+        assert (
+            sj.estimate(model, 1.0, 0, n=500).mean == sj.estimate(counted()[0], 1.0, 0, n=500).mean
+        )
+        with pytest.raises(sj.BlackboxError, match="too far") as caught:
+            sj.estimate(model, 200.0, 0, n=500)
+        assert caught.value.x == 200
+        with pytest.raises(sj.BlackboxError, match=r"worker died.*x=-1"):
+            sj.estimate(model, -1.0, 0, n=500)
+    finally:
+        model.close()
+
+
+@pytest.mark.slow
+def test_a_simpy_model_is_solved():
+    result = sj.solve(sj.Problem(sj.blackbox(workshop), 2.0, (0.01, 5.0)), 0, budget=1000)
+    least = optimize.minimize_scalar(workshop_exact, bounds=(0.01, 5)).fun
+    assert workshop_exact(result.x) - least < 0.01 * (workshop_exact(2.0) - least)
+    assert_agrees(result.value, workshop_exact(result.x), precision=0.02)
