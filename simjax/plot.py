@@ -57,6 +57,12 @@ def _check(name: str, value: Any, kind: type, source: str) -> None:
         raise TypeError(f"{name} must be what {source} returns, not a {type(value).__name__}.")
 
 
+def _limits(bulk: np.ndarray, bottom: float, top: float) -> tuple[float, float]:
+    """`bottom` and `top`, drawn in if they lie far outside the bulk."""
+    margin = _OUTLYING * np.ptp(bulk) or np.inf
+    return max(bottom, bulk.min() - margin), min(top, bulk.max() + margin)
+
+
 def progress(result: Result, *, ax: Any = None) -> Any:
     """One search: what its steps saw along the budget, and the answer's value, with 95% intervals.
 
@@ -80,15 +86,10 @@ def progress(result: Result, *, ax: Any = None) -> Any:
         ax.axhspan(low, high, color="C1", **_BAND)
     seen = value[np.isfinite(value)]
     if len(seen) and np.isfinite(mean):
-        bulk = np.r_[np.quantile(seen, [0.1, 0.9]), seen[0], low, high]
-        margin, (bottom, top) = _OUTLYING * np.ptp(bulk), ax.get_ylim()
-        if margin > 0:
-            ax.set_ylim(max(bottom, bulk.min() - margin), min(top, bulk.max() + margin))
-    ax.set(
-        xlabel="Model calls",
-        ylabel="Objective",
-        title=_literal(f"{result.solver}: {result.status}"),
-    )
+        bulk = np.r_[np.quantile(seen, [0.1, 0.9]), np.median(seen[:3]), low, high]
+        ax.set_ylim(_limits(bulk, *ax.get_ylim()))
+    title = _literal(f"Solver: {result.solver}; status: {result.status}")
+    ax.set(xlabel="Model calls", ylabel="Objective", title=title)
     ax.legend()
     return ax
 
@@ -200,7 +201,7 @@ def objective(
     """A slice of the objective: a line with its 95% band, or a map over two coordinates.
 
     All points run on the same keys, so the picture is smoother than its errors suggest. Points that
-    break a constraint are left blank.
+    break a constraint are left blank, and values far worse than the rest are cut off.
 
     Args:
         problem: Whose objective to show.
@@ -232,20 +233,29 @@ def objective(
 
     names = [_literal(layout.names()[place]) for place in places]
     goal, reach = _objective_label(problem.maximize), critical_value(0.95, n) * stderr
+    seen = mean[np.isfinite(mean)]
+    if not len(seen):
+        ax.set_title("No feasible point of this slice has a finite value")
+        return ax
+    # The better three quarters of the values set the range, so that a pole does not flatten them.
+    bulk = np.quantile(seen, [0.25, 1] if problem.maximize else [0, 0.75])
+    least, most = _limits(bulk, seen.min(), seen.max())
     if len(places) == 1:
         ax.plot(ticks[0], mean, color="C0")
         ax.fill_between(ticks[0], mean - reach, mean + reach, color="C0", **_BAND)
         ax.axvline(centre[places[0]], color="C3", linestyle=":")
+        if (least, most) != (seen.min(), seen.max()):
+            ax.set_ylim(least - (most - least) / 20, most + (most - least) / 20)
         ax.set(xlabel=names[0], ylabel=goal)
         return ax
     colours = "viridis" if problem.maximize else "viridis_r"
-    image = ax.pcolormesh(*ticks, mean.T, shading="nearest", cmap=colours)
-    if np.isfinite(mean).any():
-        ax.set_title(f"95% intervals reach at most ±{np.nanmax(reach):.2g}")
-        levels = np.unique(np.nanquantile(mean, np.linspace(0.03, 0.97, 9)))
-        if len(levels) > 1 and min(mean.shape) > 1:
-            ax.contour(*ticks, mean.T, levels, colors="black", linewidths=0.4, linestyles="solid")
-    ax.figure.colorbar(image, ax=ax, label=goal)
+    image = ax.pcolormesh(*ticks, mean.T, shading="nearest", cmap=colours, vmin=least, vmax=most)
+    ax.set_title(f"95% intervals reach about ±{float(f'{np.nanmedian(reach):.2g}'):g}")
+    levels = np.unique(np.quantile(seen, np.linspace(0.03, 0.97, 9)))
+    if len(levels) > 1 and min(mean.shape) > 1:
+        ax.contour(*ticks, mean.T, levels, colors="black", linewidths=0.4, linestyles="solid")
+    cut = "max" if most < seen.max() else "min" if least > seen.min() else "neither"
+    ax.figure.colorbar(image, ax=ax, label=goal, extend=cut)
     ax.plot(*centre[places], "o", color="C3", markeredgecolor="white")
     ax.set(xlabel=names[0], ylabel=names[1])
     return ax

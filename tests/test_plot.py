@@ -57,6 +57,12 @@ def test_slices_show_the_exact_objective(ax):
     np.testing.assert_allclose(ax.collections[1].get_array(), exact, rtol=0.035)
 
 
+def test_a_pole_does_not_flatten_the_slice(ax):
+    problem = sj.Problem(lambda x, key: x + 1 / x + 0 * sj.random.normal(key), 2.0, (1e-6, 4.0))
+    bottom, top = sj.plot.objective(problem, 0, n=2, ax=ax).get_ylim()
+    assert 1 < bottom < 2 < 4.25 < top < 10
+
+
 @pytest.mark.parametrize(
     ("draw", "message"),
     [

@@ -15,7 +15,7 @@ from simjax.problem import Problem
 _SUFFIXES = (".png", ".svg", ".pdf")
 _PANEL_INCHES = (5.5, 4.0)
 _SLICE_POINTS = 21
-_SLICE_REPLICATIONS = (10, 1000)  # at each point: a tenth of the search's calls, within these
+_SLICE_REPLICATIONS = (10, 1000)  # at each point: as many in all as the search made, within these
 
 
 def check(path: str | None) -> None:
@@ -45,7 +45,7 @@ def of_search(path: str, problem: Problem, result: Result, seed: int) -> None:
     figure, [[left, right]] = _panels(1, 2)
     plot.progress(result, ax=left)
     along = np.flatnonzero(problem._low < problem._high)[:2].tolist() or [0]
-    n = int(np.clip(result.replications // 10 // _SLICE_POINTS ** len(along), *_SLICE_REPLICATIONS))
+    n = int(np.clip(result.replications // _SLICE_POINTS ** len(along), *_SLICE_REPLICATIONS))
     plot.objective(
         problem, seed, along=along, through=result.x, points=_SLICE_POINTS, n=n, ax=right
     )

@@ -189,6 +189,10 @@ class Staged(Route):
         sized = self.budget // 4 if self._is_wide else None
         return solvers.TrustRegion(common_keys=bool(findings.paired), _sized_for=sized)
 
+    def incumbent(self, leg: Leg, findings: Findings) -> np.ndarray | None:
+        challenged = leg.number == _WIDE and self._plan == _AMPLE and findings.paired
+        return findings.first_end if challenged else None
+
     def stage(self, leg: Leg, findings: Findings) -> tuple[Solver, int]:
         first, wide, race = self._calls(findings)
         if leg.number == _WIDE:

@@ -61,6 +61,10 @@ class Route(abc.ABC):
         """The first leg."""
         return Turn(0, self.problem._start, 0)
 
+    def incumbent(self, leg: Leg, findings: Any) -> np.ndarray | None:
+        """An earlier answer that stays the recommendation while this leg runs."""
+        return None
+
     @abc.abstractmethod
     def stage(self, leg: Leg, findings: Any) -> tuple[Solver, int]:
         """The leg's solver and its budget."""

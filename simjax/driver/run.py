@@ -192,12 +192,12 @@ class Run:
     def turn(self) -> None:
         """After a leg: begin the next, or end the search."""
         leg, state, record, findings = self.at
-        end = self.recommendation()
+        end = np.asarray(record.point)[np.argmax(np.asarray(record.replications))]
         turn = self.route.onward(leg, findings, state, end, self._key(leg, _REVIEW))
         if turn.number is None:
             self.ending = turn
             return
-        leg = self._leg(turn, self.replications)
+        leg, record = self._leg(turn, self.replications), self._shown_record()
         fresh = self._initial_state(leg, turn.findings)
         if state.trouble.count:  # it is kept in a leg's own units
             point = state.trouble.point * state.scale / fresh.scale
@@ -212,9 +212,18 @@ class Run:
         closing = 0 if self.ending is None else self.ending.calls
         return int(self.at.leg.spent) + int(self.at.state.replications) + closing
 
+    def _shown_record(self) -> Record:
+        """The record, with the route's incumbent in place of this leg's own recommendations."""
+        leg, _, record, findings = self.at
+        incumbent = self.route.incumbent(leg, findings)
+        if incumbent is None:
+            return record
+        own = np.asarray(record.replications) > leg.spent
+        return record._replace(point=np.where(own[:, None], incumbent, np.asarray(record.point)))
+
     def history_rows(self) -> Record:
         """The rows recorded so far; the last holds the recommendation."""
-        rows = self._first_record() if self.position is None else self.at.record
+        rows = self._first_record() if self.position is None else self._shown_record()
         rows = Record(*(np.asarray(field)[np.asarray(rows.replications) >= 0] for field in rows))
         if self.ending is not None and (self.ending.point != rows.point[-1]).any():
             rows.replications[-1], rows.point[-1] = self.replications, self.ending.point

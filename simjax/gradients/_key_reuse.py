@@ -10,6 +10,7 @@ from jax import Array
 
 from simjax import _jaxpr
 from simjax._jaxpr import Equation
+from simjax._keys import as_key
 from simjax.engine.compiling import compiled
 from simjax.engine.objective import Objective
 from simjax.gradients import _primitives as known
@@ -94,7 +95,7 @@ def reused_keys(objective: Objective, point: Any, key: Array) -> list[Spot]:
     only = next(iter(draws.items()), None) if len(draws) == 1 else None
     if not draws or (only and len(only[0]) == 1 and not only[1].invars[0].aval.shape):
         return []  # one draw that runs once shares with nothing
-    records = jax.device_get(_record(objective, point, key))
+    records = jax.device_get(_record(objective, point, as_key(key)))
     spots = [Spot(*known.user_line(equation), REUSE) for equation in draws.values()]
     shared: set[Spot] = set()
     for replication in range(REPLICATIONS):

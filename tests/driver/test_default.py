@@ -52,6 +52,7 @@ def test_resuming_from_any_leg_gives_the_same_answer(monkeypatch, tmp_path):
     results = [sj.solve(problem, 0, budget=200_000, checkpoint=path) for _ in range(4)]
     assert stopped_in == [0, 1, 2]
     assert [each.status for each in results[:3]] == ["interrupted"] * 3
+    assert bowl()[1](results[1].x) < 0.001  # the wide search has not displaced the local answer
     assert results[3].to_json() == whole.to_json()
 
 

@@ -18,6 +18,7 @@ from jax.tree_util import Partial
 
 import simjax as sj
 from simjax.driver import run
+from simjax.driver.route import OneSolver
 from simjax.engine import devices, host, kernel, team
 from simjax.engine.model import replication_key
 from simjax.engine.objective import flat_objective
@@ -25,7 +26,7 @@ from simjax.engine.plan import plan
 from simjax.gradients._estimator import Setting
 from simjax.problems._queue import time_in_system
 from tests.engine import scale_out_run
-from tests.helpers import SOLVERS, bowl
+from tests.helpers import ADAPTIVE, SOLVERS, bowl
 
 ROOT = Path(__file__).parents[2]
 
@@ -172,8 +173,9 @@ def test_the_engine_lowers_for_cuda_with_chunks_that_fill_the_device(for_cuda, m
     assert host.compiled(print)() == {"compiler_options": None}
 
 
-@pytest.mark.parametrize("name", SOLVERS)
+@pytest.mark.parametrize("name", SOLVERS + ADAPTIVE)
 def test_each_solver_s_steps_lower_for_cuda_as_one_loop(for_cuda, name):
     problem, solver, key = bowl()[0], sj.solvers.get(name), jax.random.key(0)
-    start = run.Run(problem, solver, key, 200_000, None)._begin()
-    for_cuda(lambda *given: run._steps(solver, None, *given), start, problem, key, 200_000, 100)
+    search = run.Run(OneSolver(problem, 200_000, solver), key)
+    search.begin()
+    for_cuda(lambda *given: run._steps(solver, None, *given), search.at, problem, key, 200_000, 100)
