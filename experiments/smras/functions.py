@@ -57,10 +57,15 @@ def _solvers(name: str, budget: int) -> dict[str, Any]:
     }
 
 
+@functools.cache
+def _noiseless(name: str) -> Any:
+    function = getattr(_functions, name.replace("-", "_"))
+    return jax.jit(jax.numpy.vectorize(function, signature="(n)->()"))
+
+
 def true_values(name: str, points: np.ndarray) -> np.ndarray:
     """The noiseless function at each point, on the last axis."""
-    function = getattr(_functions, name.replace("-", "_"))
-    return np.asarray(jax.jit(jax.numpy.vectorize(function, signature="(n)->()"))(points), float)
+    return np.asarray(_noiseless(name)(points), float)
 
 
 @functools.cache

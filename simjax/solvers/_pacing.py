@@ -35,11 +35,14 @@ class Pace(NamedTuple):
         """Whether round after round has had nothing to gain."""
         return self.idle_rounds >= _IDLE_ROUNDS
 
+    def _kept(self, noisiness: Array) -> Array:
+        """The weight left to the answer. A round can look clear by chance, so it takes two."""
+        return jnp.maximum(noisiness, self.noisiness) ** 2 * self.weight
+
     def after(self, point: Array, noisiness: Array, idle: Array, growth: float) -> "Pace":
         """Take in a round that ended at `point`. `noisiness` is 1 if noise explains its move."""
         size = self.size.astype(point.dtype)
-        # One round can look clear by chance, so it takes two to discard the average.
-        weight = _MEMORY * (jnp.maximum(noisiness, self.noisiness)) ** 2 * self.weight + size
+        weight = _MEMORY * self._kept(noisiness) + size
         factor = jnp.where(idle, _IDLE_GROWTH, jnp.where(noisiness >= 1, growth, 1))
         return Pace(
             jnp.minimum(jnp.ceil(factor * size).astype(int), self.largest),
@@ -52,5 +55,5 @@ class Pace(NamedTuple):
 
     def after_progress(self, point: Array, moving: Any, noisiness: Array) -> "Pace":
         """Within a round: its point so far becomes the answer, if that is far ahead of the rest."""
-        ahead = moving & (noisiness**2 * self.weight < self.size / 4) | (self.weight == 0)
+        ahead = moving & (self._kept(noisiness) < self.size / 4) | (self.weight == 0)
         return self._replace(answer=jnp.where(ahead, point, self.answer))

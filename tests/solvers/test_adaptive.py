@@ -40,6 +40,14 @@ def test_quasi_newton_reuses_a_sample_and_grows_it_only_near_the_optimum():
 
 
 @pytest.mark.slow
+def test_the_budget_s_last_scraps_do_not_undo_the_answer():
+    """A few newsvendor days often agree on the gradient exactly, which looks like no noise."""
+    study = sj.compare("simopt/CNTNEWS-1", "auto", 0, runs=200, budget=1000, evaluations=2, marks=1)
+    misses = [abs(trial.x[0] - 0.18779) for trial in study.trials]
+    assert max(misses) < 0.046  # six times their standard deviation
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("solver", "case"), [("quasi-newton", cases.valley()), ("trust-region", cases.stepped_valley())]
 )

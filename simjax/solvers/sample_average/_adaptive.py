@@ -121,9 +121,10 @@ class QuasiNewton(GradientSolver):
         ended = ~is_new & (optimizer.trials == 0) & used_up
         rounding = _IDLE_ROUNDINGS * jnp.finfo(base.value.dtype).eps * jnp.abs(base.value)
         idle = search.opening - base.value <= rounding
-        pace = search.pace.after(base.point, search.noisiness, idle, self.sample_growth)
+        so_far = search.pace._replace(size=sample.size)  # the budget's last samples are smaller
+        pace = so_far.after(base.point, search.noisiness, idle, self.sample_growth)
         moving = ~is_new & (search.noisiness < 1)
-        between = search.pace.after_progress(optimizer.best.point, moving, search.noisiness)
+        between = so_far.after_progress(optimizer.best.point, moving, search.noisiness)
         search = search._replace(
             pace=choose(ended, pace, between),
             last_good=jnp.where(is_new & usable, base.point, search.last_good),
