@@ -3,7 +3,7 @@
 The public names are those in `__all__`, here and in the modules that it lists.
 """
 
-from simjax import constraints, events, gradients, plot, problems, random, solvers
+from simjax import constraints, events, gradients, plot, problems, random, sampling, solvers
 from simjax._checks import SimjaxWarning
 from simjax._version import VERSION
 from simjax.blackboxes import BlackboxError, blackbox
@@ -16,6 +16,7 @@ from simjax.gradients._check import check_gradient
 from simjax.gradients._gradient import gradient
 from simjax.gradients._hessian import hessian
 from simjax.problem import Problem
+from simjax.sampling._importance import importance
 from simjax.selection._race import race
 from simjax.stats import Estimate
 
@@ -37,11 +38,13 @@ __all__ = [
     "gradient",
     "gradients",
     "hessian",
+    "importance",
     "plot",
     "problems",
     "race",
     "random",
     "replay",
+    "sampling",
     "simulate",
     "solve",
     "solvers",

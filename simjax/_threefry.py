@@ -40,6 +40,29 @@ def _rounds(*operands: Array) -> Words:
     return left, right
 
 
+def high_word(first: Any, second: Any) -> Array:
+    """The upper half of a product of two 32-bit words, without 64-bit integers."""
+    (first_high, first_low), (second_high, second_low) = (
+        (word >> 16, word & 0xFFFF) for word in (first, second)
+    )
+    middle = first_high * second_low + (first_low * second_low >> 16)
+    carried = first_low * second_high + (middle & 0xFFFF)
+    return first_high * second_high + (middle >> 16) + (carried >> 16)
+
+
+def counter_of(key: Sequence[Any], words: Words) -> Words:
+    """The counter for which `threefry` gives these words: its rounds, backwards."""
+    schedule, (left, right) = (*key, key[0] ^ key[1] ^ _PARITY), words
+    for group in range(5, 0, -1):
+        left = left - schedule[group % 3]
+        right = right - (schedule[(group + 1) % 3] + np.uint32(group))
+        for bits in reversed(_ROTATIONS[(group - 1) % 2]):
+            right = right ^ left
+            right = (right >> np.uint32(bits)) | (right << np.uint32(32 - bits))
+            left = left - right
+    return left - schedule[0], right - schedule[1]
+
+
 def _stored_rounds(*operands: Array) -> Words:
     """A fused loop has one output on a CPU, so the words travel as the parts of a complex number.
 

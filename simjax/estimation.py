@@ -15,6 +15,9 @@ from simjax._keys import as_key, as_words
 from simjax.engine.host import Summary, collect, summarize, warn_of_nonfinite
 from simjax.engine.lanes import across
 from simjax.engine.model import Model, Ordinary, as_arrays, replication_key, trace
+from simjax.sampling._controls import Controls
+from simjax.sampling._running import check_count, freedom, summarize_under, usable
+from simjax.sampling._schemes import as_scheme
 from simjax.stats import Estimate, critical_value, sample_quantiles
 
 __all__ = ["estimate", "replay", "simulate"]
@@ -24,10 +27,21 @@ _MOST_MEAN_REPLICATIONS = 10**9
 _MOST_QUANTILE_REPLICATIONS = 10**8
 _ENOUGH_WITHOUT_VARIANCE = 2**20
 NEEDS_TWO = " for a standard error"
+_CLASHES = {
+    ("quantile", "sampling"): "a quantile's interval needs independent replications",
+    ("quantile", "controls"): "controls keep only the mean right",
+    ("quantile", "minus"): "a quantile of differences is not a difference of quantiles",
+    ("precision", "sampling"): "a scheme is laid out for a fixed n",
+    ("minus", "controls"): "the known means would have to hold for both decisions",
+}
 
 
 def _real_outputs(model: Model, x: Any, keys: Array) -> Any:
     return across(lambda key: model(x, key), keys)
+
+
+def _differences(model: Model, x: Any, other: Any, keys: Array) -> Any:
+    return jax.tree.map(jnp.subtract, *(_real_outputs(model, each, keys) for each in (x, other)))
 
 
 def _raw_outputs(model: Model, x: Any, keys: Array) -> tuple[Any, Array]:
@@ -39,11 +53,6 @@ def _raw_outputs(model: Model, x: Any, keys: Array) -> tuple[Any, Array]:
         return outputs, ~(finite & possible)
 
     return across(run, keys)
-
-
-def _task(run: Any, model: Any, x: Any) -> Partial:
-    x = as_arrays("x", x)
-    return Partial(run, trace(model, x), x)
 
 
 def _warn_of_spoiled(spoiled: Any) -> None:
@@ -68,8 +77,9 @@ def simulate(model: Any, x: Any, key: Any, *, n: int, chunk_size: int | None = N
         >>> sj.simulate(lambda x, key: sj.random.normal(key, x), 5.0, 0, n=1000).shape
         (1000,)
     """
-    n, key = whole_number("n", n, 1), as_key(key)
-    outputs, spoiled = collect(_task(_raw_outputs, model, x), key, n, chunk_size=chunk_size)
+    n, key, x = whole_number("n", n, 1), as_key(key), as_arrays("x", x)
+    task = Partial(_raw_outputs, trace(model, x), x)
+    outputs, spoiled = collect(task, key, n, chunk_size=chunk_size)
     _warn_of_spoiled(spoiled)
     return outputs
 
@@ -101,6 +111,9 @@ def estimate(
     relative_precision: float | None = None,
     level: float = 0.95,
     quantile: Any = None,
+    minus: Any = None,
+    sampling: Any = "mc",
+    controls: Any = None,
     chunk_size: int | None = None,
 ) -> Estimate:
     """Estimate the mean, or quantiles, of each output of `model(x, key)`, with standard errors.
@@ -119,6 +132,13 @@ def estimate(
         level: The confidence level of the interval that a precision refers to.
         quantile: A probability, or a list of them: estimate these quantiles, not the mean.
             Quantiles keep every output in memory.
+        minus: Another decision: estimate the outputs at `x` less those there. Each replication runs
+            both on one key, which usually makes the difference far more precise than either.
+        sampling: "mc", or a scheme of `sj.sampling` or its name: "antithetic", "stratified", "lhs",
+            "sobol" or "lattice". A scheme needs a fixed `n`.
+        controls: A dict of some outputs' known means. What their errors predict is taken from the
+            other outputs, with coefficients from a pilot on top of `n`: the control variates of
+            Fu's handbook, section 9.3.5.
         chunk_size: How many replications run side by side. It changes speed and memory only.
 
     Example:
@@ -139,13 +159,60 @@ def estimate(
     if n is None:
         n = _MOST_MEAN_REPLICATIONS if shares is None else _MOST_QUANTILE_REPLICATIONS
     n = whole_number("n", n, 2, NEEDS_TWO)
-    sample = _Sample(_task(_real_outputs, model, x), key, shares, chunk_size)
-    if absolute or relative:
-        found = _to_precision(sample, n, absolute, relative, level)
+    scheme, x = as_scheme(sampling), as_arrays("x", x)
+    _refuse_together(
+        quantile=shares is not None,
+        minus=minus is not None,
+        controls=controls is not None,
+        sampling=scheme is not None,
+        precision=bool(absolute or relative),
+    )
+    check_count(scheme, n)
+    decisions = [x] if minus is None else _alike(x, as_arrays("minus", minus))
+    traced, fitted = trace(model, decisions[0]), None
+
+    def task(model: Model) -> Partial:
+        plain = Partial(_real_outputs if minus is None else _differences, model, *decisions)
+        return plain if fitted is None else Partial(Controls.applied, fitted, plain)
+
+    if controls is not None:
+        fitted = Controls.fitted(task(traced), controls, key, n)
+    if scheme := usable(scheme, traced, decisions[0], key):
+        groups = summarize_under(scheme, task, traced, key, n, chunk_size)
+        groups.warn_of_nonfinite()
+        found = Estimate(
+            groups.mean, groups.stderr, n, groups.nonfinite, degrees_of_freedom=freedom(groups)
+        )
     else:
-        found = sample.grown_to(n)
-    sample.warn_of_nonfinite()
+        sample = _Sample(task(traced), key, shares, chunk_size)
+        if absolute or relative:
+            found = _to_precision(sample, n, absolute, relative, level)
+        else:
+            found = sample.grown_to(n)
+        sample.warn_of_nonfinite()
+    if fitted is not None:
+        fitted.warn_if_belied(found)
     return found
+
+
+def _refuse_together(**given: bool) -> None:
+    for (one, other), why in _CLASHES.items():
+        if given[one] and given[other]:
+            raise ValueError(f"{one} and {other} cannot be combined: {why}. Leave one out.")
+
+
+def _alike(x: Any, other: Any) -> list[Any]:
+    """Two decisions with the same dtypes, so that one program runs both."""
+    shapes = [
+        (jax.tree.structure(each), list(map(np.shape, jax.tree.leaves(each))))
+        for each in (x, other)
+    ]
+    if shapes[0] != shapes[1]:
+        raise ValueError(f"minus is {other!r}. Give it the shape of x, {x!r}.")
+    dtypes = jax.tree.map(jnp.result_type, x, other)
+    return [
+        jax.tree.map(lambda leaf, dtype: leaf.astype(dtype), each, dtypes) for each in (x, other)
+    ]
 
 
 def _probabilities(quantile: Any) -> Any:

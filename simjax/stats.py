@@ -42,6 +42,8 @@ class Estimate:
         nonfinite: How many of them gave NaN or infinity. What they touch is NaN.
         method: For a gradient, the estimator's name; `method.reason` says why it was used.
         value: For a gradient, the objective's own estimate, if the estimator ran at `x` itself.
+        degrees_of_freedom: Those of the standard error, where a sampling scheme leaves fewer than
+            `n - 1`.
 
     Example:
         >>> import simjax as sj
@@ -56,10 +58,14 @@ class Estimate:
     nonfinite: Any = 0
     method: Method | None = dataclasses.field(default=None, metadata=STATIC)
     value: "Estimate | None" = None
+    degrees_of_freedom: int | None = dataclasses.field(default=None, metadata=STATIC)
+
+    def _critical_value(self, level: float) -> float:
+        return critical_value(level, (self.degrees_of_freedom or self.n - 1) + 1)
 
     def ci(self, level: float = 0.95) -> tuple[Any, Any]:
         """The confidence interval `(low, high)` of each entry, by Student's t."""
-        width = critical_value(number_in("level", level, 0, 1), self.n)
+        width = self._critical_value(number_in("level", level, 0, 1))
         return (
             jax.tree.map(lambda mean, error: mean - width * error, self.mean, self.stderr),
             jax.tree.map(lambda mean, error: mean + width * error, self.mean, self.stderr),

@@ -216,6 +216,11 @@ def replication_key(key: Any, index: Any) -> Array:
     return _child(as_key(key), np.uint32(high), np.uint32(low) if isinstance(low, int) else low)
 
 
+def pilot_key(key: Any, number: int) -> Array:
+    """A key that is independent of a run on `key`: that of a replication which no run reaches."""
+    return replication_key(key, 2**63 + number)
+
+
 @jax.jit
 def _child(key: Array, high: Any, low: Any) -> Array:
     return child_keys(key_words(key), high, low.astype(jnp.uint32))

@@ -29,10 +29,17 @@ class Objective:
     output: int = dataclasses.field(metadata=STATIC)  # its place among the model's outputs
     sign: int = dataclasses.field(default=1, metadata=STATIC)
 
+    def decision(self, point: Any) -> Any:
+        """What the model gets as x."""
+        return self.layout.unravel(point * self.scale)
+
+    def of(self, model: Model) -> "Objective":
+        """The same output of a model with the same inputs and outputs."""
+        return dataclasses.replace(self, model=model)
+
     def handled(self, handler: Handler, state: Any, point: Array, key: Array) -> tuple[Any, Array]:
         """One replication under a handler: the handler's last state, and the value."""
-        x = self.layout.unravel(point * self.scale)
-        state, outputs = self.model.handled(handler, state, x, key)
+        state, outputs = self.model.handled(handler, state, self.decision(point), key)
         value = as_real(jax.tree.leaves(outputs)[self.output], np.True_)
         return state, self.sign * value.reshape(())
 

@@ -10,6 +10,7 @@ from simjax import _jaxpr
 from simjax._jaxpr import Equation, Jaxpr
 from simjax.engine.model import Program
 from simjax.engine.objective import Objective
+from simjax.engine.source import in_library, user_line
 from simjax.gradients import _primitives as known
 from simjax.gradients._primitives import Sign
 from simjax.random._law import Law, draw_p
@@ -135,8 +136,8 @@ class _Reader:
     def _enter(self, equation: Equation, which: int, inputs: list, context: _Context) -> list[Fact]:
         body = bodies(equation)[which]
         # JAX reuses the bodies of its own functions, with the lines of whoever called them first.
-        if equation.primitive.name in _jaxpr.CALLS and known.in_library(_jaxpr.defined_at(body)[1]):
-            context = context._replace(line=context.line or known.user_line(equation))
+        if equation.primitive.name in _jaxpr.CALLS and in_library(_jaxpr.defined_at(body)[1]):
+            context = context._replace(line=context.line or user_line(equation))
         return self.read(body, inputs, context._replace(site=(*context.site, which)))
 
     def _draw(self, equation: Equation, inputs: list[Fact], context: _Context) -> Fact:
@@ -222,7 +223,7 @@ def _settled(step: Callable[[list[Fact]], list[Fact]], carry: list[Fact]) -> lis
 
 
 def _spot(equation: Equation, context: _Context, what: str) -> Spot:
-    return Spot(*(context.line or known.user_line(equation)), what)
+    return Spot(*(context.line or user_line(equation)), what)
 
 
 def _plain(equation: Equation, inputs: list[Fact], context: _Context) -> list[Fact]:

@@ -4,22 +4,23 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from jax import Array
+from jax.tree_util import Partial
 
 from simjax._checks import warn, whole_number
 from simjax._jaxpr import is_tracing
 from simjax._keys import as_words
 from simjax.engine.bounds import flat_bounds
-from simjax.engine.host import Summary, summarize
-from simjax.engine.model import replication_key
+from simjax.engine.host import Summary
+from simjax.engine.model import Model, pilot_key
 from simjax.engine.objective import Objective, flat_objective
 from simjax.estimation import NEEDS_TWO
 from simjax.gradients import _choice, _ladder
 from simjax.gradients._differences import Differences, FiniteDifferences
 from simjax.gradients._estimator import Estimator, Setting
 from simjax.gradients._pathwise import IPA
+from simjax.sampling._running import check_count, freedom, summarize_under, usable
+from simjax.sampling._schemes import Scheme, as_scheme
 from simjax.stats import Estimate, Method
-
-_PILOT_INDEX = 2**63  # no run reaches this replication, so pilots never share a key with one
 
 
 class Request(NamedTuple):
@@ -29,10 +30,11 @@ class Request(NamedTuple):
     setting: Setting
     key: Any  # as raw words
     n: int
+    scheme: Scheme | None = None  # of the main run; pilots are plain
 
     def pilot_key(self, number: int) -> Array:
         """A key that is independent of the main run's."""
-        return replication_key(self.key, _PILOT_INDEX + number)
+        return pilot_key(self.key, number)
 
 
 def request(model: Any, x: Any, key: Any, n: Any, bounds: Any, objective: str | None) -> Request:
@@ -66,6 +68,7 @@ def gradient(
     method: Any = "auto",
     bounds: Any = None,
     objective: str | None = None,
+    sampling: Any = "mc",
     chunk_size: int | None = None,
 ) -> Estimate:
     """Estimate the gradient in `x` of the expectation of `model(x, key)`.
@@ -84,6 +87,7 @@ def gradient(
         method: "auto", "ipa", "score", "weak", "fd", "sp", or an estimator from `sj.gradients`.
         bounds: `(low, high)`: differences never run the model outside them.
         objective: The output to differentiate, if the model returns a dict.
+        sampling: "mc", or a scheme of `sj.sampling` or its name, as for `sj.estimate`.
         chunk_size: How many replications run side by side. It changes speed and memory only.
 
     Example:
@@ -95,6 +99,11 @@ def gradient(
     """
     asked = _choice.as_estimator("method", method)
     call = _checked(model, x, key, n, bounds, objective)
+    scheme, flat = as_scheme(sampling), call.objective
+    check_count(scheme, call.n)
+    if scheme is not None:
+        x = flat.decision(call.setting.point)
+        call = call._replace(scheme=usable(scheme, flat.model, x, call.key))
     choice = _choice.plain_ipa(asked, call.objective, call.setting)
     if choice is None:
         call = _with_lengths(call)
@@ -109,14 +118,14 @@ def gradient(
     estimator, unravel = choice.estimator, call.objective.layout.unravel
     advice = " Differences run it beside x: give bounds." if estimator.perturbs else ""
     found.warn_of_nonfinite("output or gradient", advice)
-    value = Estimate(found.mean[0], found.stderr[0], call.n, found.nonfinite)
+    counts = {"n": call.n, "nonfinite": found.nonfinite, "degrees_of_freedom": freedom(found)}
+    value = Estimate(found.mean[0], found.stderr[0], **counts)
     return Estimate(
         unravel(found.mean[1]),
         unravel(stderr),
-        call.n,
-        found.nonfinite,
-        Method(estimator.name, choice.reason),
+        method=Method(estimator.name, choice.reason),
         value=None if estimator.perturbs else value,
+        **counts,
     )
 
 
@@ -137,7 +146,11 @@ def run_estimator(
         setting = setting._replace(
             step=np.broadcast_to(steps, len(setting.point)).astype(setting.point.dtype)
         )
-    found = summarize(estimator.task(objective, setting), call.key, call.n, chunk_size=chunk_size)
+
+    def task(model: Model) -> Partial:
+        return estimator.task(objective.of(model), setting)
+
+    found = summarize_under(call.scheme, task, objective.model, call.key, call.n, chunk_size)
     if bias is None:
         return found, found.stderr[1]
     if not found.nonfinite and (np.all(found.mean[1] == 0) and np.all(found.spread[1] == 0)):

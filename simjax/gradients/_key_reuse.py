@@ -1,108 +1,16 @@
-"""Finding one key used for two draws, by recording the keys of a few replications."""
+"""Keys that are used twice, as findings of a gradient's checks."""
 
-import os
 from typing import Any
 
-import jax
-import jax.numpy as jnp
-import numpy as np
-from jax import Array
-
-from simjax import _jaxpr
-from simjax._jaxpr import Equation
-from simjax._keys import as_key
-from simjax.engine.compiling import compiled
+from simjax.engine.key_reuse import sharing_draws
 from simjax.engine.objective import Objective
-from simjax.gradients import _primitives as known
+from simjax.engine.source import user_line
 from simjax.gradients._flow import Spot
-from simjax.random._law import draw_p
-from simjax.random._rewrite import Site, bodies
 
-REPLICATIONS = 8
 REUSE = "one key used for two draws"
-_KEYS_FOR_EACH_DRAW = 256  # the first that each line of the model uses
 
 
-def _key_operand(equation: Equation) -> int | None:
-    """The place of the key that the equation draws from, if it is one of JAX's own draws."""
-    name = equation.primitive.name
-    if name in _jaxpr.CALLS:  # a sampler of jax.random may use its key twice, harmlessly
-        file = _jaxpr.defined_at(bodies(equation)[0])[1]
-        if not (file.startswith(_jaxpr.JAX_FOLDER) and f"{os.sep}random" in file):
-            return None
-    elif name not in ("random_bits", "random_gamma"):
-        return None
-    keys = [jnp.issubdtype(each.aval.dtype, jax.dtypes.prng_key) for each in equation.invars]
-    return keys.index(True) if any(keys) else None
-
-
-def _draws(jaxpr: _jaxpr.Jaxpr, site: Site = ()) -> dict[Site, Equation]:
-    found = {}
-    for place, equation in enumerate(_jaxpr.opened(jaxpr).eqns):
-        inner = bodies(equation)
-        if equation.primitive is draw_p or _key_operand(equation) is not None:
-            found[*site, place] = equation
-        elif equation.primitive.name == "while" and _jaxpr.opened(inner[0]).outvars[0].aval.ndim:
-            continue  # under vmap, finished lanes draw from their last key again and again
-        else:
-            for which, body in enumerate(inner):
-                found.update(_draws(body, (*site, place, which)))
-    return found
-
-
-class _Recorder:
-    """A handler whose state is, for each draw, how many keys it has used and the first of them."""
-
-    def __init__(self, sites: list[Site]) -> None:
-        self.rows = {site: row for row, site in enumerate(sites)}
-
-    def opens(self, site: Site) -> bool:
-        return True
-
-    def wants(self, equation: Equation, site: Site) -> bool:
-        return site in self.rows
-
-    def handle(
-        self, state: Any, equation: Equation, site: Site, operands: list
-    ) -> tuple[Any, list]:
-        if equation.primitive is draw_p:
-            batch = equation.outvars[0].aval.shape[len(equation.params["shape"]) :]
-            words = jnp.stack([jnp.broadcast_to(word, batch) for word in operands[:2]], -1)
-        else:
-            words = jax.random.key_data(operands[_key_operand(equation) or 0])[..., :2]
-        words, row = words.reshape(-1, 2)[:_KEYS_FOR_EACH_DRAW], self.rows[site]
-        count, keys = state[row]
-        keys = keys.at[count + jnp.arange(len(words))].set(words, mode="drop")
-        state = [*state[:row], (count + len(words), keys), *state[row + 1 :]]
-        return state, _jaxpr.apply(equation, operands)
-
-
-def _record_traced(objective: Objective, point: Array, key: Array) -> Any:
-    sites = list(_draws(objective.model.program.jaxpr))
-    empty = [(jnp.int32(0), jnp.zeros((_KEYS_FOR_EACH_DRAW, 2), jnp.uint32))] * len(sites)
-    return jax.lax.map(
-        lambda key: objective.handled(_Recorder(sites), empty, point, key)[0],
-        jax.random.split(key, REPLICATIONS),
-    )
-
-
-_record = compiled(_record_traced)
-
-
-def reused_keys(objective: Objective, point: Any, key: Array) -> list[Spot]:
-    """The draws that share a key with another, or with themselves in a loop."""
-    draws = _draws(objective.model.program.jaxpr)
-    only = next(iter(draws.items()), None) if len(draws) == 1 else None
-    if not draws or (only and len(only[0]) == 1 and not only[1].invars[0].aval.shape):
-        return []  # one draw that runs once shares with nothing
-    records = jax.device_get(_record(objective, point, as_key(key)))
-    spots = [Spot(*known.user_line(equation), REUSE) for equation in draws.values()]
-    shared: set[Spot] = set()
-    for replication in range(REPLICATIONS):
-        used = [keys[replication, : counts[replication]] for counts, keys in records]
-        owners = np.repeat(np.arange(len(used)), list(map(len, used)))
-        _, group, sizes = np.unique(
-            np.concatenate(used), axis=0, return_inverse=True, return_counts=True
-        )
-        shared.update(spots[owner] for owner in owners[sizes[group.ravel()] > 1])
-    return sorted(shared)
+def reused_keys(objective: Objective, point: Any, key: Any) -> list[Spot]:
+    """The lines whose draws share a key with another, or with themselves in a loop."""
+    shared = sharing_draws(objective.model, objective.decision(point), key)
+    return sorted({Spot(*user_line(equation), REUSE) for equation in shared})

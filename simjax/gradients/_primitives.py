@@ -1,15 +1,14 @@
 """What is known of each JAX primitive: whether it keeps paths continuous, and keeps signs."""
 
 import enum
-import os
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from simjax import _jaxpr
-from simjax._checks import PACKAGE_FOLDER
 from simjax._jaxpr import Equation, names
+from simjax.engine.source import in_library
 
 _REARRANGING = names(
     "broadcast_in_dim concatenate convert_element_type copy copy_p expand_dims reshape rev slice "
@@ -50,15 +49,6 @@ _CONTINUOUS_CODE = names(
     "_ndtr _softmax _softmax_deprecated gaussian_copula log_softmax logsumexp multivariate_normal "
     "quantile softmax"
 )
-_LIBRARY = (
-    _jaxpr.JAX_FOLDER,
-    *(PACKAGE_FOLDER + name + os.sep for name in ("engine", "gradients", "random")),
-)
-
-
-def in_library(file: str) -> bool:
-    """Whether the file belongs to JAX or to simjax's machinery, and so not to a model."""
-    return file.startswith(_LIBRARY)
 
 
 def is_continuous_call(body: _jaxpr.Jaxpr) -> bool:
@@ -80,12 +70,6 @@ def library_callers(equation: Equation) -> set[str]:
 def in_continuous_code(equation: Equation) -> bool:
     """Whether the equation is a step of a library function that is known to be continuous."""
     return bool(library_callers(equation) & _CONTINUOUS_CODE)
-
-
-def user_line(equation: Equation) -> tuple[str, int]:
-    """The file and line of the model's code that made the equation."""
-    stack = _jaxpr.call_stack(equation)
-    return next(((file, line) for file, line, _ in stack if not in_library(file)), ("unknown", 0))
 
 
 class Sign(enum.IntEnum):

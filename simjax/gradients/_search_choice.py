@@ -4,9 +4,10 @@ import numpy as np
 from jax import Array
 
 from simjax._jaxpr import is_tracing
+from simjax.engine import key_reuse
 from simjax.engine.model import replication_key
 from simjax.engine.objective import Objective
-from simjax.gradients import _choice, _key_reuse
+from simjax.gradients import _choice
 from simjax.gradients._bias_test import FEWEST_REPLICATIONS, affordable_replications, try_ipa
 from simjax.gradients._choice import Choice
 from simjax.gradients._differences import FiniteDifferences, SimultaneousPerturbation
@@ -43,7 +44,7 @@ def choose_for_search(
     _choice.refuse_impossible_ipa(asked, objective, setting)
     if asked is not None and not isinstance(asked, IPA):
         _choice.refuse_if_invalid(asked, objective, setting.point, key)
-        return Choice(asked), 0 if asked.perturbs else _key_reuse.REPLICATIONS
+        return Choice(asked), 0 if asked.perturbs else key_reuse.REPLICATIONS
     if asked is None and (failure := _choice.autodiff_failure(objective, setting)):
         return Choice(_differences(objective, budget), failure), 0
     if not facts.jumps and (asked or not facts.leaks):
@@ -74,9 +75,9 @@ def search_without_ipa(
         return Choice(differences, why), 0
     valid, obstacle = _choice.law_estimators(objective, setting.point, replication_key(key, 1))
     if not valid:
-        return Choice(differences, f"{why} {obstacle}"), _key_reuse.REPLICATIONS
+        return Choice(differences, f"{why} {obstacle}"), key_reuse.REPLICATIONS
     covered = (slot_count(objective) or np.inf) <= _FEW_SLOTS
-    return Choice(valid[-1 if covered else 0], why), _key_reuse.REPLICATIONS
+    return Choice(valid[-1 if covered else 0], why), key_reuse.REPLICATIONS
 
 
 def _differences(objective: Objective, budget: int) -> Estimator:

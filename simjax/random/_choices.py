@@ -8,8 +8,9 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy import special
 
+from simjax._threefry import Words, high_word
 from simjax.random._law import Law, Requirement, Shape, above, draw, real_array
-from simjax.random._stream import Level, Stream, standard_exponential
+from simjax.random._stream import Level, standard_exponential
 
 _FEW_CATEGORIES = 32
 
@@ -125,26 +126,15 @@ def categorical(key: Any, probabilities: Any, *, shape: Shape = ()) -> Array:
     return draw(CATEGORICAL, key, shape, probabilities)
 
 
-def _high_word(first: Array, second: Array) -> Array:
-    """The upper half of a product of two 32-bit words, without 64-bit integers."""
-    (first_high, first_low), (second_high, second_low) = (
-        (word >> 16, word & 0xFFFF) for word in (first, second)
-    )
-    middle = first_high * second_low + (first_low * second_low >> 16)
-    carried = first_low * second_high + (middle & 0xFFFF)
-    return first_high * second_high + (middle >> 16) + (carried >> 16)
-
-
 def _row_count(blocks: Array, rest: Array) -> Array:
     return (blocks.astype(jnp.uint32) << 16) + rest.astype(jnp.uint32)
 
 
-def _sample_row(stream: Stream, blocks: Array, rest: Array) -> Array:
+def _row_at(words: Words, blocks: Array, rest: Array) -> Array:
     """The row count times a 64-bit fraction, rounded down: even for any number of rows."""
-    rows = _row_count(blocks, rest)
-    high, low = stream.words()
+    rows, (high, low) = _row_count(blocks, rest), words
     fraction = high * rows
-    return _high_word(high, rows) + (fraction + _high_word(low, rows) < fraction)
+    return high_word(high, rows) + (fraction + high_word(low, rows) < fraction)
 
 
 # The number of rows is `blocks * 65536 + rest`, since float32 cannot hold every count.
@@ -155,7 +145,8 @@ ROW = Law(
     quantile=lambda level, *size: jnp.ceil(level.below * _row_count(*size)) - 1,
     log_density=lambda row, *size: -jnp.log(jnp.broadcast_to(_row_count(*size), row.shape)),
     cdf=lambda row, *size: jnp.clip((row + 1) / _row_count(*size), 0, 1),
-    sampler=_sample_row,
+    sampler=lambda stream, *size: _row_at(stream.words(), *size),
+    at_words=_row_at,
     kind=int,
 )
 

@@ -56,6 +56,7 @@ class Law:
         cdf: `(value, *parameters)` to the probability of a draw at or below the value.
         weak: The weak derivative in each parameter that has one.
         sampler: `(stream, *parameters)` to draws, where that beats inverting a uniform.
+        at_words: `(words, *parameters)` to the value at a 64-bit level, if floats are too coarse.
         full_support: Where the parameters give every value some mass, as a score requires.
         kind: The type of a draw.
         edges: The parameters that move the edge of the support.
@@ -71,6 +72,7 @@ class Law:
     cdf: Callable[..., Array]
     weak: Mapping[str, WeakRule] = dataclasses.field(default_factory=dict)
     sampler: Callable[..., Array] | None = None
+    at_words: Callable[..., Array] | None = None
     full_support: Callable[..., Any] = lambda *parameters: True
     kind: type = float
     edges: tuple[str, ...] = ()

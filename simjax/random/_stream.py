@@ -109,19 +109,22 @@ def level_of(words: Sequence[Array], dtype: Any) -> Level:
     return Level(fraction(*words), fraction(*(~word for word in words)))
 
 
+def mixed(word: Array) -> Array:
+    """The 32-bit finalizer of Appleby's MurmurHash3."""
+    for shift, factor in ((16, 0x85EBCA6B), (13, 0xC2B2AE35)):
+        word = (word ^ (word >> np.uint32(shift))) * np.uint32(factor)
+    return word ^ (word >> np.uint32(16))
+
+
 def _shuffled(key: Words, count: int) -> list[Array]:
     """One or two words of a fixed permutation of the key's own bits, for a single number.
 
     Every key that a model sees is an output of Threefry, so running that again would add nothing.
-    The permutation only matters for bare seeds: it is Feistel rounds of the 32-bit finalizer of
-    Appleby's MurmurHash3.
+    The permutation only matters for bare seeds: it is Feistel rounds of `mixed`.
     """
     words = list(key)
     for number in range(1, count + 2):
-        mixed = words[-1] + np.uint32(0x9E3779B9 * number % 2**32)
-        for shift, factor in ((16, 0x85EBCA6B), (13, 0xC2B2AE35)):
-            mixed = (mixed ^ (mixed >> np.uint32(shift))) * np.uint32(factor)
-        words.append(words[-2] ^ mixed ^ (mixed >> np.uint32(16)))
+        words.append(words[-2] ^ mixed(words[-1] + np.uint32(0x9E3779B9 * number % 2**32)))
     return one_kernel(lambda: words[: -count - 1 : -1])
 
 

@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,10 +11,13 @@ from jax.tree_util import Partial
 
 from simjax._checks import whole_number
 from simjax._keys import as_key
-from simjax.engine.model import replication_key
+from simjax.engine import key_reuse
+from simjax.engine.model import Model, replication_key
 from simjax.engine.objective import Objective
 from simjax.gradients._estimator import Estimator, Setting
 from simjax.problem import Problem
+from simjax.sampling._running import Sample, usable
+from simjax.sampling._schemes import Antithetic, PointSet, as_scheme
 from simjax.solvers._base import Outcome
 from simjax.solvers._gradient_based import Gradients, GradientSolver, check_affordable, given_step
 from simjax.solvers._space import Reading, Space, read
@@ -30,6 +33,7 @@ class Frozen(NamedTuple):
     key: Array  # of the sample, as raw key data
     size: Array  # of the sample
     optimizer: quasi_newton.QuasiNewton
+    layout: Sample | None = None  # of the sample, if a scheme spreads it
 
 
 def _value_and_gradient(
@@ -51,6 +55,8 @@ class SAA(GradientSolver):
     Args:
         estimator: A gradient method's name, or an estimator from `sj.gradients`.
         sample_size: Replications in the sample. By default, the most that leave enough evaluations.
+        sampling: "mc", or a scheme of `sj.sampling` or its name. The sample is one set of its
+            points, so the history has no standard errors; or else twins, and of even size.
         common_keys: Only for the pilot and the two ends of a difference: the sample stays frozen.
 
     Example:
@@ -64,6 +70,7 @@ class SAA(GradientSolver):
 
     name = "saa"
     sample_size: int | None = None
+    sampling: Any = "mc"
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -71,18 +78,32 @@ class SAA(GradientSolver):
             object.__setattr__(
                 self, "sample_size", whole_number("sample_size", self.sample_size, 1)
             )
+        if (self.sample_size or 2) % self._unit:
+            raise ValueError(f"sample_size={self.sample_size} is odd. Twins need an even one.")
+
+    @property
+    def _unit(self) -> int:
+        return 2 if isinstance(as_scheme(self.sampling), Antithetic) else 1
+
+    @property
+    def _checking_calls(self) -> int:
+        return key_reuse.REPLICATIONS * isinstance(as_scheme(self.sampling), PointSet)
 
     def _least_budget(self, problem: Problem) -> int:
-        return _FEWEST_EVALUATIONS * (self.sample_size or 1) * (self._least_calls(problem) + 1)
+        each = (self.sample_size or self._unit) * (self._least_calls(problem) + 1)
+        return _FEWEST_EVALUATIONS * each + self._checking_calls
 
     def _start(self, space: Space, key: Array, budget: int) -> tuple[Frozen, int]:
         def sample_size(estimator: Estimator, calls: int) -> int:
             draws = calls // calls_each(estimator, space)
             evaluations = max(15 + 3 * min(len(space.start), 40), int(math.sqrt(draws) / 10))
-            size = self.sample_size or max(draws // evaluations, 1)
+            size = self.sample_size or max(draws // evaluations // self._unit, 1) * self._unit
             check_affordable(draws // size, estimator)
             return size
 
+        objective, budget = space.objective, budget - self._checking_calls
+        x = objective.decision(space.start)
+        scheme = usable(as_scheme(self.sampling), objective.model, x, replication_key(key, 2))
         gradients, spent = self._choose(space, replication_key(key, 0), budget, sample_size)
         size = sample_size(gradients.estimator, budget - spent - gradients.reserve)
         search = Frozen(
@@ -90,8 +111,9 @@ class SAA(GradientSolver):
             key=jax.random.key_data(replication_key(key, 1)),
             size=jnp.asarray(size, int),
             optimizer=quasi_newton.begin(space.start),
+            layout=None if scheme is None else Sample.of(scheme, size),
         )
-        return search, spent
+        return search, spent + self._checking_calls
 
     def _advance(self, space: Space, search: Frozen, key: Array, remaining: Array) -> Outcome:
         optimizer, found = try_on_sample(space, search)
@@ -126,7 +148,14 @@ def try_on_sample(space: Space, search: Frozen) -> tuple[quasi_newton.QuasiNewto
         step = jnp.maximum(0.2 * search.size**-0.2, rounding)
     baseline = jnp.nan_to_num(optimizer.best.value, posinf=0)
     setting = space.setting(point, step, baseline)
-    task = Partial(_value_and_gradient, estimator, space.objective, setting)
-    found = read(task, point, as_key(search.key), search.size, search.gradients.batch)
+
+    def tasks(model: Model) -> Partial:
+        return Partial(_value_and_gradient, estimator, space.objective.of(model), setting)
+
+    model, layout = space.objective.model, search.layout
+    task, each = (tasks(model), 1) if layout is None else layout.task(tasks, model, search.key)
+    found = read(task, point, as_key(search.key), search.size // each, search.gradients.batch)
+    if layout is not None and isinstance(layout.scheme, PointSet):
+        found = found._replace(stderr=jax.tree.map(lambda error: error * jnp.nan, found.stderr))
     evaluation = quasi_newton.Evaluation(point, *found.mean)
     return quasi_newton.advance(optimizer, evaluation, space.low, space.high), found
