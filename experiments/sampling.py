@@ -42,6 +42,18 @@ def _variances() -> None:
         print_row(scheme, plain / error, 100 * covered)
 
 
+def _times_over_plain(model: Any, n: int) -> list[float]:
+    # Plain draws are so quick that fewer would time only the call.
+    sizes = {"mc": n if model is _queue else max(n, 2**22)} | dict.fromkeys(SCHEMES, n)
+
+    def timed(scheme: str) -> Callable[[int], Any]:
+        sj.estimate(model, 0.5, 0, n=sizes[scheme], sampling=scheme)
+        return lambda seed: sj.estimate(model, 0.5, seed, n=sizes[scheme], sampling=scheme)
+
+    times = interleaved({scheme: timed(scheme) for scheme in sizes}, 5)
+    return [times[each] / n * sizes["mc"] / times["mc"] for each in SCHEMES]
+
+
 def _times() -> None:
     cases = {
         "Six normals": (six_normals, 2**23),
@@ -53,18 +65,7 @@ def _times() -> None:
     }
     print_head("Time, over plain Monte Carlo's", ["Model", *SCHEMES])
     for name, (model, n) in cases.items():
-
-        def timed(scheme: str, model: Any = model, n: int = n) -> Callable[[int], Any]:
-            # Plain draws are so quick that fewer would time only the call.
-            size = n if scheme != "mc" else max(n, 2**22 if model is not _queue else n)
-            sj.estimate(model, 0.5, 0, n=size, sampling=scheme)
-            sizes[scheme] = size
-            return lambda seed: sj.estimate(model, 0.5, seed, n=size, sampling=scheme)
-
-        sizes: dict[str, int] = {}
-        times = interleaved({each: timed(each) for each in ["mc", *SCHEMES]}, 5)
-        plain = times["mc"] / sizes["mc"]
-        print_row(name, *(times[each] / sizes[each] / plain for each in SCHEMES))
+        print_row(name, *_times_over_plain(model, n))
 
 
 def _rare_event() -> None:
