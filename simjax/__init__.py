@@ -3,7 +3,18 @@
 The public names are those in `__all__`, here and in the modules that it lists.
 """
 
-from simjax import constraints, events, gradients, plot, problems, random, sampling, solvers
+from simjax import (
+    constraints,
+    events,
+    gradients,
+    inference,
+    plot,
+    problems,
+    random,
+    risk,
+    sampling,
+    solvers,
+)
 from simjax._checks import SimjaxWarning
 from simjax._version import VERSION
 from simjax.blackboxes import BlackboxError, blackbox
@@ -15,6 +26,8 @@ from simjax.estimation import estimate, replay, simulate
 from simjax.gradients._check import check_gradient
 from simjax.gradients._gradient import gradient
 from simjax.gradients._hessian import hessian
+from simjax.inference._gap import optimality_gap
+from simjax.linear_programs import linear_program
 from simjax.problem import Problem
 from simjax.sampling._importance import importance
 from simjax.selection._race import race
@@ -39,11 +52,15 @@ __all__ = [
     "gradients",
     "hessian",
     "importance",
+    "inference",
+    "linear_program",
+    "optimality_gap",
     "plot",
     "problems",
     "race",
     "random",
     "replay",
+    "risk",
     "sampling",
     "simulate",
     "solve",

@@ -13,7 +13,6 @@ from simjax._keys import as_words
 from simjax.comparison._result import Comparison, Curve
 from simjax.driver.result import Result
 from simjax.engine.bounds import check_order
-from simjax.engine.host import summarize
 from simjax.engine.layout import ravel
 from simjax.estimation import NEEDS_TWO
 from simjax.problem import Problem, check_problem
@@ -299,6 +298,7 @@ def _read_grid(problem: Problem, grid: np.ndarray, key: Any, n: int) -> np.ndarr
     found, words = np.full((2, *grid.shape[:-1]), np.nan), as_words(key)
     for index in np.ndindex(grid.shape[:-1]):
         if problem._region is None or problem._region.holds(grid[index]):
-            summary = summarize(problem._flat.task(grid[index]), words, n)
-            found[:, *index] = summary.mean, summary.stderr
+            value, _, reports = problem._judge(grid[index], words, n)
+            if all(each.verdict != "broken" for each in reports):
+                found[:, *index] = value.mean, value.stderr
     return found

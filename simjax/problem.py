@@ -7,9 +7,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from simjax import _format
-from simjax.engine.bounds import flat_bounds
+from simjax.constraints._stochastic import Stochastic
+from simjax.demands import Demands, Judged
+from simjax.engine.bounds import check_order, flat_bounds
+from simjax.engine.layout import ravel
 from simjax.engine.objective import flat_objective
 from simjax.region import region_of
+from simjax.risk import Expectation, Risk, WorstCase
 
 __all__ = ["Problem"]
 
@@ -26,10 +30,11 @@ class Problem:
         x0: The starting decision: any pytree of numbers. Whole numbers become floats.
         bounds: The tuple `(low, high)`, each a number or a pytree like `x0`; infinite where free.
         maximize: Seek the largest expected output, not the smallest.
-        objective: The output to optimize, if the model returns a dict.
-        constraints: A list of `sj.constraints.Linear`, which `x0` must satisfy.
+        objective: The output whose mean to optimize, if the model returns a dict; or a measure from
+            `sj.risk`.
+        constraints: A list from `sj.constraints`. `x0` must satisfy the linear ones.
         integer: Which entries of x are whole numbers: a bool, or bools shaped like `x0`. The model
-            gets them as floats. Only the model-based solvers take these two.
+            gets them as floats.
 
     Example:
         >>> import jax.numpy as jnp
@@ -46,16 +51,25 @@ class Problem:
         x0: Any,
         bounds: Any = None,
         maximize: bool = False,
-        objective: str | None = None,
+        objective: str | Risk | None = None,
         constraints: Any = (),
         integer: Any = False,
     ) -> None:
         if not isinstance(maximize, bool | np.bool_):
             raise TypeError(f"maximize must be True or False, not {maximize!r}.")
-        self._flat, self._start = flat_objective(model, "x0", x0, objective)
+        if not isinstance(objective, str | Risk | None):
+            raise TypeError(
+                f"objective must name an output, or be a measure from sj.risk, not {objective!r}."
+            )
+        goal = objective if isinstance(objective, Risk) else Expectation(output=objective)
+        scalar = not isinstance(goal, WorstCase)
+        self._flat, self._start = flat_objective(model, "x0", x0, goal.output, scalar)
         self._low, self._high = flat_bounds(bounds, "x0", self._start, self._flat.layout)
         listed = constraints if isinstance(constraints, list | tuple) else [constraints]
-        self._region = region_of(listed, integer, self._start, self._flat.layout)
+        on_outputs = [each for each in listed if isinstance(each, Stochastic)]
+        on_x = [each for each in listed if not isinstance(each, Stochastic)]
+        self._demands = Demands.of(self._flat, goal, on_outputs)
+        self._region = region_of(on_x, integer, self._start, self._flat.layout)
         if self._region is not None and self._region.units.any():
             whole = self._region.units > 0
             traced = any(isinstance(end, jax.core.Tracer) for end in (self._low, self._high))
@@ -86,19 +100,37 @@ class Problem:
         return self._maximize
 
     @property
-    def objective(self) -> str | None:
-        """The name of the output to optimize, if the model returns a dict."""
+    def objective(self) -> str | Risk | None:
+        """The name of the output to optimize, or the measure of risk, if either was given."""
         return self._objective
+
+    def _judge(self, point: Any, key: Any, n: int, level: float = 0.95) -> Judged:
+        return self._demands.judge(self._flat, -1 if self.maximize else 1, point, key, n, level)
+
+    def _flat_decision(self, name: str, x: Any) -> np.ndarray:
+        """A user's decision as a flat point, once it is known that the model may run there."""
+        point, layout = ravel(name, x)
+        if layout != self._flat.layout:
+            raise ValueError(f"{name} is {x!r}. Give it the shape of x0, {self.x0!r}.")
+        point, region = point.astype(self._start.dtype), self._region
+        check_order(self._low, self._high, name, point, layout)
+        if region is not None and not (
+            region.holds(point) and (region.rounded(point) == point).all()
+        ):
+            raise ValueError(
+                f"{name} breaks a constraint or is not whole. Give feasible decisions."
+            )
+        return point
 
     def tree_flatten(self) -> tuple[tuple, tuple]:
         children = (self._flat, self._start, self._low, self._high, self._region)
-        return children, (self._maximize, self._objective)
+        return children, (self._maximize, self._objective, self._demands)
 
     @classmethod
     def tree_unflatten(cls, fixed: tuple, children: tuple) -> "Problem":
         problem = object.__new__(cls)
         problem._flat, problem._start, problem._low, problem._high, problem._region = children
-        problem._maximize, problem._objective = fixed
+        problem._maximize, problem._objective, problem._demands = fixed
         return problem
 
     def __repr__(self) -> str:
@@ -108,7 +140,7 @@ class Problem:
         if isinstance(self._start, jax.core.Tracer):
             return f"Problem({goal})"
         x0, low, high = map(_format.numbers, (self.x0, *self.bounds))
-        more = "" if self._region is None else ", constrained"
+        more = "" if self._region is None and not self._demands.constraints else ", constrained"
         return f"Problem({goal}, x0={x0}, low={low}, high={high}{more})"
 
 

@@ -122,7 +122,7 @@ def _whole_coordinates(integer: Any, layout: Layout) -> np.ndarray:
 def _rows(constraint: Any, layout: Layout) -> tuple[np.ndarray, np.ndarray]:
     """Its inequalities and its equalities, each a row of coefficients followed by the limit."""
     if not isinstance(constraint, Linear):
-        raise TypeError(f"constraints must list sj.constraints.Linear objects, not {constraint!r}.")
+        raise TypeError(f"constraints must list objects from sj.constraints, not {constraint!r}.")
     if constraint._matrix.shape[1] != layout.size:
         raise ValueError(
             f"A has {constraint._matrix.shape[1]} columns, but x0 has {layout.size} numbers. Give "

@@ -15,12 +15,12 @@ ROOT = Path(__file__).parents[1]
 # From the top down. Private modules that are not listed lie below them all.
 LAYERS = [
     "__init__ __main__ cli plot",
-    "comparison",
+    "comparison inference",
     "problems",
     "driver",
     "solvers",
-    "problem constraints region events selection metamodels",
-    "estimation gradients blackboxes",
+    "problem constraints risk demands region events selection metamodels",
+    "estimation gradients blackboxes linear_programs",
     "sampling",
     "engine",
     "random stats",
@@ -62,7 +62,7 @@ assert not jax._src.xla_bridge.backends_are_initialized()
 
 def test_every_public_name_is_documented():
     parts = sj.random, sj.events, sj.constraints, sj.gradients, sj.solvers, sj.problems, sj.plot
-    for module in sj, sj.sampling, *parts:
+    for module in sj, sj.sampling, sj.risk, sj.inference, *parts:
         assert all(getattr(module, name).__doc__ for name in module.__all__)
 
 

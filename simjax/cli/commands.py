@@ -88,7 +88,7 @@ def check(options: argparse.Namespace) -> int:
         options.seed,
         n=options.n,
         bounds=problem.bounds,
-        objective=problem.objective,
+        objective=problem._demands.goal.output,
     )
     content: dict[str, Any] = {"verdict": report.verdict, "reason": report.reason}
     for name, found in (("ipa", report.ipa), ("differences", report.differences)):

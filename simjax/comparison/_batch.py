@@ -15,7 +15,6 @@ from simjax.driver.route import Route
 from simjax.driver.run import Run, finish_legs_abreast
 from simjax.driver.solve import account_of, status_of
 from simjax.engine import devices
-from simjax.engine.host import summarize
 from simjax.engine.model import replication_key
 
 _MOST_CALLS_ABREAST = 64  # in a step on a CPU, where a larger one fills the vectors by itself
@@ -86,6 +85,8 @@ def run_job(
 
 def _goes_abreast(run: Run) -> bool:
     """Under vmap a finished run still calls the model, so one with side effects runs alone."""
+    if run.solver(run.at)._on_host:
+        return False
     calls, needs = run.step_needs()
     if needs.on_host:
         return False
@@ -98,7 +99,7 @@ def _evaluated(job: Job, number: int, run: Run, key: Array) -> Trial:
     marks = np.arange(job.marks + 1) * route.budget // job.marks
     places = np.searchsorted(rows.replications, marks, "right") - 1
     found = {
-        place: summarize(flat.task(rows.point[place]), words, job.evaluations)
+        place: route.problem._judge(rows.point[place], words, job.evaluations).value
         for place in set(places.tolist())
     }
     values, stderrs = np.array([(found[each].mean, found[each].stderr) for each in places]).T

@@ -16,7 +16,6 @@ from simjax.comparison._result import Comparison, Setup, Trial
 from simjax.driver import default
 from simjax.driver.files import FilePath
 from simjax.driver.progress import progress_bar
-from simjax.driver.result import Status
 from simjax.driver.route import Route
 from simjax.driver.solve import as_solver, route_for
 from simjax.engine import devices
@@ -84,11 +83,11 @@ def compare(
     file = None if checkpoint is None else ProgressFile(checkpoint, study, routes, key)
     with progress_bar(progress, "compare", len(routes) * runs, "runs") as bar:
         _fill(study, routes, key, file, bar)
-    if failed := [each for each in study.trials if each.status == Status.FAILED]:
+    if failed := [each for each in study.trials if not each.counts]:
         first = failed[0]
         warn(
-            f"{len(failed)} of {len(routes) * runs} runs failed, and are left out of the means. "
-            f"The first, of {first.solver!r} on {first.problem!r}: {first.message}"
+            f"{len(failed)} of {len(routes) * runs} runs failed or were infeasible, and are left "
+            f"out of the means. The first, of {first.solver!r} on {first.problem!r}: {first.message}"
         )
     return study
 

@@ -39,6 +39,11 @@ class Trial(NamedTuple):
     stderrs: np.ndarray
     message: str
 
+    @property
+    def counts(self) -> bool:
+        """Whether it has an answer to compare: it neither failed nor ended as infeasible."""
+        return self.status not in (Status.FAILED, Status.INFEASIBLE)
+
 
 class Row(NamedTuple):
     """A solver's final value on a problem, and how far that is behind the best solver's.
@@ -122,7 +127,7 @@ class Comparison:
         """
         values = np.full((self.runs, self.marks + 1), np.nan)
         for trial in self._cell(problem, solver):
-            if trial.status != Status.FAILED:
+            if trial.counts:
                 values[trial.run] = trial.values
         return values
 

@@ -85,6 +85,10 @@ class Findings(NamedTuple):
 
 def default_route(problem: Problem, budget: Any) -> Route:
     """The search that suits the problem and the budget, once that is checked."""
+    if not problem._demands.is_plain:
+        solver = solvers.ConstrainedSAA()
+        why = f"{solver.name!r} was chosen because it takes risk objectives and all constraints."
+        return OneSolver(problem, solver._checked_budget(problem, budget), solver, why)
     least_needy = solvers.SA() if problem._region is None else solvers.CE()
     budget = least_needy._checked_budget(problem, budget)
     if problem._region is not None:

@@ -33,12 +33,13 @@ def _digest(parts: Iterable[Any]) -> str:
 def settings(route: Route, key: Array) -> dict[str, str]:
     """The run's inputs, in terms that no release of simjax or JAX changes."""
     problem, flat = route.problem, route.problem._flat
+    limits = [part for each in problem._demands.constraints for part in each._identity()]
     return {
         "model": flat.model.program.name,
         "precision": str(problem._start.dtype),
         "model data": _digest(flat.model.data),
         "x0": _digest([*flat.layout.names(), problem._start]),
-        "bounds": _digest([problem._low, problem._high, *(problem._region or ())]),
+        "bounds": _digest([problem._low, problem._high, *(problem._region or ()), *limits]),
         "objective": f"{'maximize' if problem.maximize else 'minimize'} {problem.objective or ''}",
         "solver": route.name,
         "key": _digest([key]),

@@ -3,6 +3,7 @@
 import dataclasses
 import enum
 import json
+import math
 from typing import Any, NamedTuple
 
 import jax
@@ -10,6 +11,7 @@ import numpy as np
 
 from simjax import _format
 from simjax._keys import as_key
+from simjax.constraints import Report
 from simjax.driver import tree_json
 from simjax.driver.files import FilePath, read_json, write_atomically
 from simjax.stats import Estimate
@@ -71,6 +73,8 @@ class Result:
         message: Why it stopped and what was chosen for you, in words.
         nonfinite: None, or the `count` of NaN and infinite replications, with the first's `x` and
             `key`.
+        constraints: An `sj.constraints.Report` for each constraint on the outputs, with its 95%
+            interval, from the same replications as `value`.
 
     Example:
         >>> import pathlib, tempfile
@@ -90,6 +94,7 @@ class Result:
     solver: str
     message: str
     nonfinite: Nonfinite | None = None
+    constraints: tuple[Report, ...] = ()
 
     def __repr__(self) -> str:
         value = _format.with_errors(self.value.mean, self.value.stderr)
@@ -100,7 +105,8 @@ class Result:
             "status": f"{self.status}, after {self.replications:,} replications by {self.solver!r}",
             "": self.message,
         }
-        return _format.table(list(rows.items()))
+        first, last = [*rows.items()][:2], [*rows.items()][2:]
+        return _format.table([*first, *(("limit", str(each)) for each in self.constraints), *last])
 
     def _summary(self) -> dict[str, Any]:
         value = {name: getattr(self.value, name) for name in ("mean", "stderr", "n", "nonfinite")}
@@ -111,6 +117,7 @@ class Result:
             "replications": self.replications,
             "solver": self.solver,
             "message": self.message,
+            "constraints": [_plain_report(each) for each in self.constraints],
         }
 
     def to_json(self) -> str:
@@ -136,6 +143,20 @@ class Result:
     def load(cls, path: FilePath) -> "Result":
         """Read a saved result. Named tuples and classes in `x` come back as dicts."""
         return read_json(path, FORMAT, VERSION, "Result.save", _from_content)
+
+
+def _plain_report(report: Report) -> dict[str, Any]:
+    """JSON has no infinity, so an end that is missing is null."""
+    return {
+        name: each if isinstance(each, str) or math.isfinite(each) else None
+        for name, each in report._asdict().items()
+    }
+
+
+def _restored_report(content: dict[str, Any]) -> Report:
+    reach = math.nan if content["value"] is None else math.inf
+    missing = {"value": math.nan, "low": -reach, "high": reach}
+    return Report._make(missing[n] if content[n] is None else content[n] for n in Report._fields)
 
 
 def _from_content(content: dict[str, Any]) -> Result:
@@ -165,4 +186,5 @@ def _from_content(content: dict[str, Any]) -> Result:
         solver=content["solver"],
         message=content["message"],
         nonfinite=trouble,
+        constraints=tuple(map(_restored_report, content.get("constraints", ()))),
     )

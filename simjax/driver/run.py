@@ -48,19 +48,32 @@ class Position(NamedTuple):
     findings: Any = None  # the route's
 
 
+@jax.jit
+def _record(record: Record, budget: Array, row: Record) -> Record:
+    place = jnp.clip((row.replications / budget * (_ROWS - 1)).astype(int) + 1, 1, _ROWS - 1)
+    return jax.tree.map(lambda old, new: old.at[place].set(new), record, row)
+
+
+def _one_step(
+    solver: Solver, at: Position, problem: Problem, key: Array, budget: Array
+) -> Position:
+    """A step's key follows from its number, not from how steps are grouped."""
+    problem, own = from_point(problem, at.leg.start), replication_key(key, at.state.steps)
+    state, info = solver.step(problem, at.state, own)
+    point = solver._flat_recommendation(problem, state)
+    row = Record(at.leg.spent + state.replications, point, info.value, info.stderr)
+    return Position(at.leg, state, _record(at.record, budget, row))
+
+
 def _steps_traced(
     solver: Solver, at: Position, problem: Problem, key: Array, budget: Array, count: Array
 ) -> Position:
-    """Up to `count` steps. A step's key follows from its number, not from how steps are grouped."""
-    problem = from_point(problem, at.leg.start)
+    """Up to `count` steps."""
 
     def step(carry: tuple[Any, State, Record]) -> tuple[Any, State, Record]:
         taken, state, record = carry
-        state, info = solver.step(problem, state, replication_key(key, state.steps))
-        spent = at.leg.spent + state.replications
-        place = jnp.clip((spent / budget * (_ROWS - 1)).astype(int) + 1, 1, _ROWS - 1)
-        row = Record(spent, solver._flat_recommendation(problem, state), info.value, info.stderr)
-        return taken + 1, state, jax.tree.map(lambda old, new: old.at[place].set(new), record, row)
+        after = _one_step(solver, Position(at.leg, state, record), problem, key, budget)
+        return taken + 1, after.state, after.record
 
     _, state, record = lax.while_loop(
         lambda carry: (carry[0] < count) & ~carry[1].done, step, (0, at.state, at.record)
@@ -160,6 +173,8 @@ class Run:
         return calls, plan(space.objective.task(space.start))
 
     def _team(self) -> Mesh | None:
+        if self.solver(self.at)._on_host:
+            return None
         calls, needs = self.step_needs()
         return None if needs.on_host else team.assemble(calls * needs.work)
 
@@ -175,7 +190,10 @@ class Run:
         held, *shared = team.handed_to(members, (position, self.problem, words, budget))
         while int(self.at.state.phase) == Phase.RUNNING:
             began = time.monotonic()
-            held = _steps(solver, members, held, *shared, np.int32(count))
+            if solver._on_host:
+                held = _one_step(solver, held, *shared)
+            else:
+                held = _steps(solver, members, held, *shared, np.int32(count))
             self.position = team.taken_back(held)._replace(findings=findings)
             count = processes.of_first(_next_count(count, began))
             tick()

@@ -18,23 +18,26 @@ from simjax.driver.result import Nonfinite, Result, Status
 from simjax.driver.route import OneSolver, Route
 from simjax.driver.run import Run
 from simjax.engine import processes
-from simjax.engine.host import summarize
 from simjax.engine.model import replication_key
 from simjax.estimation import NEEDS_TWO
 from simjax.problem import Problem, check_problem
 from simjax.solvers._base import Phase
-from simjax.stats import Estimate
 
 _HURRIED_EVALUATIONS = 1000
 _STATUSES = {
     Phase.OUT_OF_BUDGET: Status.BUDGET,
     Phase.CONVERGED: Status.CONVERGED,
     Phase.FAILED: Status.FAILED,
+    Phase.INFEASIBLE: Status.INFEASIBLE,
 }
 _REASONS = {
     Status.BUDGET: "The budget is spent.",
     Status.CONVERGED: "The search can improve no further.",
     Status.INTERRUPTED: "The search was interrupted; x is its answer so far.",
+    Status.INFEASIBLE: (
+        "No point was found that meets {}; x is the nearest miss. Loosen the constraint or the "
+        "bounds, try another x0, or raise the budget if it is borderline."
+    ),
     Status.FAILED: (
         "Step after step was not finite, so x is the last good point. Check the model there, "
         "tighten the bounds, or lower the gain if you set one."
@@ -85,19 +88,22 @@ def solve(
     budget = route.budget
     if evaluations is not None:
         evaluations = whole_number("evaluations", evaluations, 2, NEEDS_TWO)
+    elif problem._demands.is_plain:
+        evaluations = max(budget // 10, 2)
+    else:
+        evaluations = min(max(budget // 10, 2), problem._demands.most_replications())
     file = None if checkpoint is None else Checkpoint(checkpoint, route, key)
     run = Run(route, replication_key(key, 0), file)
     fresh_key = replication_key(key, 1)
     try:
         with progress_bar(progress, route.name, budget) as bar:
             run.finish(bar)
-        return _result(run, fresh_key, evaluations or max(budget // 10, 2))
+        return _result(run, fresh_key, evaluations)
     except KeyboardInterrupt:
         run.save()
         if processes.count() > 1:  # the others may be anywhere, so no value can be agreed on
             raise
-    hurried = min(evaluations or max(budget // 10, 2), _HURRIED_EVALUATIONS)
-    return _result(run, fresh_key, hurried)
+    return _result(run, fresh_key, min(evaluations, _HURRIED_EVALUATIONS))
 
 
 def as_solver(solver: Any) -> solvers.Solver | None:
@@ -131,7 +137,14 @@ def account_of(run: Run) -> tuple[str, str]:
     if run.position is not None:
         findings = run.at.findings if run.ending is None else run.ending.findings
         name, story = run.route.account(run.at.leg, findings, run.at.state)
-    return name, f"{_REASONS[status_of(run)]} {story}".strip()
+    return name, f"{_reason(run)} {story}".strip()
+
+
+def _reason(run: Run) -> str:
+    if (status := status_of(run)) != Status.INFEASIBLE:
+        return _REASONS[status]
+    unmet = run.solver(run.at)._unmet(run.at.state)
+    return _REASONS[status].format(run.problem._demands.constraints[unmet])
 
 
 def _result(run: Run, key: Array, evaluations: int) -> Result:
@@ -141,26 +154,27 @@ def _result(run: Run, key: Array, evaluations: int) -> Result:
         where = layout.unravel(np.array(trouble.point * run.at.state.scale))
         nonfinite = Nonfinite(int(trouble.count), where, as_key(trouble.key))
 
-    found = summarize(problem._flat.task(point), key, evaluations)
+    value, first_nonfinite, reports = problem._judge(point, key, evaluations)
     troubles = []
     if nonfinite is not None:
         troubles.append(_trouble("of the search", nonfinite) + " No step relied on them.")
-    if found.nonfinite:
-        culprit = replication_key(key, found.first_nonfinite)
-        at_answer = Nonfinite(found.nonfinite, layout.unravel(point), culprit)
+    if value.nonfinite:
+        culprit = replication_key(key, first_nonfinite)
+        at_answer = Nonfinite(value.nonfinite, layout.unravel(point), culprit)
         troubles.append(_trouble(f"of {evaluations:,} at the answer", at_answer))
         nonfinite = nonfinite or at_answer
-    if troubles or status == Status.FAILED:
-        warn(" ".join([_REASONS[status], *troubles]))
+    if troubles or status in (Status.FAILED, Status.INFEASIBLE):
+        warn(" ".join([_reason(run), *troubles]))
     return Result(
         x=layout.unravel(point),
-        value=Estimate(found.mean, found.stderr, evaluations, found.nonfinite),
+        value=value,
         status=status,
         replications=run.replications,
         history=run.history(),
         solver=name,
         message=" ".join([story, *troubles]),
         nonfinite=nonfinite,
+        constraints=reports,
     )
 
 

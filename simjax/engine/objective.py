@@ -57,15 +57,17 @@ class Objective:
         return Partial(Objective.values, self, point)
 
 
-def flat_objective(model: Any, name: str, x: Any, output: str | None) -> tuple[Objective, Any]:
+def flat_objective(
+    model: Any, name: str, x: Any, output: str | None, scalar: bool = True
+) -> tuple[Objective, Any]:
     """The named output of the model as an objective, and `x` as its flat point."""
     point, layout = ravel(name, x)
     traced = trace(model, layout.unravel(point))
-    place = _place_of(output, traced.program.outputs)
+    place = _place_of(output, traced.program.outputs, scalar)
     return Objective(traced, np.ones((), point.dtype), layout, place), point
 
 
-def _place_of(name: str | None, outputs: Any) -> int:
+def _place_of(name: str | None, outputs: Any, scalar: bool) -> int:
     leaves, structure = jax.tree.flatten(outputs)
     places = jax.tree.unflatten(structure, range(len(leaves)))
     if isinstance(outputs, Mapping):
@@ -80,7 +82,7 @@ def _place_of(name: str | None, outputs: Any) -> int:
             f"objective={name!r} names an output, but the model does not return a dict. "
             "Leave objective out, or return a dict."
         )
-    if not isinstance(places, int) or math.prod(leaves[places].shape) != 1:
+    if not isinstance(places, int) or (scalar and math.prod(leaves[places].shape) != 1):
         found = f"has shape {leaves[places].shape}" if isinstance(places, int) else "has parts"
         raise ValueError(
             f"The objective must be a scalar, but the model's output {found}. Reduce it to one "

@@ -14,6 +14,7 @@ from simjax._jaxpr import is_tracing
 from simjax.engine.host import Summary, summarize
 from simjax.engine.lanes import across
 from simjax.engine.layout import Layout
+from simjax.engine.model import Model
 from simjax.engine.objective import Objective
 from simjax.gradients import _choice
 from simjax.gradients._differences import FiniteDifferences
@@ -51,6 +52,9 @@ class _Slope:
         if name not in ("layout", "model"):
             raise AttributeError(name)
         return getattr(self.objective, name)
+
+    def of(self, model: Model) -> "_Slope":
+        return dataclasses.replace(self, objective=self.objective.of(model))
 
     def values(self, point: Array, keys: Array) -> Array:
         setting = self.setting._replace(point=point)

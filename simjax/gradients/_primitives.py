@@ -42,8 +42,9 @@ JUMPS = {
 
 # Library functions that are continuous although they compare, or have rules of their own.
 _CONTINUOUS_CALLS = names(
-    "_cumulate _invert _logaddexp2 _logsumexp_impl _quantile _softmax _std _var celu elu hard_tanh "
-    "hypot leaky_relu log_ndtr log_sigmoid logaddexp ndtr relu relu6 selu softplus"
+    "_cumulate _invert _logaddexp2 _logsumexp_impl _optimal_value _quantile _softmax _std _var "
+    "celu elu hard_tanh hypot leaky_relu log_ndtr log_sigmoid logaddexp ndtr relu relu6 selu "
+    "softplus"
 )
 _CONTINUOUS_CODE = names(
     "_ndtr _softmax _softmax_deprecated gaussian_copula log_softmax logsumexp multivariate_normal "

@@ -71,7 +71,7 @@ def substitution(stocks: Array, key: Array) -> Array:
         return left - taken, taken.any()
 
     # A Gumbel draw is minus the log of an exponential one. Its mean shifts all products alike.
-    utilities = np.arange(6, 16) - jnp.log(random.exponential(key, shape=(30, 10)))
+    utilities = jnp.arange(6, 16) - jnp.log(random.exponential(key, shape=(30, 10)))
     return 9 * jax.lax.scan(choose, stocks, utilities)[1].sum() - 5 * stocks.sum()
 
 

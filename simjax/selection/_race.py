@@ -7,9 +7,7 @@ import numpy as np
 
 from simjax._checks import whole_number
 from simjax._keys import as_words
-from simjax.engine.bounds import check_order
 from simjax.engine.host import summarize
-from simjax.engine.layout import ravel
 from simjax.engine.plan import plan
 from simjax.problem import Problem, check_problem
 from simjax.stats import critical_value
@@ -51,25 +49,18 @@ def race(problem: Problem, candidates: Sequence[Any], key: Any, *, budget: int) 
         (1, True)
     """
     check_problem(problem)
+    if not problem._demands.is_plain:
+        raise ValueError(
+            "race compares means, so it takes no risk objective and no constraint on an output. "
+            "Judge each candidate with sj.inference.evaluate."
+        )
     if not isinstance(candidates, Sequence | np.ndarray) or not len(candidates):
         raise TypeError(f"candidates must be a list of decisions like x0, not {candidates!r}.")
-    points = [_checked(problem, place, each) for place, each in enumerate(candidates)]
+    points = [problem._flat_decision(f"candidates[{n}]", each) for n, each in enumerate(candidates)]
     why = f" for {len(points)} candidates"
     budget = whole_number("budget", budget, _FIRST_LOOK * len(points), why)
     winner = race_points(problem, points, key, budget)
     return winner._replace(x=problem._flat.layout.unravel(winner.x))
-
-
-def _checked(problem: Problem, place: int, candidate: Any) -> np.ndarray:
-    name = f"candidates[{place}]"
-    point, layout = ravel(name, candidate)
-    if layout != problem._flat.layout:
-        raise ValueError(f"{name} is {candidate!r}. Give it the shape of x0, {problem.x0!r}.")
-    point, region = point.astype(problem._start.dtype), problem._region
-    check_order(problem._low, problem._high, name, point, layout)
-    if region is not None and not (region.holds(point) and (region.rounded(point) == point).all()):
-        raise ValueError(f"{name} breaks a constraint or is not whole. Give feasible decisions.")
-    return point
 
 
 def race_points(problem: Problem, points: Sequence[np.ndarray], key: Any, budget: int) -> Winner:

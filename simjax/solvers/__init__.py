@@ -6,6 +6,7 @@ from typing import Any
 from simjax._checks import one_of
 from simjax.solvers._base import Solver
 from simjax.solvers.approximation._descent import SA, SPSA
+from simjax.solvers.constrained._solvers import ConstrainedSAA, Scenario
 from simjax.solvers.model_based._cross_entropy import CE
 from simjax.solvers.model_based._literal import LiteralSMRAS
 from simjax.solvers.model_based._ranks import RankSearch
@@ -14,6 +15,9 @@ from simjax.solvers.random_search._annealing import Annealing
 from simjax.solvers.response_surface._trust_region import TrustRegion
 from simjax.solvers.sample_average._adaptive import QuasiNewton
 from simjax.solvers.sample_average._frozen import SAA
+from simjax.solvers.sample_average._multistart import MultistartSAA
+from simjax.solvers.sample_average._nested import NestedSAA
+from simjax.solvers.sample_average._retrospective import Retrospective
 
 __all__ = [
     "CE",
@@ -23,9 +27,14 @@ __all__ = [
     "SMRAS",
     "SPSA",
     "Annealing",
+    "ConstrainedSAA",
     "LiteralSMRAS",
+    "MultistartSAA",
+    "NestedSAA",
     "QuasiNewton",
     "RankSearch",
+    "Retrospective",
+    "Scenario",
     "Solver",
     "TrustRegion",
     "get",
@@ -34,7 +43,10 @@ __all__ = [
 
 _BY_NAME: dict[str, Any] = {
     each.name: each
-    for each in (SA, SPSA, SAA, CE, MRAS, SMRAS, RankSearch, Annealing, QuasiNewton, TrustRegion)
+    for each in (
+        *(SA, SPSA, SAA, CE, MRAS, SMRAS, RankSearch, Annealing, QuasiNewton, TrustRegion),
+        *(Retrospective, MultistartSAA, NestedSAA, ConstrainedSAA, Scenario),
+    )
 }
 
 

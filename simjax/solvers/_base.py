@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from simjax._checks import whole_number
+from simjax._jaxpr import is_tracing
 from simjax._keys import as_key
 from simjax.engine.compiling import compiled
 from simjax.engine.model import replication_key
@@ -27,6 +28,7 @@ class Phase(enum.IntEnum):
     OUT_OF_BUDGET = 1
     CONVERGED = 2
     FAILED = 3
+    INFEASIBLE = 4
 
 
 class State(NamedTuple):
@@ -70,6 +72,8 @@ class Outcome(NamedTuple):
     usable: Any  # False if values that were not finite left nothing to learn from
     exhausted: Any  # whether the budget allows no further step
     converged: Any = False
+    infeasible: Any = False
+    failed: Any = False  # at once, with no point in another try
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -98,7 +102,9 @@ class Solver(abc.ABC):
     _sized_for: int | None = dataclasses.field(default=None, repr=False)
 
     _keeps_to_regions: ClassVar[bool] = False
+    _meets_demands: ClassVar[bool] = False
     _evens_lengths: ClassVar[bool] = False
+    _on_host: ClassVar[bool] = False  # its steps run in Python
 
     def init(self, problem: Problem, key: Any, *, budget: int) -> State:
         """Run the pilots and plan a search of at most `budget` model calls, pilots included."""
@@ -123,8 +129,19 @@ class Solver(abc.ABC):
         )
 
     def step(self, problem: Problem, state: State, key: Any) -> tuple[State, Info]:
-        """Take one step with a fresh key. It is pure: `jit`, `scan` and `vmap` it freely."""
-        return _step(self, problem, state, as_key(key))
+        """Take one step with a fresh key. It is pure.
+
+        `jit`, `scan` and `vmap` it freely, unless the solver says that it runs on the host.
+        """
+        if not self._on_host:
+            return _step(self, problem, state, as_key(key))
+        if is_tracing():
+            raise TypeError(f"{self.name!r} runs on the host. Call its step in a Python loop.")
+        if state.done:
+            return state, _idle(state)
+        space, left = Space.of(problem, state.scale), state.budget - state.replications
+        outcome = self._advance(space, state.search, as_key(key), left)
+        return _booked_on_host(state, outcome, space.objective.sign)
 
     def recommend(self, problem: Problem, state: State) -> Any:
         """The decision to use if the search stopped now, shaped like `problem.x0`."""
@@ -135,6 +152,11 @@ class Solver(abc.ABC):
 
     def _checked_budget(self, problem: Problem, budget: Any) -> int:
         check_problem(problem)
+        if not (problem._demands.is_plain or self._meets_demands):
+            raise ValueError(
+                f"solver={self.name!r} cannot take a risk objective or constraints on the outputs. "
+                "Use 'constrained-saa', or leave solver out."
+            )
         if problem._region is not None and not self._keeps_to_regions:
             raise ValueError(
                 f"solver={self.name!r} cannot keep to constraints or whole numbers. Use 'ce' or "
@@ -169,6 +191,10 @@ class Solver(abc.ABC):
         """The solver that goes on from an answer that failed its review."""
         return self
 
+    def _unmet(self, state: State) -> int:
+        """The number of the constraint for which a search ended as infeasible."""
+        return -1
+
     def _note(self, state: State) -> str:
         """The choices that `init` made, in words."""
         return ""
@@ -194,33 +220,42 @@ class Solver(abc.ABC):
         """The point to recommend."""
 
 
+def _booked(state: State, outcome: Outcome, sign: int) -> tuple[State, Info]:
+    calls = jnp.asarray(outcome.calls, int)
+    bad_steps = jnp.where(outcome.usable, 0, state.bad_steps + 1)
+    never_usable = outcome.exhausted & (bad_steps > state.steps)
+    endings = {
+        Phase.FAILED: (bad_steps >= MOST_BAD_STEPS) | never_usable | outcome.failed,
+        Phase.INFEASIBLE: outcome.infeasible,
+        Phase.CONVERGED: outcome.converged,
+        Phase.OUT_OF_BUDGET: outcome.exhausted,
+    }
+    trouble = choose(state.trouble.count > 0, state.trouble, outcome.trouble)
+    advanced = state._replace(
+        search=outcome.search,
+        replications=state.replications + calls,
+        steps=state.steps + 1,
+        phase=jnp.select([*endings.values()], [*map(int, endings)]).astype(int),
+        bad_steps=bad_steps,
+        trouble=trouble._replace(count=state.trouble.count + outcome.trouble.count),
+    )
+    return advanced, Info(calls, sign * outcome.value, outcome.stderr, outcome.trouble.count)
+
+
+def _idle(state: State) -> Info:
+    nothing = jnp.full((), jnp.nan, state.scale.dtype)
+    return Info(jnp.zeros((), int), nothing, nothing, jnp.int32(0))
+
+
 def _step_traced(solver: Solver, problem: Problem, state: State, key: Array) -> tuple[State, Info]:
     space = Space.of(problem, state.scale)
-    nothing = jnp.full((), jnp.nan, state.scale.dtype)
 
     def advance() -> tuple[State, Info]:
         outcome = solver._advance(space, state.search, key, state.budget - state.replications)
-        calls = jnp.asarray(outcome.calls, int)
-        bad_steps = jnp.where(outcome.usable, 0, state.bad_steps + 1)
-        never_usable = outcome.exhausted & (bad_steps > state.steps)
-        phase = jnp.select(
-            [(bad_steps >= MOST_BAD_STEPS) | never_usable, outcome.converged, outcome.exhausted],
-            [int(each) for each in (Phase.FAILED, Phase.CONVERGED, Phase.OUT_OF_BUDGET)],
-        )
-        trouble = choose(state.trouble.count > 0, state.trouble, outcome.trouble)
-        advanced = state._replace(
-            search=outcome.search,
-            replications=state.replications + calls,
-            steps=state.steps + 1,
-            phase=phase.astype(int),
-            bad_steps=bad_steps,
-            trouble=trouble._replace(count=state.trouble.count + outcome.trouble.count),
-        )
-        value = space.objective.sign * outcome.value
-        return advanced, Info(calls, value, outcome.stderr, outcome.trouble.count)
+        return _booked(state, outcome, space.objective.sign)
 
-    idle = Info(jnp.zeros((), int), nothing, nothing, jnp.int32(0))
-    return lax.cond(state.done, lambda: (state, idle), advance)
+    return lax.cond(state.done, lambda: (state, _idle(state)), advance)
 
 
 _step = compiled(_step_traced, static_argnums=0)
+_booked_on_host = compiled(_booked)

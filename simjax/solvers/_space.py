@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
+from simjax.demands import Demands
 from simjax.engine import kernel, team
 from simjax.engine.model import replication_key
 from simjax.engine.objective import Objective
@@ -43,6 +44,7 @@ class Space(NamedTuple):
     low: Array
     high: Array
     region: Region | None
+    demands: Demands
 
     @classmethod
     def of(cls, problem: Problem, scale: Array) -> "Space":
@@ -51,7 +53,8 @@ class Space(NamedTuple):
             problem._flat, scale=scale, sign=-1 if problem.maximize else 1
         )
         box = (each / scale for each in (problem._start, problem._low, problem._high))
-        return cls._make((objective, *box, problem._region and problem._region.scaled(scale)))
+        region = problem._region and problem._region.scaled(scale)
+        return cls._make((objective, *box, region, problem._demands))
 
     @property
     def domain(self) -> tuple[Array, Array, Region | None]:

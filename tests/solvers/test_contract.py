@@ -9,6 +9,7 @@ import simjax as sj
 from tests.helpers import ADAPTIVE, SOLVERS, bowl, compilations
 
 BUDGET = 200_000
+SAMPLE_AVERAGE = ["retrospective", "multistart-saa", "nested-saa", "constrained-saa", "scenario"]
 COPIES = [
     {},
     {"shift": 1000.0},
@@ -23,7 +24,7 @@ COPIES = [
 
 
 def test_the_list_of_solvers_is_complete():
-    assert sj.solvers.names() == [*SOLVERS, "rank-search", "annealing", *ADAPTIVE]
+    assert sj.solvers.names() == [*SOLVERS, "rank-search", "annealing", *ADAPTIVE, *SAMPLE_AVERAGE]
 
 
 @pytest.mark.parametrize("solver", [*SOLVERS, *ADAPTIVE, "auto"])

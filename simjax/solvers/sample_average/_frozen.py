@@ -86,6 +86,10 @@ class SAA(GradientSolver):
         return 2 if isinstance(as_scheme(self.sampling), Antithetic) else 1
 
     @property
+    def _searches(self) -> int:
+        return 1
+
+    @property
     def _checking_calls(self) -> int:
         return key_reuse.REPLICATIONS * isinstance(as_scheme(self.sampling), PointSet)
 
@@ -95,7 +99,7 @@ class SAA(GradientSolver):
 
     def _start(self, space: Space, key: Array, budget: int) -> tuple[Frozen, int]:
         def sample_size(estimator: Estimator, calls: int) -> int:
-            draws = calls // calls_each(estimator, space)
+            draws = calls // calls_each(estimator, space) // self._searches
             evaluations = max(15 + 3 * min(len(space.start), 40), int(math.sqrt(draws) / 10))
             size = self.sample_size or max(draws // evaluations // self._unit, 1) * self._unit
             check_affordable(draws // size, estimator)

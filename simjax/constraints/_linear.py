@@ -1,19 +1,18 @@
-"""Constraints on a problem's decision, beyond its bounds."""
+"""Linear constraints on the decision."""
 
 from typing import Any
 
 import numpy as np
 
-__all__ = ["Linear"]
 
-
-def _finite(name: str, given: Any) -> np.ndarray:
+def finite_array(name: str, given: Any, advice: str = "") -> np.ndarray:
+    """An argument as finite floats."""
     try:
         array = np.array(given, float)
     except (TypeError, ValueError):
         raise TypeError(f"{name} must be an array of plain numbers, not {given!r}.") from None
     if not np.isfinite(array).all():
-        raise ValueError(f"{name} must be finite, not {given!r}. Leave out a side that is free.")
+        raise ValueError(f"{name} must be finite, not {given!r}.{advice}")
     return array
 
 
@@ -39,7 +38,7 @@ class Linear:
     def __init__(
         self, A: Any, *, at_most: Any = None, at_least: Any = None, equal: Any = None
     ) -> None:
-        self._matrix = np.atleast_2d(_finite("A", A))
+        self._matrix = np.atleast_2d(finite_array("A", A))
         if self._matrix.ndim > 2 or not self._matrix.any(-1).all():
             raise ValueError(f"A must be a row or a matrix, with no row of zeros, not {A!r}.")
         if (equal is None) == (at_most is None and at_least is None):
@@ -47,7 +46,8 @@ class Linear:
         self._sides: dict[str, np.ndarray] = {}
         for name, side in {"at_most": at_most, "at_least": at_least, "equal": equal}.items():
             if side is not None:
-                if (side := _finite(name, side)).shape not in ((), self._matrix.shape[:1]):
+                side = finite_array(name, side, " Leave out a side that is free.")
+                if side.shape not in ((), self._matrix.shape[:1]):
                     raise ValueError(
                         f"{name} has the shape {side.shape}, but A has {len(self._matrix)} rows. "
                         "Give one number, or one for each row."

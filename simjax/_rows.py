@@ -1,0 +1,111 @@
+"""Statistics of a sample's outputs, with their slopes in x: what objectives and constraints are."""
+
+import math
+from collections.abc import Callable, Mapping
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+
+class Draws(NamedTuple):
+    """An output on a sample, flattened, in float64."""
+
+    values: np.ndarray  # replication, entry
+    slopes: np.ndarray  # replication, entry, coordinate; no coordinates if none were asked for
+
+    def scaled(self, factor: float, origin: float = 0.0) -> "Draws":
+        """`factor` times the output's distance from `origin`."""
+        return Draws(factor * (self.values - origin), factor * self.slopes)
+
+    def largest(self) -> "Draws":
+        """Each replication's largest entry."""
+        worst = np.arange(len(self.values)), self.values.argmax(1)
+        return Draws(self.values[worst][:, None], self.slopes[worst][:, None])
+
+
+Sample = Mapping[str | None, Draws]  # by the output's name
+
+
+class Rows(NamedTuple):
+    """Some statistics. Each has about the error of a mean of values with its spread."""
+
+    values: np.ndarray
+    slopes: np.ndarray  # row, coordinate
+    spreads: np.ndarray
+
+    def plus(self, amounts: np.ndarray | float) -> "Rows":
+        """The rows, raised by constants."""
+        return self._replace(values=self.values + amounts)
+
+
+Statistic = Callable[[Sample], Rows]
+
+
+def stacked(parts: list[Rows], coordinates: int) -> Rows:
+    """The rows of all the parts, of which there may be none."""
+    none = Rows(np.zeros(0), np.zeros((0, coordinates)), np.zeros(0))
+    return Rows(*map(np.concatenate, zip(none, *parts, strict=True)))
+
+
+def whole_part(number: float) -> int:
+    """The floor, which rounding does not lower: 0.29 * 100 gives 29."""
+    return math.floor(number + 1e-9 * max(number, 1))
+
+
+def spread_of(values: np.ndarray) -> np.ndarray:
+    """Each column's standard deviation; exactly 0 for a constant."""
+    return (values - values[0]).std(0, ddof=min(len(values) - 1, 1))
+
+
+def means(draws: Draws) -> Rows:
+    """Each entry's mean."""
+    return Rows(draws.values.mean(0), draws.slopes.mean(0), spread_of(draws.values))
+
+
+def tail_terms(draws: Draws, share: float) -> Draws:
+    """Values whose mean is that of each entry's largest `share` (Rockafellar and Uryasev 2000)."""
+    count = len(draws.values)
+    place = count - 1 - min(whole_part(share * count), count - 1)
+    edge = np.argpartition(draws.values, place, 0)[place], np.arange(draws.values.shape[1])
+    excess = draws.values - draws.values[edge]
+    slopes = (excess > 0)[..., None] * (draws.slopes - draws.slopes[edge])
+    return Draws(draws.values[edge] + excess.clip(0) / share, draws.slopes[edge] + slopes / share)
+
+
+def smooth_quantile(draws: Draws, share: float) -> Rows:
+    """What a `share` of a scalar output exceeds, averaged over nearby ranks.
+
+    One order statistic has the slope of a single replication, which no optimizer can follow.
+    """
+    count, values = len(draws.values), draws.values[:, 0]
+    centre = float(np.clip(share * count - 0.5, 0, count - 1))
+    reach = min(centre, count - 1 - centre) ** 0.8 + 1
+    weights = (1 - np.abs(np.arange(count) - centre) / reach).clip(0)
+    near, weights = np.argsort(-values)[weights > 0], weights[weights > 0] / weights.sum()
+    per_rank = np.ptp(values[near]) / max(len(near) - 1, 1)
+    return Rows(
+        np.array([weights @ values[near]]),
+        (weights @ draws.slopes[near, 0])[None],
+        np.array([per_rank * count * math.sqrt(max(share * (1 - share), 0))]),
+    )
+
+
+def mean_bounds(values: np.ndarray, tail: float) -> np.ndarray:
+    """Two rows of bounds on the columns' means, each wrong with about the chance `tail`.
+
+    Student's interval is stretched towards a long tail, by the first term of Cornish and Fisher's
+    expansion.
+    """
+    count, mean, spread = len(values), values.mean(0), spread_of(values)
+    skew = (((values - mean) / np.where(spread > 0, spread, np.inf)) ** 3).mean(0)
+    critical = special.stdtrit(count - 1, 1 - tail)
+    stretch = np.array([-skew, skew]).clip(0) * (2 * critical**2 + 1) / (6 * count**0.5)
+    return mean + [[-1], [1]] * (critical + stretch) * spread / count**0.5
+
+
+def share_bounds(hits: np.ndarray, count: int, tail: float) -> np.ndarray:
+    """Clopper and Pearson's (1934) exact bounds on a probability, each wrong at most `tail`."""
+    low = special.betaincinv(np.maximum(hits, 1), count - hits + 1, tail)
+    high = special.betaincinv(hits + 1, np.maximum(count - hits, 1), 1 - tail)
+    return np.array([np.where(hits > 0, low, 0), np.where(hits < count, high, 1)])

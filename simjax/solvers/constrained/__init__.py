@@ -1,0 +1,1 @@
+"""Sample problems with constraints or risk objectives, solved on the host."""

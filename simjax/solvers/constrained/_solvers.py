@@ -1,0 +1,298 @@
+"""Sample average approximation under constraints, and the scenario approach."""
+
+import dataclasses
+import enum
+import math
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+
+from simjax._checks import number_in, whole_number
+from simjax._keys import as_key
+from simjax.constraints import Chance
+from simjax.constraints._stochastic import Aim, Mode
+from simjax.engine.model import replication_key
+from simjax.problem import Problem
+from simjax.solvers._base import Outcome, Solver, State
+from simjax.solvers._space import Space
+from simjax.solvers.constrained import _calibration
+from simjax.solvers.constrained._optimum import optimum, usual_evaluations, worst_constraint
+from simjax.solvers.constrained._program import Answer, Program, has_slopes
+from simjax.solvers.sample_average._sizes import scenario_size
+
+_PILOT_SHARE = 0.12
+_SEARCH_SHARE = 0.3  # of what the pilot leaves, for each of two searches before a calibration
+_PILOT_EVALUATIONS = 4  # times the usual number
+_SMALLEST_SAMPLE = 8
+_FEWEST_EVALUATIONS = 4
+_MARGINS = (4.0, -2.5)  # in standard errors, for the safe search and the bold one
+_WARM_RADIUS = 0.125
+
+
+class Stage(enum.IntEnum):
+    """What the next step does. Checkpoints hold these numbers."""
+
+    PILOT = 0
+    SEARCH = 1
+    BOLD_SEARCH = 2
+    CALIBRATION = 3
+
+
+class Constrained(NamedTuple):
+    """The state of a search on the host."""
+
+    stage: Any
+    key: Any  # of the sample, as raw key data
+    size: Any  # of the sample
+    slopes: Any  # whether the search follows gradients
+    point: Any
+    bold: Any
+    converged: Any
+    unmet: Any  # the number of a constraint that the answer does not meet, or -1
+    confirmed_on: Any  # replications
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class _OnHost(Solver):
+    sample_size: int | None = None
+    confidence: float = 0.95
+
+    _keeps_to_regions = True
+    _meets_demands = True
+    _on_host = True
+
+    def __post_init__(self) -> None:
+        number_in("confidence", self.confidence, 0.5, 1, ends="[)")
+        if self.sample_size is not None:
+            size = whole_number("sample_size", self.sample_size, 1)
+            object.__setattr__(self, "sample_size", size)
+        if not self.common_keys:
+            raise ValueError(f"{self.name!r} runs on frozen samples. Leave out common_keys=False.")
+
+    def _needs_lengths(self) -> bool:
+        return False
+
+    def _calls_per_step(self, space: Space, search: Constrained) -> int:
+        return int(search.size)
+
+    def _best(self, search: Constrained) -> Array:
+        return search.point
+
+    def _unmet(self, state: State) -> int:
+        return int(state.search.unmet)
+
+    def _first_state(self, space: Space, key: Array, stage: Stage, size: int) -> Constrained:
+        whole, start = np.dtype(jax.dtypes.canonicalize_dtype(int)).type, np.asarray(space.start)
+        words, slopes = np.asarray(jax.random.key_data(key)), np.bool_(has_slopes(space))
+        return Constrained(
+            whole(stage), words, whole(size), slopes, start, start, np.False_, whole(-1), whole(0)
+        )
+
+    def _searched(
+        self,
+        search: Constrained,
+        program: Program,
+        answer: Answer | None,
+        last: bool,
+        **changes: Any,
+    ) -> Outcome:
+        """The outcome of a step that ran an optimizer."""
+        value = stderr = math.nan
+        if answer is not None:
+            goal = answer.reading.goal
+            value, stderr = goal.values.max(), goal.spreads[goal.values.argmax()] / program.n**0.5
+            changes = {"point": answer.reading.point, "converged": answer.converged} | changes
+            if last and not answer.feasible:
+                changes["unmet"] = worst_constraint(answer)
+        changes["slopes"] = program.slopes
+        return _outcome(search, changes, program, value, stderr, answer is not None, last)
+
+    def _method(self, state: State) -> str:
+        how = (
+            "SLSQP on pathwise gradients"
+            if state.search.slopes
+            else "linear models, since x has whole numbers or an output has no valid slope"
+        )
+        return f"A sample of {int(state.search.size):,} was solved by {how}. The optimum is local."
+
+
+def _outcome(
+    search: Constrained,
+    changes: dict[str, Any],
+    program: Program,
+    value: float,
+    stderr: float,
+    usable: bool,
+    last: bool,
+) -> Outcome:
+    search = search._replace(
+        **{name: np.asarray(new, getattr(search, name).dtype) for name, new in changes.items()}
+    )
+    return Outcome(
+        search,
+        program.calls,
+        search.point.dtype.type(value),
+        search.point.dtype.type(stderr),
+        program.trouble,
+        usable=usable,
+        exhausted=last,
+        converged=last and bool(search.converged),
+        infeasible=last and bool(search.unmet >= 0),
+        failed=not usable,
+    )
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class ConstrainedSAA(_OnHost):
+    """Constrained SAA: solve a frozen sample's problem, then confirm its constraints afresh.
+
+    It takes every constraint and risk objective, and whole numbers. SLSQP solves the sample's
+    problem where gradients are valid, and linear models under HiGHS where not. It solves it twice,
+    with the constraints too tight and too loose. The answer is the boldest point between the two at
+    which a fresh, larger sample confirms every constraint. It runs on the host, so its `step`
+    cannot be jitted. Source: Fu's handbook, section 9.2; the confirmation and the sizes are ours.
+
+    Args:
+        sample_size: Replications in the sample. By default, as many as the budget affords.
+        confidence: The probability with which the answer is to be truly feasible.
+        shift: Do without that confirmation, and loosen each of the sample's constraints by this
+            much; a chance's probability is lowered by it. 0 is the textbook's SAA, whose answer is
+            feasible about half the time.
+        penalty: Do without it, and add this times half of each constraint's squared excess to the
+            objective, in place of the constraint.
+
+    Example:
+        >>> import simjax as sj
+        >>> def stock(order, key):
+        ...     return {"cost": order, "short": sj.random.uniform(key) - order}
+        >>> level = sj.constraints.Chance("short", at_most=0, probability=0.9)
+        >>> problem = sj.Problem(stock, 0.5, (0, 2), objective="cost", constraints=[level])
+        >>> print(f"{sj.solve(problem, 0, solver='constrained-saa', budget=100_000).x:.1f}")
+        0.9
+    """
+
+    name = "constrained-saa"
+    shift: float | None = None
+    penalty: float | None = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        for name, least in {"shift": -math.inf, "penalty": 0}.items():
+            if getattr(self, name) is not None:
+                number_in(name, getattr(self, name), least)
+
+    def _confirms(self, constraints: tuple) -> bool:
+        return bool(constraints) and self.shift is None and self.penalty is None
+
+    def _least_budget(self, problem: Problem) -> int:
+        evaluations = usual_evaluations(len(problem._start), True)
+        if self.sample_size is None:
+            return 4 * evaluations * _SMALLEST_SAMPLE
+        searches = 4 if self._confirms(problem._demands.constraints) else 1
+        return searches * _FEWEST_EVALUATIONS * self.sample_size
+
+    def _start(self, space: Space, key: Array, budget: int) -> tuple[Constrained, int]:
+        stage = Stage.SEARCH if self.sample_size else Stage.PILOT
+        return self._first_state(space, key, stage, self.sample_size or 0), 0
+
+    def _advance(self, space: Space, search: Constrained, key: Array, remaining: Array) -> Outcome:
+        stage, left, slopes = Stage(int(search.stage)), int(remaining), bool(search.slopes)
+        if stage == Stage.CALIBRATION:
+            return self._confirm(space, search, key, left)
+        confirms, point = self._confirms(space.demands.constraints), np.asarray(search.point, float)
+        share = {Stage.PILOT: _PILOT_SHARE, Stage.BOLD_SEARCH: _SEARCH_SHARE / (1 - _SEARCH_SHARE)}
+        calls = int(left * share.get(stage, _SEARCH_SHARE if confirms else 1))
+        n = self.sample_size or int(search.size)
+        if stage != Stage.BOLD_SEARCH and self.sample_size is None:
+            effort = _PILOT_EVALUATIONS if stage == Stage.PILOT else 1
+            n = max(calls // (effort * usual_evaluations(len(point), slopes)), _SMALLEST_SAMPLE)
+            n = min(n, space.demands.most_replications(len(point) * slopes))
+        own = key if stage == Stage.PILOT else as_key(search.key)
+        program = Program(space, own, n, slopes, calls // n)
+        program.penalty = self.penalty
+        exact = self.shift is not None and self.penalty is None and stage != Stage.PILOT
+        aim = Aim(Mode.EXACT if exact else Mode.SMOOTH, shift=self.shift or 0.0)
+        if confirms and stage != Stage.PILOT:
+            aim = aim._replace(margin=_MARGINS[stage == Stage.BOLD_SEARCH])
+        cold = stage == Stage.PILOT or (stage == Stage.SEARCH and self.sample_size)
+        answer = optimum(program, point, aim, 1.0 if cold else _WARM_RADIUS)
+        changes: dict[str, Any] = {"stage": stage + 1, "size": n}
+        if stage == Stage.BOLD_SEARCH and answer is not None:
+            changes |= {"point": point, "bold": answer.reading.point}
+        last = stage == Stage.SEARCH and not confirms
+        return self._searched(search, program, answer, last, **changes)
+
+    def _confirm(self, space: Space, search: Constrained, key: Array, calls: int) -> Outcome:
+        n = min(calls // _calibration.EVALUATIONS, space.demands.most_replications())
+        program = Program(space, replication_key(key, 0), n, False, _calibration.EVALUATIONS)
+        safe, bold = (np.asarray(each, float) for each in (search.point, search.bold))
+        point, unmet = _calibration.calibrated(program, safe, bold, self.confidence)
+        changes = {"point": point, "unmet": -1 if unmet is None else unmet, "confirmed_on": n}
+        changes["converged"] = program.allowed > 0 and search.converged
+        usable = not program.trouble.count or unmet is None
+        return _outcome(search, changes, program, math.nan, math.nan, usable, True)
+
+    def _note(self, state: State) -> str:
+        if not (count := int(state.search.confirmed_on)):
+            return self._method(state)
+        verb = "confirmed" if state.search.unmet < 0 else "could not confirm"
+        return (
+            f"{self._method(state)} {count:,} more replications {verb} that x is feasible, with "
+            f"{100 * self.confidence:g}% confidence."
+        )
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Scenario(_OnHost):
+    """The scenario approach: keep every chance constraint in every replication of a small sample.
+
+    If the objective and the constraints' outputs are convex in x, the answer is feasible with the
+    given confidence, whatever their law. Choose it for that promise from few replications; the
+    answer is far more cautious than `ConstrainedSAA`'s. It runs on the host. Source: Fu's handbook,
+    section 9.2.2.
+
+    Args:
+        sample_size: The number of scenarios. By default, `sj.inference.scenario_size`.
+        confidence: The probability with which the answer is to be truly feasible.
+
+    Example:
+        >>> import simjax as sj
+        >>> def stock(order, key):
+        ...     return {"cost": order, "short": sj.random.uniform(key) - order}
+        >>> level = sj.constraints.Chance("short", at_most=0, probability=0.9)
+        >>> problem = sj.Problem(stock, 0.5, (0, 2), objective="cost", constraints=[level])
+        >>> print(f"{sj.solve(problem, 0, solver='scenario', budget=10_000).x:.1f}")
+        1.0
+    """
+
+    name = "scenario"
+
+    def _size(self, constraints: tuple, coordinates: int) -> int:
+        if not constraints or not all(isinstance(each, Chance) for each in constraints):
+            raise ValueError(
+                "solver='scenario' needs Chance constraints, and takes no other on the outputs. "
+                "Use 'constrained-saa', or leave solver out."
+            )
+        strictest = max(each.probability for each in constraints)
+        return self.sample_size or scenario_size(
+            coordinates, probability=strictest, confidence=self.confidence
+        )
+
+    def _least_budget(self, problem: Problem) -> int:
+        size = len(problem._start)
+        return usual_evaluations(size, True) * self._size(problem._demands.constraints, size)
+
+    def _start(self, space: Space, key: Array, budget: int) -> tuple[Constrained, int]:
+        size = self._size(space.demands.constraints, len(space.start))
+        return self._first_state(space, key, Stage.SEARCH, size), 0
+
+    def _advance(self, space: Space, search: Constrained, key: Array, remaining: Array) -> Outcome:
+        n = int(search.size)
+        program = Program(space, as_key(search.key), n, bool(search.slopes), int(remaining) // n)
+        answer = optimum(program, np.asarray(search.point, float), Aim(Mode.EXACT, shift=-1.0))
+        return self._searched(search, program, answer, True)
+
+    def _note(self, state: State) -> str:
+        return f"{self._method(state)} Its confidence holds only if the problem is convex."

@@ -1,0 +1,87 @@
+"""How large a sample must be, by theory."""
+
+import math
+from typing import NamedTuple
+
+from simjax._checks import number_in, one_of, whole_number
+
+
+class Split(NamedTuple):
+    """A budget, divided between a sample and the optimizer's steps on it."""
+
+    sample_size: int
+    steps: int
+
+
+def finite_set_size(
+    count: int, *, spread: float, gap: float, tolerance: float = 0.0, confidence: float = 0.95
+) -> int:
+    """A sample size with which SAA over `count` decisions ends within `gap` of the best.
+
+    Choose it for a promise made before any sampling; it is cautious. Source: Fu's handbook, theorem
+    8.7, which is wrong as printed: it bounds the spread of one output, not of a difference.
+
+    Args:
+        count: How many decisions there are.
+        spread: A bound on the standard deviation of the *difference* between any decision's output
+            and the best one's, on a common key; its tails must be no heavier than a normal's. Twice
+            a bound for single outputs is safe.
+        gap: How much worse than the best the answer may be.
+        tolerance: How far from its own optimum the sample's problem is left.
+        confidence: The probability that the promise holds.
+
+    Example:
+        >>> import simjax as sj
+        >>> sj.inference.finite_set_size(100, spread=1.0, gap=0.1)
+        1521
+    """
+    count, gap = whole_number("count", count, 1), number_in("gap", gap, 0)
+    room = gap - number_in("tolerance", tolerance, 0, gap, ends="[)")
+    risk, spread = 1 - number_in("confidence", confidence, 0, 1), number_in("spread", spread, 0)
+    return math.ceil(2 * (spread / room) ** 2 * math.log(count / risk))
+
+
+def scenario_size(coordinates: int, *, probability: float, confidence: float = 0.95) -> int:
+    """How many scenarios make a convex problem's answer meet a chance constraint.
+
+    `sj.solvers.Scenario` uses it. Source: Fu's handbook, section 9.2.2.
+
+    >>> import simjax as sj
+    >>> sj.inference.scenario_size(1, probability=0.95, confidence=0.99)
+    225
+    """
+    coordinates = whole_number("coordinates", coordinates, 1)
+    risk = 1 - number_in("probability", probability, 0, 1)
+    doubt = 1 - number_in("confidence", confidence, 0, 1)
+    return math.ceil(2 / risk * (coordinates - math.log(doubt)))
+
+
+def budget_split(budget: int, *, convergence: str = "linear", order: float | None = None) -> Split:
+    """The sample size and the steps that balance SAA's sampling error against its optimizer's.
+
+    Choose it to size a sample for an optimizer of your own. Theory fixes only how they grow, so
+    all constants are 1. Source: Fu's handbook, section 8.6.2, whose theorem 8.9 swaps the two.
+
+    Args:
+        budget: The model calls in all.
+        convergence: How the optimizer's error falls in k steps: "sublinear" as `k ** -order`,
+            "linear" as `order ** k`, or "superlinear" as `exp(-order ** k)`.
+        order: By default 1, 1/2 and 2.
+
+    Example:
+        >>> import simjax as sj
+        >>> sj.inference.budget_split(10**6, convergence="sublinear", order=1)
+        Split(sample_size=10000, steps=100)
+    """
+    ranges = {"sublinear": (1, 0, math.inf), "linear": (0.5, 0, 1), "superlinear": (2, 1, math.inf)}
+    usual, *allowed = ranges[one_of("convergence", convergence, ranges)]
+    order = number_in("order", usual if order is None else order, *allowed)
+    budget = whole_number("budget", budget, 2)
+    if convergence == "sublinear":
+        needed = budget ** (1 / (2 * order + 1))
+    elif convergence == "linear":
+        needed = math.log(budget) / 2 / -math.log(order)
+    else:
+        needed = math.log(math.log(budget) / 2) / math.log(order)
+    steps = min(max(round(needed), 1), budget)
+    return Split(budget // steps, steps)

@@ -1,0 +1,109 @@
+"""What sets the variants of sample average approximation apart."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy import stats
+
+import simjax as sj
+from simjax._keys import as_key
+from simjax.metamodels._quadratic import design
+from tests.constrained import problem
+from tests.helpers import assert_agrees, bowl
+
+
+def stepped(solver, given, key, budget, steps):
+    state = solver.init(given, key, budget=budget)
+    keys = jax.random.split(jax.random.fold_in(key, 1), steps)
+    return jax.lax.scan(lambda s, key: (solver.step(given, s, key)[0],) * 2, state, keys)
+
+
+def test_retrospective_approximation_keeps_work_times_squared_error_level():
+    solver = sj.solvers.Retrospective(sample_size=2, tolerance=1.0, gain=0.5, averaging=False)
+    given = problem("half square", x0=5.0, bounds=None)
+    start = solver.init(given, 0, budget=10**6)
+
+    def run(key):
+        first, others = jax.random.split(key)
+        sample = start.search.sample._replace(key=jax.random.key_data(first))
+        state, found = start._replace(search=start.search._replace(sample=sample)), []
+        for solved in 8, 12:
+            state = jax.lax.while_loop(
+                lambda s, solved=solved: s.search.solved < solved,
+                lambda s: solver.step(given, s, jax.random.fold_in(others, s.steps))[0],
+                state,
+            )
+            found.append(
+                (state.replications - start.replications) * solver.recommend(given, state) ** 2
+            )
+        return jnp.stack(found)
+
+    products = np.array(jax.jit(jax.vmap(run))(jax.random.split(jax.random.key(0), 1000)))
+    assert np.all(np.abs(products.mean(0) - 2.4) < 4 * stats.sem(products) + 0.05)
+
+
+@pytest.mark.parametrize("solver", ["retrospective", "multistart-saa"])
+@pytest.mark.parametrize("seeds", [1, pytest.param(30, marks=pytest.mark.slow)])
+def test_they_close_the_bowl_s_gap_at_any_scale(solver, seeds):
+    for copy in {}, {"x_scale": 1e-3, "y_scale": 1e3}, {"shift": 1000.0}:
+        given, gap = bowl(**copy)
+        results = [sj.solve(given, seed, solver=solver, budget=200_000) for seed in range(seeds)]
+        assert np.mean([gap(result.x) < 0.005 for result in results]) >= 0.9
+        assert max(result.replications for result in results) <= 200_000
+
+
+def wells(x, key):
+    """Its basins are at -1 and, a little worse, at 1."""
+    return (x**2 - 1) ** 2 + x * sj.random.normal(key, 0.1)
+
+
+def test_one_start_finds_a_critical_point_and_several_the_best():
+    def answer(x0, solver):
+        return sj.solve(sj.Problem(wells, x0, (-2, 2)), 0, solver=solver, budget=10**6).x
+
+    found = [answer(2.0, "saa"), answer(-2.0, "saa"), answer(2.0, "multistart-saa")]
+    assert found == pytest.approx([1, -1, -1], abs=0.03)
+
+
+def test_nested_saa_equals_a_grid_search_on_the_same_sample():
+    given, solver = sj.problems.get("inventory"), sj.solvers.NestedSAA(gaps=41, sample_size=4)
+    state = stepped(solver, given, jax.random.key(0), 10**4, 16)[0]
+    keys = jax.vmap(jax.random.fold_in, (None, 0))(as_key(state.search.key), np.arange(4))
+    cost = jax.jit(jax.vmap(lambda x: jax.vmap(given.model, (None, 0))(x, keys).mean()))
+    gaps, levels = np.meshgrid(state.search.gaps, np.arange(0, 4000, 4))
+    grid = np.stack([levels - gaps, levels], -1).reshape(-1, 2)
+    grid = grid[((grid >= given.bounds[0]) & (grid <= given.bounds[1])).all(1)]
+    answer = np.array(solver.recommend(given, state))
+    costs = cost(np.vstack([answer, grid]))
+    assert state.done
+    assert costs[0] == pytest.approx(costs[1:].min(), rel=1e-4)
+    with pytest.raises(ValueError, match=r"the pair \(s, S\)"):
+        sj.solve(problem("x"), 0, solver="nested-saa", budget=10**4)
+
+
+def bus(time, key):
+    arrivals = jnp.cumsum(sj.random.exponential(key, 0.1, shape=40))
+    return jnp.where(arrivals <= time, time - arrivals, jnp.maximum(1 - arrivals, 0)).sum()
+
+
+def test_a_quadratic_fitted_to_the_bus_s_jumping_sample_is_the_true_objective():
+    plan = design(1, True)
+    found = [sj.estimate(bus, 0.5 + each[0] / 2, 0, n=10**5) for each in plan.points]
+    fit = plan.fit(jnp.array([each.mean for each in found]))[0]
+    # 10 x² - 10 x + 5, with x = (1 + t) / 2, is 2.5 t² + 2.5.
+    error = 4 * max(each.stderr for each in found)
+    assert [fit.gradient[0], fit.hessian[0, 0] / 4] == pytest.approx([0, 1.25], abs=error)
+
+
+def blend(width, share, key):
+    qualities = sj.random.normal(key, np.array([3.0, 2.0]))
+    lack = 1 - share * qualities[0] - (1 - share) * qualities[1]
+    return sj.gradients.smooth_indicator(lack, width)
+
+
+def test_a_narrow_smooth_indicator_leads_to_the_blend_s_optimum():
+    given = sj.Problem(jax.tree_util.Partial(blend, 0.05), 0.2, (0, 1))
+    x = sj.solve(given, 0, solver="retrospective", budget=10**7).x
+    assert x == pytest.approx(2 / 3, abs=0.02)
+    assert_agrees(sj.estimate(jax.tree_util.Partial(blend, 1e-4), x, 0, n=10**6), 0.012674)
