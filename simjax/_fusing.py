@@ -30,6 +30,9 @@ NATIVE_OPTIONS = {
     ),
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
 }
+# The older emitter, which native functions use in any case, compiles in about 60% of the time.
+# Later versions of JAX have no such option.
+QUICK_OPTIONS = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else {}
 _has_options = contextvars.ContextVar("has_options", default=False)
 
 # What XLA can emit inside one function. Anything else, such as a sort, a scatter, a matrix product

@@ -87,7 +87,8 @@ def compare(
         first = failed[0]
         warn(
             f"{len(failed)} of {len(routes) * runs} runs failed or were infeasible, and are left "
-            f"out of the means. The first, of {first.solver!r} on {first.problem!r}: {first.message}"
+            f"out of the means. The first, of {first.solver!r} on {first.problem!r}: "
+            f"{first.message}"
         )
     return study
 

@@ -6,7 +6,7 @@ from typing import Any
 
 import jax
 
-from simjax._fusing import NATIVE_OPTIONS, may_be_native, native_options
+from simjax._fusing import NATIVE_OPTIONS, QUICK_OPTIONS, may_be_native, native_options
 from simjax._jaxpr import is_tracing
 from simjax.engine import devices, foreign
 from simjax.engine.model import Model
@@ -34,8 +34,9 @@ def compiled(function: Callable[..., Any], **options: Any) -> Callable[..., Any]
         own = functools.wraps(function)(lambda *arguments: function(*arguments))
         return jax.jit(own, compiler_options=compiler_options or None, **options)
 
-    plain, narrow = jitted(), jitted(**NATIVE_OPTIONS)
-    wide = jitted(**NATIVE_OPTIONS, xla_cpu_prefer_vector_width=512)
+    plain, quick = jitted(), jitted(**QUICK_OPTIONS)
+    narrow = jitted(**NATIVE_OPTIONS, **QUICK_OPTIONS)
+    wide = jitted(**NATIVE_OPTIONS, **QUICK_OPTIONS, xla_cpu_prefer_vector_width=512)
 
     @functools.wraps(function)
     def call(*arguments: Any) -> Any:
@@ -43,7 +44,9 @@ def compiled(function: Callable[..., Any], **options: Any) -> Callable[..., Any]
             return (function if may_be_native() else plain)(*arguments)
         may_be_wide, guests = _traits(jax.tree.structure(arguments))
         if guests:
-            return foreign.attend(guests, lambda: plain(*arguments))
+            return foreign.attend(
+                guests, lambda: (quick if devices.on_cpu() else plain)(*arguments)
+            )
         if not devices.on_cpu():
             return plain(*arguments)
         with native_options():

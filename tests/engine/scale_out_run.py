@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import simjax as sj
-from simjax.driver import checkpoint, run
+from simjax.driver import files, run
 from simjax.engine import host
 from tests.helpers import SOLVERS, bowl, profit
 
@@ -62,8 +62,8 @@ def answers():
 
 def die_after_some_steps(path, process):
     """Search one step at a time, saving each, until the last process is killed."""
-    run._SECONDS_PER_CALL = checkpoint._SECONDS_BETWEEN_WRITES = 0
-    checkpoint._MOST_TIME_WRITING = np.inf
+    run._SECONDS_PER_CALL = files._SECONDS_BETWEEN_WRITES = 0
+    files._MOST_TIME_WRITING = np.inf
     steps, calls = run._steps, []
 
     def mortal(*arguments):
