@@ -13,9 +13,10 @@ from tests.oracles import KIM, true_profit
 
 
 def main() -> None:
+    general = [each for each in sj.solvers.names() if each not in ("nested-saa", "scenario")]
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seeds", type=int, default=10)
-    parser.add_argument("--solvers", nargs="+", default=["auto", *sj.solvers.names()])
+    parser.add_argument("--solvers", nargs="+", default=["auto", *general])
     options = parser.parse_args()
     seeds, (problem, gap) = range(options.seeds), bowl()
     print(f"The worst of {options.seeds} seeds: the share of the bowl's gap that is left after")

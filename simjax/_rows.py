@@ -98,7 +98,8 @@ def mean_bounds(values: np.ndarray, tail: float) -> np.ndarray:
     expansion.
     """
     count, mean, spread = len(values), values.mean(0), spread_of(values)
-    skew = (((values - mean) / np.where(spread > 0, spread, np.inf)) ** 3).mean(0)
+    scores = (values - mean) / np.where(spread > 0, spread, np.inf)
+    skew = (scores * scores**2).mean(0)
     critical = special.stdtrit(count - 1, 1 - tail)
     stretch = np.array([-skew, skew]).clip(0) * (2 * critical**2 + 1) / (6 * count**0.5)
     return mean + [[-1], [1]] * (critical + stretch) * spread / count**0.5

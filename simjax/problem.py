@@ -110,6 +110,11 @@ class Problem:
     def _flat_decision(self, name: str, x: Any) -> np.ndarray:
         """A user's decision as a flat point, once it is known that the model may run there."""
         point, layout = ravel(name, x)
+        if (
+            isinstance(x, list | tuple)
+            and getattr(self.x0, "shape", ()) == (len(x),) == point.shape
+        ):
+            layout = self._flat.layout  # numbers, listed in place of an array
         if layout != self._flat.layout:
             raise ValueError(f"{name} is {x!r}. Give it the shape of x0, {self.x0!r}.")
         point, region = point.astype(self._start.dtype), self._region

@@ -53,6 +53,8 @@ class Mean(_Expected):
         values, (sign, limit) = self._draws(sample).values, self._side
         # An event that was never seen has no spread, but it may still be too likely.
         is_event = np.isin(values, (0, 1)).all(0) & (0 < limit < 1)
+        if not is_event.any():
+            return super()._bounds(sample, tail)
         exact = sign * (share_bounds((values == 1).sum(0), len(values), tail)[::sign] - limit)
         return np.where(is_event, exact, super()._bounds(sample, tail))
 

@@ -117,8 +117,7 @@ class Result:
             "replications": self.replications,
             "solver": self.solver,
             "message": self.message,
-            "constraints": [_plain_report(each) for each in self.constraints],
-        }
+        } | ({"constraints": [*map(_plain_report, self.constraints)]} if self.constraints else {})
 
     def to_json(self) -> str:
         """The whole result as strict JSON, in which NaN and infinity are null."""

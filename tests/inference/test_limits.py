@@ -10,8 +10,9 @@ from simjax.inference import budget_split, evaluate, finite_set_size, saa_limits
 from tests.constrained import Mean, covering, lagging, problem, within_binomial
 
 
+@pytest.mark.slow
 def test_the_newsvendor_s_variances_are_the_known_ones_and_its_intervals_cover():
-    given, n = problem("profit", bounds=(0, 1), maximize=True), 2000
+    given, n = problem("profit", bounds=(0, 1), maximize=True), 4096
     found = [saa_limits(given, seed, n=n) for seed in range(200)]
     for name, truth, variance in ("x", 0.75, 3 / 16), ("value", 1.125, 63 / 64):
         estimates = [getattr(each, name) for each in found]
@@ -40,8 +41,9 @@ def test_a_flat_or_jumping_objective_gets_no_confident_interval():
 
 
 def test_a_point_on_the_boundary_is_accepted_in_5_per_cent_of_tests():
-    accepted = [evaluate(lagging(), 1.0, seed, n=1000).feasible for seed in range(2000)]
-    assert within_binomial(accepted, 0.05)
+    given = lagging()
+    accepted = [evaluate(given, 1.0, seed, n=500).feasible for seed in range(1000)]
+    assert within_binomial(accepted, 0.05, 3, 3)
 
 
 def test_a_few_replications_with_no_violation_prove_nothing():

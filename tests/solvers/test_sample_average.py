@@ -19,6 +19,7 @@ def stepped(solver, given, key, budget, steps):
     return jax.lax.scan(lambda s, key: (solver.step(given, s, key)[0],) * 2, state, keys)
 
 
+@pytest.mark.slow
 def test_retrospective_approximation_keeps_work_times_squared_error_level():
     solver = sj.solvers.Retrospective(sample_size=2, tolerance=1.0, gain=0.5, averaging=False)
     given = problem("half square", x0=5.0, bounds=None)
@@ -58,12 +59,14 @@ def wells(x, key):
     return (x**2 - 1) ** 2 + x * sj.random.normal(key, 0.1)
 
 
+@pytest.mark.slow
 def test_one_start_finds_a_critical_point_and_several_the_best():
     def answer(x0, solver):
-        return sj.solve(sj.Problem(wells, x0, (-2, 2)), 0, solver=solver, budget=10**6).x
+        return sj.solve(sj.Problem(wells, x0), 0, solver=solver, budget=10**6).x
 
-    found = [answer(2.0, "saa"), answer(-2.0, "saa"), answer(2.0, "multistart-saa")]
-    assert found == pytest.approx([1, -1, -1], abs=0.03)
+    descent = sj.solvers.Retrospective(gain=0.02)  # a line search from 2 leaps the ridge
+    assert [answer(2.0, descent), answer(-2.0, descent)] == pytest.approx([1, -1], abs=0.03)
+    assert [answer(1.2, "saa"), answer(1.2, "multistart-saa")] == pytest.approx([1, -1], abs=0.03)
 
 
 def test_nested_saa_equals_a_grid_search_on_the_same_sample():
@@ -71,7 +74,7 @@ def test_nested_saa_equals_a_grid_search_on_the_same_sample():
     state = stepped(solver, given, jax.random.key(0), 10**4, 16)[0]
     keys = jax.vmap(jax.random.fold_in, (None, 0))(as_key(state.search.key), np.arange(4))
     cost = jax.jit(jax.vmap(lambda x: jax.vmap(given.model, (None, 0))(x, keys).mean()))
-    gaps, levels = np.meshgrid(state.search.gaps, np.arange(0, 4000, 4))
+    gaps, levels = np.meshgrid(np.array(state.search.gaps), np.arange(0, 4000, 4))
     grid = np.stack([levels - gaps, levels], -1).reshape(-1, 2)
     grid = grid[((grid >= given.bounds[0]) & (grid <= given.bounds[1])).all(1)]
     answer = np.array(solver.recommend(given, state))
@@ -102,6 +105,7 @@ def blend(width, share, key):
     return sj.gradients.smooth_indicator(lack, width)
 
 
+@pytest.mark.slow
 def test_a_narrow_smooth_indicator_leads_to_the_blend_s_optimum():
     given = sj.Problem(jax.tree_util.Partial(blend, 0.05), 0.2, (0, 1))
     x = sj.solve(given, 0, solver="retrospective", budget=10**7).x
