@@ -1,10 +1,13 @@
-"""Most of the tests' time is compiling, so they share its results, and quick ones ask for less."""
+"""Most of the tests' time is tracing and compiling, which these settings cut."""
+
+import gc
 
 import jax
 import pytest
 
 
 def pytest_configure(config: pytest.Config) -> None:
+    gc.set_threshold(100_000, 50, 100)  # traces are many small objects, which live long
     if hasattr(config, "cache"):
         jax.config.update("jax_compilation_cache_dir", str(config.cache.mkdir("jax")))
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.05)
@@ -12,5 +15,6 @@ def pytest_configure(config: pytest.Config) -> None:
 
 @pytest.fixture(autouse=True)
 def _optimizations(request: pytest.FixtureRequest) -> None:
-    wanted = any(map(request.node.get_closest_marker, ("slow", "optimized")))
+    slow, chosen = map(request.node.get_closest_marker, ("slow", "optimized"))
+    wanted = chosen.args[0] if chosen else slow is not None
     jax.config.update("jax_disable_most_optimizations", not wanted)

@@ -11,6 +11,8 @@ import simjax as sj
 from experiments.default.simulators import workshop, workshop_exact
 from tests.helpers import assert_agrees
 
+pytestmark = pytest.mark.optimized(False)
+
 
 def loss(x, generator):
     if x > 100:

@@ -15,6 +15,8 @@ from simjax.engine.compiling import compiled
 from simjax.engine.objective import flat_objective
 from simjax.problems._queue import time_in_system
 
+pytestmark = pytest.mark.optimized(True)
+
 ONE = np.ones(1, np.float32)
 # Each version of JAX lacks some of these, or writes them in other terms.
 SOMETIMES = {"bessel_i1e", "digamma", "erf_inv", "erfc", "fma", "lgamma"}

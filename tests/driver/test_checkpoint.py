@@ -21,6 +21,8 @@ from simjax.driver.checkpoint import Checkpoint
 from simjax.driver.route import OneSolver
 from tests.helpers import SOLVERS, bowl
 
+pytestmark = pytest.mark.optimized(False)
+
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 
 

@@ -17,6 +17,8 @@ from simjax.engine import kernel
 from simjax.engine.model import replication_key
 from tests.helpers import compilations, profit, shifted_normal
 
+pytestmark = pytest.mark.optimized(True)
+
 
 def test_replication_i_gets_the_key_folded_with_i():
     key = jax.random.key(3)

@@ -11,6 +11,8 @@ from simjax.events import Arrivals, Breakdowns, Station, network
 from tests import chains
 from tests.helpers import assert_agrees
 
+pytestmark = pytest.mark.optimized(True)
+
 LONG = {"until": 4200.0, "warmup": 200.0, "max_events": 10**5}
 
 

@@ -9,6 +9,8 @@ import simjax as sj
 from tests import chains
 from tests.helpers import assert_agrees
 
+pytestmark = pytest.mark.optimized(True)
+
 TIMES = np.random.default_rng(0).exponential(size=(300, 4))
 
 

@@ -12,6 +12,8 @@ from simjax.random._gamma_slope import following_shape
 from simjax.random._stream import level_of, standard_exponential, standard_normal
 from tests.helpers import FALSE_ALARM
 
+pytestmark = pytest.mark.optimized(True)
+
 N = 2**18
 WEIGHTS = np.array([0.0, 2.0, 1.0, 0.0, 5.0])
 # For each law: scipy's form of it, and parameters to try. The first are ordinary, the rest extreme.

@@ -78,7 +78,7 @@ def test_nested_saa_equals_a_grid_search_on_the_same_sample():
     grid = np.stack([levels - gaps, levels], -1).reshape(-1, 2)
     grid = grid[((grid >= given.bounds[0]) & (grid <= given.bounds[1])).all(1)]
     answer = np.array(solver.recommend(given, state))
-    costs = cost(np.vstack([answer, grid]))
+    costs = np.array(cost(np.vstack([answer, grid])))
     assert state.done
     assert costs[0] == pytest.approx(costs[1:].min(), rel=1e-4)
     with pytest.raises(ValueError, match=r"the pair \(s, S\)"):
