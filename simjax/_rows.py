@@ -16,7 +16,9 @@ class Draws(NamedTuple):
 
     def scaled(self, factor: float, origin: float = 0.0) -> "Draws":
         """`factor` times the output's distance from `origin`."""
-        return Draws(factor * (self.values - origin), factor * self.slopes)
+        return Draws(
+            factor * (self.values - origin), self.slopes if factor == 1 else factor * self.slopes
+        )
 
     def largest(self) -> "Draws":
         """Each replication's largest entry."""

@@ -65,8 +65,7 @@ class Chance(OneSided):
 
     def _need_slopes(self, sample: Sample) -> None:
         excess = self._excess(sample)
-        flat = (excess.values == 0) & ~excess.slopes.any(-1)
-        if flat.any() and not (excess.largest().values < 0).any():
+        if excess.values.max(1).min() == 0 and not excess.slopes[excess.values == 0].any(-1).all():
             raise NoSlope
 
     def _counting(self, start: Sample, share: float, spread: float) -> Statistic:

@@ -88,6 +88,8 @@ class Stochastic(abc.ABC):
         return [repr(self)]
 
     def _draws(self, sample: Sample) -> Draws:
+        if len(self._names) == 1:
+            return sample[self._names[0]]
         parts = zip(*(sample[name] for name in self._names), strict=True)
         return Draws(*(np.concatenate(each, 1) for each in parts))
 

@@ -100,7 +100,8 @@ def _dealing(scheme: PointSet, data: Sequence[Array], key: Array) -> _Inverter:
         counters, (first, second) = dimensions.astype(np.uint32), own.aligned_key()
         jitter = mixed(first + counters * np.uint32(0x9E3779B9)) ^ second
         covered = dimensions.clip(0, min(limit, 2**31) - 1)
-        place = Place(member, size, covered, threefry(set_words, (_SEEDS, counters)), jitter)
+        seeds = one_kernel(lambda: threefry(set_words, (_SEEDS, jnp.asarray(counters))))
+        place = Place(member, size, covered, seeds, jitter)
         word = scheme._coordinates(tables, place)
         if scheme.dimensions and (isinstance(dimensions, Array) or np.any(dimensions >= limit)):
             word = jnp.where(dimensions < limit, word, own.words()[0])

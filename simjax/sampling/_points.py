@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from simjax._fusing import one_kernel
 from simjax._threefry import Words, high_word
 
 _SEARCH_WORK = 2**24  # points times candidates, over all of a lattice's dimensions
@@ -77,11 +78,29 @@ def sobol_directions(dimensions: int, bits: int) -> np.ndarray:
     return reversed_bits((np.transpose(columns) * 2**32).astype(np.uint32))
 
 
-def scrambled_sobol(member: Array, directions: Array, seeds: Words) -> Array:
+def sobol_sums(dimensions: int, size: int) -> np.ndarray:
+    """For each byte of a point's number, each dimension and each value, its directions' sum."""
+    bits = max((size - 1).bit_length(), 1)
+    directions = np.pad(sobol_directions(dimensions, bits), [(0, 0), (0, -bits % 8)])
+    sums = np.zeros((directions.shape[1] // 8, dimensions, 1), np.uint32)
+    for bit in range(8):
+        sums = np.concatenate([sums, sums ^ directions[:, bit::8].T[..., None]], -1)
+    return sums
+
+
+def scrambled_sobol(member: Array, dimensions: Any, sums: Array, seeds: Words) -> Array:
     """A Sobol coordinate in which each digit is flipped by a hash of those before it."""
-    word = jnp.zeros((), jnp.uint32)
-    for bit in range(directions.shape[-1]):
-        word ^= jnp.where(member >> bit & 1 > 0, directions[..., bit], np.uint32(0))
+
+    def plain() -> Array:
+        rows = 256 * dimensions.astype(np.uint32)
+        places = (rows + (member >> 8 * byte & 255) for byte in range(len(sums)))
+        found = (
+            table.ravel().at[at].get(mode="promise_in_bounds")
+            for table, at in zip(sums, places, strict=True)
+        )
+        return functools.reduce(jnp.bitwise_xor, found)
+
+    word = one_kernel(plain)  # apart, so that the rest is vectorised
     # The word is reversed, and carries run only upwards. The multipliers are Vegdahl's (2021).
     word = ((word ^ word * np.uint32(0x3D20ADEA)) + seeds[0]) * (seeds[1] | 1)
     for even in map(np.uint32, (0x05526C56, 0x53A22864)):

@@ -178,12 +178,10 @@ class Sobol(PointSet):
             )
 
     def _tables(self, size: int) -> list[np.ndarray]:
-        bits = max((size - 1).bit_length(), 1)
-        directions = _points.sobol_directions(self.dimensions, bits)
-        return [np.pad(directions, [(0, 0), (0, -bits % 6)])]  # so that sizes share compiled code
+        return [_points.sobol_sums(self.dimensions, size)]
 
     def _coordinates(self, tables: Sequence[Array], place: Place) -> Array:
-        return _points.scrambled_sobol(place.member, tables[0][place.dimensions], place.seeds)
+        return _points.scrambled_sobol(place.member, place.dimensions, tables[0], place.seeds)
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)

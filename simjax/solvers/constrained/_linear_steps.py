@@ -69,10 +69,7 @@ class _Search:
         steepness = np.linalg.norm(planes.limits.slopes * reach, axis=1)
         missed = here.limits.values > 0
         if missed.any() and not steepness[missed].any():
-            self.radius *= 4
-            return self.radius > _LARGEST_RADIUS or bool(
-                (reach > self.domain.high - self.domain.low).all()
-            )
+            return self._look_further(reach)
         step = self._step(planes, reach)
         merit = _Merit(planes, reach, step, strict=bool(whole.all()))
         trial = self._read(here.point + step[None])
@@ -89,6 +86,16 @@ class _Search:
             self.here = min([here, *self._read(_promising_pairs(here, probes))], key=merit)
         self.radius /= 1 if finest else 2
         return bool(finest) and self.here is here
+
+    def _look_further(self, reach: np.ndarray) -> bool:
+        """Where the missed limits are flat along each axis, try all at once, then a wider region."""
+        here, width = self.here, self.domain.high - self.domain.low
+        corners = self._read(here.point + np.array([reach, -reach]))
+        self.here = min([here, *corners], key=lambda each: each.limits.values.clip(0).sum())
+        if self.here is not here:
+            return False
+        self.radius *= 4
+        return self.radius > _LARGEST_RADIUS or bool((reach > width).all())
 
     def _step(self, planes: Reading, reach: np.ndarray) -> np.ndarray:
         from scipy import optimize  # slow to import

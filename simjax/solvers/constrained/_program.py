@@ -93,7 +93,7 @@ class Domain:
 
     def lengths(self, point: np.ndarray) -> np.ndarray:
         """A guess of how far each coordinate should move, from the bounds and from x alone."""
-        size, width = np.maximum(np.abs(point), np.abs(self.start)), self.high - self.low
+        size, width = np.maximum(np.abs(point), np.abs(self.start) / 16), self.high - self.low
         unknown = np.where(np.isfinite(width), np.inf, 1)
         lengths = np.minimum(width / 4, np.where(size > 0, 2 * size, unknown))
         return np.where(width > 0, np.maximum(lengths, self.units), 1)
@@ -125,10 +125,11 @@ class Program:
             size = sum(each.values.size + each.slopes.size for each in sample.values())
             if len(self._samples) > max(_KEPT_NUMBERS // size, 2):
                 del self._samples[next(iter(self._samples))]
-            self._samples[name] = None if self._note_trouble(point, sample) else sample
+            spoiled = self._note_trouble(point, sample)
+            if not spoiled and not all(np.isfinite(d.slopes).all() for d in sample.values()):
+                raise NoSlope
+            self._samples[name] = None if spoiled else sample
         found = self._samples[name] = self._samples.pop(name)
-        if self.slopes and not all(np.isfinite(d.slopes).all() for d in (found or {}).values()):
-            raise NoSlope
         return found
 
     def _note_trouble(self, point: Any, sample: Sample) -> bool:

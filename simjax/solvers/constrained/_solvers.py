@@ -28,7 +28,8 @@ _PILOT_EVALUATIONS = 4  # times the usual number
 _SMALLEST_SAMPLE = 8
 _FEWEST_EVALUATIONS = 4
 _MARGINS = (4.0, -2.5)  # in standard errors, for the safe search and the bold one
-_WARM_RADIUS = 0.125
+_WARM_RADIUS = 0.06  # in lengths, at the least
+_WARM_REACH = 2.0  # the same, times the root of the last sample's size
 
 
 class Stage(enum.IntEnum):
@@ -217,7 +218,8 @@ class ConstrainedSAA(_OnHost):
         if confirms and stage != Stage.PILOT:
             aim = aim._replace(margin=_MARGINS[stage == Stage.BOLD_SEARCH])
         cold = stage == Stage.PILOT or (stage == Stage.SEARCH and self.sample_size)
-        answer = optimum(program, point, aim, 1.0 if cold else _WARM_RADIUS)
+        radius = 1.0 if cold else float(np.clip(_WARM_REACH / search.size**0.5, _WARM_RADIUS, 1))
+        answer = optimum(program, point, aim, radius)
         changes: dict[str, Any] = {"stage": stage + 1, "size": n}
         if stage == Stage.BOLD_SEARCH and answer is not None:
             changes |= {"point": point, "bold": answer.reading.point}
