@@ -43,13 +43,11 @@ def _feasibility() -> None:
         row(f"Newsvendor, by {output!r}", -np.expm1(-_answers(problem, _RUNS, 200_000) / 10))
     level = sj.constraints.Chance("short", at_most=0, probability=0.9)
     problem = sj.Problem(_depots, np.zeros(10), (0, np.inf), False, "cost", [level])
-    stocks = _answers(problem, _RUNS // 5, 10**6)
+    stocks = _answers(problem, _RUNS // 10, 10**6)
     row("Ten depots, jointly", np.prod(-np.expm1(-stocks), 1))
     price = optimize.brentq(lambda price: np.prod(price / (_COSTS + price)) - 0.9, 1, 1e5)
     excess = stocks @ _COSTS / (np.log1p(price / _COSTS) @ _COSTS) - 1
-    print(
-        f"\nThe depots cost {excess.mean():.1%} more than the optimum, and at most {excess.max():.1%}."
-    )
+    print(f"\nThe depots cost {excess.mean():.1%} above the optimum; at most {excess.max():.1%}.")
 
 
 def _coverage() -> None:

@@ -93,7 +93,7 @@ class _Tableau(NamedTuple):
 
 def _entry(array: Array, chosen: Array) -> Array:
     """The entry or row that a mask picks. Unlike indexing, this stays in vector registers."""
-    return jnp.where(chosen.reshape(-1, *[1] * (array.ndim - 1)), array, 0).sum(0)
+    return jnp.where(chosen.reshape(-1, *[1] * (array.ndim - 1)), array, 0).sum(0, array.dtype)
 
 
 def _least(values: Array) -> tuple[Array, Array]:

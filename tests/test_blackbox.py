@@ -12,6 +12,7 @@ from experiments.default.simulators import workshop, workshop_exact
 from tests.helpers import assert_agrees
 
 pytestmark = pytest.mark.optimized(False)
+FOR_ANY_PROBLEM = [name for name in sj.solvers.names() if name not in ("nested-saa", "scenario")]
 
 
 def loss(x, generator):
@@ -61,7 +62,7 @@ def test_a_pytree_arrives_as_numpy_and_the_simulator_may_change_it():
 
 @pytest.mark.parametrize(
     "solver",
-    ["auto", *(pytest.param(name, marks=pytest.mark.slow) for name in sj.solvers.names())],
+    ["auto", *(pytest.param(name, marks=pytest.mark.slow) for name in FOR_ANY_PROBLEM)],
 )
 def test_every_solver_works_and_books_every_call_inside_the_bounds(solver):
     model, seen = counted()

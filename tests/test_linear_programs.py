@@ -7,6 +7,7 @@ import pytest
 from scipy import optimize
 
 import simjax as sj
+from simjax.gradients._choice import path_facts
 from tests.helpers import assert_agrees
 
 SHAPES = [(10,), (5, 10), (5,), (10,)]
@@ -60,7 +61,8 @@ def by_highs(gains, matrix, limits, upper):
 
 @pytest.mark.parametrize("kind", ["plain", "scaled", "signed", "degenerate"])
 @pytest.mark.parametrize(
-    ("wide", "count"), [(False, 300), pytest.param(True, 500, marks=pytest.mark.slow)]
+    ("wide", "count"),
+    [(False, 300), pytest.param(True, 500, marks=[pytest.mark.slow, pytest.mark.optimized(False)])],
 )
 def test_it_agrees_with_highs(kind, wide, count):
     given, close = programs(kind, count), 1e-6 if wide else 5e-4
@@ -98,17 +100,17 @@ def newsvendor(technology, capacity, key):
     return {"profit": best.value - capacity.sum(), "sales": best.solution[0]}
 
 
-def test_the_duals_give_kim_s_gradient_with_no_test_and_the_solution_gets_differences():
+def test_the_duals_give_kim_s_gradient_with_no_test():
     model, capacity = jax.tree_util.Partial(newsvendor, np.eye(2)), np.array([10.0, 10.0])
     found = sj.gradient(model, capacity, 0, n=10**5, objective="profit")
     assert (found.method, "only through continuous" in found.method.reason) == ("ipa", True)
     assert_agrees(found, [0.21802, 0.47152], precision=0.03)
 
 
-@pytest.mark.slow
-def test_the_solution_s_gradient_is_not_taken_for_zero():
-    model, capacity = jax.tree_util.Partial(newsvendor, np.eye(2)), np.array([10.0, 10.0])
-    assert_agrees(sj.gradient(model, capacity, 0, n=10**5, objective="sales"), [1.21802 / 3, 0])
+def test_the_solution_s_gradient_is_not_trusted():
+    model = jax.tree_util.Partial(newsvendor, np.eye(2))
+    given = sj.Problem(model, np.ones(2), objective="sales")
+    assert "stop_gradient" in {spot.what for spot in path_facts(given._flat, given._low).jumps}
 
 
 def test_costs_nan_and_wrong_shapes():

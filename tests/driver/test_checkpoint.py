@@ -116,10 +116,11 @@ def test_an_unwritable_path_fails_before_the_search(tmp_path):
     [
         name if name in SOLVERS else pytest.param(name, marks=pytest.mark.slow)
         for name in [*sj.solvers.names(), "auto"]
+        if name != "scenario"  # it takes one step, and its state is that of constrained-saa
     ],
 )
 def test_version_1_checkpoints_resume_in_a_later_release(solver, tmp_path, monkeypatch):
-    """Each fixture is the bowl's search on key 0, stopped three steps into its last leg."""
+    """Each fixture is the bowl's search on key 0, stopped early in its last leg."""
     monkeypatch.setattr("simjax.driver.fingerprint.VERSION", "later")
     path = shutil.copy(FIXTURES / f"checkpoint-1-{solver}.npz", tmp_path)
     saved = np.load(path)["record.point"][np.load(path)["record.replications"] >= 0]

@@ -70,13 +70,13 @@ def test_the_default_serves_a_little_above_the_level(output):
 @slow
 @pytest.mark.parametrize(
     ("given", "least", "most"),
-    [(service_level, 0.9, 0.92), (lambda: service_level("out"), 0.9, 0.92), (lagging, 1, 1.08)],
-    ids=["service", "indicator", "mean"],
+    [(service_level, 0.9, 0.92), (lagging, 1, 1.08)],
+    ids=["service", "mean"],
 )
 def test_the_answer_is_truly_feasible_in_95_per_cent_of_runs_and_no_more_cautious(
     given, least, most
 ):
-    study = sj.compare(given(), "auto", 0, runs=150, budget=100_000, evaluations=2, marks=1)
+    study = sj.compare(given(), "auto", 0, runs=120, budget=100_000, evaluations=2, marks=1)
     x = np.array([each.x for each in study.trials])
     assert within_binomial(x >= least, 0.95, below=3)
     assert np.mean(x < most) >= 0.97

@@ -3,11 +3,14 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 import pytest
 from scipy import stats
 
 import simjax as sj
+from experiments.runs import many
 from simjax._keys import as_key
+from simjax.inference import _batches
 from simjax.metamodels._quadratic import design
 from tests.constrained import problem
 from tests.helpers import assert_agrees, bowl
@@ -60,13 +63,27 @@ def wells(x, key):
 
 
 @pytest.mark.slow
-def test_one_start_finds_a_critical_point_and_several_the_best():
+@pytest.mark.optimized(False)
+def test_a_local_search_ends_at_the_nearest_critical_point():
     def answer(x0, solver):
         return sj.solve(sj.Problem(wells, x0), 0, solver=solver, budget=10**6).x
 
     descent = sj.solvers.Retrospective(gain=0.02)  # a line search from 2 leaps the ridge
     assert [answer(2.0, descent), answer(-2.0, descent)] == pytest.approx([1, -1], abs=0.03)
-    assert [answer(1.2, "saa"), answer(1.2, "multistart-saa")] == pytest.approx([1, -1], abs=0.03)
+
+
+@pytest.mark.slow
+@pytest.mark.optimized(False)
+def test_more_starts_find_the_basin_that_one_misses():
+    def basins(x, key):
+        actual = sj.random.normal(key, x, 0.1)
+        return jnp.minimum((actual - 3) ** 2 + 1, 4 * (actual + 3) ** 2)
+
+    def answer(starts):
+        solver = sj.solvers.MultistartSAA(starts=starts)
+        return sj.solve(sj.Problem(basins, 3.5, (-5, 5)), 0, solver=solver, budget=10**5).x
+
+    assert [answer(1), answer(20)] == pytest.approx([3, -3], abs=0.05)
 
 
 def test_nested_saa_equals_a_grid_search_on_the_same_sample():
@@ -111,3 +128,49 @@ def test_a_narrow_smooth_indicator_leads_to_the_blend_s_optimum():
     x = sj.solve(given, 0, solver="retrospective", budget=10**7).x
     assert x == pytest.approx(2 / 3, abs=0.02)
     assert_agrees(sj.estimate(jax.tree_util.Partial(blend, 1e-4), x, 0, n=10**6), 0.012674)
+
+
+@pytest.mark.slow
+def test_kim_s_saa_on_100_draws_scatters_as_its_normal_limit_says():
+    given = sj.problems.get("newsvendor")
+    space = _batches.space_around(given, given._start, jax.random.key(0))[0]
+    found = _batches.side_by_side(space, jax.random.key(1), 100, 800, 1)
+    spreads = (found.points[:, 0] * np.asarray(space.objective.scale)).std(0)
+    assert spreads == pytest.approx([1.0, 1.6], rel=4 / 1600**0.5)
+
+
+@pytest.mark.slow
+@pytest.mark.optimized(False)
+def test_a_latin_hypercube_removes_the_newsvendor_s_optimism():
+    """With plain draws, the mean is 1.14286."""
+    solver = sj.solvers.SAA(sample_size=20, sampling="lhs")
+    given, values = (
+        sj.Problem(
+            lambda x, key: 4 * jnp.minimum(x, sj.random.uniform(key)) - x, 0.5, (0, 1), True
+        ),
+        [],
+    )
+    for seed in range(100):
+        values.append(sj.solve(given, seed, solver=solver, budget=3000).history.value[1:].max())
+    assert abs(np.mean(values) - 1.125) < 4 * stats.sem(values) < 0.008
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("gain", "averaging", "variance"),
+    [(lambda k: 2 / (k + 1), 0, 4 / 3), (lambda k: (k + 1.0) ** -0.7, 1, 1.09)],
+)
+def test_stochastic_approximation_has_the_root_n_rate_that_saa_lacks(gain, averaging, variance):
+    solver = sj.solvers.SA(rule=optax.sgd(gain), batch=1, averaging=averaging)
+    runs = many(solver, [problem("half square", x0=0.0, bounds=None)] * 1500, [4000])
+    scaled = runs.replications * runs.x[:, 0] ** 2
+    assert abs(scaled.mean() - variance) < 4 * stats.sem(scaled)
+
+
+@pytest.mark.slow
+def test_kim_s_projected_batches_end_near_the_optimum():
+    given = sj.Problem(sj.problems.get("newsvendor").model, np.full(2, 5.0), (1, 50), True)
+    solver = sj.solvers.SA(rule=optax.sgd(lambda k: 20 / (k + 1)), batch=100, averaging=0)
+    assert sj.solve(given, 0, solver=solver, budget=10**5).x == pytest.approx(
+        [11.446, 16.783], abs=0.25
+    )

@@ -42,6 +42,7 @@ class _Search:
         self.program, self.domain, self.radius = program, program.domain, radius
         self.lengths = self.domain.lengths(start.point)
         self.best: Reading | None = None
+        self.widest = 0.0  # radius at which a slope was sought
         self.here, self.planes = start, _with_planes(start, [], self.lengths)
         self._consider(start)
 
@@ -68,10 +69,14 @@ class _Search:
         self.planes = planes = _with_planes(here, probes, reach)
         steepness = np.linalg.norm(planes.limits.slopes * reach, axis=1)
         missed = here.limits.values > 0
+        finest = np.where(whole, reach <= units, self.radius <= _SMALLEST_RADIUS).all()
         if missed.any() and not steepness[missed].any():
-            return self._look_further(reach)
+            if self.best is None:
+                return self._look_further(reach)
+            self.here, self.radius = self.best, self.radius / 2
+            return bool(finest)
         step = self._step(planes, reach)
-        merit = _Merit(planes, reach, step, strict=bool(whole.all()))
+        merit = _Merit(planes, reach, step, strict=self.best is None or bool(whole.all()))
         trial = self._read(here.point + step[None])
         self.here = min([here, *trial, *probes], key=merit)
         promised = merit(here) - merit.foreseen
@@ -81,20 +86,19 @@ class _Search:
             return False
         if gained > max(0.25 * promised, 0) and (np.abs(step) > 0.5 * reach).any():
             return False
-        finest = np.where(whole, reach <= units, self.radius <= _SMALLEST_RADIUS).all()
         if finest and whole.any() and self.here is here:
             self.here = min([here, *self._read(_promising_pairs(here, probes))], key=merit)
         self.radius /= 1 if finest else 2
         return bool(finest) and self.here is here
 
     def _look_further(self, reach: np.ndarray) -> bool:
-        """Where the missed limits are flat along each axis, try all at once, then a wider region."""
+        """Where missed limits are flat along each axis, try all at once, then a wider region."""
         here, width = self.here, self.domain.high - self.domain.low
         corners = self._read(here.point + np.array([reach, -reach]))
         self.here = min([here, *corners], key=lambda each: each.limits.values.clip(0).sum())
         if self.here is not here:
             return False
-        self.radius *= 4
+        self.radius = self.widest = 4 * max(self.radius, self.widest)
         return self.radius > _LARGEST_RADIUS or bool((reach > width).all())
 
     def _step(self, planes: Reading, reach: np.ndarray) -> np.ndarray:

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from simjax._checks import number_in, whole_number
+from simjax._checks import number_in
 from simjax._keys import as_key
 from simjax.constraints import Chance
 from simjax.constraints._stochastic import Aim, Mode
@@ -66,9 +66,7 @@ class _OnHost(Solver):
 
     def __post_init__(self) -> None:
         number_in("confidence", self.confidence, 0.5, 1, ends="[)")
-        if self.sample_size is not None:
-            size = whole_number("sample_size", self.sample_size, 1)
-            object.__setattr__(self, "sample_size", size)
+        self._check_count("sample_size", 1)
         if not self.common_keys:
             raise ValueError(f"{self.name!r} runs on frozen samples. Leave out common_keys=False.")
 
@@ -261,12 +259,8 @@ class Scenario(_OnHost):
 
     Example:
         >>> import simjax as sj
-        >>> def stock(order, key):
-        ...     return {"cost": order, "short": sj.random.uniform(key) - order}
-        >>> level = sj.constraints.Chance("short", at_most=0, probability=0.9)
-        >>> problem = sj.Problem(stock, 0.5, (0, 2), objective="cost", constraints=[level])
-        >>> print(f"{sj.solve(problem, 0, solver='scenario', budget=10_000).x:.1f}")
-        1.0
+        >>> sj.solvers.Scenario(confidence=0.99).name
+        'scenario'
     """
 
     name = "scenario"

@@ -8,7 +8,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from simjax._checks import whole_number
 from simjax._jaxpr import is_tracing
 from simjax._keys import as_key
 from simjax.problem import Problem
@@ -77,9 +76,8 @@ class NestedSAA(Solver):
     _keeps_to_regions = True
 
     def __post_init__(self) -> None:
-        for name, least in {"gaps": 2, "sample_size": 1}.items():
-            if getattr(self, name) is not None:
-                object.__setattr__(self, name, whole_number(name, getattr(self, name), least))
+        self._check_count("gaps", 2)
+        self._check_count("sample_size", 1)
         if not self.common_keys:
             raise ValueError(f"{self.name!r} runs on a frozen sample. Leave out common_keys=False.")
 
