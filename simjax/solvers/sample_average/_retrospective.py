@@ -126,7 +126,7 @@ class Retrospective(GradientSolver):
         weight = self.averaging * search.weight + sample.size
         answer = space.clip(search.answer + sample.size / weight * (point - search.answer))
         size = jnp.ceil(sample.size * self.sample_growth).astype(int)
-        size = jnp.where(left < 2 * _KEPT_EVALUATIONS * size, left // _KEPT_EVALUATIONS, size)
+        size = jnp.where(left // _KEPT_EVALUATIONS // 2 < size, left // _KEPT_EVALUATIONS, size)
         size = jnp.where(spoiled, sample.size, size)
         answer = jnp.where(solved, answer, search.answer)
         restart = jnp.where(spoiled, (answer + space.start) / 2, answer)
