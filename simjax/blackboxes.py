@@ -58,8 +58,8 @@ def blackbox(fn: Simulator, *, workers: int = 0) -> "Blackbox":
         >>> import simjax as sj
         >>> def loss(x, generator):
         ...     return (x - generator.normal(3.0)) ** 2
-        >>> print(f"{sj.solve(sj.Problem(sj.blackbox(loss), 0.0), 0, budget=3000).x:.0f}")
-        3
+        >>> print(f"{sj.estimate(sj.blackbox(loss), 3.0, 0, n=1000).mean:.0f}")
+        1
     """
     if not callable(fn):
         raise TypeError(f"fn must be a function fn(x, generator), not {fn!r}.")

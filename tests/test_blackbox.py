@@ -60,10 +60,8 @@ def test_a_pytree_arrives_as_numpy_and_the_simulator_may_change_it():
     assert (found.mean, found.stderr) == (12, 0)
 
 
-@pytest.mark.parametrize(
-    "solver",
-    ["auto", *(pytest.param(name, marks=pytest.mark.slow) for name in FOR_ANY_PROBLEM)],
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("solver", ["auto", *FOR_ANY_PROBLEM])
 def test_every_solver_works_and_books_every_call_inside_the_bounds(solver):
     model, seen = counted()
     problem = sj.Problem(model, 0.0, (-2.0, 8.0))

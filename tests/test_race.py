@@ -17,6 +17,8 @@ def noisy(x, key):
 PROBLEM = sj.Problem(noisy, np.ones(2), (-5.0, 5.0))
 
 
+@pytest.mark.slow
+@pytest.mark.optimized(False)
 def test_close_rivals_are_picked_as_often_as_the_normal_law_says():
     rivals, races = [np.array([1.1, 0.0]), np.array([1.0, np.pi / 2])], 300
     right = np.mean([sj.race(PROBLEM, rivals, seed, budget=256).index for seed in range(races)])

@@ -79,7 +79,7 @@ class Result:
     Example:
         >>> import pathlib, tempfile
         >>> import simjax as sj
-        >>> result = sj.solve(sj.problems.get("newsvendor"), 0, budget=10_000)
+        >>> result = sj.solve(sj.problems.get("depot"), 0, solver="sa", budget=1000)
         >>> with tempfile.TemporaryDirectory() as folder:
         ...     result.save(pathlib.Path(folder, "answer.json"))
         ...     print(sj.Result.load(pathlib.Path(folder, "answer.json")).status)

@@ -131,6 +131,7 @@ def test_version_1_checkpoints_resume_in_a_later_release(solver, tmp_path, monke
 
 
 @pytest.mark.slow
+@pytest.mark.optimized(True)  # as the other process is
 @pytest.mark.parametrize("sent", [signal.SIGKILL, signal.SIGINT])
 def test_a_killed_run_resumes_to_exactly_the_uninterrupted_answer(tmp_path, sent):
     path = tmp_path / "run.npz"

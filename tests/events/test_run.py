@@ -45,6 +45,7 @@ def present(mean_service, key):
     return servers(1, mean_service, key).averages
 
 
+@pytest.mark.optimized(True)
 def test_handlers_give_the_m_m_2_queue():
     def model(x, key):
         run = servers(2, x, key)

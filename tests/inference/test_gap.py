@@ -11,6 +11,8 @@ from tests.constrained import Chance, covering, lagging, problem, within_binomia
 from tests.helpers import assert_agrees
 
 
+@pytest.mark.slow
+@pytest.mark.optimized(False)
 def test_the_batches_gaps_have_the_known_mean_and_variance_and_the_bound_covers():
     gaps = [
         sj.optimality_gap(problem("half square"), 0.5, seed, n=50, starts=1) for seed in range(500)
@@ -25,6 +27,8 @@ def test_the_batches_gaps_have_the_known_mean_and_variance_and_the_bound_covers(
 
 
 @pytest.mark.parametrize(("n", "mean"), [(4, 1.2), (20, 1.14286)])
+@pytest.mark.slow
+@pytest.mark.optimized(False)
 def test_a_newsvendor_s_samples_are_optimistic_by_the_known_amount(n, mean):
     given = problem("profit", bounds=(0, 1), maximize=True)
     gap = sj.optimality_gap(given, 0.5, 0, n=n, batches=6000, starts=1)
@@ -72,6 +76,8 @@ def test_the_order_statistic_takes_the_floor_of_the_allowed_violations():
         sj.optimality_gap(covering(), 0.97, 0, n=50, batches=3)
 
 
+@pytest.mark.slow
+@pytest.mark.optimized(False)
 def test_a_chance_beside_a_random_objective_gets_a_doubted_lagrangian_bound():
     given = problem(
         "profit", Chance("short", at_most=0, probability=0.9), bounds=(0, 1), maximize=True
@@ -85,6 +91,8 @@ def stepped(x, key):
     return jnp.abs(x - sj.random.poisson(key, 5.0))
 
 
+@pytest.mark.slow
+@pytest.mark.optimized(False)
 def test_whole_numbers_are_searched_too():
     counts = np.arange(40)
     true = (abs(8 - counts) - abs(5 - counts)) @ stats.poisson.pmf(counts, 5)

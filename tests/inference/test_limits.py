@@ -40,6 +40,8 @@ def test_a_flat_or_jumping_objective_gets_no_confident_interval():
         saa_limits(problem("out"), 0, n=2000)
 
 
+@pytest.mark.slow
+@pytest.mark.optimized(False)
 def test_a_point_on_the_boundary_is_accepted_in_5_per_cent_of_tests():
     given = lagging()
     accepted = [evaluate(given, 1.0, seed, n=500).feasible for seed in range(1000)]

@@ -111,6 +111,8 @@ def depots(unit, stock, key):
 
 
 @pytest.mark.parametrize("unit", [1.0, 1e-4, 1e6])
+@pytest.mark.slow
+@pytest.mark.optimized(False)
 def test_a_joint_chance_spends_its_risk_where_that_saves_most(unit):
     def risks(price):
         return COSTS / (COSTS + price)
@@ -150,6 +152,8 @@ def best_shares(objective, limit=lambda mean, spread: 1.0):
 
 
 @pytest.mark.parametrize("output", ["gain", "guarded"])
+@pytest.mark.slow
+@pytest.mark.optimized(False)
 def test_a_cvar_limit_holds_and_the_model_sees_only_whole_portfolios(output):
     value, slack, best = best_shares(lambda mean, _: mean, lambda m, s: m - TAIL * s + 0.08)
     limits = [WHOLE, CVaR(output, at_least=-0.08, probability=0.95)]
@@ -198,6 +202,8 @@ def bet(x, key):
 
 
 @pytest.mark.parametrize(("maximize", "end"), [(False, 1 / 6), (True, 1.0)])
+@pytest.mark.slow
+@pytest.mark.optimized(False)
 def test_dominance_leaves_the_known_interval(maximize, end):
     beats = Dominance("gain", benchmark=[-2, 1, 1.5])
     result = sj.solve(sj.Problem(bet, 3.0, (0, 4), maximize, "x", [beats]), 0, budget=10**6)
@@ -259,6 +265,8 @@ def staffing(staff, key):
     }
 
 
+@pytest.mark.slow
+@pytest.mark.optimized(False)
 def test_whole_numbers_under_a_mean_limit_reach_the_enumerated_optimum():
     calls, staff = np.arange(60), np.arange(25)
     first, second = ((calls - staff[:, None]).clip(0) @ stats.poisson.pmf(calls, m) for m in LOADS)
