@@ -73,6 +73,32 @@ def number_in(
     return number
 
 
+def settle_count(options: Any, name: str, least: int) -> None:
+    """Make a frozen dataclass's option a `whole_number`, unless it is None by default."""
+    if _is_given(options, name):
+        object.__setattr__(options, name, whole_number(name, getattr(options, name), least))
+
+
+def settle_number(
+    options: Any, name: str, low: float, high: float = math.inf, *, ends: str = "()"
+) -> None:
+    """Make a frozen dataclass's option a `number_in` the range, unless it is None by default."""
+    if _is_given(options, name):
+        number = number_in(name, getattr(options, name), low, high, ends=ends)
+        object.__setattr__(options, name, number)
+
+
+def _is_given(options: Any, name: str) -> bool:
+    return getattr(options, name) is not None or getattr(type(options), name, 0) is not None
+
+
+def true_or_false(name: str, value: Any) -> bool:
+    """`value`, if it is a bool."""
+    if not isinstance(value, bool | np.bool_):
+        raise TypeError(f"{name} must be True or False, not {value!r}.")
+    return bool(value)
+
+
 def one_of(kind: str, name: Any, known: Iterable[str]) -> str:
     """`name`, if it is known. The error suggests the nearest known name."""
     names = list(known)

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from simjax import _format
+from simjax._checks import true_or_false
 from simjax.constraints._stochastic import Stochastic
 from simjax.demands import Demands, Judged
 from simjax.engine.bounds import check_order, flat_bounds
@@ -55,8 +56,7 @@ class Problem:
         constraints: Any = (),
         integer: Any = False,
     ) -> None:
-        if not isinstance(maximize, bool | np.bool_):
-            raise TypeError(f"maximize must be True or False, not {maximize!r}.")
+        true_or_false("maximize", maximize)
         if not isinstance(objective, str | Risk | None):
             raise TypeError(
                 f"objective must name an output, or be a measure from sj.risk, not {objective!r}."

@@ -9,7 +9,7 @@ import dataclasses
 import numpy as np
 from scipy import special
 
-from simjax._checks import number_in
+from simjax._checks import settle_number
 from simjax._rows import Draws, Rows, means, smooth_quantile, spread_of, tail_terms
 from simjax.stats import sample_quantiles
 
@@ -27,9 +27,6 @@ class Risk(abc.ABC):
     def __post_init__(self) -> None:
         if not isinstance(self.output, str | None):
             raise TypeError(f"output must name one of the model's outputs, not {self.output!r}.")
-
-    def _set(self, name: str, low: float, high: float, ends: str = "()") -> None:
-        object.__setattr__(self, name, number_in(name, getattr(self, name), low, high, ends=ends))
 
     @abc.abstractmethod
     def _rows(self, losses: Draws, sign: int) -> Rows:
@@ -66,7 +63,7 @@ class Quantile(Risk):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        self._set("probability", 0, 1)
+        settle_number(self, "probability", 0, 1)
 
     def _rows(self, losses: Draws, sign: int) -> Rows:
         return smooth_quantile(losses, 1 - self.probability if sign > 0 else self.probability)
@@ -92,7 +89,7 @@ class CVaR(Risk):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        self._set("probability", 0, 1)
+        settle_number(self, "probability", 0, 1)
 
     def _rows(self, losses: Draws, sign: int) -> Rows:
         return means(tail_terms(losses, 1 - self.probability))
@@ -114,7 +111,7 @@ class MeanDeviation(Risk):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        self._set("multiple", 0, np.inf, "[)")
+        settle_number(self, "multiple", 0, ends="[)")
 
     def _rows(self, losses: Draws, sign: int) -> Rows:
         mean, count = means(losses), len(losses.values)

@@ -107,6 +107,21 @@ def test_the_duals_give_kim_s_gradient_with_no_test():
     assert_agrees(found, [0.21802, 0.47152], precision=0.03)
 
 
+def shared(capacity, key):
+    levels = sj.random.gaussian_copula(key, 0.5)
+    demand = sj.random.quantile(sj.random.gamma, levels, 2.0, scale=[5.0, 10.0])
+    return (
+        sj.linear_program([3, 2], [[1, 0], [1, 1]], capacity, upper=demand).value - capacity.sum()
+    )
+
+
+def test_with_a_shared_resource_the_duals_vanish_at_kim_s_optimum():
+    found = sj.gradient(shared, np.array([6.9159, 22.813]), 0, n=10**5)
+    assert found.method == "ipa"
+    assert_agrees(found.value, 13.410, precision=0.005)
+    assert np.all(np.abs(found.mean) < 4 * found.stderr)
+
+
 def test_the_solution_s_gradient_is_not_trusted():
     model = jax.tree_util.Partial(newsvendor, np.eye(2))
     given = sj.Problem(model, np.ones(2), objective="sales")

@@ -5,8 +5,6 @@ import threading
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
-import jax
-
 from simjax._checks import warn, whole_number
 from simjax._jaxpr import is_tracing
 from simjax._keys import as_key
@@ -83,7 +81,7 @@ def compare(
     file = None if checkpoint is None else ProgressFile(checkpoint, study, routes, key)
     with progress_bar(progress, "compare", len(routes) * runs, "runs") as bar:
         _fill(study, routes, key, file, bar)
-    if failed := [each for each in study.trials if not each.counts]:
+    if failed := [each for each in study.trials if not each._counts]:
         first = failed[0]
         warn(
             f"{len(failed)} of {len(routes) * runs} runs failed or were infeasible, and are left "
@@ -153,8 +151,7 @@ def _fill(
             raise Stopped
 
     def work(job: Job, device: Any) -> None:
-        # A device of its own keeps a job out of the calls that devices and hosts share.
-        with jax.default_device(device if jax.device_count() > 1 else devices.pinned()):
+        with devices.kept_to(device):
             run_job(job, key, record, tick)
 
     bar.update(len(study._trials))

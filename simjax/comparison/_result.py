@@ -40,7 +40,7 @@ class Trial(NamedTuple):
     message: str
 
     @property
-    def counts(self) -> bool:
+    def _counts(self) -> bool:
         """Whether it has an answer to compare: it neither failed nor ended as infeasible."""
         return self.status not in (Status.FAILED, Status.INFEASIBLE)
 
@@ -127,7 +127,7 @@ class Comparison:
         """
         values = np.full((self.runs, self.marks + 1), np.nan)
         for trial in self._cell(problem, solver):
-            if trial.counts:
+            if trial._counts:
                 values[trial.run] = trial.values
         return values
 

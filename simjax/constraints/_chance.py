@@ -5,7 +5,7 @@ import math
 
 import numpy as np
 
-from simjax._checks import number_in
+from simjax._checks import settle_number
 from simjax._rows import Rows, Sample, Statistic, share_bounds, smooth_quantile, whole_part
 from simjax.constraints._stochastic import Aim, Mode, NoSlope, OneSided
 
@@ -37,7 +37,7 @@ class Chance(OneSided):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        object.__setattr__(self, "probability", number_in("probability", self.probability, 0, 1))
+        settle_number(self, "probability", 0, 1)
 
     @property
     def _limit(self) -> tuple[int, float]:

@@ -4,7 +4,7 @@ import dataclasses
 
 import numpy as np
 
-from simjax._checks import number_in
+from simjax._checks import settle_number
 from simjax._rows import Draws, Sample, Statistic, mean_bounds, means, share_bounds, tail_terms
 from simjax.constraints._stochastic import Aim, OneSided
 
@@ -83,7 +83,7 @@ class CVaR(_Expected):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        object.__setattr__(self, "probability", number_in("probability", self.probability, 0, 1))
+        settle_number(self, "probability", 0, 1)
 
     def _terms(self, sample: Sample) -> Draws:
         return tail_terms(self._excess(sample), 1 - self.probability)

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from simjax._checks import number_in
+from simjax._checks import settle_number
 from simjax._rows import Draws, Sample, Statistic
 
 
@@ -134,7 +134,7 @@ class OneSided(Stochastic):
                 f"Give {type(self).__name__} either at_most or at_least. For both, list two."
             )
         name = "at_least" if self.at_most is None else "at_most"
-        object.__setattr__(self, name, number_in(name, getattr(self, name), -math.inf))
+        settle_number(self, name, -math.inf)
 
     @property
     def _side(self) -> tuple[int, Any]:

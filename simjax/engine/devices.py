@@ -21,6 +21,11 @@ def pinned() -> Device | None:
     return jax.local_devices(backend=chosen)[0] if isinstance(chosen, str) else chosen
 
 
+def kept_to(device: Device) -> Any:
+    """A context that keeps a job on one device, out of the calls that devices and hosts share."""
+    return jax.default_device(device if jax.device_count() > 1 else pinned())
+
+
 def local() -> list[Device]:
     """The devices of this process that share a call's replications."""
     chosen = pinned()

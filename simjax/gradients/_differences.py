@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from simjax import random
-from simjax._checks import number_in
+from simjax._checks import settle_number
 from simjax._keys import child_keys, key_words
 from simjax.engine.lanes import across
 from simjax.engine.objective import Objective
@@ -43,8 +43,7 @@ class Differences(Estimator):
     common_keys: bool = True
 
     def __post_init__(self) -> None:
-        if self.step is not None:
-            object.__setattr__(self, "step", number_in("step", self.step, 0))
+        settle_number(self, "step", 0)
 
     def _keys(self, keys: Array, index: Any) -> Array:
         return keys if self.common_keys else side_keys(keys, index)

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from simjax import random
-from simjax._checks import one_of, whole_number
+from simjax._checks import one_of, settle_count
 from simjax._jaxpr import Equation
 from simjax.engine.lanes import across
 from simjax.engine.objective import Objective
@@ -87,8 +87,7 @@ class WeakDerivative(Estimator):
 
     def __post_init__(self) -> None:
         one_of("form", self.form, ("coupled", "hahn-jordan", "same-support"))
-        if self.draws is not None:
-            object.__setattr__(self, "draws", whole_number("draws", self.draws, 1))
+        settle_count(self, "draws", 1)
 
     def _rule(self, law: Law, parameter: str) -> WeakRule | None:
         return (

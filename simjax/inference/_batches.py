@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from simjax._keys import as_key, as_words
-from simjax.constraints._stochastic import Aim, Mode
+from simjax.constraints._stochastic import Aim, Mode, NoSlope
 from simjax.driver.route import from_point
 from simjax.engine import devices, processes
 from simjax.engine.compiling import compiled
@@ -100,7 +100,7 @@ def side_by_side(space: Space, key: Array, n: int, batches: int, starts: int) ->
 
     def run(first: int, device: Any) -> tuple:
         own = np.minimum(np.arange(first, first + width), len(numbers) - 1)
-        with jax.default_device(device if jax.device_count() > 1 else devices.pinned()):
+        with devices.kept_to(device):
             return jax.device_get(_searches(n, space, words, numbers[own], places[own]))
 
     parts = devices.in_order(run, range(0, len(numbers), width), workers)
@@ -128,7 +128,12 @@ def on_host(
     def run(number: int, device: Any) -> tuple:
         own = replication_key(key, number)
         program = Program(space, own, n, slopes, 1)
-        sample = program.sample(domain.start)
+        try:
+            sample = program.sample(domain.start)
+        except NoSlope:
+            program.forgo_slopes()
+            program.allowed = 1
+            sample = program.sample(domain.start)
         sign = space.objective.sign
         opening = np.nan if sample is None else space.demands.goal_rows(sample, sign).values.max()
         program.prices, found = prices, []

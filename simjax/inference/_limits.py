@@ -6,7 +6,7 @@ import numpy as np
 
 from simjax._checks import warn, whole_number
 from simjax._keys import as_key
-from simjax.constraints._stochastic import Aim
+from simjax.constraints._stochastic import Aim, NoSlope
 from simjax.inference import _batches
 from simjax.inference._evaluation import check_on_host
 from simjax.problem import Problem
@@ -58,7 +58,10 @@ def saa_limits(problem: Problem, key: Any, *, n: int) -> Limits:
         raise ValueError("The model or its gradient is not finite on the way from x0. Move x0.")
     program.allowed = np.iinfo(int).max
     point, scale = answer.reading.point, np.asarray(space.objective.scale, float)
-    covariance = _covariance(program, point) * np.outer(scale, scale)
+    try:
+        covariance = _covariance(program, point) * np.outer(scale, scale)
+    except NoSlope:  # beside the optimum, as at a bound
+        covariance = np.full((size, size), np.inf)
     if not (answer.converged and np.isfinite(covariance).all()):
         warn("The sample shows no isolated optimum, so the intervals of saa_limits are doubtful.")
     goal, unravel = answer.reading.goal, problem._flat.layout.unravel

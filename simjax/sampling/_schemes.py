@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from simjax._checks import one_of, whole_number
+from simjax._checks import one_of, settle_count, whole_number
 from simjax._threefry import Words
 from simjax.sampling import _points
 
@@ -67,7 +67,7 @@ class PointSet(Scheme, abc.ABC):
         count = whole_number("randomizations", self.randomizations, 2, " for a standard error")
         object.__setattr__(self, "randomizations", count)
         if self.dimensions is not None or type(self).dimensions is not None:
-            object.__setattr__(self, "dimensions", whole_number("dimensions", self.dimensions, 1))
+            settle_count(self, "dimensions", 1)
 
     @abc.abstractmethod
     def _tables(self, size: int) -> list[np.ndarray]:

@@ -12,6 +12,7 @@ from simjax.solvers.model_based._literal import LiteralSMRAS
 from simjax.solvers.model_based._ranks import RankSearch
 from simjax.solvers.model_based._reference import MRAS, SMRAS
 from simjax.solvers.random_search._annealing import Annealing
+from simjax.solvers.response_surface._metamodel import Metamodel
 from simjax.solvers.response_surface._trust_region import TrustRegion
 from simjax.solvers.sample_average._adaptive import QuasiNewton
 from simjax.solvers.sample_average._frozen import SAA
@@ -29,6 +30,7 @@ __all__ = [
     "Annealing",
     "ConstrainedSAA",
     "LiteralSMRAS",
+    "Metamodel",
     "MultistartSAA",
     "NestedSAA",
     "QuasiNewton",
@@ -45,7 +47,7 @@ _BY_NAME: dict[str, Any] = {
     each.name: each
     for each in (
         *(SA, SPSA, SAA, CE, MRAS, SMRAS, RankSearch, Annealing, QuasiNewton, TrustRegion),
-        *(Retrospective, MultistartSAA, NestedSAA, ConstrainedSAA, Scenario),
+        *(Retrospective, MultistartSAA, NestedSAA, ConstrainedSAA, Scenario, Metamodel),
     )
 }
 

@@ -175,11 +175,6 @@ class Solver(abc.ABC):
             )
         return budget
 
-    def _check_count(self, option: str, least: int) -> None:
-        """Make an option a whole number of at least `least`, unless it is None."""
-        if (given := getattr(self, option)) is not None:
-            object.__setattr__(self, option, whole_number(option, given, least))
-
     def _needs_lengths(self) -> bool:
         """Whether any default rests on the coordinates' natural lengths, which a pilot finds."""
         return True

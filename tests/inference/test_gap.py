@@ -56,6 +56,17 @@ def test_the_lagrangian_bound_has_the_known_mean():
     assert_agrees(gap.estimate, 1.625 - 0.95, precision=0.08)
 
 
+def steep(x, key):
+    return {"cost": (jnp.sqrt(x) - sj.random.normal(key, 1.0)) ** 2, "x": x}
+
+
+def test_a_candidate_with_an_infinite_slope_still_gets_its_bound():
+    given = sj.Problem(steep, 1.0, (0, 4), objective=sj.risk.MeanDeviation(0, output="cost"))
+    with pytest.warns(sj.SimjaxWarning, match="Without valid gradients"):
+        gap = sj.optimality_gap(given, 0.0, 0, n=1000, batches=20, starts=1)
+    assert_agrees(gap.estimate, 1.0, precision=0.03)
+
+
 def test_an_infeasible_candidate_is_doubted():
     with pytest.warns(sj.SimjaxWarning, match="x breaks Mean"):
         sj.optimality_gap(lagging(), 0.5, 0, n=10, batches=200, starts=1)
@@ -74,6 +85,13 @@ def test_the_order_statistic_takes_the_floor_of_the_allowed_violations():
     assert gap.optimum == pytest.approx(np.sort(exact)[45], abs=1e-5)
     with pytest.raises(ValueError, match="Use 4 or more"):
         sj.optimality_gap(covering(), 0.97, 0, n=50, batches=3)
+
+
+def test_the_order_statistic_of_that_rank_covers():
+    """A batch's optimum is the 48th of 50 uniforms, as the test above shows."""
+    rank = _rank(Chance("short", at_most=0, probability=0.95), 50, 100, 0.95)
+    below = stats.beta.cdf(0.95, 48, 3)
+    assert stats.binom.sf(rank - 1, 100, below) == pytest.approx(0.957, abs=0.0005)
 
 
 @pytest.mark.slow

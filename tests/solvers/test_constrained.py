@@ -48,6 +48,21 @@ def test_the_scenario_approach_covers_all_its_scenarios():
         sj.solve(lagging(), 0, solver="scenario", budget=10**5)
 
 
+@slow
+@pytest.mark.optimized(False)
+def test_over_many_samples_the_shift_and_the_scenarios_keep_their_promises():
+    def answers(solver, given):
+        study = sj.compare(given, solver, 0, runs=200, budget=10**4, evaluations=2, marks=1)
+        return np.array([each.x for each in study.trials])
+
+    for shift, chance in (0.0, 0.5), (-0.1645, 0.95):
+        assert within_binomial(
+            answers(ConstrainedSAA(sample_size=100, shift=shift), lagging()) >= 1, chance
+        )
+    violations = 1 - answers(Scenario(confidence=0.99), covering())
+    assert abs(violations.mean() - 1 / 226) < 4 * stats.sem(violations)
+
+
 def service_level(output="short"):
     level = Chance(output, at_most=0, probability=0.9)
     return problem("profit", level, bounds=(0, 2), maximize=True)

@@ -24,7 +24,8 @@ COPIES = [
 
 
 def test_the_list_of_solvers_is_complete():
-    assert sj.solvers.names() == [*SOLVERS, "rank-search", "annealing", *ADAPTIVE, *SAMPLE_AVERAGE]
+    others = [*ADAPTIVE, *SAMPLE_AVERAGE, "metamodel"]
+    assert sj.solvers.names() == [*SOLVERS, "rank-search", "annealing", *others]
 
 
 @pytest.mark.parametrize("solver", [*SOLVERS, *ADAPTIVE, "auto"])

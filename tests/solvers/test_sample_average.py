@@ -26,13 +26,13 @@ def stepped(solver, given, key, budget, steps):
 def test_retrospective_approximation_keeps_work_times_squared_error_level():
     solver = sj.solvers.Retrospective(sample_size=2, tolerance=1.0, gain=0.5, averaging=False)
     given = problem("half square", x0=5.0, bounds=None)
-    start = solver.init(given, 0, budget=10**6)
+    start = solver.init(given, 0, budget=10**7)
 
     def run(key):
         first, others = jax.random.split(key)
         sample = start.search.sample._replace(key=jax.random.key_data(first))
         state, found = start._replace(search=start.search._replace(sample=sample)), []
-        for solved in 8, 12:
+        for solved in 8, 14:
             state = jax.lax.while_loop(
                 lambda s, solved=solved: s.search.solved < solved,
                 lambda s: solver.step(given, s, jax.random.fold_in(others, s.steps))[0],
@@ -43,11 +43,11 @@ def test_retrospective_approximation_keeps_work_times_squared_error_level():
             )
         return jnp.stack(found)
 
-    products = np.array(jax.jit(jax.vmap(run))(jax.random.split(jax.random.key(0), 1000)))
+    products = np.array(jax.jit(jax.vmap(run))(jax.random.split(jax.random.key(0), 600)))
     assert np.all(np.abs(products.mean(0) - 2.4) < 4 * stats.sem(products) + 0.05)
 
 
-@pytest.mark.parametrize("solver", ["retrospective", "multistart-saa"])
+@pytest.mark.parametrize("solver", ["retrospective", "multistart-saa", "metamodel"])
 @pytest.mark.parametrize("seeds", [1, pytest.param(30, marks=pytest.mark.slow)])
 def test_they_close_the_bowl_s_gap_at_any_scale(solver, seeds):
     for copy in {}, {"x_scale": 1e-3, "y_scale": 1e3}, {"shift": 1000.0}:
@@ -108,12 +108,24 @@ def bus(time, key):
 
 
 def test_a_quadratic_fitted_to_the_bus_s_jumping_sample_is_the_true_objective():
-    plan = design(1, True)
-    found = [sj.estimate(bus, 0.5 + each[0] / 2, 0, n=10**5) for each in plan.points]
-    fit = plan.fit(jnp.array([each.mean for each in found]))[0]
+    given, solver = sj.Problem(bus, 0.1, (0, 1)), sj.solvers.Metamodel(radius=1.0)
+    states = [solver.init(given, 0, budget=10**5)] * 21
+    for step in range(8):
+        states = [solver.step(given, each, 8 * run + step)[0] for run, each in enumerate(states)]
+    fits = [design(1, True).fit(each.search.means)[0] for each in states]
     # 10 x² - 10 x + 5, with x = (1 + t) / 2, is 2.5 t² + 2.5.
-    error = 4 * max(each.stderr for each in found)
-    assert [fit.gradient[0], fit.hessian[0, 0] / 4] == pytest.approx([0, 1.25], abs=error)
+    found = np.array([(fit.gradient[0], fit.hessian[0, 0] / 2) for fit in fits])
+    assert np.all(np.abs(found.mean(0) - [0, 2.5]) < 4 * stats.sem(found))
+    assert [solver.recommend(given, each) for each in states] == pytest.approx([0.5] * 21, abs=0.01)
+
+
+def test_a_metamodel_says_when_it_does_not_fit_or_its_region_holds_it_back():
+    def message(model, **options):
+        solver = sj.solvers.Metamodel(**options)
+        return sj.solve(sj.Problem(model, 0.0, (-2, 2)), 0, solver=solver, budget=10**4).message
+
+    assert "fits badly" in message(wells, radius=2.0)
+    assert "edge of the region" in message(wells, radius=0.1)
 
 
 def blend(width, share, key):

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from simjax._checks import number_in, whole_number
+from simjax._checks import number_in, settle_count
 from simjax.gradients._estimator import Estimator
 from simjax.problem import Problem
 from simjax.solvers._base import Outcome
@@ -81,8 +81,7 @@ class SA(GradientSolver):
     def __post_init__(self) -> None:
         super().__post_init__()
         number_in("averaging", self.averaging, 0, 1, ends="[]")
-        if self.batch is not None:
-            object.__setattr__(self, "batch", whole_number("batch", self.batch, 1))
+        settle_count(self, "batch", 1)
         if self.rule is not None and not isinstance(self.rule, optax.GradientTransformation):
             raise TypeError(
                 f"rule must be an optax rule such as optax.adam(0.1), not {self.rule!r}."

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from simjax._checks import number_in
+from simjax._checks import number_in, settle_count
 from simjax._keys import as_key
 from simjax.constraints import Chance
 from simjax.constraints._stochastic import Aim, Mode
@@ -66,7 +66,7 @@ class _OnHost(Solver):
 
     def __post_init__(self) -> None:
         number_in("confidence", self.confidence, 0.5, 1, ends="[)")
-        self._check_count("sample_size", 1)
+        settle_count(self, "sample_size", 1)
         if not self.common_keys:
             raise ValueError(f"{self.name!r} runs on frozen samples. Leave out common_keys=False.")
 
@@ -259,8 +259,12 @@ class Scenario(_OnHost):
 
     Example:
         >>> import simjax as sj
-        >>> sj.solvers.Scenario(confidence=0.99).name
-        'scenario'
+        >>> def shop(stock, key):
+        ...     return {"stock": stock, "short": sj.random.uniform(key) - stock}
+        >>> level = sj.constraints.Chance("short", at_most=0, probability=0.9)
+        >>> problem = sj.Problem(shop, 0.5, (0, 2), objective="stock", constraints=[level])
+        >>> bool(0.9 < sj.solve(problem, 0, solver="scenario", budget=10_000).x < 1)
+        True
     """
 
     name = "scenario"

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from simjax import random
-from simjax._checks import number_in, whole_number
+from simjax._checks import number_in, settle_count
 from simjax._fusing import one_kernel
 from simjax.metamodels._quadratic import Design, Quadratic, design, point_count
 from simjax.problem import Problem
@@ -142,10 +142,7 @@ class TrustRegion(Solver):
     def __post_init__(self) -> None:
         if self.radius is not None:
             number_in("radius", self.radius, 0)
-        if self.replications is not None:
-            object.__setattr__(
-                self, "replications", whole_number("replications", self.replications, 2)
-            )
+        settle_count(self, "replications", 2)
         if self.interactions not in (None, True, False):
             raise TypeError(f"interactions must be True, False or None, not {self.interactions!r}.")
 

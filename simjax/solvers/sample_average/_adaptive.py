@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from simjax import random
-from simjax._checks import number_in
+from simjax._checks import number_in, settle_count
 from simjax.engine.model import replication_key
 from simjax.gradients._estimator import Estimator
 from simjax.problem import Problem
@@ -76,7 +76,7 @@ class QuasiNewton(GradientSolver):
     def __post_init__(self) -> None:
         super().__post_init__()
         number_in("sample_growth", self.sample_growth, 1, ends="[)")
-        self._check_count("sample_size", 2)
+        settle_count(self, "sample_size", 2)
 
     def _least_budget(self, problem: Problem) -> int:
         size = self.sample_size or _SMALLEST_SAMPLE

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.tree_util import Partial
 
+from simjax._checks import settle_count
 from simjax._keys import as_key
 from simjax.engine import key_reuse
 from simjax.engine.model import Model, replication_key
@@ -73,7 +74,7 @@ class SAA(GradientSolver):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        self._check_count("sample_size", 1)
+        settle_count(self, "sample_size", 1)
         if (self.sample_size or 2) % self._unit:
             raise ValueError(f"sample_size={self.sample_size} is odd. Twins need an even one.")
 

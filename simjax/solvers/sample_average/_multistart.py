@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from simjax import random
-from simjax._checks import whole_number
+from simjax._checks import settle_count
 from simjax.problem import Problem
 from simjax.solvers._base import Outcome
 from simjax.solvers._space import Space, choose
@@ -65,7 +65,7 @@ class MultistartSAA(SAA):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        object.__setattr__(self, "starts", whole_number("starts", self.starts, 1))
+        settle_count(self, "starts", 1)
 
     @property
     def _searches(self) -> int:

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from simjax._checks import settle_count
 from simjax._jaxpr import is_tracing
 from simjax._keys import as_key
 from simjax.problem import Problem
@@ -76,8 +77,8 @@ class NestedSAA(Solver):
     _keeps_to_regions = True
 
     def __post_init__(self) -> None:
-        self._check_count("gaps", 2)
-        self._check_count("sample_size", 1)
+        settle_count(self, "gaps", 2)
+        settle_count(self, "sample_size", 1)
         if not self.common_keys:
             raise ValueError(f"{self.name!r} runs on a frozen sample. Leave out common_keys=False.")
 

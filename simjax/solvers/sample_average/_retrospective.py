@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from simjax._checks import number_in
+from simjax._checks import number_in, settle_count
 from simjax.engine.model import replication_key
 from simjax.gradients._estimator import Estimator
 from simjax.problem import Problem
@@ -80,7 +80,7 @@ class Retrospective(GradientSolver):
         for name in "tolerance", "gain":
             if getattr(self, name) is not None:
                 number_in(name, getattr(self, name), 0)
-        self._check_count("sample_size", 2)
+        settle_count(self, "sample_size", 2)
 
     def _least_budget(self, problem: Problem) -> int:
         size = self.sample_size or _SMALLEST_SAMPLE
