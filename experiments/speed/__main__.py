@@ -13,6 +13,7 @@ _PARTS = {
     "peers": ("peers", "report", True),
     "samplers": ("samplers", "report", True),
     "events": ("events", "report", True),
+    "recursion": ("recursion", "report", True),
     "growth": ("scaling", "report_growth", True),
     "overheads": ("scaling", "report_overheads", True),
     "cores": ("scaling", "report_cores", False),

@@ -75,6 +75,7 @@ class Result:
             `key`.
         constraints: An `sj.constraints.Report` for each constraint on the outputs, with its 95%
             interval, from the same replications as `value`.
+        details: What else the solver found, by name, such as an interval for x. Its docstring says.
 
     Example:
         >>> import pathlib, tempfile
@@ -95,6 +96,7 @@ class Result:
     message: str
     nonfinite: Nonfinite | None = None
     constraints: tuple[Report, ...] = ()
+    details: dict[str, Any] = dataclasses.field(default_factory=dict)
 
     def __repr__(self) -> str:
         value = _format.with_errors(self.value.mean, self.value.stderr)
@@ -132,6 +134,8 @@ class Result:
             "nonfinite": tree_json.plain(trouble),
             "skeleton": tree_json.skeleton(self.x),
         }
+        if self.details:
+            content["details"] = {name: _plain_detail(each) for name, each in self.details.items()}
         return json.dumps(content, allow_nan=False)
 
     def save(self, path: FilePath) -> None:
@@ -156,6 +160,18 @@ def _restored_report(content: dict[str, Any]) -> Report:
     reach = math.nan if content["value"] is None else math.inf
     missing = {"value": math.nan, "low": -reach, "high": reach}
     return Report._make(missing[n] if content[n] is None else content[n] for n in Report._fields)
+
+
+def _plain_detail(detail: Any) -> dict[str, Any]:
+    is_estimate = isinstance(detail, Estimate)
+    numbers = {"mean": detail.mean, "stderr": detail.stderr} if is_estimate else detail
+    content = {"numbers": tree_json.plain(numbers), "skeleton": tree_json.skeleton(numbers)}
+    return content | ({"n": detail.n} if is_estimate else {})
+
+
+def _restored_detail(content: dict[str, Any]) -> Any:
+    numbers = tree_json.restored(content["numbers"], content["skeleton"])
+    return Estimate(**numbers, n=int(content["n"])) if "n" in content else numbers
 
 
 def _from_content(content: dict[str, Any]) -> Result:
@@ -186,4 +202,5 @@ def _from_content(content: dict[str, Any]) -> Result:
         message=content["message"],
         nonfinite=trouble,
         constraints=tuple(map(_restored_report, content.get("constraints", ()))),
+        details={name: _restored_detail(each) for name, each in content.get("details", {}).items()},
     )

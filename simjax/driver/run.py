@@ -13,6 +13,7 @@ from jax import Array, lax
 from jax.sharding import Mesh
 
 from simjax._keys import as_words
+from simjax.driver.bursts import burst
 from simjax.driver.checkpoint import Checkpoint
 from simjax.driver.result import History
 from simjax.driver.route import Leg, Route, Turn, from_point
@@ -58,8 +59,11 @@ def _one_step(
     solver: Solver, at: Position, problem: Problem, key: Array, budget: Array
 ) -> Position:
     """A step's key follows from its number, not from how steps are grouped."""
-    problem, own = from_point(problem, at.leg.start), replication_key(key, at.state.steps)
-    state, info = solver.step(problem, at.state, own)
+    problem = from_point(problem, at.leg.start)
+    if solver._has_light_steps:
+        state, info = burst(solver, problem, at.state, key)
+    else:
+        state, info = solver.step(problem, at.state, replication_key(key, at.state.steps))
     point = solver._flat_recommendation(problem, state)
     row = Record(at.leg.spent + state.replications, point, info.value, info.stderr)
     return Position(at.leg, state, _record(at.record, budget, row))

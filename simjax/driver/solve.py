@@ -15,7 +15,7 @@ from simjax.driver.checkpoint import Checkpoint
 from simjax.driver.files import FilePath
 from simjax.driver.progress import progress_bar
 from simjax.driver.result import Nonfinite, Result, Status
-from simjax.driver.route import OneSolver, Route
+from simjax.driver.route import OneSolver, Route, from_point
 from simjax.driver.run import Run
 from simjax.engine import processes
 from simjax.engine.model import replication_key
@@ -141,7 +141,9 @@ def account_of(run: Run) -> tuple[str, str]:
 
 
 def _reason(run: Run) -> str:
-    if (status := status_of(run)) != Status.INFEASIBLE:
+    if (status := status_of(run)) == Status.FAILED:
+        return run.solver(run.at)._failure(run.at.state) or _REASONS[status]
+    if status != Status.INFEASIBLE:
         return _REASONS[status]
     unmet = run.solver(run.at)._unmet(run.at.state)
     return _REASONS[status].format(run.problem._demands.constraints[unmet])
@@ -175,7 +177,13 @@ def _result(run: Run, key: Array, evaluations: int) -> Result:
         message=" ".join([story, *troubles]),
         nonfinite=nonfinite,
         constraints=reports,
+        details={} if run.position is None else _details(run),
     )
+
+
+def _details(run: Run) -> dict[str, Any]:
+    found = run.solver(run.at).details(from_point(run.problem, run.at.leg.start), run.at.state)
+    return jax.tree.map(lambda leaf: np.array(leaf)[()], found)
 
 
 def _trouble(where: str, nonfinite: Nonfinite) -> str:

@@ -6,6 +6,7 @@ from simjax.gradients._differences import (
     RandomDirections,
     SimultaneousPerturbation,
 )
+from simjax.gradients._gaussian import GaussianSmoothing
 from simjax.gradients._pathwise import IPA
 from simjax.gradients._regenerative import regenerative
 from simjax.gradients._score import ScoreFunction
@@ -16,6 +17,7 @@ from simjax.gradients._weak import WeakDerivative
 __all__ = [
     "IPA",
     "FiniteDifferences",
+    "GaussianSmoothing",
     "GradientCheck",
     "RandomDirections",
     "ScoreFunction",

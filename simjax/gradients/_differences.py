@@ -63,7 +63,7 @@ def window(setting: Setting) -> tuple[Array, Array]:
     )
 
 
-def _slope(rise: Array, run: Array, setting: Setting) -> Array:
+def slope(rise: Array, run: Array, setting: Setting) -> Array:
     """A difference quotient: 0 where bounds fix the coordinate, NaN if rounding ate the step."""
     fixed = (setting.low == setting.high)[:, None]
     return jnp.where(fixed, 0, rise / jnp.where(run == 0, jnp.nan, run))
@@ -110,7 +110,7 @@ class FiniteDifferences(Differences):
 
         values = over(value, len(ends))
         run = above - (below if self.central else point)
-        slopes = _slope(values[:size] - values[size:], run[:, None], setting)
+        slopes = slope(values[:size] - values[size:], run[:, None], setting)
         return values.mean(0) if self.central else values[size], slopes
 
 
@@ -146,7 +146,7 @@ class SimultaneousPerturbation(Differences):
         up = across(lambda key: random.bernoulli(key, 0.5, shape=len(below)), own_keys)
         ends = jnp.stack([jnp.where(up, above, below), jnp.where(up, below, above)])
         values = self._both_ends(objective, ends, keys)
-        return values.mean(0), _slope(values[0] - values[1], ends[0] - ends[1], setting)
+        return values.mean(0), slope(values[0] - values[1], ends[0] - ends[1], setting)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -188,4 +188,4 @@ class RandomDirections(Differences):
         values = self._both_ends(
             objective, jnp.clip(point + jnp.stack([move, -move]), low, high), keys
         )
-        return values.mean(0), _slope((values[0] - values[1]) * direction, 2 * fit * step, setting)
+        return values.mean(0), slope((values[0] - values[1]) * direction, 2 * fit * step, setting)

@@ -4,8 +4,17 @@ import dataclasses
 from typing import Any
 
 from simjax._checks import one_of
+from simjax.solvers import parts
 from simjax.solvers._base import Solver
+from simjax.solvers.approximation._accelerated import ACSA
+from simjax.solvers.approximation._classical import Kesten, KieferWolfowitz, RobbinsMonro
 from simjax.solvers.approximation._descent import SA, SPSA
+from simjax.solvers.approximation._randomized import RSG, RSGF
+from simjax.solvers.approximation._recursion import Recursion
+from simjax.solvers.approximation._robust import MirrorDescent, RobustSA
+from simjax.solvers.approximation._scaled_shifted import SSKW
+from simjax.solvers.approximation._secant_tangents import StarSA
+from simjax.solvers.approximation._second_order import SPSA2
 from simjax.solvers.constrained._solvers import ConstrainedSAA, Scenario
 from simjax.solvers.model_based._cross_entropy import CE
 from simjax.solvers.model_based._literal import LiteralSMRAS
@@ -21,26 +30,39 @@ from simjax.solvers.sample_average._nested import NestedSAA
 from simjax.solvers.sample_average._retrospective import Retrospective
 
 __all__ = [
+    "ACSA",
     "CE",
     "MRAS",
+    "RSG",
+    "RSGF",
     "SA",
     "SAA",
     "SMRAS",
     "SPSA",
+    "SPSA2",
+    "SSKW",
     "Annealing",
     "ConstrainedSAA",
+    "Kesten",
+    "KieferWolfowitz",
     "LiteralSMRAS",
     "Metamodel",
+    "MirrorDescent",
     "MultistartSAA",
     "NestedSAA",
     "QuasiNewton",
     "RankSearch",
+    "Recursion",
     "Retrospective",
+    "RobbinsMonro",
+    "RobustSA",
     "Scenario",
     "Solver",
+    "StarSA",
     "TrustRegion",
     "get",
     "names",
+    "parts",
 ]
 
 _BY_NAME: dict[str, Any] = {
@@ -48,6 +70,8 @@ _BY_NAME: dict[str, Any] = {
     for each in (
         *(SA, SPSA, SAA, CE, MRAS, SMRAS, RankSearch, Annealing, QuasiNewton, TrustRegion),
         *(Retrospective, MultistartSAA, NestedSAA, ConstrainedSAA, Scenario, Metamodel),
+        *(RobbinsMonro, KieferWolfowitz, Kesten, SSKW, StarSA, RobustSA, ACSA, RSG, RSGF, SPSA2),
+        MirrorDescent,
     )
 }
 

@@ -104,6 +104,7 @@ class Solver(abc.ABC):
     _keeps_to_regions: ClassVar[bool] = False
     _meets_demands: ClassVar[bool] = False
     _evens_lengths: ClassVar[bool] = False
+    _has_light_steps: ClassVar[bool] = False  # so light that a call of XLA's for each would show
     _on_host: ClassVar[bool] = False  # its steps run in Python
 
     def init(self, problem: Problem, key: Any, *, budget: int) -> State:
@@ -138,7 +139,7 @@ class Solver(abc.ABC):
         if is_tracing():
             raise TypeError(f"{self.name!r} runs on the host. Call its step in a Python loop.")
         if state.done:
-            return state, _idle(state)
+            return state, idle(state)
         space, left = Space.of(problem, state.scale), state.budget - state.replications
         outcome = self._advance(space, state.search, as_key(key), left)
         return _booked_on_host(state, outcome, space.objective.sign)
@@ -146,6 +147,10 @@ class Solver(abc.ABC):
     def recommend(self, problem: Problem, state: State) -> Any:
         """The decision to use if the search stopped now, shaped like `problem.x0`."""
         return problem._flat.layout.unravel(self._flat_recommendation(problem, state))
+
+    def details(self, problem: Problem, state: State) -> dict[str, Any]:
+        """What the method has found besides x, by name. It becomes `result.details`."""
+        return {}
 
     def _flat_recommendation(self, problem: Problem, state: State) -> Array:
         return jnp.clip(self._best(state.search) * state.scale, problem._low, problem._high)
@@ -195,6 +200,10 @@ class Solver(abc.ABC):
         """The number of the constraint for which a search ended as infeasible."""
         return -1
 
+    def _failure(self, state: State) -> str | None:
+        """Why a search failed, if that was not for values that were not finite."""
+        return None
+
     def _note(self, state: State) -> str:
         """The choices that `init` made, in words."""
         return ""
@@ -220,7 +229,8 @@ class Solver(abc.ABC):
         """The point to recommend."""
 
 
-def _booked(state: State, outcome: Outcome, sign: int) -> tuple[State, Info]:
+def booked(state: State, outcome: Outcome, sign: int) -> tuple[State, Info]:
+    """The state after a step with this outcome, and what the step saw."""
     calls = jnp.asarray(outcome.calls, int)
     bad_steps = jnp.where(outcome.usable, 0, state.bad_steps + 1)
     never_usable = outcome.exhausted & (bad_steps > state.steps)
@@ -242,7 +252,8 @@ def _booked(state: State, outcome: Outcome, sign: int) -> tuple[State, Info]:
     return advanced, Info(calls, sign * outcome.value, outcome.stderr, outcome.trouble.count)
 
 
-def _idle(state: State) -> Info:
+def idle(state: State) -> Info:
+    """What a step sees once the search has stopped."""
     nothing = jnp.full((), jnp.nan, state.scale.dtype)
     return Info(jnp.zeros((), int), nothing, nothing, jnp.int32(0))
 
@@ -252,10 +263,10 @@ def _step_traced(solver: Solver, problem: Problem, state: State, key: Array) -> 
 
     def advance() -> tuple[State, Info]:
         outcome = solver._advance(space, state.search, key, state.budget - state.replications)
-        return _booked(state, outcome, space.objective.sign)
+        return booked(state, outcome, space.objective.sign)
 
-    return lax.cond(state.done, lambda: (state, _idle(state)), advance)
+    return lax.cond(state.done, lambda: (state, idle(state)), advance)
 
 
 _step = compiled(_step_traced, static_argnums=0)
-_booked_on_host = compiled(_booked)
+_booked_on_host = compiled(booked)

@@ -164,8 +164,18 @@ def _fitted_chunk(largest: int, n: int) -> int:
 
 def read(task: Task, point: Array, key: Array, n: Any, usual: int) -> Reading:
     """Run `n` replications, about as many as `usual`, of a task that belongs to `point`."""
+    if isinstance(n, int) and n == 1:  # a step of the textbooks: there is nothing to merge
+        return _single(task, point, key)
     chunk = _fitted_chunk(plan(task).chunk(2**30), -(-usual // team.size()))
     return _reading(team.moments(task, key, n, chunk), point, key, n)
+
+
+def _single(task: Task, point: Array, key: Array) -> Reading:
+    """One replication, on the key itself."""
+    mean = jax.tree.map(lambda leaf: leaf[..., 0].astype(point.dtype), task(key[None]))
+    finite = jnp.stack([jnp.isfinite(leaf).all() for leaf in jax.tree.leaves(mean)]).all()
+    trouble = Trouble((~finite).astype(jnp.int32), point, jax.random.key_data(key))
+    return Reading(mean, jax.tree.map(lambda leaf: jnp.full_like(leaf, jnp.nan), mean), trouble)
 
 
 def _reading(found: kernel.Moments, point: Array, key: Array, n: Any) -> Reading:

@@ -2,7 +2,6 @@
 
 import dataclasses
 import math
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -17,6 +16,7 @@ from simjax.solvers._base import Outcome
 from simjax.solvers._gradient_based import Gradients, GradientSolver, check_affordable, given_step
 from simjax.solvers._space import Space, choose, read
 from simjax.solvers.approximation._rules import adaptive_gain
+from simjax.solvers.approximation._schedules import as_schedule, check_rule, settle_schedule
 
 _FEWEST_STEPS = 4
 _MOST_STEPS = 3000
@@ -58,8 +58,8 @@ class SA(GradientSolver):
         batch: Replications in each gradient. By default, about a third of the budget's root.
         averaging: The share of the steps, at the end, whose iterates are averaged into the answer.
             With 0 the answer is the last iterate.
-        perturbation: For differences, a function from the step's number, counted from 0, to the
-            perturbation in the units of x. By default it follows the size of recent moves.
+        perturbation: For differences: a number, or a function from the step's number, counted from
+            0, in the units of x. By default it follows the size of recent moves.
         common_keys: Run both ends of a difference on the same key.
 
     Example:
@@ -76,18 +76,14 @@ class SA(GradientSolver):
     rule: optax.GradientTransformation | None = None
     batch: int | None = None
     averaging: float = 0.5
-    perturbation: Callable[[Array], Any] | None = None
+    perturbation: Any = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
         number_in("averaging", self.averaging, 0, 1, ends="[]")
         settle_count(self, "batch", 1)
-        if self.rule is not None and not isinstance(self.rule, optax.GradientTransformation):
-            raise TypeError(
-                f"rule must be an optax rule such as optax.adam(0.1), not {self.rule!r}."
-            )
-        if self.perturbation is not None and not callable(self.perturbation):
-            raise TypeError("perturbation must be a function of the step, such as lambda k: 0.1.")
+        check_rule(self.rule)
+        settle_schedule(self, "perturbation")
 
     def _needs_lengths(self) -> bool:
         return self.rule is None or self.perturbation is None
@@ -130,7 +126,7 @@ class SA(GradientSolver):
 
     def _perturbation(self, space: Space, search: Descent) -> Any:
         if self.perturbation is not None:
-            return self.perturbation(search.taken) / space.objective.scale
+            return as_schedule(self.perturbation)(search.taken) / space.objective.scale
         given = given_step(search.gradients.estimator, space)
         if given is not None:
             return given

@@ -2,9 +2,12 @@
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import optax
 from jax import Array
+
+from simjax.solvers.approximation._schedules import Schedule
 
 _FIRST_GAIN = 0.1
 _ADAPTATION = 0.3
@@ -70,5 +73,60 @@ def adaptive_gain(steps: Any) -> optax.GradientTransformation:
         deflation = jnp.minimum(_MOST_GAIN_IN_STRIDES * stride / gain, 1)
         gain = jnp.maximum(deflation * gain, jnp.finfo(gain.dtype).tiny ** 0.5)
         return step, AdaptiveGainState(state.count + 1, gain, deflation * size, stride, point, step)
+
+    return optax.GradientTransformation(init, update)
+
+
+class Count(NamedTuple):
+    """The number of the next gain, from 0."""
+
+    step: Array
+
+
+def descent(gain: Schedule) -> optax.GradientTransformation:
+    """Steps down the gradient. It is `optax.sgd`, with a state that checkpoints can rely on."""
+
+    def update(gradient: Any, state: Any, point: Any = None) -> tuple[Array, Count]:
+        return -gain(state.step) * gradient, Count(state.step + 1)
+
+    return optax.GradientTransformation(lambda point: Count(jnp.zeros((), int)), update)
+
+
+class Turns(NamedTuple):
+    """The reversals so far, the last point and the move that led to it."""
+
+    reversals: Array
+    point: Any
+    move: Any
+
+
+def kesten(gain: Schedule) -> optax.GradientTransformation:
+    """Kesten's rule as an optax transformation: the next gain is used only after a reversal.
+
+    Choose it to keep long steps while they all lead one way. A reversal is a negative inner product
+    of two successive moves, after any projection. Sources: Kesten (1958); Delyon and Juditsky
+    (1993) in several dimensions; Fu's handbook, section 6.3.1.
+
+    Args:
+        gain: A function from the number of reversals to the gain.
+
+    Example:
+        >>> import simjax as sj
+        >>> rule = sj.solvers.parts.kesten(sj.solvers.parts.Decay(0.5))
+        >>> float(rule.update(4.0, rule.init(1.0), 1.0)[0])
+        -2.0
+    """
+    if not callable(gain):
+        raise TypeError(f"gain must be a function such as parts.Decay(1.0), not {gain!r}.")
+
+    def init(point: Any) -> Turns:
+        return Turns(jnp.zeros((), int), point, jax.tree.map(jnp.zeros_like, point))
+
+    def update(gradient: Any, state: Any, point: Any = None) -> tuple[Any, Turns]:
+        move = jax.tree.map(jnp.subtract, point, state.point)
+        products = jax.tree.map(lambda new, old: (new * old).sum(), move, state.move)
+        reversals = state.reversals + (sum(jax.tree.leaves(products)) < 0)
+        steps = jax.tree.map(lambda slope: -gain(reversals) * slope, gradient)
+        return steps, Turns(reversals, point, move)
 
     return optax.GradientTransformation(init, update)

@@ -1,0 +1,51 @@
+"""The gradient of the objective after smoothing by a normal law."""
+
+import dataclasses
+
+import jax.numpy as jnp
+from jax import Array
+from jax.scipy.special import ndtr
+
+from simjax import random
+from simjax.engine.lanes import across
+from simjax.engine.objective import Objective
+from simjax.gradients._differences import OWN_USE, Differences, side_keys, slope
+from simjax.gradients._estimator import Setting
+
+
+@dataclasses.dataclass(frozen=True)
+class GaussianSmoothing(Differences):
+    """A forward difference along a normal direction, times that direction: two calls.
+
+    It is unbiased for the gradient of E f(x + step Z), which is smooth even if f is not. Choose it
+    for the theory of "rsgf"; `RandomDirections` has the same mean and less noise, but cannot run on
+    a bound. Sources: Nesterov and Spokoiny (2017); Fu's handbook, section 7.4. Near a bound we cut
+    the move short and divide by the chance that it is not, which keeps a plane's slope exact.
+
+    Args:
+        step: The perturbation's standard deviation, in the units of x. By default it is chosen.
+        common_keys: Run both ends of the difference on the same key.
+
+    Example:
+        >>> import simjax as sj
+        >>> def model(x, key):
+        ...     return x**3 + sj.random.normal(key)
+        >>> method = sj.gradients.GaussianSmoothing(step=1.0)
+        >>> print(f"{sj.gradient(model, 0.0, 0, n=10**5, method=method).mean:.0f}")
+        3
+    """
+
+    name = "gaussian-smoothing"
+    central = False
+
+    def calls(self, objective: Objective) -> int:
+        return 2
+
+    def sample(self, objective: Objective, setting: Setting, keys: Array) -> tuple[Array, Array]:
+        point, low, high, step = (each[:, None] for each in setting[:4])
+        own_keys = side_keys(keys, OWN_USE)
+        direction = across(lambda key: random.normal(key, 0 * setting.point), own_keys)
+        moved = jnp.clip(point + step * direction, low, high)
+        values = self._both_ends(objective, jnp.stack(jnp.broadcast_arrays(moved, point)), keys)
+        inside = ndtr((high - point) / step) - ndtr((low - point) / step)
+        return values[1], slope((values[0] - values[1]) * direction, step * inside, setting)
