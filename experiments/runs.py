@@ -19,15 +19,20 @@ from simjax.engine.compiling import compiled
 
 
 class Runs(NamedTuple):
-    """For each run: its recommendation after each of some numbers of model calls, and its calls."""
+    """For each run: its recommendation after each of some numbers of calls, and its last state."""
 
     x: np.ndarray
-    replications: np.ndarray
+    states: Any
+
+    @property
+    def replications(self) -> np.ndarray:
+        """Each run's model calls."""
+        return self.states.replications
 
 
 @functools.partial(compiled, static_argnums=0)
 def _run_all(solver: Any, problem: sj.Problem, states: Any, keys: Array, marks: Array) -> tuple:
-    def run(state: Any, key: Array) -> tuple[Array, Array]:
+    def run(state: Any, key: Array) -> tuple[Array, Any]:
         def step(carry: tuple) -> tuple:
             state, _ = carry
             after, _ = solver.step(problem, state, jax.random.fold_in(key, state.steps))
@@ -41,7 +46,7 @@ def _run_all(solver: Any, problem: sj.Problem, states: Any, keys: Array, marks: 
             return (state, before), found
 
         (state, _), found = lax.scan(reach, (state, solver.recommend(problem, state)), marks)
-        return found, state.replications
+        return found, state
 
     return one_kernel(lambda: jax.vmap(run)(states, keys))
 
@@ -52,6 +57,17 @@ def many(solver: Any, problems: Sequence[sj.Problem], marks: Sequence[int], seed
     states = [solver.init(*pair, budget=marks[-1]) for pair in zip(problems, keys[0], strict=True)]
     stacked = jax.tree.map(lambda *leaves: np.stack(leaves), *states)
     return Runs(*jax.device_get(_run_all(solver, problems[0], stacked, keys[1], np.int32(marks))))
+
+
+def replicated(
+    solver: Any, problem: sj.Problem, marks: Sequence[int], runs: int, seed: int = 0
+) -> Runs:
+    """Runs that share a start, and any pilot. The last mark is the budget."""
+    first, keys = jax.random.split(jax.random.key(seed))
+    state = solver.init(problem, first, budget=int(marks[-1]))
+    states = jax.tree.map(lambda leaf: np.broadcast_to(leaf, (runs, *np.shape(leaf))), state)
+    found = _run_all(solver, problem, states, jax.random.split(keys, runs), np.int32(marks))
+    return Runs(*jax.device_get(found))
 
 
 def on_all_cores(work: Callable[..., Any], jobs: Iterable[tuple]) -> dict[tuple, Any]:
