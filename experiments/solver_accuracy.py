@@ -8,12 +8,12 @@ import argparse
 import numpy as np
 
 import simjax as sj
-from tests.helpers import bowl
+from tests.helpers import SPECIALISED, bowl
 from tests.oracles import KIM, true_profit
 
 
 def main() -> None:
-    general = [each for each in sj.solvers.names() if each not in ("nested-saa", "scenario")]
+    general = [each for each in sj.solvers.names() if each not in SPECIALISED]
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seeds", type=int, default=10)
     parser.add_argument("--solvers", nargs="+", default=["auto", *general])

@@ -12,6 +12,11 @@ import simjax as sj
 FALSE_ALARM = 2e-5  # of each goodness-of-fit test
 SOLVERS = ["sa", "spsa", "saa", "ce", "mras", "smras"]
 ADAPTIVE = ["quasi-newton", "trust-region"]
+SPECIALISED = ["nested-saa", "scenario", "mirror-descent"]  # each for one form of problem
+RECURSIONS = [
+    *("robbins-monro", "kiefer-wolfowitz", "kesten", "sskw", "star-sa"),
+    *("robust-sa", "ac-sa", "rsg", "rsgf", "spsa2"),
+]
 
 
 def flat(tree):
@@ -67,3 +72,12 @@ def bowl(shift=0.0, x_scale=1.0, y_scale=1.0, box=(-5.0, 5.0)):
     x0 = shift + x_scale * np.array([4.0, -2.0])
     bounds = tuple(shift + x_scale * np.asarray(side) for side in box)
     return sj.Problem(Partial(_bowl, shift, x_scale, y_scale), x0, bounds), gap
+
+
+def fixture_problem(solver):
+    """The problem of a solver's checkpoint fixture, and the share of its gap that is left."""
+    problem, gap = bowl()
+    if solver == "mirror-descent":
+        fixed = sj.constraints.Linear(np.ones(2), equal=2)
+        problem = sj.Problem(problem.model, problem.x0, (-5, 7), constraints=[fixed])
+    return problem, gap

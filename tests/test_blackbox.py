@@ -9,10 +9,10 @@ from scipy import optimize
 
 import simjax as sj
 from experiments.default.simulators import workshop, workshop_exact
-from tests.helpers import assert_agrees
+from tests.helpers import SPECIALISED, assert_agrees
 
 pytestmark = pytest.mark.optimized(False)
-FOR_ANY_PROBLEM = [name for name in sj.solvers.names() if name not in ("nested-saa", "scenario")]
+FOR_ANY_PROBLEM = [name for name in sj.solvers.names() if name not in SPECIALISED]
 
 
 def loss(x, generator):

@@ -19,7 +19,7 @@ from jax.tree_util import Partial
 import simjax as sj
 from simjax.driver.checkpoint import Checkpoint
 from simjax.driver.route import OneSolver
-from tests.helpers import SOLVERS, bowl
+from tests.helpers import SOLVERS, bowl, fixture_problem
 
 pytestmark = pytest.mark.optimized(False)
 
@@ -124,7 +124,7 @@ def test_version_1_checkpoints_resume_in_a_later_release(solver, tmp_path, monke
     monkeypatch.setattr("simjax.driver.fingerprint.VERSION", "later")
     path = shutil.copy(FIXTURES / f"checkpoint-1-{solver}.npz", tmp_path)
     saved = np.load(path)["record.point"][np.load(path)["record.replications"] >= 0]
-    problem, gap = bowl()
+    problem, gap = fixture_problem(solver)
     result = sj.solve(problem, 0, solver=solver, budget=200_000, checkpoint=path)
     np.testing.assert_array_equal(result.history.x[: len(saved) - 1], saved[:-1])
     assert gap(result.x) < 0.005

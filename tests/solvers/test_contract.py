@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import simjax as sj
-from tests.helpers import ADAPTIVE, SOLVERS, bowl, compilations
+from tests.helpers import ADAPTIVE, RECURSIONS, SOLVERS, bowl, compilations
 
 BUDGET = 200_000
 SAMPLE_AVERAGE = ["retrospective", "multistart-saa", "nested-saa", "constrained-saa", "scenario"]
@@ -24,7 +24,7 @@ COPIES = [
 
 
 def test_the_list_of_solvers_is_complete():
-    others = [*ADAPTIVE, *SAMPLE_AVERAGE, "metamodel"]
+    others = [*ADAPTIVE, *SAMPLE_AVERAGE, "metamodel", *RECURSIONS, "mirror-descent"]
     assert sj.solvers.names() == [*SOLVERS, "rank-search", "annealing", *others]
 
 
@@ -40,6 +40,19 @@ def test_the_bowl_is_solved_at_any_scale(solver, seeds):
             assert np.all(
                 (problem.bounds[0] <= result.history.x) & (result.history.x <= problem.bounds[1])
             )
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("solver", RECURSIONS)
+def test_the_other_solvers_close_the_bowl_s_gap_with_no_options(solver):
+    """Each of 30 seeds takes a copy in turn. `experiments.solver_accuracy` runs all on each."""
+    left = []
+    for seed in range(30):
+        problem, gap = bowl(**COPIES[seed % 6])
+        result = sj.solve(problem, seed, solver=solver, budget=BUDGET)
+        assert result.replications <= BUDGET
+        left.append(gap(result.x))
+    assert np.mean(np.array(left) <= 0.005) >= 0.9
 
 
 @pytest.mark.parametrize("solver", [*SOLVERS, *ADAPTIVE, "auto"])
@@ -81,7 +94,7 @@ def plan(x, key):
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::simjax.SimjaxWarning")
-@pytest.mark.parametrize("solver", SOLVERS + ADAPTIVE)
+@pytest.mark.parametrize("solver", [*SOLVERS, *ADAPTIVE, "kesten", "ac-sa", "spsa2"])
 def test_pytrees_maximising_fixed_coordinates_nan_regions_and_independent_keys_in_float64(solver):
     with jax.enable_x64(True):
         x0 = {"price": 9, "stock": np.array([4.0, 3.0])}

@@ -81,7 +81,7 @@ def test_kesten_in_several_dimensions_turns_on_the_inner_product():
 @pytest.mark.parametrize(
     ("restart", "expected"),
     [
-        (None, [1, 2, 3, 3, 3.4, 11 / 3][:3] + [3.5, 3.8, 4.0]),
+        (None, [1, 2, 3, 3, 3.4, 11 / 3]),
         ("start", [0, 0, 5 / 3, 2.5, 3.0, 0]),
         ("first-box", [1, 1, 7 / 3, 3.0, 1, 5 / 3]),
     ],
@@ -186,13 +186,13 @@ def _lopsided(x, key):
 )
 def test_errors_fall_at_the_rates_of_the_theory(name, options, rate):
     if rate == 1 / 4:
-        options = {**options, "estimator": sj.gradients.FiniteDifference(central=False)}
+        options = {**options, "estimator": sj.gradients.FiniteDifferences(central=False)}
     solver, problem = get(name, gain=Decay(1.5), **options), sj.Problem(_lopsided, 0.5, (-3, 3))
-    errors = replicated(solver, problem, [400, 40_000], 1000).x ** 2
+    errors = replicated(solver, problem, [2000, 100_000], 1000).x ** 2
     means = errors.mean(0)
-    stderr = np.hypot(*(errors.std(0) / means)) / 1000**0.5 / np.log(100) / 2
-    assert np.log(means[0] / means[1]) / np.log(100) / 2 == pytest.approx(rate, abs=4 * stderr)
-    assert stderr < 0.008
+    stderr = np.hypot(*(errors.std(0) / means)) / 1000**0.5 / np.log(50) / 2
+    assert np.log(means[0] / means[1]) / np.log(50) / 2 == pytest.approx(rate, abs=4 * stderr)
+    assert stderr < 0.009
 
 
 @pytest.mark.slow
@@ -289,10 +289,11 @@ def test_the_sizes_of_the_two_phase_methods():
     ("name", "calls", "one", "two"), [("rsg", 1, 0.08335, 0.0055), ("rsgf", 2, 0.18, 0.013)]
 )
 def test_a_random_iterate_and_the_best_of_five(name, calls, one, two):
-    found = answers(get(name, **KNOWN), valley(None), 1000 * calls, runs=10_000)
+    found = answers(get(name, **KNOWN), valley(None), 1000 * calls, runs=20_000)
     assert_mean(squared_slope(found), one, 0.02 * one)
     solver = get(name, **KNOWN, candidates=5, review_size=1000)
-    assert_mean(squared_slope(answers(solver, valley(None), 10_000 * calls)), two, 0.04 * two)
+    found = answers(solver, valley(None), 10_000 * calls, runs=1000)
+    assert_mean(squared_slope(found), two, 0.04 * two)
 
 
 def test_gaussian_smoothing_is_unbiased_for_the_smoothed_slope():

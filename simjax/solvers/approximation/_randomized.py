@@ -174,6 +174,7 @@ class RSG(Recursion):
         course, listed, estimator = search.course, search.own, search.gradients.estimator
         point, space = super()._best(search) * course.lengths, course.within(space)
         n = self.review_size or jnp.maximum(course.steps * course.batch // _REVIEW_SHARE, 1)
+        n = jnp.where(search.taken < course.steps, 0, n)  # under vmap, every step comes here
         setting = space.setting(point, self._step(space, search), search.baseline)
         task, own = estimator.task(space.objective, setting), as_key(listed.key)
         found = read(task, point, own if self.common_keys else key, n, search.gradients.batch)
