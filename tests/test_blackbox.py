@@ -9,10 +9,11 @@ from scipy import optimize
 
 import simjax as sj
 from experiments.default.simulators import workshop, workshop_exact
-from tests.helpers import SPECIALISED, assert_agrees
+from tests.helpers import RECURSIONS, SPECIALISED, assert_agrees
 
 pytestmark = pytest.mark.optimized(False)
-FOR_ANY_PROBLEM = [name for name in sj.solvers.names() if name not in SPECIALISED]
+_ALIKE = set(RECURSIONS) - {"robbins-monro", "sskw", "star-sa", "spsa2"}  # in how they read a model
+FOR_ANY_PROBLEM = [name for name in sj.solvers.names() if name not in {*SPECIALISED, *_ALIKE}]
 
 
 def loss(x, generator):

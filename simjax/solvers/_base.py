@@ -168,7 +168,9 @@ class Solver(abc.ABC):
                 "'smras', or leave solver out."
             )
         size = problem._flat.layout.size
-        least = self._least_budget(problem) * 10 // 9 + 1  # the pilot may take a tenth
+        least = self._least_budget(problem)
+        if self._needs_lengths():  # their pilot may take a tenth
+            least = least * 10 // 9 + 1
         budget = whole_number(
             "budget", budget, least, f" for {self.name!r} with {size} coordinates"
         )

@@ -45,7 +45,7 @@ def test_the_bowl_is_solved_at_any_scale(solver, seeds):
 @pytest.mark.slow
 @pytest.mark.parametrize("solver", RECURSIONS)
 def test_the_other_solvers_close_the_bowl_s_gap_with_no_options(solver):
-    """Each of 30 seeds takes a copy in turn. `experiments.solver_accuracy` runs all on each."""
+    """The seeds take the shifted and scaled copies in turn."""
     left = []
     for seed in range(30):
         problem, gap = bowl(**COPIES[seed % 6])

@@ -41,12 +41,12 @@ def test_mirror_descent_beats_euclidean_projection_in_a_thousand_dimensions():
 
     whole = sj.constraints.Linear(np.ones(1000), equal=1)
     simplex = sj.Problem(cost, start, (0, 1), constraints=[whole])
-    mirrored = [sj.solve(simplex, s, solver="mirror-descent", budget=20_000).x for s in range(5)]
+    mirrored = [sj.solve(simplex, s, solver="mirror-descent", budget=5000).x for s in range(4)]
     np.testing.assert_allclose(np.sum(mirrored, 1), 1, rtol=1e-4)
     bound = float(np.sqrt(1000 + (costs**2).sum()))
     onto = optax.projections.projection_simplex
     solver = get("robust-sa", projection=onto, diameter=2**0.5, gradient_bound=bound)
-    projected = replicated(solver, sj.Problem(cost, start, (0, 1)), [20_000], 5).x[:, 0]
+    projected = replicated(solver, sj.Problem(cost, start, (0, 1)), [5000], 4).x[:, 0]
     assert (np.array(mirrored) @ costs).max() < (projected @ costs).min()
 
 

@@ -289,9 +289,10 @@ def test_the_sizes_of_the_two_phase_methods():
     ("name", "calls", "one", "two"), [("rsg", 1, 0.08335, 0.0055), ("rsgf", 2, 0.18, 0.013)]
 )
 def test_a_random_iterate_and_the_best_of_five(name, calls, one, two):
-    found = answers(get(name, **KNOWN), valley(None), 1000 * calls, runs=20_000)
+    known = KNOWN | ({"estimator": "ipa"} if name == "rsg" else {})
+    found = answers(get(name, **known), valley(None), 1000 * calls, runs=20_000)
     assert_mean(squared_slope(found), one, 0.02 * one)
-    solver = get(name, **KNOWN, candidates=5, review_size=1000)
+    solver = get(name, **known, candidates=5, review_size=1000)
     found = answers(solver, valley(None), 10_000 * calls, runs=1000)
     assert_mean(squared_slope(found), two, 0.04 * two)
 

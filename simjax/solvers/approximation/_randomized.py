@@ -229,6 +229,9 @@ class RSGF(RSG):
     def _needed(self) -> tuple[str, ...]:
         return super()._needed() + ("diameter",) * (self.perturbation is None)
 
+    def _needs_lengths(self) -> bool:
+        return self._needs_pilot()  # the perturbation comes from the constants
+
     def _sizes(
         self, size: int, slope: float, spread: float, chances: float, light_tails: bool
     ) -> tuple[float, float]:
