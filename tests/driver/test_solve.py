@@ -55,6 +55,13 @@ def test_a_saved_result_opens_whole():
     assert json.loads(result.to_json()) == json.loads((FIXTURES / "result-1.json").read_text())
 
 
+def test_a_saved_result_opens_with_its_details():
+    path = FIXTURES / "result-1-details.json"
+    found = sj.Result.load(path).details["x"]
+    assert (found.mean.tolist(), found.stderr.tolist(), found.n) == ([1, 2], [0.25, 0.5], 8)
+    assert json.loads(sj.Result.load(path).to_json()) == json.loads(path.read_text())
+
+
 def test_a_result_saves_and_loads_with_awkward_names(tmp_path):
     pair = collections.namedtuple("Pair", "low high")
     result = sj.solve(bowl()[0], 0, budget=200_000)
