@@ -81,7 +81,9 @@ def _table(runs: int, steps: int, names: list[str]) -> None:
         return _errors(_differences(name), problem, 2 * marks, runs)
 
     columns = ["Function", "Noise", "Method", "Printed", "Ours", "Within a quarter"]
-    print_head(f"Table 6.1: squared errors after {marks.tolist()} steps, means of {runs} runs", columns)
+    print_head(
+        f"Table 6.1: squared errors after {marks.tolist()} steps, means of {runs} runs", columns
+    )
     found = on_all_cores(row, itertools.product(names, _NOISES, (False, True)))
     for name, noise, is_bell in sorted(found, key=lambda job: job[::-1]):
         ours = found[name, noise, is_bell]

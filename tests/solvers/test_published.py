@@ -134,12 +134,12 @@ def test_the_literal_smras_reproduces_the_inventory_costs_within_its_budget():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("paper", ["kim", "smras"])
+@pytest.mark.parametrize("paper", ["kim", "smras", "recursions --parts acceleration"])
 def test_each_paper_s_script_runs_in_quick_mode(paper, tmp_path):
-    command = [sys.executable, "-m", f"experiments.{paper}", "--quick", "--plots", tmp_path]
+    command = [sys.executable, "-m", *f"experiments.{paper} --quick --plots".split(), tmp_path]
     printed = subprocess.run(
         command, cwd=Path(__file__).parents[2], check=True, capture_output=True
     ).stdout
-    assert b"Table 3" in printed
+    assert b"Table 3" in printed or b"Figure 6.4" in printed
     assert b"nan" not in printed
     assert list(tmp_path.glob("*.png"))

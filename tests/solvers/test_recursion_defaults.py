@@ -1,6 +1,5 @@
 """The textbook recursions with no options, and what sets the newer ones apart."""
 
-
 import numpy as np
 import optax
 import pytest

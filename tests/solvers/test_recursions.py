@@ -104,6 +104,12 @@ def test_an_optax_rule_and_projection_take_the_places_of_the_methods_own():
     assert np.linalg.norm(found[-1]) == pytest.approx(2)
 
 
+def test_a_rule_can_average_the_gradients_of_past_steps():
+    rule = optax.chain(optax.ema(0.5, debias=False), optax.sgd(0.1))
+    found = iterates(get("robbins-monro", rule=rule), quadratic(1.0), 2)
+    np.testing.assert_allclose(found, [0.95, 0.95 - 0.1 * (0.25 + 0.95 / 2)], rtol=1e-6)
+
+
 def test_windows_and_weights_average_the_iterates_at_which_gradients_were_taken():
     visited, weights = 0.9 ** np.arange(20), np.arange(20) + 1.0
     for output, expected in [
@@ -301,7 +307,9 @@ def test_gaussian_smoothing_is_unbiased_for_the_smoothed_slope():
     method = sj.gradients.GaussianSmoothing(step=0.5)
     found = sj.gradient(valley().model, np.array([3.0, 4.0]), 0, n=200_000, method=method)
     assert np.all(np.abs(found.mean - np.array([3, 0.4])) < 4 * found.stderr)
-    found = sj.gradient(lambda x, key: x**3, 1.0, 0, n=200_000, method=method)
+    found = sj.gradient(
+        lambda x, key: x**3 + sj.random.normal(key), 1.0, 0, n=200_000, method=method
+    )
     assert abs(found.mean - 3.75) < 4 * found.stderr < 0.2  # 3 (x² + step²)
 
 

@@ -178,6 +178,10 @@ class ACSA(Recursion):
 
     def _advance(self, space: Space, search: Iterates, key: Array, remaining: Array) -> Outcome:
         outcome = super()._advance(space, search, key, remaining)
+        # After values that were not finite, the momentum must not lead back to them.
+        rule, point = outcome.search.rule, outcome.search.point
+        rule = choose(outcome.usable, rule, rule._replace(leader=point, aggregate=point))
+        outcome = outcome._replace(search=outcome.search._replace(rule=rule))
         if not self.certificates:
             return outcome
         after, old, space = outcome.search, search.own, search.course.within(space)

@@ -176,8 +176,12 @@ class RSG(Recursion):
         n = self.review_size or jnp.maximum(course.steps * course.batch // _REVIEW_SHARE, 1)
         n = jnp.where(search.taken < course.steps, 0, n)  # under vmap, every step comes here
         setting = space.setting(point, self._step(space, search), search.baseline)
-        task, own = estimator.task(space.objective, setting), as_key(listed.key)
-        found = read(task, point, own if self.common_keys else key, n, search.gradients.batch)
+        if self.common_keys:  # every review takes the key of the first
+            words = jnp.where(listed.reviewed == 0, jax.random.key_data(key), listed.key)
+            listed, key = listed._replace(key=words), as_key(words)
+        found = read(
+            estimator.task(space.objective, setting), point, key, n, search.gradients.batch
+        )
         value, gradient = found.mean
         # Only the part of the gradient that the set lets a step follow counts.
         short = jnp.abs(gradient / course.lengths).max() * 64
