@@ -11,12 +11,12 @@ from simjax.problem import Problem
 from simjax.solvers._base import Info, Solver, State, booked, idle
 from simjax.solvers._space import Space
 
-_BURSTS = 1000
+_BURSTS = 400
 _KEYS_AT_ONCE = 64  # a vector of keys costs little more than one
 
 
 def burst(solver: Solver, problem: Problem, state: State, key: Array) -> tuple[State, Info]:
-    """Steps until they have spent a thousandth of the budget, and what the last one saw.
+    """Steps until they have spent a small share of the budget, and what the last one saw.
 
     Each takes the key of its own number.
     """
