@@ -13,6 +13,7 @@ from simjax import (
     random,
     risk,
     sampling,
+    selection,
     solvers,
 )
 from simjax._checks import SimjaxWarning
@@ -31,6 +32,7 @@ from simjax.linear_programs import linear_program
 from simjax.problem import Problem
 from simjax.sampling._importance import importance
 from simjax.selection._race import race
+from simjax.selection._select import select
 from simjax.stats import Estimate
 
 __version__ = VERSION
@@ -62,6 +64,8 @@ __all__ = [
     "replay",
     "risk",
     "sampling",
+    "select",
+    "selection",
     "simulate",
     "solve",
     "solvers",

@@ -53,6 +53,17 @@ def with_errors(means: Any, errors: Any) -> str:
     return _tree_text(show, means, errors)
 
 
+def columns(cells: list[list[str]], sides: str) -> list[str]:
+    """Rows of cells as lines, each column aligned to its side, "<" or ">"."""
+    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+    return [
+        "  ".join(
+            f"{cell:{side}{width}}" for cell, side, width in zip(row, sides, widths, strict=True)
+        )
+        for row in cells
+    ]
+
+
 def table(rows: list[tuple[str, str]]) -> str:
     """Labels in one column, and their text wrapped in another."""
     indent = max(len(label) for label, _ in rows) + 2

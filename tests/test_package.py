@@ -62,7 +62,7 @@ assert not jax._src.xla_bridge.backends_are_initialized()
 
 def test_every_public_name_is_documented():
     parts = sj.random, sj.events, sj.constraints, sj.gradients, sj.solvers, sj.problems, sj.plot
-    for module in sj, sj.solvers.parts, sj.sampling, sj.risk, sj.inference, *parts:
+    for module in sj, sj.solvers.parts, sj.sampling, sj.selection, sj.risk, sj.inference, *parts:
         assert all(getattr(module, name).__doc__ for name in module.__all__)
 
 

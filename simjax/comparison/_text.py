@@ -6,6 +6,8 @@ import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+from simjax import _format
+
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 
 
@@ -57,11 +59,7 @@ def printed(rows: Sequence[Any], problems: Mapping[str, Any], complete: bool) ->
                 figures = *_with_interval(*row[2:5]), *_with_interval(*row[5:8])
                 counts = (f"{each:,.0f}" for each in row[8:])
                 cells.append([_one_line(row.solver), *figures, *counts])
-        widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
-        lines = [
-            "  ".join(f"{c:{side}{w}}" for c, side, w in zip(line, "<><><>>>", widths, strict=True))
-            for line in cells
-        ]
+        lines = _format.columns(cells, "<><><>>>")
         goal = "maximize" if setup.maximize else "minimize"
         blocks.append("\n  ".join([f"{_one_line(label)}: {goal}, budget {setup.budget:,}", *lines]))
     return "\n\n".join(blocks + ([] if complete else ["Interrupted: some runs are missing."]))

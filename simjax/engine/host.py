@@ -109,7 +109,7 @@ def summarize(
         )
 
     starts = range(start, start + n, block)[processes.number() :: hosts]
-    parts = _on_workers(run, task, starts, needs.memory(chunk))
+    parts = on_workers(run, task, starts, needs.memory(chunk))
     if hosts > 1:
         parts = _from_all_processes(parts, needs.outputs.size)
     total = functools.reduce(Summary.joined, parts)
@@ -150,7 +150,7 @@ def collect(task: Task, key: Any, n: int, *, chunk_size: int | None = None) -> A
         return jax.device_get(_stacked(*job, *shapes[first], kernel.index(first)))
 
     whole: Any = None
-    blocks = _on_workers(run, (task, key), starts, needs.memory(chunk))
+    blocks = on_workers(run, (task, key), starts, needs.memory(chunk))
     for first, part in zip(starts, blocks, strict=True):
         if whole is None:
             whole = jax.tree.map(lambda rows: np.empty((n, *rows.shape[1:]), rows.dtype), part)
@@ -163,7 +163,7 @@ def _chunk(needs: Plan, n: int, chunk_size: int | None) -> int:
     return needs.chunk(n) if chunk_size is None else whole_number("chunk_size", chunk_size, 1)
 
 
-def _on_workers(
+def on_workers(
     run: Callable[..., Any],
     job: Any,
     starts: Sequence[int],

@@ -63,7 +63,8 @@ def chunk_keys(key: Array, start: Index, chunk: int) -> Array:
     return child_keys(key_words(key), *_advanced(start, lax.iota(jnp.uint32, chunk)))
 
 
-def _natively(compute: Callable[[], Any]) -> Any:
+def natively(compute: Callable[[], Any]) -> Any:
+    """`compute()`, as one native function where that is possible."""
     return one_kernel(compute) if may_be_native() else compute()
 
 
@@ -137,7 +138,7 @@ def _padded_moments(task: Task, key: Array, n: Any, chunk: int, start: Index) ->
     def add_chunk(done: Array, carry: tuple) -> tuple:
         start, summary, nonfinite, first = carry
         count = jnp.where(done == chunks - 1, in_last, chunk)
-        real = _natively(lambda: (jnp.arange(chunk) < count).astype(jnp.int32)) > 0
+        real = natively(lambda: (jnp.arange(chunk) < count).astype(jnp.int32)) > 0
         leaves = jax.tree.leaves(task(chunk_keys(key, start, chunk)))
         rows = jnp.concatenate([leaf.reshape(-1, chunk) for leaf in leaves])
         summary = _merge(rows, summary, real, count, jnp.asarray(done, float) * chunk)
@@ -153,7 +154,7 @@ def _padded_moments(task: Task, key: Array, n: Any, chunk: int, start: Index) ->
 
     empty = (jnp.zeros(needs.outputs.size, needs.dtype),) * 3
     carry = (start, empty, jnp.int32(0), jnp.int32(NONE_YET))
-    _, (mean, *others), *spoiled = _natively(lambda: lax.fori_loop(0, chunks, add_chunk, carry))
+    _, (mean, *others), *spoiled = natively(lambda: lax.fori_loop(0, chunks, add_chunk, carry))
     mean = jnp.where(jnp.isfinite(mean), mean, jnp.nan)
     return FlatMoments(jnp.stack([mean, *others]), jnp.stack(spoiled))
 
@@ -184,5 +185,5 @@ def stacked(task: Task, key: Array, chunks: int, chunk: int, start: Index = FIRS
         rows = jax.tree.map(lambda leaf: jnp.moveaxis(leaf, -1, 0), outputs)
         return _advanced(start, np.uint32(chunk)), rows
 
-    blocks = _natively(lambda: lax.scan(run, start, length=chunks)[1])
+    blocks = natively(lambda: lax.scan(run, start, length=chunks)[1])
     return jax.tree.map(lambda leaf: leaf.reshape(chunks * chunk, *leaf.shape[2:]), blocks)

@@ -63,11 +63,12 @@ def flat_objective(
     """The named output of the model as an objective, and `x` as its flat point."""
     point, layout = ravel(name, x)
     traced = trace(model, layout.unravel(point))
-    place = _place_of(output, traced.program.outputs, scalar)
+    place = output_place(output, traced.program.outputs, scalar)
     return Objective(traced, np.ones((), point.dtype), layout, place), point
 
 
-def _place_of(name: str | None, outputs: Any, scalar: bool) -> int:
+def output_place(name: str | None, outputs: Any, scalar: bool) -> int:
+    """Where the named output stands among the leaves of a model's outputs."""
     leaves, structure = jax.tree.flatten(outputs)
     places = jax.tree.unflatten(structure, range(len(leaves)))
     if isinstance(outputs, Mapping):

@@ -1,0 +1,55 @@
+"""The alternatives' running means and variances, and the sampling that feeds them."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+_AT_ONCE = 2**20
+
+# From the alternatives' numbers and their replications' numbers, to outputs. Larger is better.
+Source = Callable[[np.ndarray, np.ndarray], np.ndarray]
+
+
+class Tally:
+    """What has been seen of each alternative, in float64. Larger is better."""
+
+    def __init__(self, source: Source, size: int) -> None:
+        self._source, self.size = source, size
+        self.counts = np.zeros(size, np.int64)
+        self.means, self._squares = np.zeros((2, size))
+
+    @property
+    def spent(self) -> int:
+        """The replications so far."""
+        return int(self.counts.sum())
+
+    @property
+    def variances(self) -> np.ndarray:
+        """Each alternative's sample variance; 0 after one replication."""
+        return self._squares / np.maximum(self.counts - 1, 1)
+
+    def begin(self, n: int) -> np.ndarray:
+        """Take the first `n` replications of all, and return them with a row for each."""
+        every, counts = np.arange(self.size), np.full(self.size, n)
+        return self._take(every, counts).reshape(self.size, n)
+
+    def add(self, more: np.ndarray) -> None:
+        """Take so many more replications of each, in constant memory."""
+        more = np.array(more, np.int64)
+        while len(chosen := np.flatnonzero(more)):
+            counts = np.minimum(more[chosen], max(_AT_ONCE // len(chosen), 1))
+            self._take(chosen, counts)
+            more[chosen] -= counts
+
+    def _take(self, chosen: np.ndarray, counts: np.ndarray) -> np.ndarray:
+        firsts, before = counts.cumsum() - counts, self.counts[chosen]
+        which = chosen.repeat(counts)
+        values = self._source(which, np.arange(len(which)) + (before - firsts).repeat(counts))
+        # Deviations from a value that was seen are exactly 0 for a constant output.
+        centres = np.where(before == 0, values[firsts], self.means[chosen])
+        deviations = values - centres.repeat(counts)
+        sums, after = np.add.reduceat(deviations, firsts), before + counts
+        squares = np.add.reduceat(deviations**2, firsts) - sums**2 / after
+        self.means[chosen], self.counts[chosen] = centres + sums / after, after
+        self._squares[chosen] += np.maximum(squares, 0)
+        return values
