@@ -72,12 +72,10 @@ class Mixer:
             stop, size, room = calls[start]
             used = -(-(stop - start) // size)
             padded = np.zeros((room * size, 3), np.uint32)
-            padded[: stop - start], padded[stop - start : used * size] = (
-                orders[start:stop],
-                orders[start],
-            )
-            padded = padded.reshape(room, size, 3).swapaxes(1, 2)
-            found = _block(job, padded, np.int32(used), self._place, needs.dtype)
+            padded[: used * size] = orders[start]
+            padded[: stop - start] = orders[start:stop]
+            chunks = padded.reshape(room, size, 3).swapaxes(1, 2)
+            found = _block(job, chunks, np.int32(used), self._place, needs.dtype)
             return np.asarray(found, float).ravel()[: stop - start]
 
         return np.concatenate([*on_workers(run, self._job, list(calls), needs.memory(chunk))])

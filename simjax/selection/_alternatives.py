@@ -59,8 +59,8 @@ def source_of(
             bad = np.isfinite(values).argmin()
             raise ValueError(
                 f"Alternative {which[bad]}, x={_format.numbers(decision(which[bad]))}, gave "
-                f"{values[bad]}. Leave it out, or mend the model; to see why, call sj.replay(model, "
-                f"x, key, index={(int(streams[bad]) << 32) + int(indices[bad])})."
+                f"{values[bad]}. Leave it out, or mend the model; to see why, call sj.replay("
+                f"model, x, key, index={(int(streams[bad]) << 32) + int(indices[bad])})."
             )
         return sign * values
 

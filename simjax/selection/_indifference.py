@@ -62,9 +62,8 @@ def paulson(tally: Tally, asked: Request) -> Verdict:
 
     def survivors(order: np.ndarray, n: int) -> np.ndarray:
         margin = width / n - asked.delta / 2
-        return order[tally.means[order] >= tally.means[order[0]] - margin][
-            : None if margin > 0 else 1
-        ]
+        close = tally.means[order] >= tally.means[order[0]] - margin
+        return order[close] if margin > 0 else order[:1]
 
     return _eliminate(tally, asked, survivors)
 

@@ -1,7 +1,7 @@
 """What the samples say of the true means, with no prior: Fu's handbook, sections 3.2 and 3.4."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import special
@@ -92,7 +92,7 @@ def of_the_best(beliefs: Beliefs) -> tuple[np.ndarray, float]:
         [centres[i] + spreads[i] * special.stdtrit(freedom[i], _LEVELS) for i in shown]
     )
 
-    def log_below(one: int) -> np.ndarray:
+    def log_below(one: Any) -> np.ndarray:
         return np.log(special.stdtr(freedom[one], (grid - centres[one]) / spreads[one]) + 1e-300)
 
     total = sum(map(log_below, live), np.zeros_like(grid))

@@ -173,7 +173,7 @@ def request(method: str, size: int, level: Any, given: dict[str, Any]) -> Reques
     }
     if given.get("delta") == 0:
         raise ValueError(
-            f"delta=0 could take for ever, as means may tie. Give {_MEANINGS['delta']}, or a budget."
+            f"delta=0 could take for ever on a tie. Give {_MEANINGS['delta']}, or a budget."
         )
     found |= {n: number_in(n, given[n], 0) for n in ("delta", "std", "cost") if n in given}
     found |= {n: whole_number(n, given[n], 1) for n in ("top", "batch") if n in given}

@@ -120,11 +120,11 @@ def test_the_evidence_gives_the_worked_values():
     pair = Beliefs(np.array([0.0, 1]), np.full(2, 5e5), np.full(2, 10**6))
     chances, best = _posterior.of_the_best(pair)
     assert (chances[1], best - 1) == pytest.approx((0.8413, 0.0833), abs=1e-4)
-    # With the variances known, Slepian's bound is OCBA's approximate probability.
+    # With the variances known, Bonferroni's bound is OCBA's approximate probability.
     known = THREE._replace(variances=1e6 * THREE.variances, counts=10**6 * THREE.counts)
     assert 0.7311 < _posterior.of_the_best(known)[0][2] < 0.8
     lead, error, _ = known.contrasts(*known.rivals())
-    assert stats.norm.cdf(lead / error).prod() == pytest.approx(0.7458, abs=1e-4)
+    assert 1 - stats.norm.sf(lead / error).sum() == pytest.approx(0.7311, abs=1e-4)
 
 
 def test_five_outputs_give_a_t_posterior_with_four_degrees_of_freedom():

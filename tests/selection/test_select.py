@@ -106,8 +106,9 @@ def test_the_stopping_rules_stop_when_they_are_met():
     sure, unsure = (run("ll", [0, 0.1, 1], 1, delta=0.01, level=level) for level in (0.999, 0.8))
     assert sure.replications > unsure.replications
     assert sure.chances[sure.index] > 0.99
-    found = run("knowledge-gradient", [0, 0.1, 1], 1, stop="eoc", delta=0.01)
-    assert 0.005 < found.expected_loss < 0.0105
+    found = run("knowledge-gradient", [0, 0.1, 1], 1, stop="eoc", delta=0.001)
+    assert found.replications > 30
+    assert 0.0005 < found.expected_loss < 0.00105
     cheap, dear = (run("esp", [0, 0, 0], 1, cost=cost).replications for cost in (1e-5, 1))
     assert cheap > dear == 30
 
