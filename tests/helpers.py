@@ -12,7 +12,13 @@ import simjax as sj
 FALSE_ALARM = 2e-5  # of each goodness-of-fit test
 SOLVERS = ["sa", "spsa", "saa", "ce", "mras", "smras"]
 ADAPTIVE = ["quasi-newton", "trust-region"]
-SPECIALISED = ["nested-saa", "scenario", "mirror-descent"]  # each for one form of problem
+ON_INTEGERS = ["compass", "aha", "r-spline", "nested-partitions", "branch-and-bound"]
+SPECIALISED = ["nested-saa", "scenario", "mirror-descent", *ON_INTEGERS]  # for one form of problem
+RANDOM_SEARCHES = [
+    *("r-beese", "stochastic-ruler", "stochastic-comparison", "random-search", "hit-and-run"),
+    *("hide-and-seek", "particles", "shrinking-ball", "duel", "asrd", "a-beese", "pbnb"),
+    "adaptive-search",
+]
 RECURSIONS = [
     *("robbins-monro", "kiefer-wolfowitz", "kesten", "sskw", "star-sa"),
     *("robust-sa", "ac-sa", "rsg", "rsgf", "spsa2"),
@@ -74,8 +80,25 @@ def bowl(shift=0.0, x_scale=1.0, y_scale=1.0, box=(-5.0, 5.0)):
     return sj.Problem(Partial(_bowl, shift, x_scale, y_scale), x0, bounds), gap
 
 
+def _whole_bowl(centre, x, key):
+    return (np.array([1.0, 4, 1, 4]) * (x - centre - sj.random.normal(key, shape=4)) ** 2).sum()
+
+
+def whole_bowl(centre=(11, 31, 21, 37)):
+    """The bowl on the whole numbers of [0, 50]^4, and the share of its gap that is left."""
+    centre, x0 = np.float32(centre), np.float32([40, 10, 45, 5])
+
+    def excess(x):
+        return (np.array([1, 4, 1, 4]) * (np.asarray(x, float) - centre) ** 2).sum(-1)
+
+    problem = sj.Problem(Partial(_whole_bowl, centre), x0, (0, 50), integer=True)
+    return problem, lambda x: excess(x) / excess(x0)
+
+
 def fixture_problem(solver):
     """The problem of a solver's checkpoint fixture, and the share of its gap that is left."""
+    if solver in ON_INTEGERS:
+        return whole_bowl()
     problem, gap = bowl()
     if solver == "mirror-descent":
         fixed = sj.constraints.Linear(np.ones(2), equal=2)

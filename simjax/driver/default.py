@@ -11,7 +11,8 @@ from jax import Array
 
 from simjax import solvers
 from simjax._keys import as_words
-from simjax.driver.route import Leg, OneSolver, Route, Turn, from_point
+from simjax.driver.integers import OnIntegers, suits_integers
+from simjax.driver.route import NAME, Leg, OneSolver, Route, Turn, from_point
 from simjax.engine.host import summarize
 from simjax.engine.model import replication_key
 from simjax.engine.plan import plan
@@ -25,7 +26,6 @@ from simjax.solvers._scale import measure_scale
 from simjax.solvers._space import Space
 from simjax.solvers.response_surface._trust_region import MOST_FOR_INTERACTIONS
 
-NAME = "auto"
 _FEWEST_LOCAL_STEPS = 5
 _PAIRING_REPLICATIONS = 16
 # Calls for each coordinate. Without valid gradients, a wide search earns its share sooner.
@@ -89,8 +89,9 @@ def default_route(problem: Problem, budget: Any) -> Route:
         solver = solvers.ConstrainedSAA()
         why = f"{solver.name!r} was chosen because it takes risk objectives and all constraints."
         return OneSolver(problem, solver._checked_budget(problem, budget), solver, why)
-    least_needy = solvers.SA() if problem._region is None else solvers.CE()
-    budget = least_needy._checked_budget(problem, budget)
+    budget = least_needy(problem)._checked_budget(problem, budget)
+    if suits_integers(problem, budget):
+        return OnIntegers(problem, budget)
     if problem._region is not None:
         why = "'ce' was chosen because it keeps to constraints and whole numbers."
         return OneSolver(problem, budget, _within_constraints(problem, budget), why)
@@ -104,6 +105,11 @@ def default_route(problem: Problem, budget: Any) -> Route:
     else:
         return staged
     return OneSolver(problem, budget, solvers.SA(), f"'sa' was chosen because {why}.")
+
+
+def least_needy(problem: Problem) -> Solver:
+    """The solver that the default falls back on when the budget is small."""
+    return solvers.SA() if problem._region is None else solvers.CE()
 
 
 def _within_constraints(problem: Problem, budget: int) -> Solver:

@@ -11,6 +11,8 @@ from jax import Array
 from simjax.problem import Problem
 from simjax.solvers._base import Phase, Solver, State
 
+NAME = "auto"  # of the default
+
 
 class Leg(NamedTuple):
     """Where one solver's part of a search set out from."""
@@ -64,6 +66,19 @@ class Route(abc.ABC):
     def incumbent(self, leg: Leg, findings: Any) -> np.ndarray | None:
         """An earlier answer that stays the recommendation while this leg runs."""
         return None
+
+    def noted(self, leg: Leg, findings: Any, state: State, path: np.ndarray) -> Any:
+        """The findings, with what they keep of a finished leg and of the answers along its way."""
+        return findings
+
+    def phase(self, findings: Any, state: State) -> Phase:
+        """How the search ended, if this was its last leg."""
+        return Phase(int(state.phase))
+
+    @property
+    def has_details(self) -> bool:
+        """Whether the last leg's details speak for the whole search."""
+        return True
 
     @abc.abstractmethod
     def stage(self, leg: Leg, findings: Any) -> tuple[Solver, int]:

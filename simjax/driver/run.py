@@ -215,6 +215,8 @@ class Run:
         """After a leg: begin the next, or end the search."""
         leg, state, record, findings = self.at
         end = np.asarray(record.point)[np.argmax(np.asarray(record.replications))]
+        path = np.asarray(record.point)[np.asarray(record.replications) > leg.spent]
+        findings = self.route.noted(leg, findings, state, path)
         turn = self.route.onward(leg, findings, state, end, self._key(leg, _REVIEW))
         if turn.number is None:
             self.ending = turn

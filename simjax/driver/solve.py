@@ -7,13 +7,14 @@ import numpy as np
 from jax import Array
 
 from simjax import _format, solvers
-from simjax._checks import one_of, warn, whole_number
+from simjax._checks import number_in, one_of, warn, whole_number
 from simjax._jaxpr import is_tracing
 from simjax._keys import as_key
 from simjax.driver import default
 from simjax.driver.checkpoint import Checkpoint
 from simjax.driver.files import FilePath
 from simjax.driver.progress import progress_bar
+from simjax.driver.restarts import MOST_RESTARTS, Restarted, closing_calls
 from simjax.driver.result import Nonfinite, Result, Status
 from simjax.driver.route import OneSolver, Route, from_point
 from simjax.driver.run import Run
@@ -24,6 +25,7 @@ from simjax.problem import Problem, check_problem
 from simjax.solvers._base import Phase
 
 _HURRIED_EVALUATIONS = 1000
+_CLEANUP_AFTER_RESTARTS = 0.1
 _STATUSES = {
     Phase.OUT_OF_BUDGET: Status.BUDGET,
     Phase.CONVERGED: Status.CONVERGED,
@@ -54,6 +56,8 @@ def solve(
     evaluations: int | None = None,
     checkpoint: FilePath | None = None,
     progress: bool | None = None,
+    restarts: int = 0,
+    cleanup: float | None = None,
 ) -> Result:
     """Search for the problem's best decision, then estimate its value on fresh replications.
 
@@ -71,6 +75,10 @@ def solve(
             resumes from it, and ends exactly as it would have without a break.
         progress: Show a bar on standard error. By default, on long runs at a terminal or in a
             notebook.
+        restarts: How many more searches share the budget, each from a random feasible point.
+        cleanup: The share of the budget for a last selection among the best points found, on
+            common keys. By default it is 0.2 for the random searches that do not settle by
+            themselves, 0.1 for any other after restarts, and else 0.
 
     Example:
         >>> import jax.numpy as jnp
@@ -84,7 +92,7 @@ def solve(
     if is_tracing():
         raise TypeError("solve cannot run under jit or vmap. There, loop over a solver's step.")
     check_problem(problem)
-    key, route = as_key(key), route_for(problem, as_solver(solver), budget)
+    key, route = as_key(key), route_for(problem, as_solver(solver), budget, restarts, cleanup)
     budget = route.budget
     if evaluations is not None:
         evaluations = whole_number("evaluations", evaluations, 2, NEEDS_TWO)
@@ -119,8 +127,35 @@ def as_solver(solver: Any) -> solvers.Solver | None:
     return solver
 
 
-def route_for(problem: Problem, solver: solvers.Solver | None, budget: Any) -> Route:
-    """The search by this solver, or else the default one, once the budget is checked."""
+def route_for(
+    problem: Problem,
+    solver: solvers.Solver | None,
+    budget: Any,
+    restarts: Any = 0,
+    cleanup: Any = None,
+) -> Route:
+    """The search by this solver, or else the default one, once the arguments are checked."""
+    once, restarts = _one_search(problem, solver, budget), whole_number("restarts", restarts, 0)
+    if restarts > MOST_RESTARTS:
+        raise ValueError(f"restarts={restarts} is too many. Use {MOST_RESTARTS} or fewer.")
+    if cleanup is None:
+        cleanup = max(solver._cleanup if solver else 0, _CLEANUP_AFTER_RESTARTS * (restarts > 0))
+    if not number_in("cleanup", cleanup, 0, 1, ends="[)") and not restarts:
+        return once
+    if not problem._demands.is_plain:
+        raise ValueError(
+            "restarts and cleanup compare means, so they take no risk objective and no constraint "
+            "on an output. Leave them out, and solve from several x0."
+        )
+    least = (restarts + 1) * (solver or default.least_needy(problem))._fewest_calls(problem)
+    why = f" for {restarts + 1} searches"
+    budget = whole_number("budget", once.budget, least + closing_calls(0, 0, restarts), why)
+    closing = min(closing_calls(budget, cleanup, restarts), budget - least)
+    inner = _one_search(problem, solver, (budget - closing) // (restarts + 1))
+    return Restarted(problem, budget, inner, restarts, closing)
+
+
+def _one_search(problem: Problem, solver: solvers.Solver | None, budget: Any) -> Route:
     if solver is None:
         return default.default_route(problem, budget)
     return OneSolver(problem, solver._checked_budget(problem, budget), solver)
@@ -128,7 +163,9 @@ def route_for(problem: Problem, solver: solvers.Solver | None, budget: Any) -> R
 
 def status_of(run: Run) -> Status:
     """Why the run stopped."""
-    return Status.INTERRUPTED if run.ending is None else _STATUSES[Phase(int(run.at.state.phase))]
+    if run.ending is None:
+        return Status.INTERRUPTED
+    return _STATUSES[run.route.phase(run.ending.findings, run.at.state)]
 
 
 def account_of(run: Run) -> tuple[str, str]:
@@ -177,7 +214,7 @@ def _result(run: Run, key: Array, evaluations: int) -> Result:
         message=" ".join([story, *troubles]),
         nonfinite=nonfinite,
         constraints=reports,
-        details={} if run.position is None else _details(run),
+        details=_details(run) if run.position is not None and run.route.has_details else {},
     )
 
 

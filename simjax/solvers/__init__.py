@@ -16,11 +16,20 @@ from simjax.solvers.approximation._scaled_shifted import SSKW
 from simjax.solvers.approximation._secant_tangents import StarSA
 from simjax.solvers.approximation._second_order import SPSA2
 from simjax.solvers.constrained._solvers import ConstrainedSAA, Scenario
+from simjax.solvers.discrete._level_set import PBnB
+from simjax.solvers.discrete._partitions import BranchAndBound, NestedPartitions
+from simjax.solvers.discrete._promising import AHA, COMPASS
+from simjax.solvers.discrete._spline import RSPLINE
 from simjax.solvers.model_based._cross_entropy import CE
 from simjax.solvers.model_based._literal import LiteralSMRAS
 from simjax.solvers.model_based._ranks import RankSearch
 from simjax.solvers.model_based._reference import MRAS, SMRAS
 from simjax.solvers.random_search._annealing import Annealing
+from simjax.solvers.random_search._balanced import ABEESE, ASRD, RBEESE
+from simjax.solvers.random_search._blind import RandomSearch, ShrinkingBall
+from simjax.solvers.random_search._comparisons import Duel, StochasticComparison, StochasticRuler
+from simjax.solvers.random_search._hit_and_run import HideAndSeek, HitAndRun, Particles
+from simjax.solvers.random_search._idealised import AdaptiveSearch
 from simjax.solvers.response_surface._metamodel import Metamodel
 from simjax.solvers.response_surface._trust_region import TrustRegion
 from simjax.solvers.sample_average._adaptive import QuasiNewton
@@ -30,35 +39,53 @@ from simjax.solvers.sample_average._nested import NestedSAA
 from simjax.solvers.sample_average._retrospective import Retrospective
 
 __all__ = [
+    "ABEESE",
     "ACSA",
+    "AHA",
+    "ASRD",
     "CE",
+    "COMPASS",
     "MRAS",
+    "RBEESE",
     "RSG",
     "RSGF",
+    "RSPLINE",
     "SA",
     "SAA",
     "SMRAS",
     "SPSA",
     "SPSA2",
     "SSKW",
+    "AdaptiveSearch",
     "Annealing",
+    "BranchAndBound",
     "ConstrainedSAA",
+    "Duel",
+    "HideAndSeek",
+    "HitAndRun",
     "Kesten",
     "KieferWolfowitz",
     "LiteralSMRAS",
     "Metamodel",
     "MirrorDescent",
     "MultistartSAA",
+    "NestedPartitions",
     "NestedSAA",
+    "PBnB",
+    "Particles",
     "QuasiNewton",
+    "RandomSearch",
     "RankSearch",
     "Recursion",
     "Retrospective",
     "RobbinsMonro",
     "RobustSA",
     "Scenario",
+    "ShrinkingBall",
     "Solver",
     "StarSA",
+    "StochasticComparison",
+    "StochasticRuler",
     "TrustRegion",
     "get",
     "names",
@@ -72,6 +99,10 @@ _BY_NAME: dict[str, Any] = {
         *(Retrospective, MultistartSAA, NestedSAA, ConstrainedSAA, Scenario, Metamodel),
         *(RobbinsMonro, KieferWolfowitz, Kesten, SSKW, StarSA, RobustSA, ACSA, RSG, RSGF, SPSA2),
         MirrorDescent,
+        *(COMPASS, AHA, RSPLINE, NestedPartitions, BranchAndBound),
+        *(RBEESE, StochasticRuler, StochasticComparison),
+        *(RandomSearch, HitAndRun, HideAndSeek, Particles, ShrinkingBall, Duel),
+        *(ASRD, ABEESE, PBnB, AdaptiveSearch),
     )
 }
 

@@ -104,6 +104,8 @@ class Solver(abc.ABC):
     _keeps_to_regions: ClassVar[bool] = False
     _meets_demands: ClassVar[bool] = False
     _evens_lengths: ClassVar[bool] = False
+    _keeps_units: ClassVar[bool] = False  # it sees x unscaled
+    _cleanup: ClassVar[float] = 0.0  # the share of the budget that `solve` keeps for one by default
     _has_light_steps: ClassVar[bool] = False  # so light that a call of XLA's for each would show
     _on_host: ClassVar[bool] = False  # its steps run in Python
 
@@ -114,6 +116,7 @@ class Solver(abc.ABC):
         for_pilot = budget if self._needs_lengths() and problem._region is None else 0
         scale, spent = measure_scale(problem, replication_key(key, 0), for_pilot, self.common_keys)
         scale = evened(scale) if self._evens_lengths else scale
+        scale = jnp.ones_like(scale) if self._keeps_units else scale
         space = Space.of(problem, scale)
         left = budget - most_pilot_calls(len(scale), for_pilot)
         search, calls = self._start(space, replication_key(key, 1), left)
@@ -165,12 +168,10 @@ class Solver(abc.ABC):
         if problem._region is not None and not self._keeps_to_regions:
             raise ValueError(
                 f"solver={self.name!r} cannot keep to constraints or whole numbers. Use 'ce' or "
-                "'smras', or leave solver out."
+                "'hit-and-run', or 'r-spline' if all of x is whole; or leave solver out."
             )
-        size = problem._flat.layout.size
-        least = self._least_budget(problem)
-        if self._needs_lengths():  # their pilot may take a tenth
-            least = least * 10 // 9 + 1
+        self._check(problem)
+        size, least = problem._flat.layout.size, self._fewest_calls(problem)
         budget = whole_number(
             "budget", budget, least, f" for {self.name!r} with {size} coordinates"
         )
@@ -181,6 +182,21 @@ class Solver(abc.ABC):
                 "jax.config.update('jax_enable_x64', True) first."
             )
         return budget
+
+    def _check(self, problem: Problem) -> None:  # noqa: B027
+        """Refuse a problem that the method does not suit."""
+
+    def _fewest_calls(self, problem: Problem) -> int:
+        least = self._least_budget(problem)
+        return least * 10 // 9 + 1 if self._needs_lengths() else least  # a pilot may take a tenth
+
+    def _finalists(self, state: State) -> np.ndarray | None:
+        """The flat points that the search has kept, best first, if it keeps any."""
+        return None
+
+    def _takes_any_start(self) -> bool:
+        """Whether a restart may begin at any feasible point."""
+        return True
 
     def _needs_lengths(self) -> bool:
         """Whether any default rests on the coordinates' natural lengths, which a pilot finds."""

@@ -111,6 +111,22 @@ class Space(NamedTuple):
 
         return team.rows_shared(read_rows, (points, jnp.arange(len(points))))
 
+    def read_each(
+        self, points: Array, key: Array, starts: Array, counts: Array, usual: int, common: bool
+    ) -> Reading:
+        """`read_many` with each row's own number of replications, from its own start on."""
+        chunk = _fitted_chunk(plan(self.objective.task(self.start)).chunk(2**30), usual)
+
+        def at(row: tuple[Array, ...]) -> Reading:
+            point, start, count, place = row
+            own, task = key if common else replication_key(key, place), self.objective.task(point)
+            found = kernel.moments(task, own, count, chunk, kernel.index(start))
+            first = jnp.where(found.nonfinite > 0, start + found.first_nonfinite, 0)
+            return _reading(found._replace(first_nonfinite=first), point, own, count)
+
+        rows = points, starts, counts, jnp.arange(len(points))
+        return team.rows_shared(lambda own: lax.map(at, own), rows)
+
 
 @custom_vmap
 def _most_of_any_run(count: Array) -> Array:

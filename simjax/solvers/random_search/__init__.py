@@ -1,1 +1,1 @@
-"""Methods that move a current point by random proposals."""
+"""Searches that sample points, simulate them, and keep an archive of what they saw."""

@@ -1,0 +1,214 @@
+"""Searches that propose by hit-and-run: Fu's handbook, section 11.4."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from simjax._checks import one_of, settle_count, settle_number, whole_number
+from simjax._keys import as_key
+from simjax.engine.compiling import compiled
+from simjax.problem import Problem, check_problem
+from simjax.solvers._space import Space
+from simjax.solvers.random_search import _walks
+from simjax.solvers.random_search._annealing import Metropolis
+from simjax.solvers.random_search._chains import (
+    ChainSearch,
+    Temperature,
+    Trial,
+    cooled,
+    settle_temperature,
+)
+from simjax.solvers.random_search._directions import Directions
+from simjax.solvers.random_search._loop import Sampling, Search, Seen, Visit
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Lines(Sampling):
+    """The proposal: along a straight line, or along a pattern if x has integers."""
+
+    pattern: str | None = None
+    reach: float | None = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        settle_number(self, "reach", 0)
+        if self.pattern is not None:
+            one_of("pattern", self.pattern, ("box", "sphere"))
+
+    def _candidate(
+        self, space: Space, directions: Directions, point: Array, radius: Any, key: Array
+    ) -> Array:
+        if self.pattern or self.reach or len(directions.lattice):
+            sphere = self.pattern == "sphere"
+            return _walks.along_a_pattern(space, directions, point, key, sphere, self.reach)
+        return _walks.settled(space, _walks.along_a_line(space, directions, point, key), point)
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class HitAndRun(Lines, ChainSearch):
+    """Improving hit-and-run: try a uniform point on a random line, and move if it is better.
+
+    It has no step size, and any feasible point can come next. Choose it for a polytope, or for
+    mixed integers, where the objective is roughly convex. Sources: Zabinsky et al. (1993); Mete et
+    al. (2011) for patterns; Fu's handbook, sections 11.4.1 and 11.4.4. Ours: both points are
+    simulated afresh in each step, on samples that grow.
+
+    Args:
+        pattern: Follow a zigzag whose steps are drawn from a "box" or a "sphere", in place of a
+            line. With integers it is "box" by default.
+        reach: The longest of those steps, in the units of x. By default it is drawn anew each time.
+
+    It also takes `replications`, `chains`, `answer` and `capacity`, as `Annealing` does.
+
+    Example:
+        >>> import simjax as sj
+        >>> sj.solvers.get("hit-and-run", pattern="sphere", chains=4).pattern
+        'sphere'
+    """
+
+    name = "hit-and-run"
+
+    def _passes(self, search: Search, trial: Trial, key: Array) -> tuple[Array, Array]:
+        return trial.rise < 0, search.memory.gauge
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class HideAndSeek(Lines, Metropolis):
+    """Hide-and-seek: simulated annealing with the proposals of `HitAndRun`.
+
+    It needs no slow cooling to leave a basin, because any feasible point can come next. Choose it
+    as you would `HitAndRun`, for an objective with several basins. Sources: Romeijn and Smith
+    (1994); Fu's handbook, section 11.4.2. It takes the options of `HitAndRun`, and those of
+    `Annealing` but for `radius`.
+
+    Example:
+        >>> import simjax as sj
+        >>> sj.solvers.get("hide-and-seek", temperature=0.2).answer
+        'mean'
+    """
+
+    name = "hide-and-seek"
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Particles(Lines):
+    """Interacting particles: each takes a hit-and-run step, and the better ones multiply.
+
+    A candidate is copied into the next population in proportion to exp(-value / temperature). None
+    is ever refused, so the population does not follow Boltzmann's law. The answer is the best mean
+    seen, selected or not. Choose it to explore several basins at once. Sources: Molvalioglu,
+    Zabinsky and Kohn (2009); Fu's handbook, section 11.4.3. The defaults are ours.
+
+    Args:
+        population: How many particles. The first starts at x0, and the others anywhere.
+
+    It also takes `temperature`, `replications` and `capacity`, as `Annealing` does, and `pattern`
+    and `reach`, as `HitAndRun` does.
+
+    Example:
+        >>> import simjax as sj
+        >>> sj.solvers.get("particles", population=100).population
+        100
+    """
+
+    name = "particles"
+    population: int = 32
+    temperature: Temperature = None
+
+    # All steps run on the same keys, or the best mean would belong to the luckiest step.
+    _shares_a_sample = True
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        settle_count(self, "population", 2)
+        settle_temperature(self)
+
+    def _rows(self, size: int, directions: Directions) -> int:
+        return self.population
+
+    def _first_memory(self, space: Space, search: Search, key: Array) -> "Swarm":
+        return Swarm(jnp.tile(space.start, (self.population, 1)), jnp.zeros_like(space.start[0]))
+
+    def _propose(self, space: Space, search: Search, key: Array, count: Array) -> tuple[Visit, Any]:
+        directions, keys = search.directions, jax.random.split(key, self.population)
+
+        def scattered() -> Array:
+            points = jax.vmap(lambda own: _walks.anywhere(space, directions, own))(keys)
+            return points.at[0].set(space.start)
+
+        def moved() -> Array:
+            step = jax.vmap(lambda at, own: self._candidate(space, directions, at, None, own))
+            return step(search.memory.points, keys)
+
+        return Visit(jax.lax.cond(search.taken == 0, scattered, moved), count), search.memory
+
+    def _update(self, space: Space, search: Search, seen: Seen, key: Array) -> Search:
+        excess = seen.means - seen.means.min()
+        temperature, gauge = cooled(self.temperature, search, excess)
+        below = jnp.cumsum(selection_weights(excess, temperature))
+        chosen = jnp.searchsorted(below, below[-1] * _walks.levels(space, key, self.population))
+        points = jnp.where(below[-1] > 0, seen.points[chosen], search.memory.points)
+        answer = search.archive.best(search.archive.means, search.answer)
+        return search._replace(memory=Swarm(points, gauge), answer=answer)
+
+
+class Swarm(NamedTuple):
+    """The particles, and the objective's typical range."""
+
+    points: Array
+    gauge: Array
+
+
+def selection_weights(excess: Array, temperature: Any) -> Array:
+    """Boltzmann's weights, from each value's excess over the least; 0 where that is not finite."""
+    return jnp.where(excess == 0, 1, jnp.nan_to_num(jnp.exp(-excess / temperature)))
+
+
+def feasible_points(problem: Problem, key: Any, *, n: int, steps: int | None = None) -> Any:
+    """Draw decisions uniformly from a problem's bounds, linear constraints and whole numbers.
+
+    In a box the draws are exact. Under constraints each is the end of its own hit-and-run chain.
+    Choose it for starting points, or to survey an objective. Source: Smith (1984).
+
+    Args:
+        problem: Its bounds must be finite.
+        key: A JAX key or an integer seed.
+        n: How many. They are stacked on a first axis.
+        steps: Of each chain: by default 10 d² + 20 for d coordinates. Raise it for a thin region.
+
+    Example:
+        >>> import jax.numpy as jnp
+        >>> import simjax as sj
+        >>> within = [sj.constraints.Linear([1, 1, 1], at_most=1)]
+        >>> simplex = sj.Problem(lambda x, key: x[0], jnp.zeros(3), (0, 1), constraints=within)
+        >>> print(f"{sj.solvers.parts.feasible_points(simplex, 0, n=10_000).mean():.2f}")
+        0.25
+    """
+    check_problem(problem)
+    if not np.isfinite([problem._low, problem._high]).all():
+        raise ValueError("problem has an infinite bound, so no law is uniform. Give finite bounds.")
+    size = len(problem._start)
+    steps = whole_number("steps", 10 * size**2 + 20 if steps is None else steps, 1)
+    return problem._flat.layout.unravel(scattered(problem, key, whole_number("n", n, 1), steps))
+
+
+def scattered(problem: Problem, key: Any, count: int, steps: int | None = None) -> np.ndarray:
+    """Flat uniform points, in a window around x0 where a bound is infinite."""
+    low, high = _walks.windowed(Space.of(problem, np.ones_like(problem._start)), problem._start)[
+        2:4
+    ]
+    scale = np.ldexp(np.ones_like(problem._start), np.frexp(np.asarray(high - low))[1])
+    space = Space.of(problem, scale)._replace(low=low / scale, high=high / scale)
+    keys = jax.random.split(as_key(key), count)
+    return np.asarray(_scattered(space, Directions.of(space), keys, steps)) * scale
+
+
+def _scattered_traced(space: Space, directions: Directions, keys: Array, steps: int) -> Array:
+    return jax.vmap(lambda key: _walks.anywhere(space, directions, key, steps))(keys)
+
+
+_scattered = compiled(_scattered_traced, static_argnums=3)
