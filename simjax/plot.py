@@ -15,10 +15,11 @@ from simjax.driver.result import Result
 from simjax.engine.bounds import check_order
 from simjax.engine.layout import ravel
 from simjax.estimation import NEEDS_TWO
+from simjax.objectives import Front
 from simjax.problem import Problem, check_problem
 from simjax.stats import critical_value
 
-__all__ = ["curves", "final_values", "objective", "progress", "solvability"]
+__all__ = ["curves", "final_values", "front", "objective", "progress", "solvability"]
 
 _BAND = {"alpha": 0.2, "linewidth": 0}
 _LINE_STYLES = ("-", "--", "-.", ":")
@@ -302,3 +303,31 @@ def _read_grid(problem: Problem, grid: np.ndarray, key: Any, n: int) -> np.ndarr
             if all(each.verdict != "broken" for each in reports):
                 found[:, *index] = value.mean, value.stderr
     return found
+
+
+def front(found: Front, *, objectives: Sequence[str] | None = None, ax: Any = None) -> Any:
+    """A Pareto front, with 95% intervals in both directions.
+
+    `objectives` names the two to show; by default the first two.
+
+    Example:
+        >>> import simjax as sj
+        >>> def design(x, key):
+        ...     return {"cost": x, "yield": sj.random.normal(key, x * (2 - x), 0.1)}
+        >>> problem = sj.Problem(design, 0.5, (0.0, 1.0), objective="cost")
+        >>> ways = {"cost": "min", "yield": "max"}
+        >>> found = sj.objectives.pareto_front(problem, 0, objectives=ways, budget=90_000, points=3)
+        >>> sj.plot.front(found).get_ylabel()
+        'yield (higher is better)'
+    """
+    _check("found", found, Front, "sj.objectives.pareto_front")
+    names = list(found.objectives)[:2] if objectives is None else objectives
+    if isinstance(names, str) or len(names) != 2:
+        raise ValueError(f"objectives must name two of {list(found.objectives)}, not {names!r}.")
+    across, up = (found.values[one_of("objective", name, found.objectives)] for name in names)
+    ax, reaches = _axes(ax), [each.ci()[1] - each.mean for each in (up, across)]
+    ax.errorbar(across.mean, up.mean, *reaches, fmt="o", capsize=2, markersize=4)
+    better = {"min": "lower", "max": "higher"}
+    labels = [_literal(f"{name} ({better[found.objectives[name]]} is better)") for name in names]
+    ax.set(xlabel=labels[0], ylabel=labels[1], title="Pareto front")
+    return ax

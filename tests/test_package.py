@@ -15,6 +15,7 @@ ROOT = Path(__file__).parents[1]
 # From the top down. Private modules that are not listed lie below them all.
 LAYERS = [
     "__init__ __main__ cli plot",
+    "objectives",
     "comparison inference",
     "problems",
     "driver",
@@ -62,7 +63,16 @@ assert not jax._src.xla_bridge.backends_are_initialized()
 
 def test_every_public_name_is_documented():
     parts = sj.random, sj.events, sj.constraints, sj.gradients, sj.solvers, sj.problems, sj.plot
-    for module in sj, sj.solvers.parts, sj.sampling, sj.selection, sj.risk, sj.inference, *parts:
+    for module in (
+        sj,
+        sj.solvers.parts,
+        sj.sampling,
+        sj.selection,
+        sj.risk,
+        sj.inference,
+        sj.objectives,
+        *parts,
+    ):
         assert all(getattr(module, name).__doc__ for name in module.__all__)
 
 

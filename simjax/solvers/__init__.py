@@ -20,6 +20,7 @@ from simjax.solvers.discrete._level_set import PBnB
 from simjax.solvers.discrete._partitions import BranchAndBound, NestedPartitions
 from simjax.solvers.discrete._promising import AHA, COMPASS
 from simjax.solvers.discrete._spline import RSPLINE
+from simjax.solvers.model_based._annealing import MARS, MARSSA
 from simjax.solvers.model_based._cross_entropy import CE
 from simjax.solvers.model_based._literal import LiteralSMRAS
 from simjax.solvers.model_based._ranks import RankSearch
@@ -45,6 +46,8 @@ __all__ = [
     "ASRD",
     "CE",
     "COMPASS",
+    "MARS",
+    "MARSSA",
     "MRAS",
     "RBEESE",
     "RSG",
@@ -102,7 +105,7 @@ _BY_NAME: dict[str, Any] = {
         *(COMPASS, AHA, RSPLINE, NestedPartitions, BranchAndBound),
         *(RBEESE, StochasticRuler, StochasticComparison),
         *(RandomSearch, HitAndRun, HideAndSeek, Particles, ShrinkingBall, Duel),
-        *(ASRD, ABEESE, PBnB, AdaptiveSearch),
+        *(ASRD, ABEESE, PBnB, AdaptiveSearch, MARS, MARSSA),
     )
 }
 

@@ -4,13 +4,16 @@ from simjax.solvers.approximation._outputs import Average, LastIterate, RandomIt
 from simjax.solvers.approximation._projections import ExpandingBounds
 from simjax.solvers.approximation._rules import kesten
 from simjax.solvers.approximation._schedules import Decay
+from simjax.solvers.model_based._families import Family, Permutation
 from simjax.solvers.random_search._hit_and_run import feasible_points
 
 __all__ = [
     "Average",
     "Decay",
     "ExpandingBounds",
+    "Family",
     "LastIterate",
+    "Permutation",
     "RandomIterate",
     "feasible_points",
     "kesten",

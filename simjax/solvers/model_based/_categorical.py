@@ -113,6 +113,10 @@ class Categorical(NamedTuple):
         frequencies = (weights[:, None, None] * (points[..., None] == self.values)).sum(0)
         return self._with(self.probabilities + smoothing * (frequencies - self.probabilities))
 
+    def blended(self, other: "Categorical", share: Any) -> "Categorical":
+        """The table `share` of the way to another."""
+        return self._with(self.probabilities + share * (other.probabilities - self.probabilities))
+
     def kept_open(self, region: Region | None, smoothing: Any) -> "Categorical":
         """The table with some mass passed to neighbouring values, so that it never freezes."""
         passed = _TO_EACH_NEIGHBOUR * smoothing * jnp.pad(self.probabilities, ((0, 0), (1, 1)))

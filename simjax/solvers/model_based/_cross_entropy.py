@@ -22,15 +22,17 @@ class CE(ModelBased):
         population: Candidates in each iteration. By default it grows with the dimension.
         iterations: How many iterations share the budget.
         elite_fraction: The share of the candidates that count as the best.
-        smoothing: How far the law moves towards the new fit; 1 replaces it. By default one
-            half, falling over the last quarter of the iterations.
+        smoothing: How far the law moves towards the new fit, where 1 replaces it; or a function
+            of the iteration. By default one half, falling over the last quarter of the iterations.
         spread: The first law's standard deviation around x0, in the units of x. By default, half
             the box, or each coordinate's natural length where there is none.
         replications: For each candidate in the first iteration; the search then lasts as long as
             the budget does. By default they are fitted to the budget.
         replication_growth: Their factor from one iteration to the next.
-        family: The sampling law: "normal", rounded where x is whole, or "categorical", a table for
-            each whole coordinate, which is the default if a fixed sum is the only constraint.
+        family: The sampling law. "normal" is rounded where x is whole, and is the "full-normal" if
+            the elites can show correlations, else the "diagonal-normal". "categorical", a table for
+            each whole coordinate, is the default if a fixed sum is the only constraint. There are
+            also "bernoulli", "permutation", and your own `sj.solvers.parts.Family`.
         common_keys: Simulate an iteration's candidates on the same keys.
 
     Example:

@@ -117,6 +117,13 @@ class Normal(NamedTuple):
         off_diagonal = (1 - identity) * blend / jnp.outer(growth, growth)
         return Normal(mean, std, identity + (1 - ridge) * off_diagonal)
 
+    def blended(self, other: "Normal", share: Any) -> "Normal":
+        """The law whose first two moments are `share` of the way to another's."""
+        size = len(self.mean)
+        arms = size**0.5 * other._factor().T  # these points have its moments
+        points = other.mean + jnp.concatenate([arms, -arms])
+        return self.refitted(points, jnp.full_like(points[:, 0], 0.5 / size), share, wary=False)
+
     def kept_open(self, region: Region | None, smoothing: Any) -> "Normal":
         """The law with enough spread left that whole coordinates can still change."""
         if region is None:

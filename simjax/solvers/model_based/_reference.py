@@ -79,15 +79,17 @@ class MRAS(ModelBased):
         zero = jnp.zeros((), space.start.dtype)
         return Reference(tilt=zero, threshold=zero + jnp.inf, point=space.start)
 
+    def _tilt(self, search: Population, generation: Generation) -> Array:
+        values = generation.values
+        if self.rate is not None:
+            return self.rate * search.iteration.astype(values.dtype)
+        reach = jnp.maximum(generation.cut - values[0], _NOISES_IN_REACH * generation.noise)
+        wanted = jnp.where(reach > 0, self._tilt_across_elites / reach, 0)
+        return jnp.maximum(search.memory.tilt, jnp.nan_to_num(wanted, posinf=0))
+
     def _tilted(self, search: Population, generation: Generation) -> tuple[Array, Array]:
         """The tilt, and each candidate's log of the reference density over its own."""
-        values = generation.values
-        if self.rate is None:
-            reach = jnp.maximum(generation.cut - values[0], _NOISES_IN_REACH * generation.noise)
-            wanted = jnp.where(reach > 0, self._tilt_across_elites / reach, 0)
-            tilt = jnp.maximum(search.memory.tilt, jnp.nan_to_num(wanted, posinf=0))
-        else:
-            tilt = self.rate * search.iteration.astype(values.dtype)
+        values, tilt = generation.values, self._tilt(search, generation)
         return tilt, -tilt * (values - values[0]) - generation.log_density
 
     def _weigh(

@@ -3,6 +3,7 @@
 import abc
 import dataclasses
 import math
+from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
 
 import jax
@@ -15,6 +16,7 @@ from simjax.problem import Problem
 from simjax.solvers._base import Outcome, Solver
 from simjax.solvers._space import Space, choose, first_trouble, round_size
 from simjax.solvers.model_based._categorical import Categorical
+from simjax.solvers.model_based._families import Bernoulli, Family, Member, Permutation
 from simjax.solvers.model_based._normal import Normal
 
 _FEWEST_POINTS = 10
@@ -22,6 +24,8 @@ _MOST_POINTS = 500
 _FEWEST_ITERATIONS = 2
 _REPLICATION_GROWTH = 200  # from the first iteration to the last
 _WIDEST_START = 64  # natural lengths: very loose bounds are not searched whole
+_NORMALS = {"normal": None, "full-normal": True, "diagonal-normal": False}  # whether correlated
+_NAMED = {"bernoulli": Bernoulli(), "permutation": Permutation()}
 
 
 @jax.tree_util.register_static
@@ -70,11 +74,11 @@ class ModelBased(Solver):
     population: int | None = None
     iterations: int | None = None
     elite_fraction: float = 0.1
-    smoothing: float | None = None
+    smoothing: float | Callable[[Array], Any] | None = None
     spread: float | None = None
     replications: int | None = None
     replication_growth: float | None = None
-    family: str | None = None
+    family: str | Family | None = None
 
     _keeps_to_regions = True
     _grows_with_budget: ClassVar[bool] = False  # whether the default population does
@@ -82,14 +86,14 @@ class ModelBased(Solver):
 
     def __post_init__(self) -> None:
         number_in("elite_fraction", self.elite_fraction, 0, 1, ends="(]")
-        if self.smoothing is not None:
+        if self.smoothing is not None and not callable(self.smoothing):
             number_in("smoothing", self.smoothing, 0, 1, ends="(]")
         if self.spread is not None:
             number_in("spread", self.spread, 0)
         if self.replication_growth is not None:
             number_in("replication_growth", self.replication_growth, 1, ends="[)")
-        if self.family is not None:
-            one_of("family", self.family, ("normal", "categorical"))
+        if self.family is not None and not isinstance(self.family, Family):
+            one_of("family", self.family, [*_NORMALS, "categorical", *_NAMED])
         for name in ("population", "iterations", "replications"):
             if getattr(self, name) is not None:
                 object.__setattr__(self, name, whole_number(name, getattr(self, name), 1))
@@ -100,7 +104,17 @@ class ModelBased(Solver):
             )
 
     def _needs_lengths(self) -> bool:
-        return self.spread is None
+        return self.spread is None and self._supplied() is None
+
+    def _supplied(self) -> Family | None:
+        return self.family if isinstance(self.family, Family) else _NAMED.get(self.family or "")
+
+    def _takes_any_start(self) -> bool:
+        return self._supplied() is None
+
+    def _usual_sizes(self, size: int) -> tuple[int, int]:
+        """The population and the iterations, where the budget allows."""
+        return min(20 * max(size, 2), _MOST_POINTS), 40 + 5 * min(size, 32)
 
     def _fewest_elites(self) -> int:
         return 2
@@ -113,6 +127,13 @@ class ModelBased(Solver):
         self, space: Space, law: Any, points: Array, weights: Array, smoothing: Any
     ) -> Any:
         return law.refitted(points, weights, smoothing).kept_open(space.region, smoothing)
+
+    def _learnt(
+        self, space: Space, search: Population, found: Generation, log_weights: Array, gain: Array
+    ) -> Population:
+        """The search with its law moved towards the weighted candidates."""
+        law = self._refitted(space, search.law, found.points, jax.nn.softmax(log_weights), gain)
+        return search._replace(law=choose(jnp.isfinite(log_weights.max()), law, search.law))
 
     def _revisit_was_used(self, search: Population) -> Any:
         return self._revisits
@@ -141,8 +162,7 @@ class ModelBased(Solver):
         return (self._fewest_points() + self._revisits) * each
 
     def _start(self, space: Space, key: Array, budget: int) -> tuple[Population, int]:
-        size = len(space.start)
-        points, iterations = min(20 * max(size, 2), _MOST_POINTS), 40 + 5 * min(size, 32)
+        points, iterations = self._usual_sizes(len(space.start))
         # On common keys, more candidates average no noise away, and each gets fewer replications.
         if self._grows_with_budget and not self.common_keys:
             points = max(points, min(int(math.sqrt(budget) / 3), _MOST_POINTS))
@@ -163,13 +183,15 @@ class ModelBased(Solver):
             first_law=law,
             law=law,
             memory=self._first_memory(space),
-            answer=space.region and space.start,
+            answer=space.start if space.region or self._supplied() else None,
             replications=self.replications and zero + self.replications,
         )
         return search, 0
 
     def _first_law(self, space: Space, points: int) -> Any:
-        table = None if self.family == "normal" else Categorical.uniform(*space.domain)
+        if family := self._supplied():
+            return Member.first(family, space)
+        table = None if self.family in _NORMALS else Categorical.uniform(*space.domain)
         # An equality is two rows. A table meets it exactly, but is only cut by further ones.
         only_a_total = table and table.has_total and space.region and len(space.region.limits) == 2
         if table is not None and (self.family or only_a_total):
@@ -179,13 +201,17 @@ class ModelBased(Solver):
                 "family='categorical' needs every coordinate to be an integer with at most 64 "
                 "values between its bounds. Use family='normal'."
             )
+        return self._first_normal(space, points)
+
+    def _first_normal(self, space: Space, points: int) -> Normal:
         if self.spread is None:
             width = space.high - space.low
             std = jnp.where(jnp.isfinite(width), jnp.minimum(width / 2, _WIDEST_START), 1)
         else:
             std = self.spread / space.objective.scale
-        # Fewer elites than this cannot tell a correlation from chance.
-        correlated = 1 < len(std) <= self.elite_fraction * points - 1
+        correlated = _NORMALS.get(str(self.family))
+        if correlated is None:  # fewer elites than this cannot tell a correlation from chance
+            correlated = 1 < len(std) <= self.elite_fraction * points - 1
         correlation = jnp.eye(len(std), dtype=std.dtype) if correlated else None
         return Normal(space.start, jnp.where(std > 0, std, 1), correlation)
 
@@ -211,7 +237,7 @@ class ModelBased(Solver):
         points, log_density = self._sample(space, search, sample_key)
         capacity, count = len(points), search.candidates + self._revisits
         used = jnp.arange(capacity) < search.candidates
-        if space.region is not None:  # the model never sees a dead end
+        if search.answer is not None:  # the model never sees a dead end
             used &= space.holds(points)
             points = jnp.where(used[:, None], points, search.answer)
         simulated, counted = points, used
@@ -244,18 +270,17 @@ class ModelBased(Solver):
         )
         log_weights, weighed = self._weigh(space, search, generation)
         log_weights = jnp.where(sound[order], log_weights, -jnp.inf)
-        smoothing = jnp.asarray(self.smoothing or _falling_smoothing(search), points.dtype)
-        refitted = self._refitted(
-            space, search.law, generation.points, jax.nn.softmax(log_weights), smoothing
-        )
-        law = choose(jnp.isfinite(log_weights.max()), refitted, search.law)
+        gain = self.smoothing or _falling_smoothing(search)
+        gain = jnp.asarray(gain(search.iteration) if callable(gain) else gain, points.dtype)
+        weighed = self._learnt(space, weighed, generation, log_weights, gain)
+        law = weighed.law
         # With nothing finite to learn from, look closer to the last good mean.
         narrowed = search._replace(law=search.law.narrowed())
         calls = (search.candidates + self._revisit_was_used(weighed)) * replications
-        search = choose(usable, weighed._replace(law=law), narrowed)
+        search = choose(usable, weighed, narrowed)
         search = search._replace(iteration=search.iteration + 1)
 
-        if space.region is not None:
+        if search.answer is not None:
             centre = search.law.centre(*space.domain)
             best = jnp.where(usable, space.rounded(generation.points[0]), search.answer)
             search = search._replace(answer=jnp.where(space.holds(centre), centre, best))

@@ -50,7 +50,9 @@ class RandomSearch(Sampling):
 
     Example:
         >>> import simjax as sj
-        >>> problem = sj.Problem(lambda x, key: (x - 0.3) ** 2, 1.0, (0.0, 1.0))
+        >>> def loss(x, key):
+        ...     return (x - sj.random.normal(key, 0.3, 0.05)) ** 2
+        >>> problem = sj.Problem(loss, 1.0, (0.0, 1.0))
         >>> grid = sj.solvers.RandomSearch(design="grid", points=11)
         >>> print(f"{sj.solve(problem, 0, solver=grid, budget=100, cleanup=0).x:.2f}")
         0.30

@@ -183,8 +183,10 @@ def feasible_points(problem: Problem, key: Any, *, n: int, steps: int | None = N
     Example:
         >>> import jax.numpy as jnp
         >>> import simjax as sj
+        >>> def cost(x, key):
+        ...     return x @ sj.random.normal(key, shape=3)
         >>> within = [sj.constraints.Linear([1, 1, 1], at_most=1)]
-        >>> simplex = sj.Problem(lambda x, key: x[0], jnp.zeros(3), (0, 1), constraints=within)
+        >>> simplex = sj.Problem(cost, jnp.zeros(3), (0, 1), constraints=within)
         >>> print(f"{sj.solvers.parts.feasible_points(simplex, 0, n=10_000).mean():.2f}")
         0.25
     """

@@ -160,7 +160,7 @@ def nearby(space: Space, directions: Directions, point: Array, radius: Array, ke
     kind of step, and a move that would leave the region is not made.
     """
     units, (cube_key, step_key) = units_of(space), jax.random.split(key)
-    radius = jnp.minimum(jnp.maximum(radius, units), space.high - space.low)
+    radius = jnp.minimum(jnp.maximum(radius, units), space.high - space.low + units / 2)
     offset = 2 * levels(space, cube_key, point.shape) - 1
     if not has_rows(space):
         low, high = space.low - units / 2, space.high + units / 2
