@@ -13,7 +13,7 @@ from simjax.demands import Demands, Judged
 from simjax.engine.bounds import check_order, flat_bounds
 from simjax.engine.layout import ravel
 from simjax.engine.objective import flat_objective
-from simjax.region import region_of
+from simjax.region import region_of, whole_coordinates
 from simjax.risk import Expectation, Risk, WorstCase
 
 __all__ = ["Problem"]
@@ -64,14 +64,14 @@ class Problem:
         goal = objective if isinstance(objective, Risk) else Expectation(output=objective)
         scalar = not isinstance(goal, WorstCase)
         self._flat, self._start = flat_objective(model, "x0", x0, goal.output, scalar)
-        self._low, self._high = flat_bounds(bounds, "x0", self._start, self._flat.layout)
+        whole = whole_coordinates(integer, self._flat.layout)
+        self._low, self._high = flat_bounds(bounds, "x0", self._start, self._flat.layout, whole)
         listed = constraints if isinstance(constraints, list | tuple) else [constraints]
         on_outputs = [each for each in listed if isinstance(each, Stochastic)]
         on_x = [each for each in listed if not isinstance(each, Stochastic)]
         self._demands = Demands.of(self._flat, goal, on_outputs)
-        self._region = region_of(on_x, integer, self._start, self._flat.layout)
-        if self._region is not None and self._region.units.any():
-            whole = self._region.units > 0
+        self._region = region_of(on_x, whole, self._start, self._flat.layout)
+        if whole.any():
             traced = any(isinstance(end, jax.core.Tracer) for end in (self._low, self._high))
             module = jnp if traced else np
             self._low = module.where(whole, module.ceil(self._low), self._low)

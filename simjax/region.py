@@ -80,10 +80,9 @@ class Region(NamedTuple):
 
 
 def region_of(
-    constraints: Sequence[Any], integer: Any, start: Any, layout: Layout
+    constraints: Sequence[Any], whole: np.ndarray, start: Any, layout: Layout
 ) -> Region | None:
     """A problem's region, checked against its start; None if that is the whole box."""
-    whole = _whole_coordinates(integer, layout)
     if not constraints and not whole.any():
         return None
     known = not isinstance(start, jax.core.Tracer)
@@ -106,7 +105,8 @@ def region_of(
     return region(np.vstack([equal, -equal, at_most, _implied(at_most, equal)]))
 
 
-def _whole_coordinates(integer: Any, layout: Layout) -> np.ndarray:
+def whole_coordinates(integer: Any, layout: Layout) -> np.ndarray:
+    """A user's `integer`, as a flag for each coordinate."""
     try:
         one = isinstance(integer, bool | np.bool_)
         leaves = [integer] * len(layout.shapes) if one else layout.structure.flatten_up_to(integer)

@@ -17,7 +17,7 @@ SPECIALISED = ["nested-saa", "scenario", "mirror-descent", *ON_INTEGERS]  # for 
 RANDOM_SEARCHES = [
     *("r-beese", "stochastic-ruler", "stochastic-comparison", "random-search", "hit-and-run"),
     *("hide-and-seek", "particles", "shrinking-ball", "duel", "asrd", "a-beese", "pbnb"),
-    "adaptive-search",
+    *("adaptive-search", "mars", "mars-sa"),
 ]
 RECURSIONS = [
     *("robbins-monro", "kiefer-wolfowitz", "kesten", "sskw", "star-sa"),

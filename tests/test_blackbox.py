@@ -9,10 +9,20 @@ from scipy import optimize
 
 import simjax as sj
 from experiments.default.simulators import workshop, workshop_exact
-from tests.helpers import RECURSIONS, SPECIALISED, assert_agrees
+from tests.helpers import RANDOM_SEARCHES, RECURSIONS, SPECIALISED, assert_agrees
 
 pytestmark = pytest.mark.optimized(False)
-_ALIKE = set(RECURSIONS) - {"robbins-monro", "sskw", "star-sa", "spsa2"}  # in how they read a model
+_UNLIKE = {
+    "robbins-monro",
+    "sskw",
+    "star-sa",
+    "spsa2",
+    "particles",
+    "asrd",
+    "pbnb",
+    "shrinking-ball",
+}
+_ALIKE = {*RECURSIONS, *RANDOM_SEARCHES} - _UNLIKE  # in how they read a model
 FOR_ANY_PROBLEM = [name for name in sj.solvers.names() if name not in {*SPECIALISED, *_ALIKE}]
 
 

@@ -53,6 +53,7 @@ def _solvers(name: str, budget: int) -> dict[str, Any]:
             radius=0.5,
             replications=50,
             resample=False,
+            capacity=4,
         ),
     }
 

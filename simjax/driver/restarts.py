@@ -69,8 +69,10 @@ class Restarted(Route):
     def noted(self, leg: Leg, findings: Findings, state: State, path: np.ndarray) -> Findings:
         """With the search's best other points: from its archive, or else its latest answers."""
         finalists, own = findings.finalists.copy(), self.stage(leg, findings)[0]._finalists(state)
-        room = len(finalists) - 1
-        others = _distinct(path[::-1][: 4 * room] if own is None else own)[:room]
+        listed = np.concatenate(
+            [path[-1:], path[::-1][: 4 * len(finalists)] if own is None else own]
+        )
+        others = _distinct(listed)[1 : len(finalists)]
         finalists[1 : 1 + len(others), int(leg.number) // _LEGS] = others
         return findings._replace(finalists=finalists)
 

@@ -15,7 +15,9 @@ _FORM = (
 _PAIRS = "SciPy's list of (low, high) pairs becomes tuple(np.array(pairs).T)"
 
 
-def flat_bounds(bounds: Any, name: str, point: Any, layout: Layout) -> tuple[Any, Any]:
+def flat_bounds(
+    bounds: Any, name: str, point: Any, layout: Layout, whole: Any = False
+) -> tuple[Any, Any]:
     """The lower and upper bound of each entry of `point`, checked unless they are traced."""
     if bounds is None:
         return np.full(layout.size, -np.inf, point.dtype), np.full(layout.size, np.inf, point.dtype)
@@ -27,7 +29,7 @@ def flat_bounds(bounds: Any, name: str, point: Any, layout: Layout) -> tuple[Any
         for side, default in zip(bounds, (-np.inf, np.inf), strict=True)
     )
     if not any(isinstance(each, jax.core.Tracer) for each in (low, high, point)):
-        check_order(low, high, name, point, layout)
+        check_order(low, high, name, point, layout, whole)
     return low, high
 
 
@@ -56,11 +58,17 @@ def _flat_side(side: Any, default: float, layout: Layout, dtype: Any, form: str)
     return module.concatenate(flat)
 
 
-def check_order(low: Any, high: Any, name: str, point: Any, layout: Layout) -> None:
+def check_order(
+    low: Any, high: Any, name: str, point: Any, layout: Layout, whole: Any = False
+) -> None:
     """Refuse crossed bounds, or a point outside them."""
     faults = (
         (np.isnan(low) | np.isnan(high), "bounds hold NaN: {box}. Use jnp.inf for no bound."),
         (low > high, "bounds are crossed: {box}. Give (low, high), with low <= high."),
+        (
+            whole & (np.ceil(low) > np.floor(high)),
+            "bounds hold no whole number: {box}. Widen them, or make it continuous.",
+        ),
         (
             (point < low) | (point > high),
             "{name} lies outside its bounds: {box}, but it is {value:g}. Move it inside.",

@@ -6,7 +6,15 @@ import numpy as np
 import pytest
 
 import simjax as sj
-from tests.helpers import ADAPTIVE, RECURSIONS, SOLVERS, bowl, compilations
+from tests.helpers import (
+    ADAPTIVE,
+    ON_INTEGERS,
+    RANDOM_SEARCHES,
+    RECURSIONS,
+    SOLVERS,
+    bowl,
+    compilations,
+)
 
 BUDGET = 200_000
 SAMPLE_AVERAGE = ["retrospective", "multistart-saa", "nested-saa", "constrained-saa", "scenario"]
@@ -25,6 +33,7 @@ COPIES = [
 
 def test_the_list_of_solvers_is_complete():
     others = [*ADAPTIVE, *SAMPLE_AVERAGE, "metamodel", *RECURSIONS, "mirror-descent"]
+    others += [*ON_INTEGERS, *RANDOM_SEARCHES]
     assert sj.solvers.names() == [*SOLVERS, "rank-search", "annealing", *others]
 
 
@@ -43,7 +52,9 @@ def test_the_bowl_is_solved_at_any_scale(solver, seeds):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("solver", RECURSIONS)
+@pytest.mark.parametrize(
+    "solver", [each for each in RECURSIONS + RANDOM_SEARCHES if each != "stochastic-ruler"]
+)
 def test_the_other_solvers_close_the_bowl_s_gap_with_no_options(solver):
     """The seeds take the shifted and scaled copies in turn."""
     left = []

@@ -61,7 +61,9 @@ def test_rank_weights_see_the_order_and_the_density_alone():
 
 def test_annealing_at_a_constant_temperature_settles_into_the_boltzmann_law():
     problem = sj.Problem(lambda x, key: x + 0 * sj.random.uniform(key), 0.9, (0.0, 1.0))
-    solver = sj.solvers.Annealing(temperature=lambda step: 0.2, radius=0.4, replications=1)
+    solver = sj.solvers.Annealing(
+        temperature=lambda step: 0.2, radius=0.4, replications=1, capacity=4
+    )
     state = solver.init(problem, 0, budget=1000)
 
     def run(key):

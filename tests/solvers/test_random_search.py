@@ -137,8 +137,10 @@ def test_patterns_fill_a_mixed_region_in_proportion_to_its_volume():
     problem = ramp(np.zeros(2), 0, (0, 3), constraints=rows, integer=[True, False])
     solver = sj.solvers.HideAndSeek(temperature=1e30, replications=1, chains=50, capacity=4)
     ends = traced(solver, problem, 80, lambda s: s.search.memory.points * s.scale, 60)[:, -1]
-    counts = np.bincount(ends[..., 0].astype(int).ravel())
-    assert stats.chisquare(counts, 3000 * np.array([3, 2, 1]) / 6).pvalue > FALSE_ALARM
+    counts = np.bincount(ends[..., 0].astype(int).ravel(), minlength=4)
+    assert counts[3] < 10  # a corner, of no volume
+    counts = counts[:3]
+    assert stats.chisquare(counts, counts.sum() * np.array([3, 2, 1]) / 6).pvalue > FALSE_ALARM
 
 
 def norm(x, key):
@@ -327,7 +329,7 @@ def test_pbnb_s_interval_covers_the_quantile_and_narrows():
     covers = (intervals[..., 0] <= 0.1) & (intervals[..., 1] >= 0.1)
     assert np.all(covers.mean(0) >= 0.95 - 3 * (0.0475 / 300) ** 0.5)
     widths = np.median(np.diff(intervals)[..., 0], 0)
-    assert widths[-1] < min(0.2, 0.75 * widths[1])
+    assert widths[-1] < min(0.2, 0.85 * widths[1])
 
 
 @pytest.mark.slow

@@ -25,6 +25,12 @@ def halves(space: Space, cell: Array) -> Array:
     )
 
 
+def shares(space: Space, cells: Array) -> Array:
+    """Each cell's share of the bounds' volume."""
+    units, width = _walks.units_of(space), space.high - space.low
+    return jnp.where(width > 0, (cells[:, 1] - cells[:, 0] + units) / (width + units), 1).prod(1)
+
+
 def can_split(cells: Array) -> Array:
     """Whether each cell is more than a point."""
     return (cells[..., 0, :] < cells[..., 1, :]).any(-1)

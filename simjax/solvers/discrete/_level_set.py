@@ -22,6 +22,7 @@ from simjax.solvers.random_search._loop import Sampling, Search, Seen, Visit
 _FREE, _UNDECIDED, _INSIDE, _OUTSIDE = range(4)
 _HALF = 64  # of a step's points
 _MOST_STEPS = 256
+_LARGE = 8  # a box is, if so many would fill the level set
 
 
 class Map(NamedTuple):
@@ -54,7 +55,8 @@ class PBnB(Sampling):
     Args:
         share: Of the feasible region, by volume.
         level: The confidence in the interval, and in each box.
-        tolerance: The part of a kept or pruned box that may lie on the wrong side.
+        tolerance: The part of a kept or pruned box that may lie on the wrong side. For a box
+            larger than an eighth of the level set, it is a part of that eighth.
         cells: The most boxes.
         replications: For each point. By default, a twentieth of the root of the budget.
 
@@ -107,11 +109,7 @@ class PBnB(Sampling):
 
     def _propose(self, space: Space, search: Search, key: Array, count: Array) -> tuple[Visit, Any]:
         found, (pick_key, draw_key) = search.memory, jax.random.split(key)
-        units, width = _walks.units_of(space), space.high - space.low
-        sides = (found.cells[:, 1] - found.cells[:, 0] + units) / jnp.where(
-            width > 0, width + units, 1
-        )
-        volumes = jnp.where(width > 0, sides, 1).prod(1)
+        volumes = _cells.shares(space, found.cells)
         open_ones = found.status == _UNDECIDED
         below = jnp.cumsum(volumes * jnp.where(open_ones.any(), open_ones, found.status == _INSIDE))
         sources = jnp.searchsorted(below, below[-1] * _walks.levels(space, pick_key, _HALF))
@@ -131,13 +129,13 @@ class PBnB(Sampling):
         marks = jnp.stack([jnp.ones_like(means, bool), means < low, means > high], 1)
         evidence = found.evidence.at[owners].add(marks.astype(int))
         count, under, over = evidence.T
-        needed = math.ceil(math.log1p(-self.level) / math.log1p(-self.tolerance))
-        ripe = (found.status == _UNDECIDED) & (count >= needed)
-        status = jnp.select(
-            [ripe & (under == count), ripe & (over == count)], [_INSIDE, _OUTSIDE], found.status
-        )
+        open_ones, agreed = found.status == _UNDECIDED, jnp.maximum(under, over) == count
+        # A large box could hide much of the level set in a small part of itself.
+        smallness = jnp.minimum(self.share / _LARGE / _cells.shares(space, found.cells), 1)
+        sure = open_ones & agreed & (count >= self._needed(smallness))
+        status = jnp.where(sure, jnp.where(under > 0, _INSIDE, _OUTSIDE), found.status)
 
-        mixed = ripe & (status == _UNDECIDED)
+        mixed = open_ones & ~agreed & (count >= self._needed(1.0))
         slots = (status != _FREE).sum() + jnp.cumsum(mixed & _cells.can_split(found.cells)) - 1
         splits = mixed & _cells.can_split(found.cells) & (slots < self.cells)
         slots = jnp.where(splits, slots, self.cells)
@@ -151,6 +149,10 @@ class PBnB(Sampling):
         )
         answer = search.archive.best(search.archive.means, search.answer)
         return search._replace(memory=found, answer=answer)
+
+    def _needed(self, factor: Any) -> Array:
+        """The points that would show a part of a box, this multiple of the tolerance."""
+        return math.log1p(-self.level) / jnp.log1p(-self.tolerance * factor)
 
     def _surveyed(self, search: Search, seen: Seen) -> Map:
         """The map with this step's uniform points in its survey. Ranks and noise share the risk."""

@@ -23,7 +23,8 @@ class CE(ModelBased):
         iterations: How many iterations share the budget.
         elite_fraction: The share of the candidates that count as the best.
         smoothing: How far the law moves towards the new fit, where 1 replaces it; or a function
-            of the iteration. By default one half, falling over the last quarter of the iterations.
+            of the iteration. By default one half, falling over the last quarter of the iterations;
+            for the last three families below, 12 over the number of iterations.
         spread: The first law's standard deviation around x0, in the units of x. By default, half
             the box, or each coordinate's natural length where there is none.
         replications: For each candidate in the first iteration; the search then lasts as long as

@@ -23,6 +23,7 @@ _FEWEST_POINTS = 10
 _MOST_POINTS = 500
 _FEWEST_ITERATIONS = 2
 _REPLICATION_GROWTH = 200  # from the first iteration to the last
+_WHOLE_MOVES = 12
 _WIDEST_START = 64  # natural lengths: very loose bounds are not searched whole
 _NORMALS = {"normal": None, "full-normal": True, "diagonal-normal": False}  # whether correlated
 _NAMED = {"bernoulli": Bernoulli(), "permutation": Permutation()}
@@ -270,7 +271,7 @@ class ModelBased(Solver):
         )
         log_weights, weighed = self._weigh(space, search, generation)
         log_weights = jnp.where(sound[order], log_weights, -jnp.inf)
-        gain = self.smoothing or _falling_smoothing(search)
+        gain = self.smoothing or (_even if self._supplied() else _falling)(search)
         gain = jnp.asarray(gain(search.iteration) if callable(gain) else gain, points.dtype)
         weighed = self._learnt(space, weighed, generation, log_weights, gain)
         law = weighed.law
@@ -311,7 +312,12 @@ def grown(count: Array, factor: float) -> Array:
     return count + jnp.ceil((factor - 1) * (1 - 1e-6) * count).astype(int)
 
 
-def _falling_smoothing(search: Population) -> Array:
+def _even(search: Population) -> Array:
+    """A smoothing that spreads the narrowing over all iterations, for a law that cannot widen."""
+    return jnp.minimum(_WHOLE_MOVES / search.iterations, 0.5)
+
+
+def _falling(search: Population) -> Array:
     """One half, then less in the last iterations, whose noise the law thus averages away."""
     left = 1 - search.iteration / search.iterations
     return jnp.where(search.iterations < 20, 0.5, jnp.minimum(0.1 + 1.6 * left, 0.5))

@@ -147,7 +147,7 @@ def _kronecker(space: Space, starts: Starts, numbers: Array) -> Array:
     for _ in range(60):
         root = (1 + root) ** (1 / (size + 1))
     strides = (root ** -np.arange(1.0, size + 1) * 2**32).astype(np.uint32)
-    fractions = (numbers[:, None].astype(jnp.uint32) * strides).astype(space.start.dtype) / 2**32
+    fractions = (numbers[:, None].astype(jnp.uint32) * strides).astype(space.start.dtype) / 2.0**32
     return (fractions + starts.shift) % 1
 
 
