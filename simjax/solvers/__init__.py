@@ -31,6 +31,9 @@ from simjax.solvers.random_search._blind import RandomSearch, ShrinkingBall
 from simjax.solvers.random_search._comparisons import Duel, StochasticComparison, StochasticRuler
 from simjax.solvers.random_search._hit_and_run import HideAndSeek, HitAndRun, Particles
 from simjax.solvers.random_search._idealised import AdaptiveSearch
+from simjax.solvers.response_surface._bayesian import Bayesian
+from simjax.solvers.response_surface._generalized import GeneralizedRSM
+from simjax.solvers.response_surface._local import RSM, STRONG
 from simjax.solvers.response_surface._metamodel import Metamodel
 from simjax.solvers.response_surface._trust_region import TrustRegion
 from simjax.solvers.sample_average._adaptive import QuasiNewton
@@ -52,6 +55,7 @@ __all__ = [
     "RBEESE",
     "RSG",
     "RSGF",
+    "RSM",
     "RSPLINE",
     "SA",
     "SAA",
@@ -59,11 +63,14 @@ __all__ = [
     "SPSA",
     "SPSA2",
     "SSKW",
+    "STRONG",
     "AdaptiveSearch",
     "Annealing",
+    "Bayesian",
     "BranchAndBound",
     "ConstrainedSAA",
     "Duel",
+    "GeneralizedRSM",
     "HideAndSeek",
     "HitAndRun",
     "Kesten",
@@ -106,6 +113,7 @@ _BY_NAME: dict[str, Any] = {
         *(RBEESE, StochasticRuler, StochasticComparison),
         *(RandomSearch, HitAndRun, HideAndSeek, Particles, ShrinkingBall, Duel),
         *(ASRD, ABEESE, PBnB, AdaptiveSearch, MARS, MARSSA),
+        *(RSM, STRONG, GeneralizedRSM, Bayesian),
     )
 }
 

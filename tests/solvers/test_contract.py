@@ -12,6 +12,7 @@ from tests.helpers import (
     RANDOM_SEARCHES,
     RECURSIONS,
     SOLVERS,
+    SURFACES,
     bowl,
     compilations,
 )
@@ -33,7 +34,7 @@ COPIES = [
 
 def test_the_list_of_solvers_is_complete():
     others = [*ADAPTIVE, *SAMPLE_AVERAGE, "metamodel", *RECURSIONS, "mirror-descent"]
-    others += [*ON_INTEGERS, *RANDOM_SEARCHES]
+    others += [*ON_INTEGERS, *RANDOM_SEARCHES, *SURFACES]
     assert sj.solvers.names() == [*SOLVERS, "rank-search", "annealing", *others]
 
 
