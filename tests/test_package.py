@@ -71,6 +71,7 @@ def test_every_public_name_is_documented():
         sj.risk,
         sj.inference,
         sj.objectives,
+        sj.metamodels,
         *parts,
     ):
         assert all(getattr(module, name).__doc__ for name in module.__all__)

@@ -10,6 +10,7 @@ from simjax import plot
 from simjax.comparison._result import Comparison
 from simjax.driver.files import check_writable, write_atomically
 from simjax.driver.result import Result
+from simjax.plot._axes import need_matplotlib
 from simjax.problem import Problem
 
 _SUFFIXES = (".png", ".svg", ".pdf")
@@ -23,7 +24,7 @@ def check(path: str | None) -> None:
     if path is not None:
         if Path(path).suffix.lower() not in _SUFFIXES:
             raise ValueError(f"--plot is {path}. End it in one of {', '.join(_SUFFIXES)}.")
-        plot._need_matplotlib()
+        need_matplotlib()
         check_writable(path)
 
 

@@ -24,12 +24,14 @@ from simjax.solvers._base import Phase, Solver, State
 from simjax.solvers._gradient_based import checking_setting
 from simjax.solvers._scale import measure_scale
 from simjax.solvers._space import Space
+from simjax.solvers.response_surface._bench import free_size
 from simjax.solvers.response_surface._trust_region import MOST_FOR_INTERACTIONS
 
 _FEWEST_LOCAL_STEPS = 5
 _PAIRING_REPLICATIONS = 16
 # Calls for each coordinate. Without valid gradients, a wide search earns its share sooner.
 _AMPLE_CALLS, _WIDE_CALLS_WITHOUT_GRADIENTS = 2000, 250
+_FEW_CALLS, _MOST_FOR_KRIGING = 500, 10  # a budget, and coordinates
 _FIRST, _WIDE, _LAST = range(3)
 
 
@@ -96,6 +98,9 @@ def default_route(problem: Problem, budget: Any) -> Route:
         why = "'ce' was chosen because it keeps to constraints and whole numbers."
         return OneSolver(problem, budget, _within_constraints(problem, budget), why)
     staged, size = Staged(problem, budget), len(problem._start)
+    if _suits_kriging(problem, budget):
+        why = "'bayesian' was chosen because the budget is small."
+        return OneSolver(problem, budget, solvers.Bayesian(), why)
     valid = staged.blank_findings().gradient == Gradient.PROVEN
     local = solvers.QuasiNewton() if valid else solvers.TrustRegion()
     if budget < _FEWEST_LOCAL_STEPS * local._least_budget(problem):
@@ -110,6 +115,12 @@ def default_route(problem: Problem, budget: Any) -> Route:
 def least_needy(problem: Problem) -> Solver:
     """The solver that the default falls back on when the budget is small."""
     return solvers.SA() if problem._region is None else solvers.CE()
+
+
+def _suits_kriging(problem: Problem, budget: int) -> bool:
+    size, bounded = free_size(problem), np.isfinite([problem._low, problem._high]).all()
+    small = solvers.Bayesian()._fewest_calls(problem) <= budget <= _FEW_CALLS
+    return bool(bounded and small and 0 < size <= _MOST_FOR_KRIGING)
 
 
 def _within_constraints(problem: Problem, budget: int) -> Solver:

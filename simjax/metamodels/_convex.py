@@ -13,7 +13,7 @@ _RIDGE = 1e-3  # the weight of a slope's size beside a value's error, which make
 
 
 class Convex(Surface):
-    """The convex function nearest to the data by least squares: the largest of a plane at each point.
+    """The convex function nearest to the data: the largest of some planes, one for each point.
 
     Choose it when the objective is known to be convex, and you want a fit with no false minima. It
     takes up to 150 points, and says little outside them. Standard errors hold the planes' contacts
@@ -38,7 +38,7 @@ class Convex(Surface):
         self._sign = -1 if true_or_false("concave", concave) else 1
         self._level, unit = means.mean(), means.std() or 1
 
-        # The unknowns are each plane's value and its scaled slopes. No plane may pass above a value.
+        # The unknowns are each plane's value and its scaled slopes. None may pass above a value.
         own, other = np.nonzero(~np.eye(count, dtype=bool))
         rows = np.zeros((len(own), count, 1 + size))
         rows[range(len(own)), own, 1:] = (self._cube[other] - self._cube[own]) / _RIDGE

@@ -132,8 +132,8 @@ class Data:
         """The variances of those means, if they are known."""
         return None if self._variances is None else self._variances.copy()
 
-    def _covariance(self) -> np.ndarray | None:
-        """That of the means."""
+    def _covariance(self) -> Any:
+        """That of the means; None if it is not known."""
         if self._common:
             return np.atleast_2d(np.cov(self._values)) / self._values.shape[1]
         return None if self._variances is None else np.diag(self._variances)

@@ -39,7 +39,7 @@ class Kriging(Surface):
         lengths: The correlation's reach, in the units of x: one number, or one for each coordinate.
         variance: The process's.
         mean: The trend, if it is known.
-        step: For extrapolation, in the units of x. By default, a five-hundredth of the data's range.
+        step: For extrapolation, in the units of x. By default, 0.2% of the data's range.
 
     Attributes:
         lengths: Those given or found.
@@ -53,6 +53,9 @@ class Kriging(Surface):
         >>> print(f"{fit.optimum():.1f}")
         4.7
     """
+
+    _trend: np.ndarray
+    _unknown: list[np.ndarray]  # the shape of the values' noise and the slopes', where unknown
 
     def __init__(
         self,
@@ -187,7 +190,8 @@ class Kriging(Surface):
 
         def deviance(own: np.ndarray) -> tuple[float, np.ndarray]:
             logs[free] = own
-            return tuple(each / len(self._observed) for each in self._deviance(logs, free))
+            value, slopes = self._deviance(logs, free)
+            return value / len(self._observed), slopes / len(self._observed)
 
         starts = [np.log([*[each * size**0.5] * size, 1, 0.05, 0.05]) for each in _FIRST_LENGTHS]
         if warm is not None and np.isfinite(warm).all():

@@ -48,9 +48,9 @@ class FTest(NamedTuple):
 class Polynomial(Surface):
     """A plane or a quadratic, by least squares.
 
-    Choose it over a small region, or to read off effects. Standard errors come from the replications
-    or the given variances, and so hold under unequal variances and common keys; with neither, from
-    the residuals. They leave out any lack of fit. Source: Fu's handbook, sections 4.2 to 4.4.
+    Choose it over a small region, or to read off effects. Standard errors come from the
+    replications or the given variances, and so hold under unequal variances and common keys; with
+    neither, from the residuals. They leave out any lack of fit. Source: Fu's handbook, chapter 4.
 
     Args:
         data: What to fit.
@@ -78,7 +78,7 @@ class Polynomial(Surface):
         whitened = self._whitened(self._design)
         if (rank := np.linalg.matrix_rank(whitened, rtol=_RANK_TOLERANCE)) < whitened.shape[1]:
             raise ValueError(
-                f"The design fixes only {rank} of the polynomial's {whitened.shape[1]} coefficients. "
+                f"The design fixes only {rank} of the {whitened.shape[1]} coefficients. "
                 f"Vary every coordinate on {degree + 1} levels or more, as in "
                 f"{'central_composite' if degree == 2 else 'fractional_factorial'}."
             )
@@ -88,7 +88,7 @@ class Polynomial(Surface):
         self._spare = len(self._targets) - len(self._weights)
         self._covariance, self._freedom = self._uncertainty()
 
-    def _products(self, degree: int) -> list[tuple[int, ...]]:
+    def _products(self, degree: int) -> list[Any]:
         return list(itertools.combinations_with_replacement(range(len(self._centre)), 2)) * (
             degree - 1
         )

@@ -58,7 +58,7 @@ class RobustDesign(Polynomial):
         super().__init__(data, degree=2)
         self._scatter, self._scatter_error = self._own_noise()
 
-    def _products(self, degree: int) -> list[tuple[int, ...]]:
+    def _products(self, degree: int) -> list[Any]:
         self._size = len(self._centre) - len(self._noise)
         if self._size < 1:
             raise ValueError(
@@ -111,7 +111,7 @@ class RobustDesign(Polynomial):
         bounds: Any = None,
         maximize: bool = False,
     ) -> TradeOff:
-        """The best mean within a limit on the variance, or the least variance within one on the mean.
+        """The best mean under a limit on the variance, or the other way round.
 
         `bounds` are those of the decisions; by default, the design's.
         """
@@ -129,7 +129,8 @@ class RobustDesign(Polynomial):
         """The best means, for limits from the least variance to that of the best mean of all."""
         sign = -1 if true_or_false("maximize", maximize) else 1
         ends = np.array([self._search(goal, np.inf, sign, bounds) for goal in (1, 0)])
-        limits = np.linspace(*self._judged(ends)[2], whole_number("points", points, 2))[1:-1]
+        least, most = self._judged(ends)[2]
+        limits = np.linspace(least, most, whole_number("points", points, 2))[1:-1]
         between = [self._search(0, limit, sign, bounds, ends[0]) for limit in limits]
         return self.at([ends[0], *between, ends[1]])
 

@@ -73,7 +73,7 @@ class Surface(abc.ABC):
         return np.stack([means, errors], -1).reshape(*np.shape(points)[:-1], 2)
 
     def _slopes(self, points: Any) -> np.ndarray:
-        """Those of the figures, exact to rounding by the complex step of Squire and Trapp (1998)."""
+        """Those of the figures, by the complex step of Squire and Trapp (1998)."""
         steps = _IMAGINARY_STEP * self._reach
         found = self._figures(np.asarray(points, float)[..., None, :] + 1j * np.diag(steps))
         return np.swapaxes(found.imag, -1, -2) / steps

@@ -47,7 +47,7 @@ class Space(NamedTuple):
     demands: Demands
 
     @classmethod
-    def of(cls, problem: Problem, scale: Array) -> "Space":
+    def of(cls, problem: Problem, scale: Any) -> "Space":
         """The problem in units of `scale`. Powers of two keep the bounds exact."""
         objective = dataclasses.replace(
             problem._flat, scale=scale, sign=-1 if problem.maximize else 1

@@ -13,20 +13,17 @@ _SCORES = -np.diff(np.exp(-(_EDGES**2) / 2)) / np.sqrt(2 * np.pi) / _CHANCES  # 
 def expected_improvement(
     means: np.ndarray, variances: np.ndarray, noise: float, best: float
 ) -> np.ndarray:
-    """That on `best`, lessened where noise would drown what is left to learn (Huang et al. 2006)."""
+    """That on `best`, less where noise would drown what is left to learn (Huang et al. 2006)."""
     spreads = np.sqrt(variances.clip(1e-300))
     gains = spreads * normal_loss(((means - best) / spreads).clip(-1e6, 1e6))
     return gains * (1 - np.sqrt(noise / (noise + spreads**2)))
 
 
 def knowledge_gradient(means: np.ndarray, covariance: np.ndarray, noise: float) -> np.ndarray:
-    """The expected fall in the least mean, from one observation at each point (Frazier et al. 2009)."""
+    """The expected fall in the least mean, from observing each point (Frazier et al. 2009)."""
     shifts = covariance / np.sqrt(np.diag(covariance).clip(1e-300) + noise)[:, None]
     excess = means - means.min()
-    return -sum(
-        chance * (excess + score * shifts).min(1)
-        for chance, score in zip(_CHANCES, _SCORES, strict=True)
-    )
+    return -_CHANCES @ [(excess + score * shifts).min(1) for score in _SCORES]
 
 
 def chosen(

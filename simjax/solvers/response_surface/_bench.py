@@ -139,5 +139,5 @@ def free_size(problem: Problem) -> int:
 def as_state(space: Space, *numbers: Any) -> list[np.ndarray]:
     """Numbers as arrays of the space's precision, or JAX's own kind of integer."""
     whole = jax.dtypes.canonicalize_dtype(int)
-    kinds = {"f": space.start.dtype, "i": whole, "b": bool}
+    kinds: dict[str, Any] = {"f": space.start.dtype, "i": whole, "b": bool}
     return [np.asarray(each, kinds[np.asarray(each).dtype.kind]) for each in numbers]

@@ -147,7 +147,7 @@ class GeneralizedRSM(LocalDesigns):
             if search.unmet >= 0 or 4 * larger * self._widest_step(len(point)) > bench.left:
                 return {"size": larger, "unmet": -1}
 
-        # The shortest move that leaves each slack clear of its noise, as far as the planes can tell.
+        # The shortest move that leaves each slack clear of its noise, by the planes.
         wanted = np.r_[
             _CLEAR * errors + 0.02 * np.abs(planes[1:]).max(1) - slacks, -rooms[len(slacks) :]
         ]

@@ -77,10 +77,9 @@ class LocalDesigns(OnBench):
         ), 0
 
     def _radius(self, bench: Bench, search: Any) -> np.ndarray:
-        given = self.radius and self.radius / bench.own(bench.space.objective.scale)
-        return float(search.radius) * np.broadcast_to(
-            given if self.radius else _FIRST_RADIUS, bench.low.shape
-        )
+        if self.radius is None:
+            return np.full_like(bench.low, _FIRST_RADIUS * float(search.radius))
+        return self.radius * float(search.radius) / bench.own(bench.space.objective.scale)
 
     def _size(self, bench: Bench, search: Any) -> int:
         """The replications for this step: all that are left, if no larger step could follow."""
