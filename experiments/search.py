@@ -11,6 +11,7 @@ import jax
 import numpy as np
 
 import simjax as sj
+from experiments.default.published import unpaired
 from experiments.smras.functions import BUDGETS, true_values
 from experiments.timing import print_head, print_row
 from simjax.solvers.random_search._loop import Sampling
@@ -25,11 +26,13 @@ def _functions(runs: int) -> None:
     solvers = {n: n if n == "auto" else sj.solvers.get(n, common_keys=False) for n in names}
     medians: dict[str, list[float]] = {name: [] for name in names}
     for problem, budget in BUDGETS.items():
-        study = sj.compare([problem], solvers, 0, runs=runs, budget=budget, evaluations=2)
+        given = sj.problems.get(problem)
+        own = sj.Problem(unpaired(given.model), given.x0, given.bounds)
+        study = sj.compare([own], solvers, 0, runs=runs, budget=budget, evaluations=2)
         for name in names:
             answers = [trial.x for trial in study.trials if trial.solver == name]
             medians[name].append(np.median(true_values(problem, np.array(answers))))
-    print_head(f"The median true value of {runs} runs, on independent keys", ["Solver", *BUDGETS])
+    print_head(f"The median true value of {runs} runs, with no shared noise", ["Solver", *BUDGETS])
     for name, row in medians.items():
         print_row(name, *row)
 

@@ -16,6 +16,7 @@ from simjax import (
     risk,
     sampling,
     selection,
+    sequential,
     solvers,
 )
 from simjax._checks import SimjaxWarning
@@ -70,6 +71,7 @@ __all__ = [
     "sampling",
     "select",
     "selection",
+    "sequential",
     "simulate",
     "solve",
     "solvers",

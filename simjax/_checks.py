@@ -73,6 +73,17 @@ def number_in(
     return number
 
 
+def finite_numbers(name: str, given: Any) -> np.ndarray:
+    """A user's finite numbers, in float64."""
+    try:
+        array = np.array(given, float)
+    except (TypeError, ValueError):
+        raise TypeError(f"{name} must be an array of numbers, with rows of one length.") from None
+    if not np.isfinite(array).all():
+        raise ValueError(f"{name} holds NaN or infinity. Give finite numbers.")
+    return array
+
+
 def settle_count(options: Any, name: str, least: int) -> None:
     """Make a frozen dataclass's option a `whole_number`, unless it is None by default."""
     if _is_given(options, name):

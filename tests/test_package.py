@@ -16,7 +16,7 @@ ROOT = Path(__file__).parents[1]
 LAYERS = [
     "__init__ __main__ cli plot",
     "objectives",
-    "comparison inference",
+    "comparison inference sequential",
     "problems",
     "driver",
     "solvers",
@@ -71,6 +71,7 @@ def test_every_public_name_is_documented():
         sj.risk,
         sj.inference,
         sj.objectives,
+        sj.sequential,
         sj.metamodels,
         *parts,
     ):

@@ -41,15 +41,15 @@ class Task(NamedTuple):
     sample: Callable[[np.ndarray, int, np.random.Generator], np.ndarray]  # means of n replications
 
 
-def _unpaired(model: Callable[[Array, Array], Array]) -> Callable[[Array, Array], Array]:
+def unpaired(model: Callable[[Array, Array], Array]) -> Callable[[Array, Array], Array]:
     """The model with x mixed into its key, so that no two points share their noise."""
 
-    def unpaired(x: Array, key: Array) -> Array:
+    def mixed(x: Array, key: Array) -> Array:
         words = jax.lax.bitcast_convert_type(jax.lax.stop_gradient(x), jnp.uint32).ravel()
         factors = np.random.default_rng(0).integers(2**31, size=len(words), dtype=np.uint32)
         return model(x, jax.random.fold_in(key, (words * (2 * factors + 1)).sum(dtype=jnp.uint32)))
 
-    return unpaired
+    return mixed
 
 
 def task(name: str, runs: int) -> Task:
@@ -57,7 +57,7 @@ def task(name: str, runs: int) -> Task:
     given = sj.problems.get(name)
     if name in functions.BUDGETS:
         exact = functools.partial(functions.true_values, name)
-        problem = sj.Problem(_unpaired(given.model), given.x0, given.bounds)
+        problem = sj.Problem(unpaired(given.model), given.x0, given.bounds)
 
         def noisy(points: np.ndarray, n: int, generator: np.random.Generator) -> np.ndarray:
             return generator.normal(exact(points), _NOISE / n**0.5)

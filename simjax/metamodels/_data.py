@@ -7,24 +7,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from simjax._checks import true_or_false, whole_number
+from simjax._checks import finite_numbers, true_or_false, whole_number
 from simjax._keys import as_key
 from simjax.engine.host import collect
 from simjax.engine.layout import Layout
 from simjax.engine.model import replication_key
 from simjax.engine.objective import flat_objective
 from simjax.gradients._gradient import gradient
-
-
-def numbers(name: str, given: Any) -> np.ndarray:
-    """A user's finite numbers, in float64."""
-    try:
-        array = np.array(given, float)
-    except (TypeError, ValueError):
-        raise TypeError(f"{name} must be an array of numbers, with rows of one length.") from None
-    if not np.isfinite(array).all():
-        raise ValueError(f"{name} holds NaN or infinity. Leave those points out.")
-    return array
 
 
 def _leaves(tree: Any) -> tuple[list, Any]:
@@ -34,7 +23,7 @@ def _leaves(tree: Any) -> tuple[list, Any]:
 def table_of(points: Any) -> tuple[np.ndarray, Layout]:
     """Stacked decisions as rows, and the layout of one."""
     leaves, structure = _leaves(points)
-    leaves = [numbers("points", leaf) for leaf in leaves]
+    leaves = [finite_numbers("points", leaf) for leaf in leaves]
     lengths = {len(leaf) if leaf.size and leaf.ndim else 0 for leaf in leaves}
     if len(lengths) != 1 or 0 in lengths:
         raise ValueError("points must be an array with a row for each point, or a dict of such.")
@@ -46,7 +35,7 @@ def flattened(name: str, x: Any, layout: Layout) -> Any:
     """One decision or stacked ones, with each on the last axis."""
     leaves, structure = _leaves(x)
     traced = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(x))
-    leaves = [jnp.asarray(leaf, float) if traced else numbers(name, leaf) for leaf in leaves]
+    leaves = [jnp.asarray(leaf, float) if traced else finite_numbers(name, leaf) for leaf in leaves]
     shapes = [leaf.shape for leaf in leaves]
     front = shapes[0][: max(len(shapes[0]) - len(layout.shapes[0]), 0)] if shapes else ()
     if structure != layout.structure or shapes != [front + each for each in layout.shapes]:
@@ -86,7 +75,7 @@ class Data:
         common_keys: bool = False,
     ) -> None:
         self._points, self._layout = table_of(points)
-        count, values = len(self._points), numbers("values", values)
+        count, values = len(self._points), finite_numbers("values", values)
         if values.ndim not in (1, 2) or len(values) != count or not values.size:
             raise ValueError(
                 f"values has the shape {values.shape}. Give one, or one row, for each of the "
@@ -152,7 +141,7 @@ class Data:
 
 
 def _variances(name: str, given: Any, shape: tuple) -> np.ndarray:
-    found = numbers(name, given)
+    found = finite_numbers(name, given)
     if found.shape not in ((), shape) or (found < 0).any():
         raise ValueError(f"{name} must be one number or one for each value, and none negative.")
     return np.broadcast_to(found, shape)

@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 from scipy import linalg, optimize
 
-from simjax._checks import number_in, one_of
+from simjax._checks import finite_numbers, number_in, one_of
 from simjax.metamodels import _kernels
-from simjax.metamodels._data import Data, numbers
+from simjax.metamodels._data import Data
 from simjax.metamodels._process import Conditioned, steadied
 from simjax.metamodels._surface import Surface
 
@@ -97,7 +97,7 @@ class Kriging(Surface):
         self._process = Conditioned(self._covariance(self._logs), self._trend, self._observed)
 
     def _in_cube(self, name: str, given: Any) -> np.ndarray:
-        found = numbers(name, given)
+        found = finite_numbers(name, given)
         if found.shape not in ((), self._reach.shape) or (found <= 0).any():
             raise ValueError(f"{name} must be positive: one number, or {len(self._reach)} of them.")
         return found / self._reach

@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import linalg, stats
 
-from simjax._checks import number_in, one_of, whole_number
+from simjax._checks import finite_numbers, number_in, one_of, whole_number
 from simjax._keys import as_words
-from simjax.metamodels._data import Data, numbers
+from simjax.metamodels._data import Data
 from simjax.metamodels._surface import Surface
 
 _MOST_POINTS = 5000
@@ -295,7 +295,7 @@ class DiGAR(Polynomial):
         if given is None and known is not None and (pooled := known.mean(1)).any():
             weights = 1 / np.maximum(pooled, 1e-10 * pooled.max())
         elif np.ndim(given):
-            weights = numbers("value_weight", given)
+            weights = finite_numbers("value_weight", given)
             if weights.shape != (size + 1,) or weights[0] <= 0 or (weights < 0).any():
                 raise ValueError(f"value_weight must be {size + 1} weights, the first above 0.")
         else:

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import optimize
 
-from simjax._checks import number_in, true_or_false, whole_number
-from simjax.metamodels._data import Data, numbers
+from simjax._checks import finite_numbers, number_in, true_or_false, whole_number
+from simjax.metamodels._data import Data
 from simjax.metamodels._designs import box_of, latin_hypercube
 from simjax.metamodels._polynomial import Polynomial
 from simjax.stats import Estimate
@@ -47,12 +47,12 @@ class RobustDesign(Polynomial):
     """
 
     def __init__(self, data: Data, *, noise_covariance: Any, noise_mean: Any = 0.0) -> None:
-        given = np.atleast_1d(numbers("noise_covariance", noise_covariance))
+        given = np.atleast_1d(finite_numbers("noise_covariance", noise_covariance))
         self._noise = np.diag(given) if given.ndim == 1 else given
         square = self._noise.ndim == 2 and np.array_equal(self._noise, self._noise.T)
         if not square or np.linalg.eigvalsh(self._noise)[0] < -1e-12 * np.trace(self._noise):
             raise ValueError("noise_covariance must be a covariance matrix, or a row of variances.")
-        self._noise_mean = numbers("noise_mean", noise_mean)
+        self._noise_mean = finite_numbers("noise_mean", noise_mean)
         if self._noise_mean.shape not in ((), (len(self._noise),)):
             raise ValueError(f"noise_mean must be one number, or {len(self._noise)} of them.")
         super().__init__(data, degree=2)
@@ -94,7 +94,7 @@ class RobustDesign(Polynomial):
 
     def at(self, x: Any) -> TradeOff:
         """The output's mean and variance in life, at a row of decisions or at stacked ones."""
-        x = np.atleast_1d(numbers("x", x))
+        x = np.atleast_1d(finite_numbers("x", x))
         if x.shape[-1] != self._size:
             raise ValueError(f"x has the shape {x.shape}. Give rows of {self._size} decisions.")
         found = [each.reshape(x.shape[:-1])[()] for each in self._judged(x.reshape(-1, self._size))]

@@ -3,7 +3,16 @@
 They need matplotlib, which the `plot` extra installs. Without `ax`, each makes a new figure.
 """
 
-from simjax.plot._searches import curves, final_values, front, progress, solvability
+from simjax.plot._searches import curves, final_values, front, progress, regret, solvability
 from simjax.plot._slices import objective, surface
 
-__all__ = ["curves", "final_values", "front", "objective", "progress", "solvability", "surface"]
+__all__ = [
+    "curves",
+    "final_values",
+    "front",
+    "objective",
+    "progress",
+    "regret",
+    "solvability",
+    "surface",
+]

@@ -1,4 +1,4 @@
-"""Pictures of a search, a study and a Pareto front."""
+"""Pictures of a search, a study, a Pareto front and a bandit's regret."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -10,6 +10,7 @@ from simjax.comparison._result import Comparison, Curve
 from simjax.driver.result import Result
 from simjax.objectives import Front
 from simjax.plot._axes import BAND, axes_of, check_kind, drawn_in, literal, objective_label
+from simjax.sequential import Regret
 
 _LINE_STYLES = ("-", "--", "-.", ":")
 _COLOURS = 10
@@ -160,4 +161,24 @@ def front(found: Front, *, objectives: Sequence[str] | None = None, ax: Any = No
     better = {"min": "lower", "max": "higher"}
     labels = [literal(f"{name} ({better[found.objectives[name]]} is better)") for name in names]
     ax.set(xlabel=labels[0], ylabel=labels[1], title="Pareto front")
+    return ax
+
+
+def regret(*found: Regret, ax: Any = None) -> Any:
+    """Bandit policies' regret over the rounds, with 95% intervals.
+
+    Example:
+        >>> import simjax as sj
+        >>> sj.plot.regret(sj.sequential.play([0.2, 0.8], 0, rounds=500, policy="ucb")).get_ylabel()
+        'Regret'
+    """
+    for each in found or [None]:
+        check_kind("each argument", each, Regret, "sj.sequential.play")
+    ax = axes_of(ax)
+    for each in found:
+        rounds = np.arange(len(each.curve.mean)) + 1
+        (line,) = ax.plot(rounds, each.curve.mean, label=each.policy)
+        ax.fill_between(rounds, *each.curve.ci(), color=line.get_color(), **BAND)
+    ax.set(xlabel="Rounds", ylabel="Regret")
+    ax.legend()
     return ax

@@ -1,5 +1,7 @@
 """The searches by designs and by kriging, and the test of optimality."""
 
+import itertools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -59,7 +61,7 @@ def test_the_kkt_test_accepts_the_toy_s_optimum_at_its_level_and_no_other_point(
     accepted = [each for each in found if each.verdict == "consistent"]
     assert len(accepted) >= 200 * 0.9 - 3 * 200**0.5 * 0.3  # two tests can err, at 5% each
     assert_mean(np.array([each.multipliers for each in accepted]), [0, 2.159], 0.03)
-    for x, verdict in ([3, -1.061], "not stationary"), ([2.9, -2.5], "infeasible"):
+    for x, verdict in ([2.9, -0.6175], "not stationary"), ([2.9, -2.5], "infeasible"):
         assert np.mean([each.verdict == verdict for each in tests(x, 10)]) >= 0.8
     uphill = sj.Problem(toy, problem.x0, problem.bounds, True, "goal", problem._demands.constraints)
     found = [
@@ -90,7 +92,7 @@ def steps_of(solver, problem, budget):
     states = [solver.init(problem, 0, budget=budget)]
     while not states[-1].done:
         states.append(solver.step(problem, states[-1], len(states))[0])
-    return [state.search for state in states]
+    return [each.search._replace(point=each.search.point * each.scale) for each in states]
 
 
 def test_rsm_follows_planes_before_a_quadratic_and_strong_switches_by_its_radius():
@@ -99,9 +101,9 @@ def test_rsm_follows_planes_before_a_quadratic_and_strong_switches_by_its_radius
     assert (bool(rsm[0].curved), bool(rsm[-1].curved)) == (False, True)
     assert np.abs(rsm[1].point - rsm[0].point).max() >= 2  # a line search, far past its design
     strong = steps_of(sj.solvers.STRONG(radius=0.5), problem, 3000)
-    for before, after in zip(strong, strong[1:], strict=False):
+    for before, after in itertools.pairwise(strong):
         assert after.curved == (after.radius < 0.6)
-        assert np.abs(after.point - before.point).max() <= 0.5 * before.radius * 2.001
+        assert np.abs(after.point - before.point).max() <= 2.001 * 0.5 * before.radius
         failed = (after.point == before.point).all()
         assert (after.size > before.size) == (failed and before.curved)
     assert strong[-1].size > strong[0].size
