@@ -36,6 +36,18 @@ def inventory(orders: Any = (0, 5, 10)) -> Tabular:
     return Tabular(chances, -costs, allowed=levels.T <= 20, start=5)
 
 
+def _sell(stock: Any, order: Any, key: Any) -> tuple:
+    left = stock + 5 * order - jax.numpy.floor(sj.random.uniform(key, 0.0, 10.0))
+    return left.clip(0), -5 * (order > 0) - jax.numpy.maximum(left, -10 * left)
+
+
+def inventory_simulator() -> sj.sequential.Simulator:
+    """The same with orders of 0, 5 or 10, and the cost of the demand that comes."""
+    return sj.sequential.Simulator(
+        _sell, start=5, actions=3, states=21, allowed=inventory()._allowed
+    )
+
+
 def random_process(seed: int, states: int = 12, actions: int = 3) -> Tabular:
     """With sparse transitions, and rewards that vary with the next state."""
     generator, shape = np.random.default_rng(seed), (actions, states, states)
@@ -95,7 +107,7 @@ def _inventory(runs: int) -> None:
     mdp = inventory()
     cases = [("pursuit-automata", 63 * draws) for draws in (4, 10, 100, 2000)]
     for solver, budget in *cases, ("q-learning", 10**6), ("asa", 10**6):
-        found = _many(mdp, runs, solver=solver, horizon=3, budget=budget)
+        found = _many(inventory_simulator(), runs, solver=solver, horizon=3, budget=budget)
         costs = np.array([-exact_value(mdp, each, horizon=3)[5] for each in found.policy])
         own = "" if found.values is None else with_error(-found.values[:, 0, 5])
         print_row(solver, budget, own, with_error(costs))

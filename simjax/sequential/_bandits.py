@@ -36,7 +36,7 @@ def _rule_of(policy: str, exploration: Any, std: Any, names: tuple) -> Rule:
     std = None if std is None else number_in("std", std, 0)
     if exploration is not None and policy not in _USUAL:
         raise TypeError(f"policy={policy!r} takes no exploration. Leave it out.")
-    most = {"epsilon-greedy": 1, "gittins": 0.995}.get(policy, np.inf)
+    most = {"epsilon-greedy": 1, "gittins": _gittins.MOST_DISCOUNT}.get(policy, np.inf)
     amount = _USUAL.get(policy, 0) if exploration is None else exploration
     if policy == "gittins" and std is not None:
         raise ValueError("policy='gittins' is for payoffs of 0 or 1. Use 'knowledge-gradient'.")
@@ -65,8 +65,9 @@ def _scores(rule: Rule, totals: Array, plays: Array, left: Any, key: Array) -> A
         won, lost = (jnp.maximum((totals + more) / (plays + 3), rival) for more in (2, 1))
         return posterior + left * (posterior * won + (1 - posterior) * lost - posterior.max())
 
-    if rule.name == "ucb":  # a payoff between 0 and 1 varies at most as one with a deviation of 1/2
-        width = rule.exploration * (1 if std is None else 2 * std)
+    std = std or 0.5  # the most, for a payoff between 0 and 1
+    if rule.name == "ucb":
+        width = rule.exploration * 2 * std
         means += width * jnp.sqrt(jnp.log(jnp.maximum(plays.sum(), 1)) / seen)
     elif rule.name == "thompson":
         means = random.normal(key, means, std / jnp.sqrt(seen))
@@ -95,7 +96,7 @@ def arm_scores(
     exploration: float | None = None,
     rounds: int | None = None,
 ) -> np.ndarray:
-    """Each arm's score under a bandit policy, from its total payoff and its plays. Play the largest.
+    """Each arm's score under a policy, from its total payoff and its plays. Play the largest.
 
     Choose it to run a bandit on live data. The options are those of `play`; `rounds` is how many
     are still to come, which only "knowledge-gradient" needs.
@@ -123,7 +124,7 @@ class Regret:
     """The outcome of `play`. `sj.plot.regret` draws it.
 
     Attributes:
-        curve: An `Estimate`, for each round, of the expected payoff lost so far against the best arm.
+        curve: An `Estimate`, for each round, of the payoff lost so far against the best arm.
         plays: The mean number of plays of each arm.
         policy: Its name.
     """

@@ -34,7 +34,7 @@ class Cuts:
     _planes: list[np.ndarray] = dataclasses.field(repr=False)
 
     def future_cost(self, stage: int, x: Any) -> float:
-        """A lower bound on the expected cost of what follows this stage's x; tight where it went."""
+        """A lower bound on the expected cost of what follows this stage's x."""
         planes, x = self._own(stage), finite_numbers("x", x)
         if x.shape != (planes.shape[1] - 1,):
             raise ValueError(f"x has the shape {x.shape}. Give {planes.shape[1] - 1} numbers.")
@@ -100,9 +100,10 @@ def solve_by_cuts(stages: Sequence[Any], key: Any, *, iterations: int = 200, n: 
 
     Example:
         >>> import simjax as sj
+        >>> Stage = sj.sequential.Stage
         >>> def sell(demand):
-        ...     return sj.sequential.Stage([-3], [[1]], [0], [[-1]], bounds=(0, demand), probability=0.5)
-        >>> found = sj.sequential.solve_by_cuts([sj.sequential.Stage([1]), [sell(4), sell(10)]], 0)
+        ...     return Stage([-3], [[1]], [0], [[-1]], bounds=(0, demand), probability=0.5)
+        >>> found = sj.sequential.solve_by_cuts([Stage([1]), [sell(4), sell(10)]], 0)
         >>> print(found.x, found.lower)
         [10.] -11.0
     """

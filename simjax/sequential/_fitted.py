@@ -64,7 +64,7 @@ class FittedQ(Method):
         each = 4 if self.features is None else 2 * len(self.features(mdp.start)) + 2 * mdp.actions  # type: ignore[operator]
         if budget * each > _MOST_NUMBERS:
             raise ValueError(
-                f"budget={budget} is more than 'fitted-q' can store. Use {_MOST_NUMBERS // each} or less."
+                f"budget={budget} is too much to store. Use {_MOST_NUMBERS // each} or less."
             )
         return self._fit(mdp, criterion, _collected(self.restart, budget, mdp, key))._replace(
             transitions=budget

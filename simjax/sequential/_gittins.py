@@ -9,13 +9,8 @@ from scipy import optimize
 from simjax._checks import number_in, whole_number
 
 TABLED_PLAYS = 60
-_MOST_DISCOUNT = 0.995
+MOST_DISCOUNT = 0.995  # for which an index takes a second or two
 _PRICES = np.linspace(0, 1, 257)
-
-
-def checked_discount(discount: float) -> float:
-    """A discount for which the indices can be computed in a second or two."""
-    return number_in("discount", discount, 0, _MOST_DISCOUNT, ends="(]")
 
 
 def _advantages(
@@ -47,7 +42,7 @@ def gittins_index(wins: int, losses: int, *, discount: float) -> float:
     0.7029
     """
     prior = whole_number("wins", wins, 0) + 1, whole_number("losses", losses, 0) + 1
-    discount = checked_discount(discount)
+    discount = number_in("discount", discount, 0, MOST_DISCOUNT, ends="(]")
     depth = math.ceil(math.log(1e-6) / math.log(discount))
     return optimize.brentq(
         lambda price: _advantages(*prior, discount, np.array([price]), depth, 0)[0].item(),

@@ -54,7 +54,7 @@ def looped(advance: Callable[[Any, Moment], Any], carry: Any, key: Array, count:
 def put(table: Array, place: tuple, value: Any) -> Array:
     """The table with one entry or row replaced. Unlike `at`, it can be part of a native loop."""
     update = jnp.asarray(value, table.dtype)[(None,) * len(place)]
-    corner = [
+    corner: list[Any] = [
         *(jnp.asarray(each, jnp.int32) for each in place),
         *[np.int32(0)] * (table.ndim - len(place)),
     ]
@@ -128,7 +128,7 @@ class Learner(Method):
         return _learn(self, criterion, mdp, key, np.int32(budget))
 
     def _rate(self, now: Moment, memory: Any) -> Callable[[Array], Any]:
-        """The step size, from the visits. The default is Wainwright's (2019) rescaled linear one."""
+        """The step size, from the visits. By default, Wainwright's (2019) rescaled linear one."""
         if self.step_size is None:
             return lambda visits: memory / (memory + visits - 1)
         return lambda visits: scheduled(self.step_size, now.number, visits)

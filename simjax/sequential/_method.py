@@ -138,7 +138,10 @@ def policy_table(name: str, policy: Any, mdp: Simulator, criterion: Criterion) -
         np.asarray(policy.policy if isinstance(policy, Solution) else policy),
         criterion.horizon,
     )
-    shapes = [(mdp.states,), *([(stages, mdp.states)] if criterion.kind == FINITE else [])]
+    shapes: list[Any] = [
+        (mdp.states,),
+        *([(stages, mdp.states)] if criterion.kind == FINITE else []),
+    ]
     if table.shape not in shapes or table.dtype.kind not in "iu":
         raise ValueError(
             f"{name} must be whole numbers, of the shape {' or '.join(map(str, shapes))}."

@@ -84,7 +84,7 @@ def as_model(
     average: bool = False,
     warmup: int = 0,
 ) -> Callable[[Any, Array], Array]:
-    """The `model(x, key)` whose output is one trajectory's reward, under a policy with parameters x.
+    """The `model(x, key)` that gives one trajectory's reward, under a policy with parameters x.
 
     `sj.estimate`, `sj.gradient` and every solver then work on policies; give the problem
     `maximize=True`. Choose it when a good policy has a known form, or when actions are continuous.
@@ -133,7 +133,7 @@ def evaluate(
 ) -> Estimate:
     """Estimate a policy's expected reward from `n` trajectories.
 
-    Choose it to put an interval on what a learner has found. `policy` is a `Solution`, an action for
+    Choose it for an interval on what a learner has found. `policy` is a `Solution`, an action for
     each state, or a function of the state. The trajectories begin at `start`, by default the
     process's own; the rest is as for `as_model`. Source: Fu's handbook, section 13.3.6.
 

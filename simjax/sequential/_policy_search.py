@@ -155,7 +155,7 @@ class EvolutionaryPolicyIteration(ByTrajectories):
     Args:
         population: How many policies.
         generations: How many share the budget.
-        local_mutation: The probability that a child's action is redrawn, in a child that stays near.
+        local_mutation: The probability that an action is redrawn, in a child that stays near.
         global_mutation: The same, in one that does not.
         local_share: The probability that a child stays near.
 

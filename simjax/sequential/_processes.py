@@ -26,7 +26,7 @@ class Simulator:
         actions: How many, if they are the numbers from 0. Leave it out for any other kind, which
             only `as_model` takes.
         states: How many, if they are the numbers from 0. The methods that keep tables need it.
-        allowed: Which actions a state allows: bools by state and action, or a function of the state.
+        allowed: Bools by state and action, or a function from a state to one for each action.
 
     Example:
         >>> import jax.numpy as jnp
@@ -203,7 +203,7 @@ class Tabular(Simulator):
         self._step = Partial(_looked_up, chances, below, rewards)
 
     def _tables(self) -> tuple[np.ndarray, np.ndarray]:
-        """By state and action: the next state's law, and the expected reward, -inf if not allowed."""
+        """By state and action: the next state's law, and the mean reward; -inf if not allowed."""
         chances, _, rewards = (np.asarray(each, float).swapaxes(0, 1) for each in self._step.args)
         return chances, np.where(self._allowed, (chances * rewards).sum(2), -np.inf)
 

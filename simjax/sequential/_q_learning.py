@@ -42,7 +42,7 @@ class QLearning(Restarting):
 
     Example:
         >>> import simjax as sj
-        >>> textbook = sj.sequential.QLearning(step_size=lambda k, visits: 150 / (300 + k), restart=0)
+        >>> textbook = sj.sequential.QLearning(step_size=lambda k, _: 150 / (300 + k), restart=0)
     """
 
     name = "q-learning"

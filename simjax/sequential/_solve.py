@@ -70,7 +70,7 @@ def solve(
         horizon: How many steps there are, if they end.
         average: Maximise the reward for a step in the long run.
         budget: The most transitions that a learner may simulate.
-        transitions: For "fitted-q", in place of a budget: `(states, actions, rewards, next_states)`.
+        transitions: For "fitted-q", with no budget: `(states, actions, rewards, next_states)`.
 
     Example:
         >>> import simjax as sj
@@ -144,9 +144,7 @@ def _solution(mdp: Simulator, method: Method, found: Found) -> Solution:
                 "step size."
             )
         if found.untried:
-            warn(
-                f"{found.untried} allowed actions were never tried where they might count. Raise the budget."
-            )
+            warn(f"{found.untried} allowed actions were never tried. Give more transitions.")
     policy, q, values = found[:3]
     if (features := method._features()) is not None:
         parts = Partial(features), found.weights, mdp

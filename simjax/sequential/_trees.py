@@ -17,8 +17,8 @@ MOST_NODES = 100_000
 class Stage:
     """One outcome of one stage: a linear program that is solved once the outcome is known.
 
-    It minimises `costs @ x`, with `matrix @ x + earlier @ previous <= limits` and bounds on x, where
-    `previous` is the x of the stage before.
+    It minimises `costs @ x`, with `matrix @ x + earlier @ previous <= limits` and bounds on x,
+    where `previous` is the x of the stage before.
 
     Args:
         costs: One for each entry of x.
@@ -32,9 +32,10 @@ class Stage:
 
     Example:
         >>> import simjax as sj
+        >>> Stage = sj.sequential.Stage
         >>> def sell(demand):  # x is the amount sold, and previous the amount bought
-        ...     return sj.sequential.Stage([-3], [[1]], [0], [[-1]], bounds=(0, demand), probability=0.5)
-        >>> buy = sj.sequential.Stage([1], then=[sell(4), sell(10)])
+        ...     return Stage([-3], [[1]], [0], [[-1]], bounds=(0, demand), probability=0.5)
+        >>> buy = Stage([1], then=[sell(4), sell(10)])
         >>> print(sj.sequential.solve_tree(buy))
         Plan(value=-11.0, x=array([10.]))
     """
@@ -245,7 +246,9 @@ def solve_tree(root: Stage, *, foresight: bool = False) -> Plan:
         ),
     )
     firsts = np.flatnonzero(np.array(parents) < 0)
-    return Plan(value, sum(chances[each] * x[columns[each] : columns[each + 1]] for each in firsts))
+    return Plan(
+        value, np.take(chances, firsts) @ [x[columns[at] : columns[at + 1]] for at in firsts]
+    )
 
 
 def _untangled(
