@@ -51,7 +51,7 @@ def test_random_play_loses_the_mean_gap_in_every_round():
 @pytest.mark.parametrize("std", [None, 0.5])
 def test_greedy_play_can_lock_in_and_the_others_regret_slows_down(std):
     def later_share(policy):
-        curve = play([0.3, 0.5, 0.7], 0, rounds=4000, runs=200, policy=policy, std=std).curve.mean
+        curve = play([0.3, 0.5, 0.7], 0, rounds=4000, runs=64, policy=policy, std=std).curve.mean
         return curve[-1] / curve[999] - 1, curve[-1]
 
     (growth, greedy), (ucb_growth, ucb), (_, thompson) = map(

@@ -50,7 +50,7 @@ def test_cuts_solve_more_stages_than_a_tree_can_hold():
     demands = [sell(each, 1 / 3) for each in (1, 2, 3)]
     stages = [each for price in prices for each in (order(price), demands)]
     stages[0] = order(1, 0)
-    found = solve_by_cuts(stages, 0)
+    found = solve_by_cuts(stages, 0, n=400)
     assert found.lower == pytest.approx(values[0], rel=1e-4)
     assert_agrees(found.upper, values[0], precision=0.01)
     with pytest.raises(ValueError, match="over 100,000 nodes"):

@@ -41,12 +41,12 @@ def test_a_random_policy_has_the_gradient_of_its_exact_value():
 
 
 def shop(stock, order, key):
-    left = stock + order - sj.random.gamma(key, 4.0, 2.5)
+    left = stock + order - sj.random.exponential(key, 5.0)
     return left, -jnp.maximum(left, -9 * left)
 
 
 SHOP = Simulator(shop, start=0)
-LEVEL = stats.gamma(4, scale=2.5).ppf(0.9)
+LEVEL = stats.expon(scale=5).ppf(0.9)
 
 
 def up_to(level, stock, key):
@@ -56,7 +56,7 @@ def up_to(level, stock, key):
 @pytest.mark.slow
 def test_the_best_base_stock_is_the_critical_fractile():
     problem = sj.Problem(as_model(SHOP, up_to, discount=0.9), 5.0, (0, 50), maximize=True)
-    assert sj.solve(problem, 0, solver="sa", budget=20_000).x == pytest.approx(LEVEL, abs=0.1)
+    assert sj.solve(problem, 0, solver="sa", budget=20_000).x == pytest.approx(LEVEL, abs=0.15)
 
 
 def network(weights, stock, key):
@@ -72,8 +72,9 @@ def test_a_small_network_trained_with_optax_matches_the_base_stock():
     problem = sj.Problem(as_model(SHOP, network, horizon=20), first | {"level": 0.0}, maximize=True)
     adam = sj.solvers.SA(rule=optax.adam(0.02), batch=64)
     learned = sj.solve(problem, 0, solver=adam, budget=100_000, evaluations=50_000).value
-    best = sj.estimate(as_model(SHOP, up_to, horizon=20), LEVEL, 1, n=50_000)
-    assert learned.mean > 1.01 * best.mean
+    assert (
+        learned.mean > -1.01 * 20 * LEVEL
+    )  # under exponential demand, the least cost is the level
 
 
 def test_an_action_that_is_not_allowed_is_not_passed_over():

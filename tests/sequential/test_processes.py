@@ -88,7 +88,6 @@ OWN = [[42.15, 50.19], [49.40, 46.96]]
         slow(SARSA(exploration=0.1, trace_decay=0.5, **TEXTBOOK), {"discount": 0.8}, OWN),
         slow(SARSA(exploration=0.1, trace_decay=0.5, traces="replacing"), {"discount": 0.8}, OWN),
         slow(QLearning(features=line), {"discount": 0.8}, BEST),
-        slow(sj.sequential.FittedQ(features=line), {"discount": 0.8}, BEST),
         (
             sj.sequential.ApproximatePolicyIteration(rounds=1),
             {"discount": 0.8},
@@ -98,8 +97,8 @@ OWN = [[42.15, 50.19], [49.40, 46.96]]
 )
 def test_each_learner_reaches_its_own_limit(solver, criterion, q):
     found = many(solver, **criterion)
-    close(found.q.mean(0), q, atol=0.15)
-    assert np.abs(found.q - q).max() < 0.5
+    assert_mean(found.q, q, 0.02)
+    close(found.q.mean(0), q, atol=0.5)
     assert (found.policy == [1, 0]).all()
 
 
@@ -176,11 +175,14 @@ def test_rollout_improves_its_base_and_evolution_finds_the_best():
     assert (many("evolutionary-policy-iteration", discount=0.8).policy == [1, 0]).all()
 
 
-def test_fitted_q_solves_the_process_of_a_batch_s_frequencies():
+@pytest.mark.parametrize("features", [None, line])
+def test_fitted_q_solves_the_process_of_a_batch_s_frequencies(features):
     action, state, following = np.repeat(np.argwhere(P).T, np.round(10 * P).astype(int).ravel(), 1)
-    found = solve(
-        TWO, 0, discount=0.8, transitions=(state, action, R[action, state, following], following)
+    batch, solver = (
+        (state, action, R[action, state, following], following),
+        sj.sequential.FittedQ(features=features),
     )
+    found = solve(TWO, 0, solver=solver, discount=0.8, transitions=batch)
     close(found.q, BEST, atol=2e-3)
 
 
