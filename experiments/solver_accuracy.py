@@ -8,12 +8,14 @@ import argparse
 import numpy as np
 
 import simjax as sj
-from tests.helpers import SPECIALISED, bowl
+from tests.helpers import RANDOM_SEARCHES, SPECIALISED, SURFACES, bowl
 from tests.oracles import KIM, true_profit
+
+_ELSEWHERE = [*SPECIALISED, *RANDOM_SEARCHES, *SURFACES]
 
 
 def main() -> None:
-    general = [each for each in sj.solvers.names() if each not in SPECIALISED]
+    general = [each for each in sj.solvers.names() if each not in _ELSEWHERE]
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seeds", type=int, default=10)
     parser.add_argument("--solvers", nargs="+", default=["auto", *general])
