@@ -14,11 +14,13 @@ from simjax.solvers._base import Solver, State
 _WIDE, _LOCAL = range(2)
 _WIDE_CALLS = 1000  # for each coordinate, from which a wide search earns its share
 _WIDE_SHARE = 0.5
+_MOST_COORDINATES = 200  # a look at all neighbours costs the cube of their number
 
 
 def suits_integers(problem: Problem, budget: int) -> bool:
     """Whether all of x is whole, and the budget allows a local search of its lattice."""
     whole = problem._region is not None and problem._region.units.all()
+    whole = whole and len(problem._start) <= _MOST_COORDINATES
     return bool(whole) and budget >= 4 * solvers.RSPLINE()._fewest_calls(problem)
 
 

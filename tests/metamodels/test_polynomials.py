@@ -79,6 +79,12 @@ def test_adapted_descent_does_not_depend_on_units():
 POINTS = np.linspace(0, 1, 5)
 
 
+def test_exact_values_give_hannah_s_step_and_optimum():
+    square = models.factorial(2) / 2  # whose scatter is the identity
+    close(Polynomial(Data(square, square @ [2, -1])).adapted_descent(0.1), [-0.2, 0.1])
+    assert Polynomial(Data(POINTS, (POINTS - 0.3) ** 2), degree=2).optimum() == pytest.approx(0.3)
+
+
 def replications(generator, common, count=12):
     """A line, in noise that grows along it and is partly shared."""
     own = generator.normal(size=(5, count)) * (0.2 + POINTS[:, None])

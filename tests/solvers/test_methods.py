@@ -135,6 +135,38 @@ def test_mras_divides_by_the_density_and_so_tracks_its_reference_law():
     assert second == pytest.approx([1, 0.5], abs=0.01)
 
 
+def test_noise_in_the_means_leaves_mras_s_reference_law_where_it_was():
+    def peak(x, key):
+        return sj.random.normal(key, -((x - 1) ** 2) / 2)
+
+    options = {"spread": 2, "rate": 1, "elite_fraction": 1, "replications": 10, "smoothing": 1}
+    solver = sj.solvers.MRAS(population=100_000, common_keys=False, **options)
+    problem = sj.Problem(peak, 0.0, maximize=True)
+    state = solver.init(problem, 0, budget=3 * 10**6)
+    for step in range(3):
+        state, _ = solver.step(problem, state, step)
+    law = state.search.law
+    assert np.r_[law.mean * state.scale, (law.std * state.scale) ** 2] == pytest.approx(
+        [1, 0.5], abs=0.012
+    )
+
+
+def test_three_points_get_the_handbook_s_weights():
+    """Their performances are 3, 2 and 1, and count by their squares."""
+    solver, gains = sj.solvers.SMRAS(rate=1, spread=1), jnp.array([3.0, 2, 1])
+    search = solver.init(sj.problems.get("mm1"), 0, budget=1000).search
+    search = search._replace(iteration=jnp.array(2), memory=search.memory._replace(threshold=-2.5))
+    generation = Generation(
+        gains[:, None], -jnp.log(gains), 0 * gains, jnp.array(1), jnp.array(-2.5)
+    )
+    squares = solver._tilted(search, generation)[1]
+    fading = solver._moved(search, generation._replace(values=-gains), 1.0, 1).log_fading
+    np.testing.assert_allclose(jax.nn.softmax(squares), np.array([9, 4, 1]) / 14, rtol=1e-5)
+    np.testing.assert_allclose(
+        jax.nn.softmax(squares + fading), np.array([9, 2, 0]) / 11, rtol=1e-5
+    )
+
+
 def test_smoothing_blends_moments_not_variances():
     points = 1 + 0.5**0.5 * stats.norm.ppf(np.linspace(0, 1, 10_001)[1:-1])[:, None]
     law = Normal(jnp.zeros(1), jnp.full(1, 2.0), None).refitted(
