@@ -3,7 +3,6 @@
 Run from the repository's root: python -m experiments.metamodels
 """
 
-import argparse
 import time
 from typing import Any
 
@@ -11,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import simjax as sj
-from experiments.runs import with_error
+from experiments.runs import run_parts, with_error
 from experiments.timing import print_head, print_row
 from tests.helpers import bowl
 
@@ -120,12 +119,7 @@ def _bowl(runs: int) -> None:
 
 def main() -> None:
     parts = {"kriging": _kriging, "searches": _searches, "bowl": _bowl}
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--parts", nargs="+", choices=parts, default=list(parts))
-    parser.add_argument("--runs", type=int, default=20)
-    options = parser.parse_args()
-    for name in options.parts:
-        parts[name](options.runs)
+    run_parts(__doc__, parts, runs=20)
 
 
 if __name__ == "__main__":

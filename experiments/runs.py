@@ -104,3 +104,13 @@ def command_line(description: str | None, parts: Sequence[str] = ()) -> argparse
     options = parser.parse_args()
     options.plots.mkdir(parents=True, exist_ok=True)
     return options
+
+
+def run_parts(description: str | None, parts: dict[str, Callable[[int], None]], runs: int) -> None:
+    """A script whose parts each print a table from so many runs."""
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("--parts", nargs="+", choices=parts, default=list(parts))
+    parser.add_argument("--runs", type=int, default=runs)
+    options = parser.parse_args()
+    for name in options.parts:
+        parts[name](options.runs)

@@ -3,7 +3,6 @@
 Run from the repository's root: python -m experiments.search
 """
 
-import argparse
 import time
 from typing import Any
 
@@ -12,6 +11,7 @@ import numpy as np
 
 import simjax as sj
 from experiments.default.published import unpaired
+from experiments.runs import run_parts
 from experiments.smras.functions import BUDGETS, true_values
 from experiments.timing import print_head, print_row
 from simjax.solvers.random_search._loop import Sampling
@@ -91,12 +91,7 @@ def _step_time(name: str, problem: sj.Problem, budget: int) -> float:
 
 def main() -> None:
     parts = {"functions": _functions, "integers": _integers, "steps": _steps}
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--parts", nargs="+", choices=parts, default=list(parts))
-    parser.add_argument("--runs", type=int, default=10)
-    options = parser.parse_args()
-    for name in options.parts:
-        parts[name](options.runs)
+    run_parts(__doc__, parts, runs=10)
 
 
 if __name__ == "__main__":

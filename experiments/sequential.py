@@ -3,7 +3,6 @@
 Run from the repository's root: python -m experiments.sequential
 """
 
-import argparse
 import time
 from typing import Any
 
@@ -11,7 +10,7 @@ import jax
 import numpy as np
 
 import simjax as sj
-from experiments.runs import with_error
+from experiments.runs import run_parts, with_error
 from experiments.timing import print_head, print_row
 from simjax.sequential import Tabular, exact_value, solve
 
@@ -161,12 +160,7 @@ def main() -> None:
         "random": _random,
         "speed": _speed,
     }
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--parts", nargs="+", choices=parts, default=list(parts))
-    parser.add_argument("--runs", type=int, default=50)
-    options = parser.parse_args()
-    for name in options.parts:
-        parts[name](options.runs)
+    run_parts(__doc__, parts, runs=50)
 
 
 if __name__ == "__main__":

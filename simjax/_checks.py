@@ -73,14 +73,14 @@ def number_in(
     return number
 
 
-def finite_numbers(name: str, given: Any) -> np.ndarray:
+def finite_numbers(name: str, given: Any, advice: str = "Give finite numbers.") -> np.ndarray:
     """A user's finite numbers, in float64."""
     try:
         array = np.array(given, float)
     except (TypeError, ValueError):
         raise TypeError(f"{name} must be an array of numbers, with rows of one length.") from None
     if not np.isfinite(array).all():
-        raise ValueError(f"{name} holds NaN or infinity. Give finite numbers.")
+        raise ValueError(f"{name} holds NaN or infinity. {advice}")
     return array
 
 

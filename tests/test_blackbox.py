@@ -12,17 +12,8 @@ from experiments.default.simulators import workshop, workshop_exact
 from tests.helpers import RANDOM_SEARCHES, RECURSIONS, SPECIALISED, assert_agrees
 
 pytestmark = pytest.mark.optimized(False)
-_UNLIKE = {
-    "robbins-monro",
-    "sskw",
-    "star-sa",
-    "spsa2",
-    "particles",
-    "asrd",
-    "pbnb",
-    "shrinking-ball",
-}
-_ALIKE = {*RECURSIONS, *RANDOM_SEARCHES} - _UNLIKE  # in how they read a model
+_UNLIKE = {"robbins-monro", "sskw", "star-sa", "spsa2", "asrd", "pbnb"}
+_ALIKE = {*RECURSIONS, *RANDOM_SEARCHES, "strong"} - _UNLIKE  # in how they read a model
 FOR_ANY_PROBLEM = [name for name in sj.solvers.names() if name not in {*SPECIALISED, *_ALIKE}]
 
 

@@ -9,6 +9,7 @@ import simjax as sj
 from simjax.objectives import goals, pareto_front, weighted
 from tests.helpers import assert_agrees
 
+pytestmark = pytest.mark.optimized(False)
 LOWER = {"first": "min", "second": "min"}
 
 

@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import special
 
+from simjax._checks import finite_numbers
 from simjax._rows import Draws, Rows, Sample, Statistic, stacked
-from simjax.constraints._linear import finite_array
 from simjax.constraints._stochastic import Aim, Stochastic
 
 _MOST_VERTICES = 20_000
@@ -77,17 +77,17 @@ class Dominance(Stochastic):
     def __init__(
         self, output: Any, *, benchmark: Any, probabilities: Any = None, weights: Any = None
     ) -> None:
-        outcomes = finite_array("benchmark", benchmark)
+        outcomes = finite_numbers("benchmark", benchmark)
         if outcomes.ndim > 2 or not outcomes.size:
             raise ValueError(f"benchmark must list numbers, or rows of them, not {benchmark!r}.")
         outcomes = outcomes.reshape(len(np.atleast_1d(outcomes)), -1)
         count, size = outcomes.shape
         shares = np.full(count, 1 / count) if probabilities is None else probabilities
-        shares = finite_array("probabilities", shares)
+        shares = finite_numbers("probabilities", shares)
         if shares.shape != (count,) or shares.min() <= 0 or abs(shares.sum() - 1) > 1e-6:
             raise ValueError(f"probabilities must be {count} positive numbers that add up to 1.")
         corners = np.atleast_2d(
-            finite_array("weights", np.eye(size) if weights is None else weights)
+            finite_numbers("weights", np.eye(size) if weights is None else weights)
         )
         if corners.shape[1:] != (size,) or not corners.any():
             raise ValueError(f"weights must be rows of {size} numbers, not {weights!r}.")

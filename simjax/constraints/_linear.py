@@ -4,16 +4,7 @@ from typing import Any
 
 import numpy as np
 
-
-def finite_array(name: str, given: Any, advice: str = "") -> np.ndarray:
-    """An argument as finite floats."""
-    try:
-        array = np.array(given, float)
-    except (TypeError, ValueError):
-        raise TypeError(f"{name} must be an array of plain numbers, not {given!r}.") from None
-    if not np.isfinite(array).all():
-        raise ValueError(f"{name} must be finite, not {given!r}.{advice}")
-    return array
+from simjax._checks import finite_numbers
 
 
 class Linear:
@@ -38,7 +29,7 @@ class Linear:
     def __init__(
         self, A: Any, *, at_most: Any = None, at_least: Any = None, equal: Any = None
     ) -> None:
-        self._matrix = np.atleast_2d(finite_array("A", A))
+        self._matrix = np.atleast_2d(finite_numbers("A", A))
         if self._matrix.ndim > 2 or not self._matrix.any(-1).all():
             raise ValueError(f"A must be a row or a matrix, with no row of zeros, not {A!r}.")
         if (equal is None) == (at_most is None and at_least is None):
@@ -46,7 +37,7 @@ class Linear:
         self._sides: dict[str, np.ndarray] = {}
         for name, side in {"at_most": at_most, "at_least": at_least, "equal": equal}.items():
             if side is not None:
-                side = finite_array(name, side, " Leave out a side that is free.")
+                side = finite_numbers(name, side, "Leave out a side that is free.")
                 if side.shape not in ((), self._matrix.shape[:1]):
                     raise ValueError(
                         f"{name} has the shape {side.shape}, but A has {len(self._matrix)} rows. "

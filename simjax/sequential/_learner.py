@@ -66,17 +66,25 @@ class Table(NamedTuple):
 
     values: Array
     visits: Array
+    remainders: Array  # what rounding has taken from them
 
     @classmethod
     def zeros(cls, *shape: Any) -> "Table":
         """Before any update."""
-        return cls(jnp.zeros(shape), jnp.zeros(shape, jnp.int32))
+        return cls(jnp.zeros(shape), jnp.zeros(shape, jnp.int32), jnp.zeros(shape))
 
     def moved(self, place: tuple, target: Array, rate: Callable[[Array], Any]) -> "Table":
         """With one estimate moved towards a target, by a rate that may depend on its visits."""
         old, visits = self.values[place], self.visits[place] + 1
-        new = old + rate(visits.astype(old.dtype)) * (target - old)
-        return Table(put(self.values, place, new), put(self.visits, place, visits))
+        table = self.shifted(place, rate(visits.astype(old.dtype)) * (target - old))
+        return table._replace(visits=put(self.visits, place, visits))
+
+    def shifted(self, place: tuple, change: Array) -> "Table":
+        """With a change added by Kahan's rule: float32 would round small steps with a bias."""
+        old, change = self.values[place], change + self.remainders[place]
+        new = old + change
+        left = put(self.remainders, place, change - (new - old))
+        return Table(put(self.values, place, new), self.visits, left)
 
     def found(self, mdp: Simulator, budget: Any, **others: Any) -> Found:
         """The result of a table by state and action."""

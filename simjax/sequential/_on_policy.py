@@ -86,9 +86,8 @@ class SARSA(Restarting):
                 shares = rate(jnp.maximum(visits, 1).astype(float)) * traces
                 if self.step_size is None:  # early steps are long, and a trace can exceed 1
                     shares = jnp.minimum(shares, 1)
-                table = Table(
-                    table.values + shares * (target - table.values[state, action]), visits
-                )
+                error = target - table.values[state, action]
+                table = table.shifted((), shares * error)._replace(visits=visits)
                 traces *= jnp.where(anew, 0, self.trace_decay * criterion.discount)
             else:
                 table = table.moved((state, action), target, rate)
@@ -209,20 +208,19 @@ class RSMART(Learner):
             ahead = masked(table.values[following], mdp._allows(following)).max()
             ahead *= self.contraction or following != mdp.start
             table = table.moved(
-                (state, action), reward + ahead - gain, self._rate(now, 10 * criterion.memory)
+                (state, action),
+                reward + ahead - gain.values,
+                self._rate(now, 10 * criterion.memory),
             )
             greedy_steps += greedy
-            mean += greedy * (reward - mean) / jnp.maximum(greedy_steps, 1)
+            mean = mean.shifted((), greedy * (reward - mean.values) / jnp.maximum(greedy_steps, 1))
             step = 90 / (100 + now.number) / jnp.log(now.number + 2)
             step = step if self.gain_step is None else scheduled(self.gain_step, now.number)
-            return table, greedy_steps, mean, gain + greedy * step * (mean - gain), following
+            gain = gain.shifted((), greedy * step * (mean.values - gain.values))
+            return table, greedy_steps, mean, gain, following
 
-        first = (
-            Table.zeros(mdp.states, mdp.actions),
-            jnp.int32(0),
-            jnp.zeros(()),
-            jnp.zeros(()),
-            mdp.start,
+        table, zero = Table.zeros(mdp.states, mdp.actions), Table.zeros()
+        table, _, _, gain, _ = looped(
+            advance, (table, zero.visits, zero, zero, mdp.start), key, budget
         )
-        table, _, _, gain, _ = looped(advance, first, key, budget)
-        return table.found(mdp, budget, gain=gain)
+        return table.found(mdp, budget, gain=gain.values)

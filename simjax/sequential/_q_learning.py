@@ -101,7 +101,8 @@ class QLearning(Restarting):
         self, mdp: Simulator, criterion: Criterion, features: Callable, key: Array, budget: Array
     ) -> Found:
         def advance(carry: tuple, now: Moment) -> tuple:
-            weights, exposure, largest, state = carry
+            table, exposure, largest, state = carry
+            weights = table.values
             action, here = any_allowed(mdp, state, now), jnp.asarray(features(state), float)
             following, reward = mdp.step(state, action, now.key)
             ahead = masked((weights * features(following)).sum(1), mdp._allows(following)).max()
@@ -112,16 +113,17 @@ class QLearning(Restarting):
             rate = memory / (memory + seen) / largest / 2
             if self.step_size is not None:
                 rate = scheduled(self.step_size, now.number, seen)
-            weights = put(weights, (action,), weights[action] + rate * error * here)
+            table = table.shifted((action,), rate * error * here)
             return (
-                weights,
+                table,
                 put(exposure, (action,), seen),
                 largest,
                 self._onward(mdp, following, now)[0],
             )
 
-        zeros = jnp.zeros((mdp.actions, len(features(mdp.start))))
-        weights = looped(advance, (zeros, zeros, zeros[0, 0] + 1e-30, mdp.start), key, budget)[0]
+        blank = Table.zeros(mdp.actions, len(features(mdp.start)))
+        first = blank, blank.values, jnp.zeros(()) + 1e-30, mdp.start
+        weights = looped(advance, first, key, budget)[0].values
         return Found(weights=weights, transitions=budget, sound=jnp.isfinite(weights).all())
 
 

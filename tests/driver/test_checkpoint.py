@@ -24,6 +24,7 @@ from tests.helpers import SOLVERS, bowl, fixture_problem
 pytestmark = pytest.mark.optimized(False)
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
+AS_THE_CONTRACT = pytest.mark.slow, pytest.mark.optimized(True)  # whose compiled code they share
 
 
 def make_model(weight):
@@ -114,7 +115,7 @@ def test_an_unwritable_path_fails_before_the_search(tmp_path):
 @pytest.mark.parametrize(
     "solver",
     [
-        name if name in SOLVERS else pytest.param(name, marks=pytest.mark.slow)
+        name if name in SOLVERS else pytest.param(name, marks=AS_THE_CONTRACT)
         for name in [*sj.solvers.names(), "auto"]
         if name != "scenario"  # it takes one step, and its state is that of constrained-saa
     ],

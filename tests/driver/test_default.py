@@ -20,7 +20,7 @@ SHOP = sj.Problem(revenue, 1.0, (0.0, 10.0), maximize=True)
 @pytest.mark.parametrize(
     ("problem", "budget", "solver", "why"),
     [
-        (sj.problems.get("flow-line"), 10**4, "ce", "constraints"),
+        (sj.problems.get("blend"), 10**4, "ce", "constraints"),
         (sj.Problem(profit, 5.0), 20, "sa", "budget is too small"),
         (sj.Problem(lambda x, key: revenue(x, key).sum(), np.ones(31)), 10**6, "sa", "too long"),
     ],

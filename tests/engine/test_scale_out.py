@@ -42,7 +42,7 @@ def launch(device_count, processes, job, paths=("", "")):
         subprocess.Popen(
             list(map(str, [*command, number, port, job, paths[number]])),
             cwd=ROOT,
-            env=direct,
+            env=direct | {"JAX_DISABLE_MOST_OPTIMIZATIONS": "1"},
             stdout=subprocess.PIPE,
             stderr=subprocess.PIPE,
             text=True,
@@ -67,6 +67,7 @@ def assert_same_answers(found, expected):
 
 
 @pytest.mark.slow
+@pytest.mark.optimized(False)
 def test_two_hosts_then_four_devices_give_one_device_s_answers_and_survive_a_kill(tmp_path):
     expected = scale_out_run.answers()
     paths = tmp_path / "first.npz", tmp_path / "second.npz"

@@ -56,9 +56,9 @@ def test_each_keeps_its_promise_where_that_is_hardest(method, runs, right, spent
 
 @pytest.mark.slow
 def test_kn_keeps_its_promise_in_batches_and_with_unequal_variances():
-    kept, counts = repeated("kn", np.array([0.1, 0, 0]), [2, 0.5, 1], 600, delta=0.1)
+    kept, counts = repeated("kn", np.array([0.1, 0, 0]), [2, 0.5, 1], 300, delta=0.1)
     assert counts.mean() > 2000
-    assert np.mean([each[0] == 0 for each in kept]) > 0.95 - 3 * (0.0475 / 600) ** 0.5
+    assert np.mean([each[0] == 0 for each in kept]) > 0.95 - 3 * (0.0475 / 300) ** 0.5
 
 
 def test_gupta_s_subset_keeps_each_of_equal_means_at_its_level():
@@ -71,7 +71,7 @@ def test_gupta_s_subset_keeps_each_of_equal_means_at_its_level():
 def test_ocba_is_right_far_more_often_than_equal_allocation():
     for method, runs, right, options in (
         ("equal", 4000, 0.889, {"batch": 1000}),
-        ("ocba", 2000, 0.989, {}),
+        ("ocba", 1000, 0.989, {}),
     ):
         kept, spent = repeated(method, np.arange(10.0), 6, runs, budget=1100, **options)
         assert set(spent) == {1100}

@@ -114,6 +114,12 @@ def test_r_smart_finds_the_policy_and_its_gain(contraction):
         close(found.q.mean(0), [[-8.28, 0], [-1.40, -4.08]], atol=0.25)
 
 
+def test_float32_does_not_bias_a_long_run():
+    close(
+        solve(TWO, 0, solver=SARSA(exploration=0.1), discount=0.8, budget=10**7).q, OWN, atol=0.15
+    )
+
+
 def test_the_two_traces_differ_at_an_immediate_revisit():
     earlier = 0.5 * 0.8 * jnp.array([[1.0, 1], [1, 0]])
     close(marked(earlier, 0, 0, False), [[1.4, 0.4], [0.4, 0]])

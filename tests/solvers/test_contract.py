@@ -169,7 +169,7 @@ def test_the_model_sees_only_points_inside_the_bounds_and_no_more_than_are_count
 @pytest.mark.parametrize(
     ("make", "message"),
     [
-        (lambda: sj.solvers.get("smars"), "Did you mean 'smras'"),
+        (lambda: sj.solvers.get("smrass"), "Did you mean 'smras'"),
         (lambda: sj.solvers.get("ce", populaton=9), "Did you mean 'population'"),
         (lambda: sj.solvers.CE(population=100, elite_fraction=0.01), "leaves one elite"),
         (lambda: sj.solvers.MRAS(smoothing=0), "smoothing must lie in"),

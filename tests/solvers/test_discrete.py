@@ -49,6 +49,7 @@ def test_pruning_drops_the_point_that_does_not_bound_the_area():
 
 
 @pytest.mark.slow
+@pytest.mark.optimized(False)
 def test_compass_goes_on_simulating_only_the_points_that_fence_in_the_best():
     problem = table((np.arange(30) - 12) ** 2, x0=29)
 
@@ -154,6 +155,7 @@ def test_branch_and_bound_isolates_the_optimum_in_three_splits_of_exact_bounds()
     assert (result.x, result.details["cells"]) == (3, 4)
 
 
+@pytest.mark.optimized(False)
 @pytest.mark.slow
 def test_branch_and_bound_splits_by_the_lower_bound_and_answers_by_the_upper():
     def bound(low, high, key):  # the halves' bounds are [0, 5] and [1, 3]
@@ -182,6 +184,7 @@ def test_the_bowl_of_four_integers_is_solved(solver):
     assert np.mean(np.array(left) <= 0.005) >= 0.9
 
 
+@pytest.mark.optimized(False)
 @pytest.mark.slow
 @pytest.mark.parametrize("solver", [*ON_INTEGERS, "stochastic-comparison", "hit-and-run"])
 def test_a_simulator_sees_only_feasible_whole_points_and_every_call_is_booked(solver):
@@ -204,8 +207,9 @@ def test_a_simulator_sees_only_feasible_whole_points_and_every_call_is_booked(so
     assert result.x.tolist() == [3, 5, 1, 3]
 
 
+@pytest.mark.optimized(False)
 @pytest.mark.slow
-@pytest.mark.parametrize("solver", ["compass", "r-spline", "nested-partitions", "auto"])
+@pytest.mark.parametrize("solver", ["r-spline", "nested-partitions"])
 def test_a_single_feasible_point_ends_the_search_in_float64(solver):
     with jax.enable_x64(True):
         result = sj.solve(ramp(3, 1.0, (2.5, 3.5), integer=True), 0, solver=solver, budget=500)

@@ -132,6 +132,7 @@ def test_each_whole_move_tends_to_the_uniform_law_on_a_triangle(move):
 
 
 @pytest.mark.slow
+@pytest.mark.optimized(False)
 def test_patterns_fill_a_mixed_region_in_proportion_to_its_volume():
     rows = Linear([1, 1], at_most=3)
     problem = ramp(np.zeros(2), 0, (0, 3), constraints=rows, integer=[True, False])
@@ -177,6 +178,7 @@ def test_hide_and_seek_settles_into_boltzmann_s_law():
 
 
 @pytest.mark.slow
+@pytest.mark.optimized(False)
 def test_particles_never_refuse_and_so_crowd_closer_than_boltzmann_s_law():
     weights = selection_weights(jnp.arange(3.0), 1.0)
     np.testing.assert_allclose(weights / weights.sum(), [0.665, 0.245, 0.090], atol=1e-3)
@@ -204,6 +206,7 @@ def test_five_steps_of_three_points_with_two_runs_each_are_thirty_calls():
 
 
 @pytest.mark.slow
+@pytest.mark.optimized(False)
 def test_a_grid_and_a_sequence_leave_smaller_holes_than_chance_does():
     def widest_hole(design):
         solver = sj.solvers.RandomSearch(design=design, points=125, replications=1)
@@ -220,6 +223,7 @@ def test_a_grid_and_a_sequence_leave_smaller_holes_than_chance_does():
 
 
 @pytest.mark.slow
+@pytest.mark.optimized(False)
 def test_multistart_descends_from_each_point():
     solver = sj.solvers.RandomSearch(points=4, batch=4, local_steps=400, replications=1)
     assert sj.solve(ramp(np.ones(5)), 0, solver=solver, budget=2000, cleanup=0).x.sum() < 0.05
@@ -247,6 +251,7 @@ def between(key, low, high):
         slow({"batch": 8}, 5.605, 4.605),
     ],
 )
+@pytest.mark.optimized(False)
 def test_the_idealised_searches_take_their_expected_iterations(options, mean, variance):
     counts = steps_until(
         AdaptiveSearch(replications=1, capacity=4, **options),
@@ -261,6 +266,7 @@ def test_the_idealised_searches_take_their_expected_iterations(options, mean, va
 
 
 @pytest.mark.slow
+@pytest.mark.optimized(False)
 def test_annealing_adaptive_search_draws_from_boltzmann_s_law_by_rejection():
     solver = AdaptiveSearch(temperature=0.2, bound=0.0, replications=1, batch=4, capacity=4)
     draws = steps_until(
@@ -275,6 +281,7 @@ def test_annealing_adaptive_search_draws_from_boltzmann_s_law_by_rejection():
 
 
 @pytest.mark.slow
+@pytest.mark.optimized(False)
 def test_a_duel_on_eight_runs_each_is_right_as_often_as_the_normal_law_says():
     solver = sj.solvers.Duel(replications=8, common_keys=False, capacity=4)
     chains = traced(solver, table([0.5, 0], 1.0), 1, lambda s: s.search.memory, runs=20_000)
@@ -293,6 +300,7 @@ def test_r_beese_shares_its_steps_as_its_probabilities_say():
 
 
 @pytest.mark.slow
+@pytest.mark.optimized(False)
 def test_a_beese_stays_local_while_that_pays():
     solver = sj.solvers.ABEESE(radius=0.002, replications=1)
     climbing, flat = (
@@ -304,6 +312,7 @@ def test_a_beese_stays_local_while_that_pays():
 
 
 @pytest.mark.slow
+@pytest.mark.optimized(False)
 def test_rejected_and_discarded_points_get_no_more_runs():
     kept = {}
     for variant in "yakowitz-lugosi", "asr", "asrd":

@@ -111,7 +111,7 @@ def problem_with(x0=(0, 0, 0, 0), **options):
         (lambda: Linear([1, 1]), "either equal"),
         (lambda: Linear([0, 0], equal=0), "no row of zeros"),
         (lambda: Linear([1, 1], at_most=[1, 2]), "A has 1 rows"),
-        (lambda: Linear([1, np.nan], at_most=1), "A must be finite"),
+        (lambda: Linear([1, np.nan], at_most=1), "A holds NaN"),
         (lambda: problem_with(constraints=[Linear([1], equal=0)]), "A has 1 columns"),
         (lambda: problem_with(constraints=[abs]), "constraints must list"),
         (lambda: problem_with((9, 0, 0, 0), constraints=[BUDGET]), r"x0 breaks.*\[9.0\]"),

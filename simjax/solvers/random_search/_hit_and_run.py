@@ -1,6 +1,7 @@
 """Searches that propose by hit-and-run: Fu's handbook, section 11.4."""
 
 import dataclasses
+import math
 from typing import Any, NamedTuple
 
 import jax
@@ -116,7 +117,7 @@ class Particles(Lines):
     """
 
     name = "particles"
-    population: int = 32
+    population: int = 16
     temperature: Temperature = None
 
     # All steps run on the same keys, or the best mean would belong to the luckiest step.
@@ -129,6 +130,13 @@ class Particles(Lines):
 
     def _rows(self, size: int, directions: Directions) -> int:
         return self.population
+
+    def _plan(self, space: Space, budget: int, rows: int) -> tuple[int, int]:
+        if self.replications:
+            return super()._plan(space, budget, rows)
+        # The particles crowd on the sample's own optimum, so the sample must be large.
+        steps = math.isqrt(budget // rows)
+        return steps, budget // rows // steps
 
     def _first_memory(self, space: Space, search: Search, key: Array) -> "Swarm":
         return Swarm(jnp.tile(space.start, (self.population, 1)), jnp.zeros_like(space.start[0]))
