@@ -17,6 +17,8 @@ from simjax.gradients._gradient import gradient
 
 
 def _leaves(tree: Any) -> tuple[list, Any]:
+    if isinstance(tree, list) and tree and all(isinstance(each, dict) for each in tree):
+        tree = {name: [each.get(name) for each in tree] for name in tree[0]}
     return jax.tree.flatten(tree, is_leaf=lambda each: isinstance(each, list))
 
 

@@ -106,6 +106,7 @@ def _method_for(mdp: Simulator, criterion: Criterion, solver: Any) -> Method:
     if solver is None:
         exact = "backward-induction" if criterion.kind == FINITE else "policy-iteration"
         solver = exact if isinstance(mdp, Tabular) else "q-learning"
+    solver = solver() if solver in METHODS.values() else solver
     method = solver if isinstance(solver, Method) else METHODS[one_of("solver", solver, METHODS)]()
     linear = method._features() is not None
     if criterion.kind not in ((DISCOUNTED,) if linear else method._criteria):

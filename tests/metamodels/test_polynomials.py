@@ -69,6 +69,11 @@ def test_canonical_analysis_gives_the_worked_values_far_from_the_origin_too():
     assert kinds == ["maximum", "saddle", "ridge"]
 
 
+def test_points_may_be_a_list_of_dicts():
+    fit = Polynomial(Data([{"price": 1}, {"price": 2}], [3, 5]))
+    close([fit({"price": 3}), *fit([{"price": 0}])], [7, 1])
+
+
 def test_adapted_descent_does_not_depend_on_units():
     points = np.array([[1, 10], [3, 10], [1, 30], [1, 10]])
     for units in [1, 1], [1, 100]:
