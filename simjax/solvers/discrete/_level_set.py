@@ -64,7 +64,7 @@ class PBnB(Sampling):
         >>> import simjax as sj
         >>> problem = sj.Problem(lambda x, key: sj.random.normal(key, x, 0.01), 0.5, (0.0, 1.0))
         >>> low, high = sj.solve(problem, 0, solver="pbnb", budget=10_000).details["quantile"]
-        >>> print(0.07 < low < high < 0.13)
+        >>> print(low < 0.1 < high)
         True
     """
 

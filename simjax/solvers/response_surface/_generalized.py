@@ -59,9 +59,10 @@ class GeneralizedRSM(LocalDesigns):
     The direction is that of affine scaling, which keeps away from near limits. A step goes 80% of
     the way to the first limit, and is halved until t tests show a gain and every constraint met.
     The last fifth of the budget goes to `sj.inference.kkt_test`, and the message gives its verdict.
-    Choose it for a costly model with limits on means; `ConstrainedSAA` is more precise. It runs on
-    the host. Sources: Angün et al. (2009); Fu's handbook, section 4.5. Ours: a failure doubles the
-    sample and steps back inside, and so does an x0 that is not feasible. It takes `RSM`'s options.
+    Choose it for a costly model with limits on means. Its tests are many, so unlike
+    `ConstrainedSAA` it promises no confidence that x is feasible: read `result.constraints`. It
+    runs on the host. Sources: Angün et al. (2009); Fu's handbook, section 4.5. Ours: a failure
+    doubles the sample and steps back inside, as does an infeasible x0. It takes `RSM`'s options.
 
     Example:
         >>> import simjax as sj
