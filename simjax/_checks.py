@@ -99,6 +99,19 @@ def settle_number(
         object.__setattr__(options, name, number)
 
 
+def settle_number_or_function(
+    options: Any, name: str, low: float, high: float = math.inf, *, ends: str = "()"
+) -> None:
+    """`settle_number`, for an option that may also be a function."""
+    if not callable(getattr(options, name)):
+        settle_number(options, name, low, high, ends=ends)
+
+
+def scheduled(given: Any, *arguments: Any) -> Any:
+    """The value of an option that is a number or a function."""
+    return given(*arguments) if callable(given) else given
+
+
 def _is_given(options: Any, name: str) -> bool:
     return getattr(options, name) is not None or getattr(type(options), name, 0) is not None
 

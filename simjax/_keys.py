@@ -56,6 +56,11 @@ def as_words(key: Any) -> Any:
     return words if isinstance(words, jax.core.Tracer) else np.asarray(words)
 
 
+def numpy_generator(key: Any) -> np.random.Generator:
+    """NumPy's generator, seeded by a key that is not traced."""
+    return np.random.default_rng(as_words(key))
+
+
 @functools.partial(jax.jit, inline=True)
 def _wrapped(words: Any) -> Array:
     return jax.random.wrap_key_data(words, impl=THREEFRY)

@@ -104,6 +104,15 @@ class Problem:
         """The name of the output to optimize, or the measure of risk, if either was given."""
         return self._objective
 
+    @property
+    def _is_bounded(self) -> bool:
+        return bool(np.isfinite([self._low, self._high]).all())
+
+    @property
+    def _free_size(self) -> int:
+        """How many coordinates the bounds leave free."""
+        return int((self._low < self._high).sum())
+
     def _judge(self, point: Any, key: Any, n: int, level: float = 0.95) -> Judged:
         return self._demands.judge(self._flat, -1 if self.maximize else 1, point, key, n, level)
 

@@ -24,7 +24,6 @@ from simjax.solvers._base import Phase, Solver, State
 from simjax.solvers._gradient_based import checking_setting
 from simjax.solvers._scale import measure_scale
 from simjax.solvers._space import Space
-from simjax.solvers.response_surface._bench import free_size
 from simjax.solvers.response_surface._trust_region import MOST_FOR_INTERACTIONS
 
 _FEWEST_LOCAL_STEPS = 5
@@ -118,7 +117,7 @@ def least_needy(problem: Problem) -> Solver:
 
 
 def _suits_kriging(problem: Problem, budget: int) -> bool:
-    size, bounded = free_size(problem), np.isfinite([problem._low, problem._high]).all()
+    size, bounded = problem._free_size, problem._is_bounded
     small = solvers.Bayesian()._fewest_calls(problem) <= budget <= _FEW_CALLS
     return bool(bounded and small and 0 < size <= _MOST_FOR_KRIGING)
 

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.stats import qmc
 
 from simjax._checks import number_in, whole_number
-from simjax._keys import as_words
+from simjax._keys import numpy_generator
 
 _MOST_POINTS = 2**20
 
@@ -153,7 +153,7 @@ def latin_hypercube(factors: int, key: Any, *, n: int, bounds: Any = None) -> np
     >>> sorted(sj.metamodels.latin_hypercube(2, 0, n=4, bounds=(0, 4))[:, 0].astype(int).tolist())
     [0, 1, 2, 3]
     """
-    generator = np.random.default_rng(np.asarray(as_words(key)))
+    generator = numpy_generator(key)
     sampler = qmc.LatinHypercube(whole_number("factors", factors, 1), seed=generator)
     return _fitted(2 * sampler.random(whole_number("n", n, 1)) - 1, bounds)
 

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import linalg, stats
 
 from simjax._checks import finite_numbers, number_in, one_of, whole_number
-from simjax._keys import as_words
+from simjax._keys import numpy_generator
 from simjax.metamodels._data import Data
 from simjax.metamodels._surface import Surface
 
@@ -201,7 +201,7 @@ class Polynomial(Surface):
         Each point's replications are resampled, or whole columns under common keys. With
         `parametric`, or without replications, the draws are normal with the estimated covariance.
         """
-        generator, n = np.random.default_rng(np.asarray(as_words(key))), whole_number("n", n, 1)
+        generator, n = numpy_generator(key), whole_number("n", n, 1)
         values = self.data._values
         if parametric or values.shape[1] == 1:
             if np.isnan(self._covariance).any():

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from simjax._checks import finite_numbers, whole_number
-from simjax._keys import as_words
+from simjax._keys import numpy_generator
 from simjax.estimation import NEEDS_TWO
 from simjax.sequential._trees import Stage, checked_stages, solved
 from simjax.stats import Estimate
@@ -107,7 +107,7 @@ def solve_by_cuts(stages: Sequence[Any], key: Any, *, iterations: int = 200, n: 
         >>> print(found.x, found.lower)
         [10.] -11.0
     """
-    outcomes, generator = checked_stages(stages), np.random.default_rng(np.asarray(as_words(key)))
+    outcomes, generator = checked_stages(stages), numpy_generator(key)
     iterations, n = whole_number("iterations", iterations, 1), whole_number("n", n, 2, NEEDS_TWO)
     planes, known = _floors(outcomes), {}
     chances = [np.array([each.probability for each in own]) for own in outcomes]

@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array, lax
 
 from simjax import random
-from simjax._checks import settle_number
+from simjax._checks import scheduled, settle_number, settle_number_or_function
 from simjax._keys import as_key
 from simjax.engine import kernel
 from simjax.engine.compiling import compiled
@@ -95,17 +95,6 @@ class Table(NamedTuple):
         return Found(policy, q, transitions=budget, sound=sound, untried=untried)._replace(**others)
 
 
-def scheduled(given: Any, *arguments: Any) -> Any:
-    """The value of an option that is a number or a function."""
-    return given(*arguments) if callable(given) else given
-
-
-def settle_schedule(options: Any, name: str, ends: str = "(]") -> None:
-    """Check an option that is a share, a function, or None."""
-    if not callable(getattr(options, name)):
-        settle_number(options, name, 0, 1, ends=ends)
-
-
 def any_allowed(mdp: Simulator, state: Any, now: Moment) -> Array:
     """A uniform action."""
     return drawn(mdp._allows(state), now.levels[0])
@@ -126,7 +115,7 @@ class Learner(Method):
     step_size: Schedule = None
 
     def __post_init__(self) -> None:
-        settle_schedule(self, "step_size")
+        settle_number_or_function(self, "step_size", 0, 1, ends="(]")
 
     @abc.abstractmethod
     def _learn(self, mdp: Simulator, criterion: Criterion, key: Array, budget: Array) -> Found:

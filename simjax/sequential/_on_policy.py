@@ -6,7 +6,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from simjax._checks import one_of, settle_number
+from simjax._checks import one_of, scheduled, settle_number, settle_number_or_function
 from simjax.sequential._learner import (
     Learner,
     Moment,
@@ -17,8 +17,6 @@ from simjax.sequential._learner import (
     looped,
     mostly_greedy,
     put,
-    scheduled,
-    settle_schedule,
 )
 from simjax.sequential._method import AVERAGE, Criterion, Found, drawn, masked
 from simjax.sequential._processes import Simulator
@@ -65,7 +63,7 @@ class SARSA(Restarting):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        settle_schedule(self, "exploration", "[]")
+        settle_number_or_function(self, "exploration", 0, 1, ends="[]")
         settle_number(self, "trace_decay", 0, 1, ends="[]")
         one_of("traces", self.traces, ("accumulating", "replacing"))
 
@@ -132,7 +130,7 @@ class ActorCritic(Restarting):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        settle_schedule(self, "actor_step")
+        settle_number_or_function(self, "actor_step", 0, 1, ends="(]")
         settle_number(self, "bound", 0)
 
     def _learn(self, mdp: Simulator, criterion: Criterion, key: Array, budget: Array) -> Found:
@@ -194,8 +192,8 @@ class RSMART(Learner):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        settle_schedule(self, "exploration", "[]")
-        settle_schedule(self, "gain_step")
+        settle_number_or_function(self, "exploration", 0, 1, ends="[]")
+        settle_number_or_function(self, "gain_step", 0, 1, ends="(]")
         if self.contraction is not None:
             settle_number(self, "contraction", 0, 1)
 

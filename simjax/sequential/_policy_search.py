@@ -2,7 +2,6 @@
 
 import abc
 import dataclasses
-import math
 from collections.abc import Callable
 from typing import Any
 
@@ -12,10 +11,10 @@ import numpy as np
 from jax import Array, lax
 
 from simjax import random
-from simjax._checks import settle_count, settle_number
+from simjax._checks import scheduled, settle_count, settle_number, settle_number_or_function
 from simjax.engine.compiling import compiled
 from simjax.engine.model import replication_key
-from simjax.sequential._learner import Schedule, scheduled, settle_schedule
+from simjax.sequential._learner import Schedule
 from simjax.sequential._method import (
     DISCOUNTED,
     FINITE,
@@ -251,9 +250,8 @@ class ASA(ByTrajectories):
     def __post_init__(self) -> None:
         settle_count(self, "population", 2)
         settle_count(self, "iterations", 1)
-        settle_schedule(self, "gain")
-        if not callable(self.temperature):
-            settle_number(self, "temperature", 0, math.inf)
+        settle_number_or_function(self, "gain", 0, 1, ends="(]")
+        settle_number_or_function(self, "temperature", 0)
 
     def _least_budget(self, mdp: Simulator, criterion: Criterion) -> int:
         return self.iterations * self.population * criterion.length(_NEGLECTED)

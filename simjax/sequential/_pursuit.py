@@ -6,8 +6,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from simjax._checks import scheduled
 from simjax.engine.model import replication_key
-from simjax.sequential._learner import Learner, Moment, Table, looped, scheduled
+from simjax.sequential._learner import Learner, Moment, Table, looped
 from simjax.sequential._method import FINITE, Criterion, Found, drawn, masked
 from simjax.sequential._processes import Simulator
 

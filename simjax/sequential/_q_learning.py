@@ -7,7 +7,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from simjax._checks import settle_count
+from simjax._checks import scheduled, settle_count
 from simjax.engine.model import replication_key
 from simjax.sequential._learner import (
     Moment,
@@ -16,7 +16,6 @@ from simjax.sequential._learner import (
     any_allowed,
     looped,
     put,
-    scheduled,
 )
 from simjax.sequential._method import AVERAGE, DISCOUNTED, FINITE, Criterion, Found, masked
 from simjax.sequential._processes import Simulator

@@ -9,7 +9,7 @@ import numpy as np
 from scipy import optimize, sparse
 
 from simjax._checks import finite_numbers, number_in, true_or_false, whole_number
-from simjax._keys import as_words
+from simjax._keys import numpy_generator
 
 MOST_NODES = 100_000
 
@@ -169,7 +169,7 @@ def sampled_tree(draw: Callable[..., Stage], key: Any, *, branches: Sequence[int
         raise TypeError("Give draw as a function of (path, generator), and branches as a list.")
     counts = [whole_number("branches", each, 1) for each in branches]
     _check_size(sum(math.prod(counts[:last]) for last in range(len(counts) + 1)))
-    generator = np.random.default_rng(np.asarray(as_words(key)))
+    generator = numpy_generator(key)
 
     def grown(path: tuple[Stage, ...], siblings: int) -> Stage:
         if not isinstance(node := draw(path, generator), Stage):

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from simjax._checks import settle_number
+from simjax._checks import scheduled, settle_number, settle_number_or_function
 from simjax.solvers._space import Space, choose
 from simjax.solvers.model_based._reference import MRAS
 from simjax.solvers.model_based._search import Generation, Population
@@ -46,15 +46,14 @@ class MARS(MRAS):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        if not callable(self.temperature):
-            settle_number(self, "temperature", 0)
+        settle_number_or_function(self, "temperature", 0)
         if self.temperature is not None and self.rate is not None:
             raise ValueError("temperature and rate set the same thing. Leave one of them out.")
 
     def _tilt(self, search: Population, generation: Generation) -> Array:
         if (given := self.temperature) is None:
             return super()._tilt(search, generation)
-        temperature = given(search.iteration) if callable(given) else given
+        temperature = scheduled(given, search.iteration)
         return 1 / jnp.asarray(temperature, generation.values.dtype)
 
     def _weigh(
@@ -108,8 +107,7 @@ class MARSSA(MARS):
     def __post_init__(self) -> None:
         super().__post_init__()
         settle_number(self, "baseline", -math.inf)
-        if not callable(self.averaging):
-            settle_number(self, "averaging", 0, 1, ends="(]")
+        settle_number_or_function(self, "averaging", 0, 1, ends="(]")
 
     def _usual_sizes(self, size: int) -> tuple[int, int]:
         points, iterations = super()._usual_sizes(size)
@@ -124,7 +122,7 @@ class MARSSA(MARS):
     ) -> Population:
         sums, mass = search.memory, jax.nn.logsumexp(log_weights)
         first, given = ~jnp.isfinite(sums.log_mass), self.averaging or _usual_averaging
-        step = jnp.asarray(given(search.iteration) if callable(given) else given, mass.dtype)
+        step = jnp.asarray(scheduled(given, search.iteration), mass.dtype)
         trend = jnp.where(first, mass, _TREND_MEMORY * sums.trend + (1 - _TREND_MEMORY) * mass)
         if self.baseline is None:
             mass -= trend

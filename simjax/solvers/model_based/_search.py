@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from simjax import random
-from simjax._checks import number_in, one_of, whole_number
+from simjax._checks import number_in, one_of, scheduled, whole_number
 from simjax.problem import Problem
 from simjax.solvers._base import Outcome, Solver
 from simjax.solvers._space import Space, choose, first_trouble, round_size
@@ -272,7 +272,7 @@ class ModelBased(Solver):
         log_weights, weighed = self._weigh(space, search, generation)
         log_weights = jnp.where(sound[order], log_weights, -jnp.inf)
         gain = self.smoothing or (_even if self._supplied() else _falling)(search)
-        gain = jnp.asarray(gain(search.iteration) if callable(gain) else gain, points.dtype)
+        gain = jnp.asarray(scheduled(gain, search.iteration), points.dtype)
         weighed = self._learnt(space, weighed, generation, log_weights, gain)
         law = weighed.law
         # With nothing finite to learn from, look closer to the last good mean.

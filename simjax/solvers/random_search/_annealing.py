@@ -7,7 +7,7 @@ from jax import Array
 from scipy import special
 
 from simjax import random
-from simjax._checks import settle_number, true_or_false
+from simjax._checks import settle_number, settle_number_or_function, true_or_false
 from simjax.solvers._space import Space
 from simjax.solvers.random_search import _walks
 from simjax.solvers.random_search._chains import (
@@ -15,7 +15,6 @@ from simjax.solvers.random_search._chains import (
     Temperature,
     Trial,
     cooled,
-    settle_temperature,
 )
 from simjax.solvers.random_search._directions import Directions
 from simjax.solvers.random_search._loop import Search
@@ -34,7 +33,7 @@ class Metropolis(ChainSearch):
     level: float | None = None
 
     def __post_init__(self) -> None:
-        settle_temperature(self)
+        settle_number_or_function(self, "temperature", 0)
         settle_number(self, "level", 0.5, 1)
         true_or_false("resample", self.resample)
         true_or_false("pooled", self.pooled)

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from simjax._checks import one_of, settle_count, settle_number
+from simjax._checks import one_of, scheduled, settle_count, settle_number_or_function
 from simjax.problem import Problem
 from simjax.solvers._space import Space
 from simjax.solvers.random_search import _walks
@@ -79,7 +79,7 @@ class RandomSearch(Sampling):
         return self.batch
 
     def _least_budget(self, problem: Problem) -> int:
-        free = int((problem._low < problem._high).sum())
+        free = problem._free_size
         fewest = 2**free if self.design == "grid" else 1
         if (self.points or fewest) < fewest:
             raise ValueError(f"points={self.points} is too few for a grid. Use {fewest} or more.")
@@ -177,8 +177,7 @@ class ShrinkingBall(Sampling):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        if not callable(self.radius):
-            settle_number(self, "radius", 0)
+        settle_number_or_function(self, "radius", 0)
 
     def _rows(self, size: int, directions: Directions) -> int:
         return max(self.capacity // _BALL_STEPS // 2, 1)
@@ -206,7 +205,7 @@ class ShrinkingBall(Sampling):
             log_ball = size / 2 * math.log(math.pi) - lax.lgamma(size / 2 + 1)
             radius = width * jnp.exp((-2 / 3 * jnp.log(count) - log_ball) / size)
         else:
-            given = self.radius(count) if callable(self.radius) else self.radius
+            given = scheduled(self.radius, count)
             radius = given / space.objective.scale
         points = archive.points / jnp.where(radius > 0, radius, 1).astype(width.dtype)
         averages = ball_averages(points, archive.counts, archive.means)

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from simjax._checks import one_of, settle_count, settle_number
+from simjax._checks import one_of, scheduled, settle_count
 from simjax.solvers._space import Space
 from simjax.solvers.random_search import _walks
 from simjax.solvers.random_search._directions import Directions
@@ -142,12 +142,6 @@ class ChainSearch(Sampling):
         return jnp.where(jnp.isfinite(means) & (self.answer == "visits"), -visits, means)
 
 
-def settle_temperature(options: Any) -> None:
-    """Check an option that is a number, a function of the step, or None."""
-    if not callable(options.temperature):
-        settle_number(options, "temperature", 0)
-
-
 def cooled(given: Temperature, search: Search, change: Array) -> tuple[Array, Array]:
     """The temperature, and the gauge: the mean size of `change` over the first steps."""
     finite = jnp.isfinite(change)
@@ -157,7 +151,7 @@ def cooled(given: Temperature, search: Search, change: Array) -> tuple[Array, Ar
     )
     if given is None:
         return gauge * _COOLING ** (search.taken / search.steps), gauge
-    return jnp.asarray(given(search.taken) if callable(given) else given, gauge.dtype), gauge
+    return jnp.asarray(scheduled(given, search.taken), gauge.dtype), gauge
 
 
 def within(

@@ -9,7 +9,12 @@ import numpy as np
 from jax import Array
 
 from simjax import random
-from simjax._checks import number_in, settle_count, settle_number
+from simjax._checks import (
+    number_in,
+    scheduled,
+    settle_count,
+    settle_number,
+)
 from simjax.solvers._space import Space
 from simjax.solvers.random_search import _walks
 from simjax.solvers.random_search._chains import ChainSearch, Trial, within
@@ -39,7 +44,7 @@ class Tested(ChainSearch):
     def _tests(self, search: Search) -> Any:
         if self.tests is None:  # any faster, and the chain could freeze anywhere
             return jnp.floor(jnp.log(search.taken + 5.0) / np.log(5) + 1e-6)
-        return self.tests(search.taken) if callable(self.tests) else self.tests
+        return scheduled(self.tests, search.taken)
 
     def _candidate(
         self, space: Space, directions: Directions, point: Array, radius: Array, key: Array

@@ -9,7 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from simjax._checks import one_of, settle_count, settle_number, whole_number
+from simjax._checks import (
+    one_of,
+    settle_count,
+    settle_number,
+    settle_number_or_function,
+    whole_number,
+)
 from simjax._keys import as_key
 from simjax.engine.compiling import compiled
 from simjax.problem import Problem, check_problem
@@ -21,7 +27,6 @@ from simjax.solvers.random_search._chains import (
     Temperature,
     Trial,
     cooled,
-    settle_temperature,
 )
 from simjax.solvers.random_search._directions import Directions
 from simjax.solvers.random_search._loop import Sampling, Search, Seen, Visit
@@ -126,7 +131,7 @@ class Particles(Lines):
     def __post_init__(self) -> None:
         super().__post_init__()
         settle_count(self, "population", 2)
-        settle_temperature(self)
+        settle_number_or_function(self, "temperature", 0)
 
     def _rows(self, size: int, directions: Directions) -> int:
         return self.population
@@ -199,7 +204,7 @@ def feasible_points(problem: Problem, key: Any, *, n: int, steps: int | None = N
         0.25
     """
     check_problem(problem)
-    if not np.isfinite([problem._low, problem._high]).all():
+    if not problem._is_bounded:
         raise ValueError("problem has an infinite bound, so no law is uniform. Give finite bounds.")
     size = len(problem._start)
     steps = whole_number("steps", 10 * size**2 + 20 if steps is None else steps, 1)

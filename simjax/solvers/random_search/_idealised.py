@@ -10,12 +10,12 @@ import jax.numpy as jnp
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
-from simjax._checks import settle_count, settle_number
+from simjax._checks import scheduled, settle_count, settle_number, settle_number_or_function
 from simjax.problem import Problem
 from simjax.solvers._base import State
 from simjax.solvers._space import Space
 from simjax.solvers.random_search import _walks
-from simjax.solvers.random_search._chains import Temperature, settle_temperature
+from simjax.solvers.random_search._chains import Temperature
 from simjax.solvers.random_search._directions import Directions
 from simjax.solvers.random_search._loop import Sampling, Search, Seen, Visit
 
@@ -78,7 +78,7 @@ class AdaptiveSearch(Sampling):
         super().__post_init__()
         for name in "better", "worse", "blind":
             settle_number(self, name, 0, 1, ends="[]")
-        settle_temperature(self)
+        settle_number_or_function(self, "temperature", 0)
         settle_number(self, "bound", -math.inf)
         settle_count(self, "batch", 1)
         if not 0 < (total := self.better + self.worse + self.blind) <= 1 + 1e-9:
@@ -101,7 +101,7 @@ class AdaptiveSearch(Sampling):
 
     def _temperature(self, last: Iterate) -> Array:
         given = self.temperature
-        return jnp.asarray(given(last.iterations) if callable(given) else given, last.value.dtype)
+        return jnp.asarray(scheduled(given, last.iterations), last.value.dtype)
 
     def _propose(self, space: Space, search: Search, key: Array, count: Array) -> tuple[Visit, Any]:
         (coin_key, point_key), last = jax.random.split(key), search.memory

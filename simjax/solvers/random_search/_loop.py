@@ -116,7 +116,7 @@ class Sampling(Solver):
                 f"solver={self.name!r} needs every coordinate to be whole. Give the problem "
                 "integer=True, or leave solver out."
             )
-        if self._needs_bounds() and not np.isfinite([problem._low, problem._high]).all():
+        if self._needs_bounds() and not problem._is_bounded:
             raise ValueError(
                 f"solver={self.name!r} samples the whole of the bounds, and some are infinite. "
                 "Give the problem finite bounds, or leave solver out."

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from simjax._checks import one_of, settle_count, true_or_false
-from simjax._keys import as_key, as_words
+from simjax._keys import as_key, as_words, numpy_generator
 from simjax.metamodels import Data, Kriging, latin_hypercube
 from simjax.metamodels._kernels import KERNELS
 from simjax.metamodels._kriging import MOST_OBSERVATIONS
@@ -23,7 +23,6 @@ from simjax.solvers.response_surface._bench import (
     Bench,
     OnBench,
     as_state,
-    free_size,
 )
 
 _MOST_POINTS = 200
@@ -94,14 +93,14 @@ class Bayesian(OnBench):
 
     def _check(self, problem: Problem) -> None:
         super()._check(problem)
-        if not np.isfinite([problem._low, problem._high]).all():
+        if not problem._is_bounded:
             raise ValueError("solver='bayesian' needs finite bounds. Give some, or use 'strong'.")
 
     def _needs_lengths(self) -> bool:
         return False
 
     def _least_budget(self, problem: Problem) -> int:
-        return self.points or 2 * free_size(problem) + 6
+        return self.points or 2 * problem._free_size + 6
 
     def _start(self, space: Space, key: Array, budget: int) -> tuple[Observations, int]:
         size = int(np.sum(space.low < space.high))
@@ -186,7 +185,7 @@ class Bayesian(OnBench):
     def _batch(
         self, bench: Bench, fit: Kriging, best: np.ndarray, count: int, key: Array
     ) -> np.ndarray:
-        generator, width = np.random.default_rng(np.asarray(as_words(key))), bench.high - bench.low
+        generator, width = numpy_generator(key), bench.high - bench.low
         seen, shape = fit.data._points, (_CANDIDATES // 3, len(best))
         leaders = fit(seen).argsort()[: max(len(seen) // 8, 2)]
         steps = (

@@ -118,7 +118,7 @@ class OnBench(Solver):
     _most_coordinates: ClassVar[int] = 16
 
     def _check(self, problem: Problem) -> None:
-        if not 0 < (size := free_size(problem)) <= self._most_coordinates:
+        if not 0 < (size := problem._free_size) <= self._most_coordinates:
             raise ValueError(
                 f"solver={self.name!r} takes 1 to {self._most_coordinates} coordinates that are "
                 f"free to move, and x0 has {size}. Use 'trust-region' or 'sa'."
@@ -129,11 +129,6 @@ class OnBench(Solver):
 
     def _best(self, search: Any) -> Array:
         return search.point
-
-
-def free_size(problem: Problem) -> int:
-    """How many coordinates the bounds leave free."""
-    return int((problem._low < problem._high).sum())
 
 
 def as_state(space: Space, *numbers: Any) -> list[np.ndarray]:

@@ -19,7 +19,6 @@ from simjax.solvers.response_surface._bench import (
     OnBench,
     as_state,
     exceeds,
-    free_size,
 )
 
 _FIRST_RADIUS = 0.25  # in natural lengths
@@ -65,7 +64,7 @@ class LocalDesigns(OnBench):
         return max(len(layout(size, True)) + 2, len(layout(size, False)) + _LINE_STEPS + 1)
 
     def _least_budget(self, problem: Problem) -> int:
-        return 2 * (self.replications or 2) * self._widest_step(free_size(problem))
+        return 2 * (self.replications or 2) * self._widest_step(problem._free_size)
 
     def _first_size(self, space: Space, budget: int) -> int:
         each = budget / self._widest_step(int(np.sum(space.low < space.high)))

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import special
 
 from simjax._checks import number_in, whole_number
-from simjax._keys import as_key, as_words
+from simjax._keys import as_key, numpy_generator
 from simjax._rows import Draws
 from simjax.constraints import Mean
 from simjax.metamodels import fractional_factorial
@@ -87,7 +87,7 @@ def tested(bench: Bench, point: np.ndarray, radius: Any, n: int, risk: float) ->
         return Optimality("infeasible", binding, 0.0 * binding, np.full(size, np.nan))
     slopes = np.einsum("pro,pc->roc", rows, design) / len(design)  # for each replication
     sizes, axes = np.linalg.eigh(np.atleast_2d(np.cov(slopes.reshape(n, -1).T)) / n)
-    generator = np.random.default_rng(np.asarray(as_words(bench.key)))
+    generator = numpy_generator(bench.key)
     scatter = generator.standard_normal((_RESAMPLES, len(sizes))) * np.sqrt(sizes.clip(0)) @ axes.T
     scatter *= np.sqrt((n - 1) / generator.chisquare(n - 1, (_RESAMPLES, 1)))
     draws = slopes.mean(0) + np.vstack([0 * scatter[:1], scatter]).reshape(-1, *slopes.shape[1:])
