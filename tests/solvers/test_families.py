@@ -12,7 +12,7 @@ from scipy import stats
 import simjax as sj
 from simjax.solvers.parts import Family, Permutation
 from tests.helpers import FALSE_ALARM
-from tests.searches import assert_mean, ramp, traced
+from tests.searches import assert_mean, ramp, table, traced
 
 
 def peak(x, key):
@@ -168,3 +168,8 @@ class Misshapen(Exponential):
 def test_a_family_that_does_not_fit_is_named(family, message):
     with pytest.raises(ValueError, match=message):
         sj.solvers.CE(family=family).init(ramp(np.ones(2), 0, (0, 2)), 0, budget=999)
+
+
+def test_stochastic_averaging_takes_the_categorical_family():
+    solver = sj.solvers.MARSSA(family="categorical")
+    assert sj.solve(table([3, 1, 0, 2], 1.0), 0, solver=solver, budget=5000).x == 2

@@ -189,3 +189,9 @@ def test_pytrees_maximising_fixed_coordinates_and_nan_regions_in_float64(solver)
 def test_bad_input_is_named(call, message):
     with pytest.raises((TypeError, ValueError), match=message):
         call()
+
+
+def test_kriging_takes_gradients_only_where_the_code_shows_them_valid():
+    jumping = sj.Problem(lambda x, key: 1.0 * (sj.random.uniform(key) < x), 0.5, (0, 1))
+    states = [sj.solvers.Bayesian().init(each, 0, budget=99) for each in (bowl()[0], jumping)]
+    assert [state.search.means.shape[1] for state in states] == [3, 1]
