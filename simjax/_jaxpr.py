@@ -3,7 +3,7 @@
 import math
 import os
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -16,6 +16,7 @@ from jax.interpreters import ad, batching, mlir
 
 Jaxpr = Any  # open or closed: one class in JAX 0.12, two in 0.10
 Equation = Any
+Kind = TypeVar("Kind", bound=type)
 
 JAX_FOLDER = os.path.dirname(jax.__file__) + os.sep
 CALLS = frozenset({"jit", "closed_call", "core_call", "call"})
@@ -218,3 +219,10 @@ def define_primitive(
     ad.primitive_jvps[primitive] = differentiate
     batching.primitive_batchers[primitive] = batch
     return primitive
+
+
+def pytree_node(kind: Kind) -> Kind:
+    """Register a class by its `_flatten` and `_unflatten`, which thus need not be public."""
+    methods: Any = kind
+    jax.tree_util.register_pytree_node(kind, methods._flatten, methods._unflatten)
+    return kind

@@ -7,6 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from simjax._checks import true_or_false
+
 _PIVOTS_FOR_EACH = 20  # row and column, at the most
 _OPTIMAL, _INFEASIBLE, _RUNNING = range(3)
 
@@ -20,9 +22,9 @@ class Optimum(NamedTuple):
 
 
 def linear_program(
-    gains: Any, matrix: Any, limits: Any, *, upper: Any = np.inf, maximize: bool = True
+    costs: Any, matrix: Any, limits: Any, *, upper: Any = np.inf, maximize: bool = False
 ) -> Optimum:
-    """The best `gains @ y` with `matrix @ y <= limits` and `0 <= y <= upper`, inside a model.
+    """The least `costs @ y` with `matrix @ y <= limits` and `0 <= y <= upper`, inside a model.
 
     Choose it for recourse: what is decided once the randomness is known. It returns the `value`,
     the `solution` y, and the `prices`, which are the value's slopes in the limits. The value's
@@ -35,29 +37,29 @@ def linear_program(
     section 2, for the gradient; Dantzig's (1963) self-dual simplex method.
 
     Args:
-        gains: What a unit of each y adds to the value.
+        costs: What a unit of each y adds to the value.
         matrix: A row for each limit, and a column for each y.
         limits: One for each row; infinite where there is none.
         upper: A bound on each y, or one for all.
-        maximize: Seek the largest value. With False, `gains` are costs.
+        maximize: Seek the largest value, so that `costs` are gains.
 
     Example:
         >>> import simjax as sj
-        >>> best = sj.linear_program([3, 2], [[1, 0], [1, 1]], [4, 10], upper=[7, 9])
+        >>> best = sj.linear_program([3, 2], [[1, 0], [1, 1]], [4, 10], upper=[7, 9], maximize=True)
         >>> print(best.value, best.solution, best.prices)
         24.0 [4. 6.] [1. 2.]
     """
-    given = [jnp.asarray(each) for each in (gains, matrix, limits, upper)]
-    gains, matrix, limits, upper = (each.astype(jnp.result_type(float, *given)) for each in given)
-    if matrix.ndim != 2 or (limits.shape + gains.shape) != matrix.shape or not gains.size:
+    given = [jnp.asarray(each) for each in (costs, matrix, limits, upper)]
+    costs, matrix, limits, upper = (each.astype(jnp.result_type(float, *given)) for each in given)
+    if matrix.ndim != 2 or (limits.shape + costs.shape) != matrix.shape or not costs.size:
         raise ValueError(
-            f"matrix has the shape {matrix.shape}, limits {limits.shape} and gains {gains.shape}. "
-            "Give matrix a row for each limit and a column for each gain. For many, use jax.vmap."
+            f"matrix has the shape {matrix.shape}, limits {limits.shape} and costs {costs.shape}. "
+            "Give matrix a row for each limit and a column for each cost. For many, use jax.vmap."
         )
-    if upper.shape not in ((), gains.shape):
-        raise ValueError(f"upper has the shape {upper.shape}. Give one number, or {gains.size}.")
-    sign = 1 if maximize else -1
-    program = sign * gains, matrix, limits, jnp.broadcast_to(upper, gains.shape)
+    if upper.shape not in ((), costs.shape):
+        raise ValueError(f"upper has the shape {upper.shape}. Give one number, or {costs.size}.")
+    sign = 1 if true_or_false("maximize", maximize) else -1
+    program = sign * costs, matrix, limits, jnp.broadcast_to(upper, costs.shape)
     # The compiler drops whichever of these two is not used.
     _, solution, prices = _simplex(*lax.stop_gradient(program))
     return Optimum(sign * _optimal_value(*program), solution, sign * prices[: len(limits)])

@@ -8,6 +8,7 @@ import numpy as np
 
 from simjax import _format
 from simjax._checks import true_or_false
+from simjax._jaxpr import pytree_node
 from simjax.constraints._stochastic import Stochastic
 from simjax.demands import Demands, Judged
 from simjax.engine.bounds import check_order, flat_bounds
@@ -19,7 +20,7 @@ from simjax.risk import Expectation, Risk, WorstCase
 __all__ = ["Problem"]
 
 
-@jax.tree_util.register_pytree_node_class
+@pytree_node
 class Problem:
     """Find the `x` that minimises, or maximises, the expected output of `model(x, key)`.
 
@@ -136,12 +137,12 @@ class Problem:
             )
         return point
 
-    def tree_flatten(self) -> tuple[tuple, tuple]:
+    def _flatten(self) -> tuple[tuple, tuple]:
         children = (self._flat, self._start, self._low, self._high, self._region)
         return children, (self._maximize, self._objective, self._demands)
 
     @classmethod
-    def tree_unflatten(cls, fixed: tuple, children: tuple) -> "Problem":
+    def _unflatten(cls, fixed: tuple, children: tuple) -> "Problem":
         problem = object.__new__(cls)
         problem._flat, problem._start, problem._low, problem._high, problem._region = children
         problem._maximize, problem._objective, problem._demands = fixed

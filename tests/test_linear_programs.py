@@ -17,7 +17,7 @@ SHAPES = [(10,), (5, 10), (5,), (10,)]
 @jax.vmap
 def solved(gains, matrix, limits, upper):
     def value(*program):
-        best = sj.linear_program(*program[:3], upper=program[3])
+        best = sj.linear_program(*program[:3], upper=program[3], maximize=True)
         return best.value, best
 
     slopes, best = jax.grad(value, (0, 1, 2, 3), has_aux=True)(gains, matrix, limits, upper)
@@ -96,7 +96,7 @@ def test_it_agrees_with_highs(kind, wide, count):
 
 def newsvendor(technology, capacity, key):
     demand = sj.random.gamma(key, 2.0, scale=[5.0, 10.0])
-    best = sj.linear_program([3, 2], technology, capacity, upper=demand)
+    best = sj.linear_program([3, 2], technology, capacity, upper=demand, maximize=True)
     return {"profit": best.value - capacity.sum(), "sales": best.solution[0]}
 
 
@@ -111,7 +111,8 @@ def shared(capacity, key):
     levels = sj.random.gaussian_copula(key, 0.5)
     demand = sj.random.quantile(sj.random.gamma, levels, 2.0, scale=[5.0, 10.0])
     return (
-        sj.linear_program([3, 2], [[1, 0], [1, 1]], capacity, upper=demand).value - capacity.sum()
+        sj.linear_program([3, 2], [[1, 0], [1, 1]], capacity, upper=demand, maximize=True).value
+        - capacity.sum()
     )
 
 
@@ -129,9 +130,7 @@ def test_the_solution_s_gradient_is_not_trusted():
 
 
 def test_costs_nan_and_wrong_shapes():
-    cheapest = jax.jit(
-        lambda need: sj.linear_program([2, 3], [[-1, -1]], -need, upper=4, maximize=False)
-    )
+    cheapest = jax.jit(lambda need: sj.linear_program([2, 3], [[-1, -1]], -need, upper=4))
     assert [float(cheapest(jnp.array([need])).value) for need in (5.0, 9.0)] == [11, np.inf]
     assert cheapest(jnp.array([5.0])).prices == -3
     assert np.isnan(cheapest(jnp.array([np.nan])).value)

@@ -205,9 +205,9 @@ class Staged(Route):
 
     def _local(self, findings: Findings) -> Solver:
         if findings.gradient <= Gradient.TESTED:
-            return solvers.QuasiNewton(_trusts_ipa=True, _sized_for=self.budget // 2)
+            return solvers.QuasiNewton()._with(_trusts_ipa=True, _sized_for=self.budget // 2)
         sized = self.budget // 4 if self._is_wide else None
-        return solvers.TrustRegion(common_keys=bool(findings.paired), _sized_for=sized)
+        return solvers.TrustRegion(common_keys=bool(findings.paired))._with(_sized_for=sized)
 
     def incumbent(self, leg: Leg, findings: Findings) -> np.ndarray | None:
         challenged = leg.number == _WIDE and self._plan == _AMPLE and findings.paired

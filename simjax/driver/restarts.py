@@ -13,7 +13,7 @@ from simjax.selection._halving import halved, most_finalists
 from simjax.solvers._base import Phase, Solver, State
 from simjax.solvers.random_search._hit_and_run import scattered
 
-MOST_RESTARTS = 1000
+MOST_STARTS = 1000
 _LEGS = 4  # more than any one search has
 _FINALISTS, _FINALISTS_OF_EACH = 64, 32
 

@@ -14,7 +14,7 @@ from simjax.driver import default
 from simjax.driver.checkpoint import Checkpoint
 from simjax.driver.files import FilePath
 from simjax.driver.progress import progress_bar
-from simjax.driver.restarts import MOST_RESTARTS, Restarted, closing_calls
+from simjax.driver.restarts import MOST_STARTS, Restarted, closing_calls
 from simjax.driver.result import Nonfinite, Result, Status
 from simjax.driver.route import OneSolver, Route, from_point
 from simjax.driver.run import Run
@@ -56,7 +56,7 @@ def solve(
     evaluations: int | None = None,
     checkpoint: FilePath | None = None,
     progress: bool | None = None,
-    restarts: int = 0,
+    starts: int = 1,
     cleanup: float | None = None,
 ) -> Result:
     """Search for the problem's best decision, then estimate its value on fresh replications.
@@ -75,10 +75,11 @@ def solve(
             resumes from it, and ends exactly as it would have without a break.
         progress: Show a bar on standard error. By default, on long runs at a terminal or in a
             notebook.
-        restarts: How many more searches share the budget, each from a random feasible point.
+        starts: How many searches share the budget: one from x0, and the rest from random feasible
+            points.
         cleanup: The share of the budget for a last selection among the best points found, on
             common keys. By default it is 0.2 for the random searches that do not settle by
-            themselves, 0.1 for any other after restarts, and else 0.
+            themselves, 0.1 for any other with several starts, and else 0.
 
     Example:
         >>> import jax.numpy as jnp
@@ -92,7 +93,7 @@ def solve(
     if is_tracing():
         raise TypeError("solve cannot run under jit or vmap. There, loop over a solver's step.")
     check_problem(problem)
-    key, route = as_key(key), route_for(problem, as_solver(solver), budget, restarts, cleanup)
+    key, route = as_key(key), route_for(problem, as_solver(solver), budget, starts, cleanup)
     budget = route.budget
     if evaluations is not None:
         evaluations = whole_number("evaluations", evaluations, 2, NEEDS_TWO)
@@ -131,20 +132,20 @@ def route_for(
     problem: Problem,
     solver: solvers.Solver | None,
     budget: Any,
-    restarts: Any = 0,
+    starts: Any = 1,
     cleanup: Any = None,
 ) -> Route:
     """The search by this solver, or else the default one, once the arguments are checked."""
-    once, restarts = _one_search(problem, solver, budget), whole_number("restarts", restarts, 0)
-    if restarts > MOST_RESTARTS:
-        raise ValueError(f"restarts={restarts} is too many. Use {MOST_RESTARTS} or fewer.")
+    once, restarts = _one_search(problem, solver, budget), whole_number("starts", starts, 1) - 1
+    if restarts >= MOST_STARTS:
+        raise ValueError(f"starts={starts} is too many. Use {MOST_STARTS} or fewer.")
     if cleanup is None:
         cleanup = max(solver._cleanup if solver else 0, _CLEANUP_AFTER_RESTARTS * (restarts > 0))
     if not number_in("cleanup", cleanup, 0, 1, ends="[)") and not restarts:
         return once
     if not problem._demands.is_plain:
         raise ValueError(
-            "restarts and cleanup compare means, so they take no risk objective and no constraint "
+            "starts and cleanup compare means, so they take no risk objective and no constraint "
             "on an output. Leave them out, and solve from several x0."
         )
     least = (restarts + 1) * (solver or default.least_needy(problem))._fewest_calls(problem)

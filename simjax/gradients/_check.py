@@ -120,7 +120,7 @@ def check_gradient(
         call.objective, call.setting.point, call.key
     )
 
-    found = summarize(IPA().task(call.objective, call.setting), call.key, n)
+    found = summarize(IPA()._task(call.objective, call.setting), call.key, n)
     if np.isnan(found.mean[0]):
         found.warn_of_nonfinite()
     unravel = call.objective.layout.unravel
@@ -161,7 +161,7 @@ def _reverse_mode_leaks(call: Request) -> bool:
     """Whether `jax.grad` would give NaN, although forward mode does not."""
     if "while" in call.objective.model.program.primitives:
         return False
-    task = IPA("reverse").task(call.objective, call.setting)
+    task = IPA("reverse")._task(call.objective, call.setting)
     found = summarize(task, call.key, _choice.pilot_size(call.n))
     return only_slopes_failed(found)
 

@@ -71,7 +71,7 @@ def autodiff_failure(objective: Objective, setting: Setting) -> str | None:
     if objective.output in known:
         return None
     try:
-        plan(IPA().task(objective, setting))  # a trace, which running IPA would need anyway
+        plan(IPA()._task(objective, setting))  # a trace, which running IPA would need anyway
     except (NotImplementedError, TypeError, ValueError) as error:
         return f"JAX cannot differentiate the model ({str(error).splitlines()[0]})."
     known.add(objective.output)
@@ -124,7 +124,7 @@ def refuse_if_invalid(estimator: Estimator, objective: Objective, point: Any, ke
     """Raise if an estimator that holds the draws still would be wrong."""
     if not isinstance(estimator, ScoreFunction | WeakDerivative):
         return
-    obstacle = estimator.obstacle(objective) or shared_key(objective, point, key)
+    obstacle = estimator._obstacle(objective) or shared_key(objective, point, key)
     if obstacle:
         raise ValueError(f"Method {estimator.name!r} cannot be used: {obstacle}. Use 'auto'.")
 
@@ -137,7 +137,7 @@ def shared_key(objective: Objective, point: Any, key: Array) -> str | None:
 
 def law_estimators(objective: Objective, point: Any, key: Array) -> tuple[list[Estimator], str]:
     """Those of the score function and weak derivatives that are valid; if neither is, why."""
-    obstacles = {each: each.obstacle(objective) for each in (ScoreFunction(), WeakDerivative())}
+    obstacles = {each: each._obstacle(objective) for each in (ScoreFunction(), WeakDerivative())}
     valid: list[Estimator] = [each for each, obstacle in obstacles.items() if obstacle is None]
     obstacle = obstacles[WeakDerivative()] if not valid else shared_key(objective, point, key)
     if obstacle or not moving_draws(objective):
@@ -214,7 +214,7 @@ def without_ipa(why: str, objective: Objective, setting: Setting, key: Array, n:
         setting = with_baseline(objective, setting, replication_key(key, 0), n)
     costs, pilots = {}, []
     for estimator in valid:
-        task = estimator.task(objective, setting)
+        task = estimator._task(objective, setting)
         found = summarize(task, replication_key(key, 1), pilot_size(n))
         if not found.nonfinite:
             pilots.append(found)

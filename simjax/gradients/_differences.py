@@ -38,7 +38,7 @@ def over(function: Callable[[Array], Any], count: int) -> Any:
 class Differences(Estimator):
     """The options that all difference estimators share."""
 
-    perturbs = True
+    _perturbs = True
     step: float | None = None
     common_keys: bool = True
 
@@ -94,10 +94,10 @@ class FiniteDifferences(Differences):
     name = "fd"
     central: bool = True
 
-    def calls(self, objective: Objective) -> int:
+    def _calls(self, objective: Objective) -> int:
         return 2 * objective.layout.size if self.central else objective.layout.size + 1
 
-    def sample(self, objective: Objective, setting: Setting, keys: Array) -> tuple[Array, Array]:
+    def _sample(self, objective: Objective, setting: Setting, keys: Array) -> tuple[Array, Array]:
         point, size = setting.point, objective.layout.size
         below, above = window(setting)
         if not self.central:  # step back only where there is more room behind
@@ -137,10 +137,10 @@ class SimultaneousPerturbation(Differences):
 
     name = "sp"
 
-    def calls(self, objective: Objective) -> int:
+    def _calls(self, objective: Objective) -> int:
         return 2
 
-    def sample(self, objective: Objective, setting: Setting, keys: Array) -> tuple[Array, Array]:
+    def _sample(self, objective: Objective, setting: Setting, keys: Array) -> tuple[Array, Array]:
         below, above = (end[:, None] for end in window(setting))
         own_keys = side_keys(keys, OWN_USE)
         up = across(lambda key: random.bernoulli(key, 0.5, shape=len(below)), own_keys)
@@ -173,10 +173,10 @@ class RandomDirections(Differences):
 
     name = "random-directions"
 
-    def calls(self, objective: Objective) -> int:
+    def _calls(self, objective: Objective) -> int:
         return 2
 
-    def sample(self, objective: Objective, setting: Setting, keys: Array) -> tuple[Array, Array]:
+    def _sample(self, objective: Objective, setting: Setting, keys: Array) -> tuple[Array, Array]:
         point, low, high, step = (each[:, None] for each in setting[:4])
         own_keys = side_keys(keys, OWN_USE)
         direction = across(lambda key: random.normal(key, 0 * setting.point), own_keys)

@@ -26,28 +26,28 @@ class Estimator(abc.ABC):
     """A rule that turns one key into one draw of a gradient. Subclasses hold only options."""
 
     name: ClassVar[str]
-    perturbs: ClassVar[bool] = False  # if so, its values come from beside the point
+    _perturbs: ClassVar[bool] = False  # if so, its values come from beside the point
 
     def __init_subclass__(cls) -> None:
         jax.tree_util.register_static(cls)
 
     @property
-    def needs_baseline(self) -> bool:
-        """Whether `sample` reads the setting's baseline."""
+    def _needs_baseline(self) -> bool:
+        """Whether `_sample` reads the setting's baseline."""
         return False
 
-    def obstacle(self, objective: Objective) -> str | None:
+    def _obstacle(self, objective: Objective) -> str | None:
         """Why the model's code rules this estimator out, if it does."""
         return None
 
-    def calls(self, objective: Objective) -> int:
+    def _calls(self, objective: Objective) -> int:
         """Model calls for each replication."""
         return 1
 
     @abc.abstractmethod
-    def sample(self, objective: Objective, setting: Setting, keys: Array) -> tuple[Array, Array]:
+    def _sample(self, objective: Objective, setting: Setting, keys: Array) -> tuple[Array, Array]:
         """For each key, on the last axis, the objective's value and its gradient."""
 
-    def task(self, objective: Objective, setting: Setting) -> Partial:
-        """`sample` as a task for the engine."""
-        return Partial(type(self).sample, self, objective, setting)
+    def _task(self, objective: Objective, setting: Setting) -> Partial:
+        """`_sample` as a task for the engine."""
+        return Partial(type(self)._sample, self, objective, setting)

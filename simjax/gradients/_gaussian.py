@@ -38,10 +38,10 @@ class GaussianSmoothing(Differences):
     name = "gaussian-smoothing"
     central = False
 
-    def calls(self, objective: Objective) -> int:
+    def _calls(self, objective: Objective) -> int:
         return 2
 
-    def sample(self, objective: Objective, setting: Setting, keys: Array) -> tuple[Array, Array]:
+    def _sample(self, objective: Objective, setting: Setting, keys: Array) -> tuple[Array, Array]:
         point, low, high, step = (each[:, None] for each in setting[:4])
         own_keys = side_keys(keys, OWN_USE)
         direction = across(lambda key: random.normal(key, 0 * setting.point), own_keys)

@@ -116,7 +116,7 @@ def gradient(
         found, stderr = run_estimator(choice.estimator, call, chunk_size)
 
     estimator, unravel = choice.estimator, call.objective.layout.unravel
-    advice = " Differences run it beside x: give bounds." if estimator.perturbs else ""
+    advice = " Differences run it beside x: give bounds." if estimator._perturbs else ""
     found.warn_of_nonfinite("output or gradient", advice)
     counts = {"n": call.n, "nonfinite": found.nonfinite, "degrees_of_freedom": freedom(found)}
     value = Estimate(found.mean[0], found.stderr[0], **counts)
@@ -124,7 +124,7 @@ def gradient(
         unravel(found.mean[1]),
         unravel(stderr),
         method=Method(estimator.name, choice.reason),
-        value=None if estimator.perturbs else value,
+        value=None if estimator._perturbs else value,
         **counts,
     )
 
@@ -139,7 +139,7 @@ def run_estimator(
 ) -> tuple[Summary, Any]:
     """The values and gradients, and the gradient's standard error with any known bias in it."""
     objective, setting, bias = call.objective, call.setting, None
-    if estimator.needs_baseline:
+    if estimator._needs_baseline:
         setting = _choice.with_baseline(objective, setting, call.pilot_key(1), call.n)
     if isinstance(estimator, Differences):
         steps, bias = (estimator.step, None) if estimator.step else _pilot_steps(estimator, call)
@@ -148,7 +148,7 @@ def run_estimator(
         )
 
     def task(model: Model) -> Partial:
-        return estimator.task(objective.of(model), setting)
+        return estimator._task(objective.of(model), setting)
 
     found = summarize_under(call.scheme, task, objective.model, call.key, call.n, chunk_size)
     if bias is None:

@@ -58,7 +58,7 @@ class _Slope:
 
     def values(self, point: Array, keys: Array) -> Array:
         setting = self.setting._replace(point=point)
-        return self.estimator.sample(self.objective, setting, keys)[1][self.entry]
+        return self.estimator._sample(self.objective, setting, keys)[1][self.entry]
 
 
 def hessian(
@@ -99,7 +99,7 @@ def hessian(
         inner = _choice.plain_ipa(None, flat, setting) or _choice.choose(
             None, flat, setting, call.pilot_key(3), call.n
         )
-        if inner.estimator.perturbs:
+        if inner.estimator._perturbs:
             raise ValueError(
                 f"Second derivatives need an unbiased gradient, but {inner.reason} Remove the jump "
                 "with sj.random.cdf or sj.gradients.smooth_indicator."
@@ -116,7 +116,7 @@ def hessian(
                 "Method 'score' cannot be used: x's direct effect has kinks. Use 'auto'."
             )
 
-    if method == "score" or (inner and inner.estimator.needs_baseline):
+    if method == "score" or (inner and inner.estimator._needs_baseline):
         setting = _choice.with_baseline(flat, setting, call.pilot_key(4), call.n)
     if inner and method == "fd":
         found, mean, stderr = _differenced(inner.estimator, call._replace(setting=setting))

@@ -46,7 +46,7 @@ class IPA(Estimator):
         if self.mode is not None:
             one_of("mode", self.mode, ("forward", "reverse"))
 
-    def sample(self, objective: Objective, setting: Setting, keys: Array) -> tuple[Array, Array]:
+    def _sample(self, objective: Objective, setting: Setting, keys: Array) -> tuple[Array, Array]:
         program = objective.model.program
         return differentiate(objective.__call__, program, setting.point, keys, self.mode)
 

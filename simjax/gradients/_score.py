@@ -63,15 +63,15 @@ class ScoreFunction(Estimator):
     baseline: bool = True
 
     @property
-    def needs_baseline(self) -> bool:
+    def _needs_baseline(self) -> bool:
         return self.baseline
 
-    def obstacle(self, objective: Objective) -> str | None:
+    def _obstacle(self, objective: Objective) -> str | None:
         for draw in moving_draws(objective):
             for parameter in set(draw.moving) & set(draw.law.edges):
                 return f"x moves the support of {draw.spot}, through its parameter {parameter}"
         return common_obstacle(objective)
 
-    def sample(self, objective: Objective, setting: Setting, keys: Array) -> tuple[Array, Array]:
+    def _sample(self, objective: Objective, setting: Setting, keys: Array) -> tuple[Array, Array]:
         path = weighted_path(objective, setting.baseline if self.baseline else 0)
         return differentiate(path, objective.model.program, setting.point, keys)

@@ -44,7 +44,7 @@ def choose_for_search(
     _choice.refuse_impossible_ipa(asked, objective, setting)
     if asked is not None and not isinstance(asked, IPA):
         _choice.refuse_if_invalid(asked, objective, setting.point, key)
-        return Choice(asked), 0 if asked.perturbs else key_reuse.REPLICATIONS
+        return Choice(asked), 0 if asked._perturbs else key_reuse.REPLICATIONS
     if asked is None and (failure := _choice.autodiff_failure(objective, setting)):
         return Choice(_differences(objective, budget), failure), 0
     if not facts.jumps and (asked or not facts.leaks):

@@ -94,9 +94,9 @@ class WeakDerivative(Estimator):
             hahn_jordan(law, parameter) if self.form == "hahn-jordan" else law.weak.get(parameter)
         )
 
-    def obstacle(self, objective: Objective) -> str | None:
+    def _obstacle(self, objective: Objective) -> str | None:
         if self.form == "same-support":
-            return ScoreFunction().obstacle(objective)
+            return ScoreFunction()._obstacle(objective)
         for draw in moving_draws(objective):
             for parameter in draw.moving:
                 if self._rule(draw.law, parameter) is None:
@@ -108,15 +108,15 @@ class WeakDerivative(Estimator):
         wanted = self.draws or _MOST_DRAWS_BY_DEFAULT
         return wanted if total is None else min(wanted, total)
 
-    def calls(self, objective: Objective) -> int:
+    def _calls(self, objective: Objective) -> int:
         if self.form == "same-support":
             return 1
         return 1 + 2 * self._changed(objective) + (slot_count(objective) is None)
 
-    def sample(self, objective: Objective, setting: Setting, keys: Array) -> tuple[Array, Array]:
+    def _sample(self, objective: Objective, setting: Setting, keys: Array) -> tuple[Array, Array]:
         point, changed = setting.point, self._changed(objective)
         if self.form == "same-support" or changed == 0:
-            return ScoreFunction(baseline=False).sample(objective, setting, keys)
+            return ScoreFunction(baseline=False)._sample(objective, setting, keys)
 
         def run(act: Callable, point: Array, key: Array) -> tuple[Any, Array]:
             start = (jnp.int32(0), jnp.zeros((), point.dtype))

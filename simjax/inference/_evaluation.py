@@ -39,8 +39,8 @@ def evaluate(problem: Problem, x: Any, key: Any, *, n: int, level: float = 0.95)
         >>> import simjax as sj
         >>> def stock(order, key):
         ...     return {"cost": order, "short": sj.random.uniform(key) - order}
-        >>> level = sj.constraints.Chance("short", at_most=0, probability=0.9)
-        >>> problem = sj.Problem(stock, 0.5, objective="cost", constraints=[level])
+        >>> fill = sj.constraints.Chance("short", at_most=0, probability=0.9)
+        >>> problem = sj.Problem(stock, 0.5, objective="cost", constraints=[fill])
         >>> [sj.inference.evaluate(problem, x, 0, n=10_000).feasible for x in (0.88, 0.92)]
         [False, True]
     """

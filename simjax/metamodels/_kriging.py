@@ -54,6 +54,8 @@ class Kriging(Surface):
         4.7
     """
 
+    _warm: np.ndarray | None = None  # the logs that an earlier fit found
+    _refits = True
     _trend: np.ndarray
     _unknown: list[np.ndarray]  # the shape of the values' noise and the slopes', where unknown
 
@@ -67,8 +69,6 @@ class Kriging(Surface):
         variance: float | None = None,
         mean: float | None = None,
         step: Any = None,
-        _warm: np.ndarray | None = None,  # the logs that an earlier fit found
-        _refit: bool = True,
     ) -> None:
         super().__init__(data)
         usual = "unused" if data._gradients is None else "direct"
@@ -91,7 +91,9 @@ class Kriging(Surface):
         self._freedom = (
             len(self._observed) - np.isnan(logs).sum() - 1 if np.isnan(logs).any() else 10**6
         )
-        self._logs = self._likeliest(logs, _warm) if _refit or _warm is None else _warm
+        self._logs = (
+            self._warm if self._warm is not None and not self._refits else self._likeliest(logs)
+        )
         self._lengths, self._variance = np.exp(self._logs[:size]), np.exp(self._logs[size])
         self.lengths, self.variance = self._lengths * self._reach, self._variance * self._unit**2
         self._process = Conditioned(self._covariance(self._logs), self._trend, self._observed)
@@ -180,8 +182,8 @@ class Kriging(Surface):
         slopes[size:] = [(sensitivity * each).sum() for each in parts]
         return 2 * np.log(np.diag(factor[0])).sum() + misses @ weights, slopes[free]
 
-    def _likeliest(self, logs: np.ndarray, warm: np.ndarray | None) -> np.ndarray:
-        free, size = np.isnan(logs), len(logs) - 3
+    def _likeliest(self, logs: np.ndarray) -> np.ndarray:
+        free, size, warm = np.isnan(logs), len(logs) - 3, self._warm
         if not free.any():
             return logs
         limits = _LIMITS.repeat([size, 1, 2], 0)
@@ -236,3 +238,11 @@ class Kriging(Surface):
     def leave_one_out(self) -> np.ndarray:
         """Each point's mean, less its prediction from all other observations."""
         return self._unit * self._process.left_out()[: len(self._cube)]
+
+
+class WarmKriging(Kriging):
+    """A search's fit, which sets out from the last one's constants, or just keeps them."""
+
+    def __init__(self, data: Data, kernel: str, logs: np.ndarray, refits: bool) -> None:
+        self._warm, self._refits = logs, refits
+        super().__init__(data, kernel=kernel)

@@ -136,7 +136,7 @@ def final_values(
     return ax
 
 
-def front(found: Front, *, objectives: Sequence[str] | None = None, ax: Any = None) -> Any:
+def front(result: Front, *, objectives: Sequence[str] | None = None, ax: Any = None) -> Any:
     """A Pareto front, with 95% intervals in both directions.
 
     `objectives` names the two to show; by default the first two.
@@ -151,20 +151,20 @@ def front(found: Front, *, objectives: Sequence[str] | None = None, ax: Any = No
         >>> sj.plot.front(found).get_ylabel()
         'yield (higher is better)'
     """
-    check_kind("found", found, Front, "sj.objectives.pareto_front")
-    names = list(found.objectives)[:2] if objectives is None else objectives
+    check_kind("result", result, Front, "sj.objectives.pareto_front")
+    names = list(result.objectives)[:2] if objectives is None else objectives
     if isinstance(names, str) or len(names) != 2:
-        raise ValueError(f"objectives must name two of {list(found.objectives)}, not {names!r}.")
-    across, up = (found.values[one_of("objective", name, found.objectives)] for name in names)
+        raise ValueError(f"objectives must name two of {list(result.objectives)}, not {names!r}.")
+    across, up = (result.values[one_of("objective", name, result.objectives)] for name in names)
     ax, reaches = axes_of(ax), [each.ci()[1] - each.mean for each in (up, across)]
     ax.errorbar(across.mean, up.mean, *reaches, fmt="o", capsize=2, markersize=4)
     better = {"min": "lower", "max": "higher"}
-    labels = [literal(f"{name} ({better[found.objectives[name]]} is better)") for name in names]
+    labels = [literal(f"{name} ({better[result.objectives[name]]} is better)") for name in names]
     ax.set(xlabel=labels[0], ylabel=labels[1], title="Pareto front")
     return ax
 
 
-def regret(*found: Regret, ax: Any = None) -> Any:
+def regret(*results: Regret, ax: Any = None) -> Any:
     """Bandit policies' regret over the rounds, with 95% intervals.
 
     Example:
@@ -172,10 +172,10 @@ def regret(*found: Regret, ax: Any = None) -> Any:
         >>> sj.plot.regret(sj.sequential.play([0.2, 0.8], 0, rounds=500, policy="ucb")).get_ylabel()
         'Regret'
     """
-    for each in found or [None]:
+    for each in results or [None]:
         check_kind("each argument", each, Regret, "sj.sequential.play")
     ax = axes_of(ax)
-    for each in found:
+    for each in results:
         rounds = np.arange(len(each.curve.mean)) + 1
         (line,) = ax.plot(rounds, each.curve.mean, label=each.policy)
         ax.fill_between(rounds, *each.curve.ci(), color=line.get_color(), **BAND)

@@ -26,8 +26,8 @@ def _check_law(law: Any) -> None:
     one_of("one-dimensional law", law.__name__, _LAWS.split())
 
 
-def quantile(law: Callable[..., Any], level: Any, *parameters: Any, **named: Any) -> Array:
-    """The value below which a share `level` of a law's draws fall: its inverse distribution.
+def quantile(law: Callable[..., Any], probability: Any, *parameters: Any, **named: Any) -> Array:
+    """The value that a draw stays at or below with this probability: the inverse distribution.
 
     `law` is one of this module's one-dimensional laws, and its parameters follow as they would
     after a key. Choose it to give a copula its marginals, or to truncate a law. Continuous
@@ -38,13 +38,13 @@ def quantile(law: Callable[..., Any], level: Any, *parameters: Any, **named: Any
     11.96
     """
     _check_law(law)
-    share = real_array("quantile", "level", level)
+    share = real_array("quantile", "probability", probability)
     possible = (share >= 0) & (share <= 1)
     if isinstance(share, np.ndarray) and not np.all(possible):
         raise ValueError(
-            f"sj.random.quantile: level must be from 0 to 1, not {_format.numbers(share)}."
+            f"sj.random.quantile: probability must be from 0 to 1, not {_format.numbers(share)}."
         )
-    dtype = real_dtype(level)
+    dtype = real_dtype(probability)
     below, above = (jnp.where(possible, jnp.asarray(p, dtype), jnp.nan) for p in (share, 1 - share))
     return law(level_from(below, above), *parameters, **named)
 

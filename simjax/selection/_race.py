@@ -26,7 +26,7 @@ class Winner(NamedTuple):
     clearly: bool
 
 
-def race(problem: Problem, candidates: Sequence[Any], key: Any, *, budget: int) -> Winner:
+def race(problem: Problem, alternatives: Sequence[Any], key: Any, *, budget: int) -> Winner:
     """Pick the best of a few decisions, within a budget of model calls.
 
     All run on the same keys, a batch at a time. One that falls clearly behind, by a paired t test,
@@ -37,7 +37,7 @@ def race(problem: Problem, candidates: Sequence[Any], key: Any, *, budget: int) 
 
     Args:
         problem: Whose objective to judge by.
-        candidates: A list of feasible decisions, each shaped like `problem.x0`. Of equals, the
+        alternatives: A list of feasible decisions, each shaped like `problem.x0`. Of equals, the
             first wins.
         key: A JAX key or an integer seed.
         budget: The most model calls.
@@ -54,10 +54,12 @@ def race(problem: Problem, candidates: Sequence[Any], key: Any, *, budget: int) 
             "race compares means, so it takes no risk objective and no constraint on an output. "
             "Judge each candidate with sj.inference.evaluate."
         )
-    if not isinstance(candidates, Sequence | np.ndarray) or not len(candidates):
-        raise TypeError(f"candidates must be a list of decisions like x0, not {candidates!r}.")
-    points = [problem._flat_decision(f"candidates[{n}]", each) for n, each in enumerate(candidates)]
-    why = f" for {len(points)} candidates"
+    if not isinstance(alternatives, Sequence | np.ndarray) or not len(alternatives):
+        raise TypeError(f"alternatives must be a list of decisions like x0, not {alternatives!r}.")
+    points = [
+        problem._flat_decision(f"alternatives[{n}]", each) for n, each in enumerate(alternatives)
+    ]
+    why = f" for {len(points)} alternatives"
     budget = whole_number("budget", budget, _FIRST_LOOK * len(points), why)
     winner = race_points(problem, points, key, budget)
     return winner._replace(x=problem._flat.layout.unravel(winner.x))

@@ -153,32 +153,32 @@ class EvolutionaryPolicyIteration(ByTrajectories):
 
     Args:
         population: How many policies.
-        generations: How many share the budget.
+        iterations: How many share the budget.
         local_mutation: The probability that an action is redrawn, in a child that stays near.
         global_mutation: The same, in one that does not.
         local_share: The probability that a child stays near.
 
     Example:
         >>> import simjax as sj
-        >>> sj.sequential.EvolutionaryPolicyIteration(generations=40).population
+        >>> sj.sequential.EvolutionaryPolicyIteration(iterations=40).population
         8
     """
 
     name = "evolutionary-policy-iteration"
     population: int = 8
-    generations: int = 15
+    iterations: int = 15
     local_mutation: float = 0.15
     global_mutation: float = 0.9
     local_share: float = 0.8
 
     def __post_init__(self) -> None:
         settle_count(self, "population", 3)
-        settle_count(self, "generations", 1)
+        settle_count(self, "iterations", 1)
         for name in "local_mutation", "global_mutation", "local_share":
             settle_number(self, name, 0, 1, ends="[]")
 
     def _least_budget(self, mdp: Simulator, criterion: Criterion) -> int:
-        return self.generations * self.population * len(mdp._allowed) * criterion.length(_NEGLECTED)
+        return self.iterations * self.population * len(mdp._allowed) * criterion.length(_NEGLECTED)
 
     def _search(self, mdp: Simulator, criterion: Criterion, n: int, key: Array) -> Found:
         size, states = self.population, jnp.arange(len(mdp._allowed), dtype=jnp.int32)
@@ -205,7 +205,7 @@ class EvolutionaryPolicyIteration(ByTrajectories):
             children = jnp.where(mutated, fresh(action_key, size - 1), children)
             return jnp.concatenate([switched(policies, values)[None], children]), values
 
-        keys = jax.random.split(key, self.generations + 1)
+        keys = jax.random.split(key, self.iterations + 1)
         last, values = lax.scan(breed, fresh(keys[0], size), keys[1:])
         return Found(last[0], values=values[-1].max(0), sound=jnp.isfinite(values).all())
 
@@ -231,7 +231,7 @@ class ASA(ByTrajectories):
         iterations: How many share the budget.
         temperature: A number, or a function of the iteration from 1. By default it is a tenth of
             the spread of the values over the better half.
-        gain: How far the table moves, in the same way. By default, 10 over the iterations.
+        smoothing: How far the table moves, in the same way. By default, 10 over the iterations.
 
     Example:
         >>> import simjax as sj
@@ -243,14 +243,14 @@ class ASA(ByTrajectories):
     population: int = 32
     iterations: int = 200
     temperature: float | Callable[[Array], Any] | None = None
-    gain: Schedule = None
+    smoothing: Schedule = None
 
     _criteria = FINITE, DISCOUNTED
 
     def __post_init__(self) -> None:
         settle_count(self, "population", 2)
         settle_count(self, "iterations", 1)
-        settle_number_or_function(self, "gain", 0, 1, ends="(]")
+        settle_number_or_function(self, "smoothing", 0, 1, ends="(]")
         settle_number_or_function(self, "temperature", 0)
 
     def _least_budget(self, mdp: Simulator, criterion: Criterion) -> int:
@@ -272,7 +272,9 @@ class ASA(ByTrajectories):
                 else spread / 10 + 1e-30
             )
             gain = (
-                scheduled(self.gain, number + 1.0) if self.gain else min(10 / self.iterations, 0.5)
+                scheduled(self.smoothing, number + 1.0)
+                if self.smoothing
+                else min(10 / self.iterations, 0.5)
             )
             return annealed(table, policies, values, temperature, gain), jnp.isfinite(values).all()
 

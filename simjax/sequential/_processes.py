@@ -11,11 +11,12 @@ from jax.tree_util import Partial
 
 from simjax import random
 from simjax._checks import finite_numbers, whole_number
+from simjax._jaxpr import pytree_node
 
 _ROUNDING = 1e-5
 
 
-@jax.tree_util.register_pytree_node_class
+@pytree_node
 class Simulator:
     """A Markov decision process that is known by one step. Rewards are maximised.
 
@@ -138,11 +139,11 @@ class Simulator:
             return jnp.ones(self._actions, bool)
         return self._allowed(state) if self._states is None else jnp.asarray(self._allowed)[state]
 
-    def tree_flatten(self) -> tuple[tuple, tuple]:
+    def _flatten(self) -> tuple[tuple, tuple]:
         return (self._step, self._start, self._allowed), (self._states, self._actions)
 
     @classmethod
-    def tree_unflatten(cls, counts: tuple, parts: tuple) -> "Simulator":
+    def _unflatten(cls, counts: tuple, parts: tuple) -> "Simulator":
         found = object.__new__(cls)
         (found._step, found._start, found._allowed), (found._states, found._actions) = parts, counts
         return found
@@ -158,7 +159,7 @@ def _looked_up(
     return following, jnp.asarray(rewards)[action, state, following]
 
 
-@jax.tree_util.register_pytree_node_class
+@pytree_node
 class Tabular(Simulator):
     """A Markov decision process that is known in full. Rewards are maximised.
 

@@ -134,28 +134,28 @@ class ApproximatePolicyIteration(Restarting):
     rounds; `QLearning` makes better use of a budget. Source: Fu's handbook, section 13.3.4.
 
     Args:
-        rounds: How many evaluations share the budget. The first is of each state's first action.
+        iterations: How many evaluations share the budget. The first takes the first actions.
 
     It also takes `step_size` and `restart`, as `QLearning` does.
 
     Example:
         >>> import simjax as sj
-        >>> sj.sequential.ApproximatePolicyIteration().rounds
+        >>> sj.sequential.ApproximatePolicyIteration().iterations
         6
     """
 
     name = "approximate-policy-iteration"
-    rounds: int = 6
+    iterations: int = 6
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        settle_count(self, "rounds", 1)
+        settle_count(self, "iterations", 1)
 
     def _least_budget(self, mdp: Simulator, criterion: Criterion) -> int:
-        return self.rounds * super()._least_budget(mdp, criterion)
+        return self.iterations * super()._least_budget(mdp, criterion)
 
     def _learn(self, mdp: Simulator, criterion: Criterion, key: Array, budget: Array) -> Found:
-        blank, each = Table.zeros(mdp.states, mdp.actions), budget // self.rounds
+        blank, each = Table.zeros(mdp.states, mdp.actions), budget // self.iterations
 
         def evaluate(number: Array, earlier: Table) -> Table:
             policy = masked(earlier.values, mdp._allowed).argmax(1)
@@ -170,4 +170,4 @@ class ApproximatePolicyIteration(Restarting):
 
             return looped(advance, (blank, mdp.start), replication_key(key, number), each)[0]
 
-        return lax.fori_loop(0, self.rounds, evaluate, blank).found(mdp, each * self.rounds)
+        return lax.fori_loop(0, self.iterations, evaluate, blank).found(mdp, each * self.iterations)

@@ -1,9 +1,10 @@
 """What every solver is: options, `init`, and a pure `step` and `recommend`."""
 
 import abc
+import copy
 import dataclasses
 import enum
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple, Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -99,7 +100,7 @@ class Solver(abc.ABC):
     name: ClassVar[str]
     common_keys: bool = True
     # Searches that are sized for the same budget share their compiled code.
-    _sized_for: int | None = dataclasses.field(default=None, repr=False)
+    _sized_for: int | None = dataclasses.field(default=None, init=False, repr=False)
 
     _keeps_to_regions: ClassVar[bool] = False
     _meets_demands: ClassVar[bool] = False
@@ -154,6 +155,12 @@ class Solver(abc.ABC):
     def details(self, problem: Problem, state: State) -> dict[str, Any]:
         """What the method has found besides x, by name. It becomes `result.details`."""
         return {}
+
+    def _with(self, **private: Any) -> Self:
+        """A copy with some of the fields that users cannot set."""
+        changed = copy.copy(self)
+        vars(changed).update(private)
+        return changed
 
     def _flat_recommendation(self, problem: Problem, state: State) -> Array:
         return jnp.clip(self._best(state.search) * state.scale, problem._low, problem._high)

@@ -40,8 +40,10 @@ class GradientSolver(Solver):
     """A solver whose state has a `gradients` field."""
 
     estimator: Any = "auto"
-    _distrusts_ipa: bool = dataclasses.field(default=False, repr=False)
-    _trusts_ipa: bool = dataclasses.field(default=False, repr=False)  # its caller has judged it
+    _distrusts_ipa: bool = dataclasses.field(default=False, init=False, repr=False)
+    _trusts_ipa: bool = dataclasses.field(
+        default=False, init=False, repr=False
+    )  # its caller has judged it
 
     def __post_init__(self) -> None:
         as_estimator("estimator", self.estimator)
@@ -51,7 +53,7 @@ class GradientSolver(Solver):
         estimator = as_estimator("estimator", self.estimator)
         if estimator is None:
             return 2  # with so little budget, the choice is IPA or simultaneous perturbation
-        return estimator.calls(problem._flat)
+        return estimator._calls(problem._flat)
 
     def _choose(
         self, space: Space, key: Array, budget: int, batch: Callable[[Estimator, int], int]
@@ -81,7 +83,7 @@ class GradientSolver(Solver):
         return search.gradients.reserve
 
     def _calls_per_step(self, space: Space, search: Any) -> int:
-        return search.gradients.batch * search.gradients.estimator.calls(space.objective)
+        return search.gradients.batch * search.gradients.estimator._calls(space.objective)
 
     def _review(self, problem: Problem, state: State, key: Array) -> tuple[int, bool]:
         reserve = self._reserve(state.search)
@@ -95,7 +97,7 @@ class GradientSolver(Solver):
         return calls, verdict != "ok"
 
     def _second_try(self) -> Solver:
-        return dataclasses.replace(self, _distrusts_ipa=True)
+        return self._with(_distrusts_ipa=True)
 
     def _note(self, state: State) -> str:
         gradients = state.search.gradients

@@ -22,7 +22,7 @@ PROBLEM = sj.Problem(two_basins, 0.0, (0.0, 12.0))
 @pytest.mark.filterwarnings("ignore:.*NaN or infinite:simjax.SimjaxWarning")
 def test_restarts_leave_a_basin_survive_a_bad_start_and_resume_exactly(tmp_path, monkeypatch):
     options = {"solver": sj.solvers.Annealing(radius=0.1, temperature=1e-3, answer="last")}
-    options |= {"budget": 100_000, "restarts": 19}
+    options |= {"budget": 100_000, "starts": 20}
     results = [sj.solve(PROBLEM, seed, **options) for seed in range(8)]
     for result in results:
         assert (result.x, result.status) == (pytest.approx(7, abs=0.1), "budget")
@@ -45,7 +45,7 @@ def test_restarts_leave_a_basin_survive_a_bad_start_and_resume_exactly(tmp_path,
 @pytest.mark.parametrize("solver", [None, "sa"])
 def test_any_search_can_restart_and_clean_up(solver):
     problem = sj.Problem(two_basins, 0.0, (0.0, 8.9))
-    result = sj.solve(problem, 0, solver=solver, budget=40_000, restarts=9, cleanup=0.2)
+    result = sj.solve(problem, 0, solver=solver, budget=40_000, starts=10, cleanup=0.2)
     assert result.x == pytest.approx(7, abs=0.1)
     assert result.replications <= 40_000
 
@@ -71,9 +71,9 @@ def test_halving_keeps_to_its_budget_and_passes_over_nan():
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"restarts": -1}, "restarts=-1 is too small"),
-        ({"restarts": 2000}, "too many"),
-        ({"restarts": 50}, "too small for 51 searches"),
+        ({"starts": 0}, "starts=0 is too small"),
+        ({"starts": 2000}, "too many"),
+        ({"starts": 51}, "too small for 51 searches"),
         ({"cleanup": 1}, "cleanup must lie in"),
     ],
 )

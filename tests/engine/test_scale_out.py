@@ -167,7 +167,7 @@ def test_the_engine_lowers_for_cuda_with_chunks_that_fill_the_device(for_cuda, m
         return time_in_system(x, key) + sj.random.gamma(key, x) + sj.random.poisson(key, 20.0)
 
     objective, point = flat_objective(model, "x", 0.5, None)
-    task = sj.gradients.IPA().task(objective, Setting(*[point] * 5))
+    task = sj.gradients.IPA()._task(objective, Setting(*[point] * 5))
     for_cuda(lambda task, key: host.summarize(task, key, 10**8).mean, task, jax.random.key(0))
     assert plan(task).chunk(10**8) >= 2**17
     monkeypatch.setattr(jax, "jit", lambda function, **options: lambda: options)

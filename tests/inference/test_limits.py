@@ -86,9 +86,9 @@ def test_a_skewed_constraint_on_its_boundary_is_not_accepted_too_often():
 
 
 def test_the_finite_set_size_needs_the_spread_of_a_difference():
-    assert [finite_set_size(100, spread=1, gap=0.1, tolerance=t) for t in (0, 0.05)] == [1521, 6081]
+    assert [finite_set_size(100, std=1, gap=0.1, tolerance=t) for t in (0, 0.05)] == [1521, 6081]
     # Two systems, -Z and 0.1 + Z, each with a spread of 1; their difference has 2.
-    sizes = np.array([finite_set_size(2, spread=spread, gap=0.1) for spread in (1, 2)])
+    sizes = np.array([finite_set_size(2, std=spread, gap=0.1) for spread in (1, 2)])
     printed, right = stats.norm.sf(0.05 * sizes**0.5)
     assert (sizes[0], round(printed, 3), right < 0.05) == (738, 0.087, True)
 

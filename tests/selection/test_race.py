@@ -36,14 +36,14 @@ def test_common_keys_settle_a_small_difference_early_and_nan_drops_out():
 
 
 @pytest.mark.parametrize(
-    ("candidates", "budget", "message"),
+    ("alternatives", "budget", "message"),
     [
         ([], 100, "must be a list"),
-        ([np.ones(2), 1.0], 100, r"candidates\[1\] is 1.0. Give it the shape"),
-        ([np.full(2, 9.0)], 100, r"candidates\[0\]"),
+        ([np.ones(2), 1.0], 100, r"alternatives\[1\] is 1.0. Give it the shape"),
+        ([np.full(2, 9.0)], 100, r"alternatives\[0\]"),
         ([np.ones(2), np.zeros(2)], 3, "budget=3 is too small"),
     ],
 )
-def test_bad_input_is_named(candidates, budget, message):
+def test_bad_input_is_named(alternatives, budget, message):
     with pytest.raises((ValueError, TypeError), match=message):
-        sj.race(PROBLEM, candidates, 0, budget=budget)
+        sj.race(PROBLEM, alternatives, 0, budget=budget)

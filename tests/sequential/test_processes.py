@@ -89,7 +89,7 @@ OWN = [[42.15, 50.19], [49.40, 46.96]]
         slow(SARSA(exploration=0.1, trace_decay=0.5, traces="replacing"), {"discount": 0.8}, OWN),
         slow(QLearning(features=line), {"discount": 0.8}, BEST),
         (
-            sj.sequential.ApproximatePolicyIteration(rounds=1),
+            sj.sequential.ApproximatePolicyIteration(iterations=1),
             {"discount": 0.8},
             [[25.03, 31.49], [34.63, 33.77]],
         ),

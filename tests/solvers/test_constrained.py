@@ -41,7 +41,7 @@ def test_chance_saa_allows_just_the_whole_number_of_violations(n, probability, r
 
 def test_the_scenario_approach_covers_all_its_scenarios():
     """So its chance of a violation averages 1 / 226."""
-    x, sample = frozen(Scenario(confidence=0.99), covering(), 0)
+    x, sample = frozen(Scenario(level=0.99), covering(), 0)
     assert len(sample["u"]) == 225
     assert x == pytest.approx(sample["u"].max(), abs=1e-5)
     with pytest.raises(ValueError, match="needs Chance constraints"):
@@ -59,7 +59,7 @@ def test_over_many_samples_the_shift_and_the_scenarios_keep_their_promises():
         assert within_binomial(
             answers(ConstrainedSAA(sample_size=100, shift=shift), lagging()) >= 1, chance
         )
-    violations = 1 - answers(Scenario(confidence=0.99), covering())
+    violations = 1 - answers(Scenario(level=0.99), covering())
     assert abs(violations.mean() - 1 / 226) < 4 * stats.sem(violations)
 
 
@@ -384,7 +384,7 @@ def test_a_version_1_result_keeps_its_reports():
         (lambda: Dominance("a", benchmark=[1, 2], probabilities=[1, 1]), ValueError, "add up to 1"),
         (lambda: Dominance("a", benchmark=np.eye(40)), ValueError, "Use fewer outcomes"),
         (lambda: sj.risk.MeanDeviation(-1), ValueError, "multiple must lie"),
-        (lambda: ConstrainedSAA(confidence=95), ValueError, "confidence must lie"),
+        (lambda: ConstrainedSAA(level=95), ValueError, "level must lie"),
         (
             lambda: jax.jit(lambda: ConstrainedSAA().step(lagging(), None, 0))(),
             TypeError,

@@ -133,7 +133,7 @@ def test_r_spline_doubles_its_steps_and_grows_its_sample_only_at_a_local_optimum
 
 
 def test_nested_partitions_descends_to_the_optimum_and_backs_out_of_a_wrong_leaf():
-    solver, problem = sj.solvers.NestedPartitions(samples=40, climb=False), table(EIGHT_VALUES)
+    solver, problem = sj.solvers.NestedPartitions(population=40, climb=False), table(EIGHT_VALUES)
     wrong = np.float32([[0, 7], [4, 7], [6, 7], [7, 7]])[..., None]
     passed = np.float32([[0, 7], [0, 3], [4, 5], [6, 6]])[..., None]
     state = solver.init(problem, 0, budget=10**5)
@@ -235,7 +235,7 @@ def test_the_default_beats_simopt_s_figure_for_dual_sourcing():
             "finite bounds",
         ),
         (lambda: sj.solve(table([1, 2]), 0, solver="compass", budget=9), "budget=9 is too small"),
-        (lambda: sj.solvers.COMPASS(samples=0), "samples=0 is too small"),
+        (lambda: sj.solvers.COMPASS(population=0), "population=0 is too small"),
         (lambda: sj.solvers.BranchAndBound(bound=3), "bound must be a function"),
     ],
 )

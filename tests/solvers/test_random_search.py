@@ -200,7 +200,7 @@ def test_a_ball_averages_its_neighbours():
 
 
 def test_five_steps_of_three_points_with_two_runs_each_are_thirty_calls():
-    solver = sj.solvers.RandomSearch(points=15, batch=3, replications=2)
+    solver = sj.solvers.RandomSearch(points=15, population=3, replications=2)
     result = sj.solve(ramp(), 0, solver=solver, budget=100, cleanup=0)
     assert result.history.replications.tolist() == [0, 6, 12, 18, 24, 30]
 
@@ -225,13 +225,13 @@ def test_a_grid_and_a_sequence_leave_smaller_holes_than_chance_does():
 @pytest.mark.slow
 @pytest.mark.optimized(False)
 def test_multistart_descends_from_each_point():
-    solver = sj.solvers.RandomSearch(points=4, batch=4, local_steps=400, replications=1)
+    solver = sj.solvers.RandomSearch(points=4, population=4, local_steps=400, replications=1)
     assert sj.solve(ramp(np.ones(5)), 0, solver=solver, budget=2000, cleanup=0).x.sum() < 0.05
 
 
 @pytest.mark.slow
 def test_pure_random_search_waits_a_geometric_time():
-    solver = sj.solvers.RandomSearch(batch=1, replications=1, capacity=4)
+    solver = sj.solvers.RandomSearch(population=1, replications=1, capacity=4)
     waits = steps_until(solver, ramp(), lambda s: s.search.archive.means.min() <= 0.01, 4000)
     assert_mean(waits, 100)
     assert_mean((waits - 100) ** 2, 9900)
@@ -248,7 +248,7 @@ def between(key, low, high):
         slow({"sampler": between, "better": 0.5, "blind": 0.5}, 8.844, None),
         slow({"sampler": between, "better": 0.5}, 10.21, None),
         slow({"sampler": between, "better": 0.6, "worse": 0.1}, 10.95, None),
-        slow({"batch": 8}, 5.605, 4.605),
+        slow({"population": 8}, 5.605, 4.605),
     ],
 )
 @pytest.mark.optimized(False)
@@ -268,7 +268,7 @@ def test_the_idealised_searches_take_their_expected_iterations(options, mean, va
 @pytest.mark.slow
 @pytest.mark.optimized(False)
 def test_annealing_adaptive_search_draws_from_boltzmann_s_law_by_rejection():
-    solver = AdaptiveSearch(temperature=0.2, bound=0.0, replications=1, batch=4, capacity=4)
+    solver = AdaptiveSearch(temperature=0.2, bound=0.0, replications=1, population=4, capacity=4)
     draws = steps_until(
         solver,
         ramp(),

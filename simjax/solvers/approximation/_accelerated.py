@@ -102,7 +102,7 @@ class ACSA(Recursion):
         return ("convexity",) if self.form == "strongly-convex" else ()
 
     def _calls(self, estimator: Estimator, space: Space) -> int:
-        return estimator.calls(space.objective) + self.certificates
+        return estimator._calls(space.objective) + self.certificates
 
     def _latest(self, search: Iterates) -> Array:
         return search.rule.aggregate

@@ -43,7 +43,7 @@ class RobbinsMonro(Recursion):
 
     def _own_gain(self, course: Course, estimator: Estimator) -> Schedule:
         first = 1 / course.constants.lipschitz
-        if estimator.perturbs and estimator.name != "fd":  # a random direction adds noise
+        if estimator._perturbs and estimator.name != "fd":  # a random direction adds noise
             first /= 1 + (len(course.lengths) - 1) / course.batch
         convexity = self.convexity or course.convexity
         if not isinstance(self._output, Average):

@@ -114,7 +114,7 @@ def _measure_traced(
         blocked = jnp.abs(ahead - start).sum() < jnp.abs(behind - start).sum() / 8
         point = jnp.where(blocked & (number < len(probes.moves) - 1), behind, ahead)
         setting = space.setting(point, step, probes.values[0])
-        found = read(estimator.task(space.objective, setting), point, key, n, usual)
+        found = read(estimator._task(space.objective, setting), point, key, n, usual)
         spreads = [jnp.sqrt(n).astype(point.dtype) * each for each in found.stderr]
         row = _Probes(point - start, found.mean[0], spreads[0], found.mean[1], spreads[1])
         return _Probes._make(

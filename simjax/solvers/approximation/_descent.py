@@ -99,7 +99,7 @@ class SA(GradientSolver):
 
     def _start(self, space: Space, key: Array, budget: int) -> tuple[Descent, int]:
         def steps_and_batch(estimator: Estimator, calls: int) -> tuple[int, int]:
-            draws = calls // estimator.calls(space.objective)
+            draws = calls // estimator._calls(space.objective)
             by_default = min(draws, int(3 * math.sqrt(draws)), _MOST_STEPS)
             steps = by_default if self.batch is None else draws // self.batch
             check_affordable(steps, estimator)
@@ -141,10 +141,10 @@ class SA(GradientSolver):
 
     def _advance(self, space: Space, search: Descent, key: Array, remaining: Array) -> Outcome:
         estimator, point = search.gradients.estimator, search.point
-        calls = estimator.calls(space.objective)
+        calls = estimator._calls(space.objective)
         batch = self.batch or remaining // calls // (search.steps - search.taken)
         setting = space.setting(point, self._perturbation(space, search), search.baseline)
-        task = estimator.task(space.objective, setting)
+        task = estimator._task(space.objective, setting)
         found = read(task, point, key, batch, search.gradients.batch)
         value, gradient = found.mean
 

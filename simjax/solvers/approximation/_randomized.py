@@ -180,7 +180,7 @@ class RSG(Recursion):
             words = jnp.where(listed.reviewed == 0, jax.random.key_data(key), listed.key)
             listed, key = listed._replace(key=words), as_key(words)
         found = read(
-            estimator.task(space.objective, setting), point, key, n, search.gradients.batch
+            estimator._task(space.objective, setting), point, key, n, search.gradients.batch
         )
         value, gradient = found.mean
         # Only the part of the gradient that the set lets a step follow counts.
@@ -195,7 +195,7 @@ class RSG(Recursion):
         listed = listed._replace(reviewed=listed.reviewed + 1)
         return Outcome(
             self._first(search.gradients, space, course, key)._replace(own=listed),
-            jnp.asarray(n * estimator.calls(space.objective), int),
+            jnp.asarray(n * estimator._calls(space.objective), int),
             value,
             found.stderr[0],
             found.trouble._replace(point=point / course.lengths),

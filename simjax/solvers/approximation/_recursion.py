@@ -185,13 +185,13 @@ class Recursion(GradientSolver):
 
     def _calls(self, estimator: Estimator, space: Space) -> int:
         """The model calls in a step, for each replication of its batch."""
-        return estimator.calls(space.objective)
+        return estimator._calls(space.objective)
 
     def _read(self, space: Space, search: Iterates, key: Array) -> tuple[Reading, dict[str, Any]]:
         """The step's value and gradient, and what else the rule is to be told."""
         setting = space.setting(search.point, self._step(space, search), search.baseline)
         return self._read_task(
-            search.gradients.estimator.task(space.objective, setting), search, key
+            search.gradients.estimator._task(space.objective, setting), search, key
         ), {}
 
     def _latest(self, search: Iterates) -> Array:
@@ -279,7 +279,7 @@ class Recursion(GradientSolver):
         size, dtype = len(space.start), space.start.dtype
 
         def sizes(estimator: Estimator, calls: int) -> tuple[int, int, int, int]:
-            each = estimator.calls(space.objective)
+            each = estimator._calls(space.objective)
             n = _constants.replications(size, calls // each) * self._needs_pilot()
             pilot = n * each * _constants.point_count(size)
             steps, batch = self._steps_and_batch((calls - pilot) // self._calls(estimator, space))

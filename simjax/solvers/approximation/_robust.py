@@ -123,7 +123,7 @@ class MirrorDescent(RobustSA):
     def __post_init__(self) -> None:
         super().__post_init__()
         asked = _choice.as_estimator("estimator", self.estimator)
-        if self.rule is not None or self.projection is not None or (asked and asked.perturbs):
+        if self.rule is not None or self.projection is not None or (asked and asked._perturbs):
             raise TypeError(
                 "'mirror-descent' takes no rule, no projection and no differences, which would "
                 "leave the simplex. For those, use 'robust-sa'."

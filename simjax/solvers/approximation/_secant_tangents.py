@@ -51,7 +51,7 @@ class StarSA(RobbinsMonro):
         return self._needs_pilot() or self.perturbation is None
 
     def _calls(self, estimator: Estimator, space: Space) -> int:
-        return 2 * len(space.start) * estimator.calls(space.objective)
+        return 2 * len(space.start) * estimator._calls(space.objective)
 
     def _read(self, space: Space, search: Iterates, key: Array) -> tuple[Reading, dict[str, Any]]:
         setting = space.setting(search.point, self._step(space, search), search.baseline)
@@ -78,7 +78,7 @@ def _mix(
     def at_end(index: Array) -> tuple[Array, Array]:
         moved = jnp.where(jnp.arange(size) == index % size, ends[index], setting.point)
         own = keys if common else side_keys(keys, index)
-        return estimator.sample(objective, setting._replace(point=moved), own)
+        return estimator._sample(objective, setting._replace(point=moved), own)
 
     values, tangents = over(at_end, 2 * size)
     secants = slope(values[:size] - values[size:], (above - below)[:, None], setting)

@@ -36,10 +36,10 @@ class _TwoPerturbations(Differences):
 
     name = "sp"
 
-    def calls(self, objective: Objective) -> int:
+    def _calls(self, objective: Objective) -> int:
         return 4
 
-    def sample(self, objective: Objective, setting: Setting, keys: Array) -> tuple[Array, Array]:
+    def _sample(self, objective: Objective, setting: Setting, keys: Array) -> tuple[Array, Array]:
         size, point = len(setting.point), setting.point[:, None]
         up = across(
             lambda key: random.bernoulli(key, 0.5, shape=(2, size)), side_keys(keys, OWN_USE)
@@ -148,7 +148,7 @@ class SPSA2(Recursion):
         centre = jnp.clip(search.point, space.low + step * spans, space.high - step * spans)
         setting = Setting(centre, space.low, space.high, step[:, None] * shape, search.baseline)
         estimator = _TwoPerturbations(common_keys=self.common_keys)
-        found = self._read_task(estimator.task(space.objective, setting), search, key)
+        found = self._read_task(estimator._task(space.objective, setting), search, key)
 
         value, rows = found.mean
         back = jnp.where(step > 0, 1 / step, 0)[:, None] * inverse

@@ -17,7 +17,7 @@ _RETREATS = (0, -0.5, -2, -8)  # places on the line, which runs from 0 to 1
 
 
 def calibrated(
-    program: Program, safe: np.ndarray, bold: np.ndarray, confidence: float
+    program: Program, safe: np.ndarray, bold: np.ndarray, level: float
 ) -> tuple[np.ndarray, int | None]:
     """The point; or, if none is confirmed, the safe one and the number of a constraint it fails."""
     constraints = program.space.demands.constraints
@@ -28,7 +28,7 @@ def calibrated(
     def unmet(place: float) -> list[int]:
         if (sample := program.sample(at(place))) is None:
             return [0]
-        verdicts = [each._verdict(sample, confidence) for each in constraints]
+        verdicts = [each._verdict(sample, level) for each in constraints]
         return [n for bad in ("broken", "borderline") for n, v in enumerate(verdicts) if v == bad]
 
     failed, culprits = 1.0, unmet(0)

@@ -58,14 +58,14 @@ class Constrained(NamedTuple):
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class _OnHost(Solver):
     sample_size: int | None = None
-    confidence: float = 0.95
+    level: float = 0.95
 
     _keeps_to_regions = True
     _meets_demands = True
     _on_host = True
 
     def __post_init__(self) -> None:
-        number_in("confidence", self.confidence, 0.5, 1, ends="[)")
+        number_in("level", self.level, 0.5, 1, ends="[)")
         settle_count(self, "sample_size", 1)
         if not self.common_keys:
             raise ValueError(f"{self.name!r} runs on frozen samples. Leave out common_keys=False.")
@@ -155,7 +155,7 @@ class ConstrainedSAA(_OnHost):
 
     Args:
         sample_size: Replications in the sample. By default, as many as the budget affords.
-        confidence: The probability with which the answer is to be truly feasible.
+        level: The probability with which the answer is to be truly feasible.
         shift: Do without that confirmation, and loosen each of the sample's constraints by this
             much; a chance's probability is lowered by it. 0 is the textbook's SAA, whose answer is
             feasible about half the time.
@@ -166,8 +166,8 @@ class ConstrainedSAA(_OnHost):
         >>> import simjax as sj
         >>> def stock(order, key):
         ...     return {"cost": order, "short": sj.random.uniform(key) - order}
-        >>> level = sj.constraints.Chance("short", at_most=0, probability=0.9)
-        >>> problem = sj.Problem(stock, 0.5, (0, 2), objective="cost", constraints=[level])
+        >>> fill = sj.constraints.Chance("short", at_most=0, probability=0.9)
+        >>> problem = sj.Problem(stock, 0.5, (0, 2), objective="cost", constraints=[fill])
         >>> print(f"{sj.solve(problem, 0, solver='constrained-saa', budget=100_000).x:.1f}")
         0.9
     """
@@ -228,7 +228,7 @@ class ConstrainedSAA(_OnHost):
         n = min(calls // _calibration.EVALUATIONS, space.demands.most_replications())
         program = Program(space, replication_key(key, 0), n, False, _calibration.EVALUATIONS)
         safe, bold = (np.asarray(each, float) for each in (search.point, search.bold))
-        point, unmet = _calibration.calibrated(program, safe, bold, self.confidence)
+        point, unmet = _calibration.calibrated(program, safe, bold, self.level)
         changes = {"point": point, "unmet": -1 if unmet is None else unmet, "confirmed_on": n}
         changes["converged"] = program.allowed > 0 and search.converged
         usable = not program.trouble.count or unmet is None
@@ -240,7 +240,7 @@ class ConstrainedSAA(_OnHost):
         verb = "confirmed" if state.search.unmet < 0 else "could not confirm"
         return (
             f"{self._method(state)} {count:,} more replications {verb} that x is feasible, with "
-            f"{100 * self.confidence:g}% confidence."
+            f"{100 * self.level:g}% confidence."
         )
 
 
@@ -255,14 +255,14 @@ class Scenario(_OnHost):
 
     Args:
         sample_size: The number of scenarios. By default, `sj.inference.scenario_size`.
-        confidence: The probability with which the answer is to be truly feasible.
+        level: The probability with which the answer is to be truly feasible.
 
     Example:
         >>> import simjax as sj
         >>> def shop(stock, key):
         ...     return {"stock": stock, "short": sj.random.uniform(key) - stock}
-        >>> level = sj.constraints.Chance("short", at_most=0, probability=0.9)
-        >>> problem = sj.Problem(shop, 0.5, (0, 2), objective="stock", constraints=[level])
+        >>> fill = sj.constraints.Chance("short", at_most=0, probability=0.9)
+        >>> problem = sj.Problem(shop, 0.5, (0, 2), objective="stock", constraints=[fill])
         >>> bool(0.9 < sj.solve(problem, 0, solver="scenario", budget=10_000).x < 1)
         True
     """
@@ -277,7 +277,7 @@ class Scenario(_OnHost):
             )
         strictest = max(each.probability for each in constraints)
         return self.sample_size or scenario_size(
-            coordinates, probability=strictest, confidence=self.confidence
+            coordinates, probability=strictest, level=self.level
         )
 
     def _least_budget(self, problem: Problem) -> int:

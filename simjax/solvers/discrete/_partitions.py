@@ -24,21 +24,21 @@ from simjax.solvers.random_search._loop import Search, Seen, Visit
 class Partitioning(Incumbent):
     """A step samples each half of one cell, and as many points from the rest."""
 
-    samples: int = 3
+    population: int = 3
 
     _needs_whole_numbers = True
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        settle_count(self, "samples", 1)
+        settle_count(self, "population", 1)
 
     def _rows(self, size: int, directions: Directions) -> int:
-        return 1 + 3 * self.samples
+        return 1 + 3 * self.population
 
     def _drawn(
         self, space: Space, search: Search, parts: Array, others: Array, key: Array
     ) -> tuple[Array, Array]:
-        cells = jnp.concatenate([jnp.repeat(parts, self.samples, 0), others])
+        cells = jnp.concatenate([jnp.repeat(parts, self.population, 0), others])
         return jax.vmap(lambda *own: _cells.drawn_in(space, search.directions, *own))(
             cells, jax.random.split(key, len(cells))
         )
@@ -63,14 +63,14 @@ class NestedPartitions(Partitioning):
     sampled evenly over the depths at which they split off, so nearer ones more densely.
 
     Args:
-        samples: The points drawn from each of the three regions.
+        population: The points drawn from each of the three regions.
         climb: Also try as many neighbours of the best point.
 
     It also takes `replications`, `capacity` and `common_keys`, as `COMPASS` does.
 
     Example:
         >>> import simjax as sj
-        >>> sj.solvers.get("nested-partitions", samples=8).climb
+        >>> sj.solvers.get("nested-partitions", population=8).climb
         True
     """
 
@@ -83,7 +83,7 @@ class NestedPartitions(Partitioning):
 
     def _rows(self, size: int, directions: Directions) -> int:
         climbs = self.climb and len(directions.steps) > 0
-        return super()._rows(size, directions) + climbs * self.samples
+        return super()._rows(size, directions) + climbs * self.population
 
     def _first_memory(self, space: Space, search: Search, key: Array) -> Nest:
         deepest = int(np.ceil(np.log2(np.asarray(space.high - space.low, float) + 1)).sum())
@@ -92,7 +92,7 @@ class NestedPartitions(Partitioning):
 
     def _propose(self, space: Space, search: Search, key: Array, count: Array) -> tuple[Visit, Any]:
         nest, (level_key, draw_key) = search.memory, jax.random.split(key)
-        depths, sides = _walks.levels(space, level_key, (2, self.samples))
+        depths, sides = _walks.levels(space, level_key, (2, self.population))
         others = nest.siblings[jnp.ceil(depths * nest.depth).astype(int)]
         parts = _cells.halves(space, nest.path[nest.depth])
         points, wanted = self._drawn(space, search, parts, others, draw_key)
@@ -143,7 +143,7 @@ class BranchAndBound(Partitioning):
         bound: `bound(low, high, key)` estimates a value that no decision between those two beats.
             Its calls are averaged, and are not counted in the budget.
         cells: The most cells. Once there are so many, none is halved.
-        samples: The points drawn from each half, and from the other cells.
+        population: The points drawn from each half, and from the other cells.
 
     It also takes `replications`, `capacity` and `common_keys`, as `COMPASS` does.
 
@@ -197,9 +197,9 @@ class BranchAndBound(Partitioning):
             count=tree.count + splits,
             estimates=tree.estimates.at[slots].set(0),
         )
-        others = (_walks.levels(space, pick_key, self.samples) * tree.count).astype(int)
+        others = (_walks.levels(space, pick_key, self.population) * tree.count).astype(int)
         points, wanted = self._drawn(space, search, parts, tree.cells[others], draw_key)
-        empty = ~wanted[: 2 * self.samples].reshape(2, -1).any(1)
+        empty = ~wanted[: 2 * self.population].reshape(2, -1).any(1)
         tree = tree._replace(misses=tree.misses.at[slots].set(empty))
         if self.bound is not None:
             tree = self._bounded(space, tree, self.bound, bound_key)

@@ -24,13 +24,13 @@ _MOST_POSTS = 64
 class Promising(Incumbent):
     """The options that these searches share."""
 
-    samples: int = 5
+    population: int = 5
 
     _needs_whole_numbers = True
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        settle_count(self, "samples", 1)
+        settle_count(self, "population", 1)
 
     def _needs_bounds(self) -> bool:
         return False
@@ -47,7 +47,7 @@ class COMPASS(Promising):
     and an infinite bound is brought in to a window that follows the best point.
 
     Args:
-        samples: The points drawn in each step.
+        population: The points drawn in each step.
         prune: Simulate a visited point again only if, by a linear program, it bounds the area.
         replications: For each point at first; or a function of the step, for the least.
         capacity: The most points in the archive. The worst gives way to a new one.
@@ -55,7 +55,7 @@ class COMPASS(Promising):
 
     Example:
         >>> import simjax as sj
-        >>> sj.solvers.get("compass", samples=10).prune
+        >>> sj.solvers.get("compass", population=10).prune
         True
     """
 
@@ -67,7 +67,7 @@ class COMPASS(Promising):
         true_or_false("prune", self.prune)
 
     def _rows(self, size: int, directions: Directions) -> int:
-        return 1 + self.samples + min(4 * size + 4, _MOST_POSTS)
+        return 1 + self.population + min(4 * size + 4, _MOST_POSTS)
 
     def _propose(self, space: Space, search: Search, key: Array, count: Array) -> tuple[Visit, Any]:
         archive, best = search.archive, search.answer
@@ -75,11 +75,11 @@ class COMPASS(Promising):
         steps = _walks.mixing_steps(space)
         drawn = best + jax.vmap(
             lambda own: _walks.wandered(area, search.directions, 0 * best, own, steps)
-        )(jax.random.split(key, self.samples))
+        )(jax.random.split(key, self.population))
 
         distances = ((archive.points - best) ** 2).sum(1)
         distances = jnp.where(archive.used & (distances > 0), distances, jnp.inf)
-        nearness, slots = lax.top_k(-distances, search.sizes.rows - 1 - self.samples)
+        nearness, slots = lax.top_k(-distances, search.sizes.rows - 1 - self.population)
         posts = archive.points[slots]
         due = there = jnp.isfinite(nearness)
         if self.prune:
@@ -116,7 +116,7 @@ def slack_without_each(offsets: Array, there: Array, low: Array, high: Array) ->
     def least(place: Array) -> Array:
         others = jnp.where(there & (jnp.arange(len(limits)) != place), limits, jnp.inf)
         return (
-            limits[place] - linear_program(offsets[place], offsets, others, upper=high - low).value
+            limits[place] + linear_program(-offsets[place], offsets, others, upper=high - low).value
         )
 
     return jax.vmap(least)(jnp.arange(len(limits)))
@@ -133,18 +133,18 @@ class AHA(Promising):
 
     Example:
         >>> import simjax as sj
-        >>> sj.solvers.get("aha").samples
+        >>> sj.solvers.get("aha").population
         5
     """
 
     name = "aha"
 
     def _rows(self, size: int, directions: Directions) -> int:
-        return 1 + self.samples
+        return 1 + self.population
 
     def _propose(self, space: Space, search: Search, key: Array, count: Array) -> tuple[Visit, Any]:
         box = hyperbox(_walks.windowed(space, search.answer), search.archive, search.answer)
-        keys = jax.random.split(key, self.samples)
+        keys = jax.random.split(key, self.population)
         drawn = jax.vmap(lambda own: _walks.anywhere(box, search.directions, own))(keys)
         return self._with_incumbent(search, drawn, space.holds(drawn), count), ()
 

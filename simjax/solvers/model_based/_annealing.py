@@ -86,7 +86,7 @@ class MARSSA(MARS):
     that an iteration counts by its weights' sum relative to the recent ones'.
 
     Args:
-        averaging: The gain of the running sums: a number, or a function of the iteration. By
+        averaging_gain: The gain of the running sums: a number, or a function of the iteration. By
             default it is (k + 1) to the power -0.6, and at least 0.3.
         baseline: A fixed level from which values are measured, as published. Choose one that good
             decisions reach or beat; with a better one the search stalls.
@@ -101,13 +101,13 @@ class MARSSA(MARS):
 
     name = "mars-sa"
     elite_fraction: float = 0.3
-    averaging: float | Callable[[Array], Any] | None = None
+    averaging_gain: float | Callable[[Array], Any] | None = None
     baseline: float | None = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
         settle_number(self, "baseline", -math.inf)
-        settle_number_or_function(self, "averaging", 0, 1, ends="(]")
+        settle_number_or_function(self, "averaging_gain", 0, 1, ends="(]")
 
     def _usual_sizes(self, size: int) -> tuple[int, int]:
         points, iterations = super()._usual_sizes(size)
@@ -121,7 +121,7 @@ class MARSSA(MARS):
         self, space: Space, search: Population, found: Generation, log_weights: Array, gain: Array
     ) -> Population:
         sums, mass = search.memory, jax.nn.logsumexp(log_weights)
-        first, given = ~jnp.isfinite(sums.log_mass), self.averaging or _usual_averaging
+        first, given = ~jnp.isfinite(sums.log_mass), self.averaging_gain or _usual_averaging
         step = jnp.asarray(scheduled(given, search.iteration), mass.dtype)
         trend = jnp.where(first, mass, _TREND_MEMORY * sums.trend + (1 - _TREND_MEMORY) * mass)
         if self.baseline is None:

@@ -44,7 +44,7 @@ class RandomSearch(Sampling):
         points: How many. A grid has the largest power that is no more. By default, about twelve
             times the root of the budget.
         local_steps: For a multistart search: each point is the start of so many tries nearby.
-        batch: The points in a step.
+        population: The points in a step.
         replications: For each point. By default they fill the budget.
         capacity: The most points in the archive. The worst gives way to a new one.
 
@@ -62,7 +62,7 @@ class RandomSearch(Sampling):
     design: str = "uniform"
     points: int | None = None
     local_steps: int = 0
-    batch: int = 16
+    population: int = 16
 
     _shares_a_sample = True
 
@@ -71,12 +71,12 @@ class RandomSearch(Sampling):
         one_of("design", self.design, ("uniform", "grid", "low-dispersion"))
         settle_count(self, "points", 1)
         settle_count(self, "local_steps", 0)
-        settle_count(self, "batch", 1)
+        settle_count(self, "population", 1)
         if callable(self.replications):
             raise TypeError("replications must be a number: every point gets the same sample.")
 
     def _rows(self, size: int, directions: Directions) -> int:
-        return self.batch
+        return self.population
 
     def _least_budget(self, problem: Problem) -> int:
         free = problem._free_size
@@ -96,7 +96,10 @@ class RandomSearch(Sampling):
 
     def _start(self, space: Space, key: Array, budget: int) -> tuple[Search, int]:
         search, _ = super()._start(space, key, budget)
-        points, total = jnp.tile(space.start, (self.batch, 1)), self._design_size(space, budget)
+        points, total = (
+            jnp.tile(space.start, (self.population, 1)),
+            self._design_size(space, budget),
+        )
         unknown = jnp.full_like(points[:, 0], jnp.inf)
         starts = Starts(search.taken + total, points, unknown, 0 * space.start)
         return search._replace(memory=starts), 0
@@ -106,9 +109,9 @@ class RandomSearch(Sampling):
         return -(-total // rows) * tries, self._first_count() or max(budget // (total * tries), 1)
 
     def _propose(self, space: Space, search: Search, key: Array, count: Array) -> tuple[Visit, Any]:
-        starts, keys = search.memory, jax.random.split(key, self.batch)
+        starts, keys = search.memory, jax.random.split(key, self.population)
         batch, tried = jnp.divmod(search.taken, 1 + self.local_steps)
-        numbers = batch * self.batch + jnp.arange(self.batch)
+        numbers = batch * self.population + jnp.arange(self.population)
         shift = _walks.levels(space, key, space.start.shape)
         starts = starts._replace(shift=jnp.where(search.taken == 0, shift, starts.shift))
         if self.design == "uniform":

@@ -37,20 +37,20 @@ class Lines(Sampling):
     """The proposal: along a straight line, or along a pattern if x has integers."""
 
     pattern: str | None = None
-    reach: float | None = None
+    radius: float | None = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        settle_number(self, "reach", 0)
+        settle_number(self, "radius", 0)
         if self.pattern is not None:
             one_of("pattern", self.pattern, ("box", "sphere"))
 
     def _candidate(
         self, space: Space, directions: Directions, point: Array, radius: Any, key: Array
     ) -> Array:
-        if self.pattern or self.reach or len(directions.lattice):
+        if self.pattern or self.radius or len(directions.lattice):
             sphere = self.pattern == "sphere"
-            return _walks.along_a_pattern(space, directions, point, key, sphere, self.reach)
+            return _walks.along_a_pattern(space, directions, point, key, sphere, self.radius)
         return _walks.settled(space, _walks.along_a_line(space, directions, point, key), point)
 
 
@@ -66,7 +66,7 @@ class HitAndRun(Lines, ChainSearch):
     Args:
         pattern: Follow a zigzag whose steps are drawn from a "box" or a "sphere", in place of a
             line. With integers it is "box" by default.
-        reach: The longest of those steps, in the units of x. By default it is drawn anew each time.
+        radius: The longest of those steps, in the units of x. By default it is drawn each time.
 
     It also takes `replications`, `chains`, `answer` and `capacity`, as `Annealing` does.
 
@@ -88,8 +88,8 @@ class HideAndSeek(Lines, Metropolis):
 
     It needs no slow cooling to leave a basin, because any feasible point can come next. Choose it
     as you would `HitAndRun`, for an objective with several basins. Sources: Romeijn and Smith
-    (1994); Fu's handbook, section 11.4.2. It takes the options of `HitAndRun`, and those of
-    `Annealing` but for `radius`.
+    (1994); Fu's handbook, section 11.4.2. It takes the options of `HitAndRun` and those of
+    `Annealing`, with the `radius` of the first.
 
     Example:
         >>> import simjax as sj
@@ -113,7 +113,7 @@ class Particles(Lines):
         population: How many particles. The first starts at x0, and the others anywhere.
 
     It also takes `temperature`, `replications` and `capacity`, as `Annealing` does, and `pattern`
-    and `reach`, as `HitAndRun` does.
+    and `radius`, as `HitAndRun` does.
 
     Example:
         >>> import simjax as sj

@@ -52,7 +52,7 @@ class AdaptiveSearch(Sampling):
         bound: A value that the objective never beats. Rejection needs it with a temperature.
         sampler: `sampler(key, low, high)` gives a decision, uniform among those whose objective
             lies between; with a temperature it is `sampler(key, temperature)`.
-        batch: The points that a step of rejection tries.
+        population: The points that a step of rejection tries.
 
     It also takes `replications` and `capacity`, as `RandomSearch` does.
 
@@ -70,7 +70,7 @@ class AdaptiveSearch(Sampling):
     temperature: Temperature = None
     bound: float | None = None
     sampler: Callable[..., Any] | None = None
-    batch: int = 16
+    population: int = 16
 
     _shares_a_sample = True
 
@@ -80,7 +80,7 @@ class AdaptiveSearch(Sampling):
             settle_number(self, name, 0, 1, ends="[]")
         settle_number_or_function(self, "temperature", 0)
         settle_number(self, "bound", -math.inf)
-        settle_count(self, "batch", 1)
+        settle_count(self, "population", 1)
         if not 0 < (total := self.better + self.worse + self.blind) <= 1 + 1e-9:
             raise ValueError(f"better, worse and blind add up to {total:g}. Make that (0, 1].")
         if self.sampler is not None and not callable(self.sampler):
@@ -89,7 +89,7 @@ class AdaptiveSearch(Sampling):
             raise ValueError("With a temperature, give a sampler, or a bound on the objective.")
 
     def _rows(self, size: int, directions: Directions) -> int:
-        return self.batch if self.sampler is None else 1
+        return self.population if self.sampler is None else 1
 
     def _plan(self, space: Space, budget: int, rows: int) -> tuple[int, int]:
         count = self._first_count() or math.ceil(math.sqrt(budget) / 12)
@@ -115,7 +115,7 @@ class AdaptiveSearch(Sampling):
         )
         last = jax.tree.map(lambda old, new: jnp.where(last.pending, old, new), last, asked)
         if self.sampler is None:
-            keys = jax.random.split(point_key, self.batch)
+            keys = jax.random.split(point_key, self.population)
             points = jax.vmap(lambda own: _walks.anywhere(space, search.directions, own))(keys)
         else:
             ends = jnp.sort(space.objective.sign * jnp.stack([last.low, last.high]))
@@ -134,7 +134,7 @@ class AdaptiveSearch(Sampling):
             chance = jnp.exp(
                 (space.objective.sign * self.bound - seen.means) / self._temperature(last)
             )
-            suits &= _walks.levels(space, key, self.batch) < chance
+            suits &= _walks.levels(space, key, self.population) < chance
         elif self.sampler is None:
             suits &= (last.low < seen.means) & (seen.means < last.high)
         found, first = suits.any(), suits.argmax()

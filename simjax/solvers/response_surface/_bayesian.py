@@ -11,7 +11,7 @@ from simjax._checks import one_of, settle_count, true_or_false
 from simjax._keys import as_key, as_words, numpy_generator
 from simjax.metamodels import Data, Kriging, latin_hypercube
 from simjax.metamodels._kernels import KERNELS
-from simjax.metamodels._kriging import MOST_OBSERVATIONS
+from simjax.metamodels._kriging import MOST_OBSERVATIONS, WarmKriging
 from simjax.metamodels._process import steadied
 from simjax.problem import Problem
 from simjax.solvers._base import Outcome, State
@@ -59,7 +59,7 @@ class Bayesian(OnBench):
         acquisition: "expected-improvement" or "knowledge-gradient".
         points: How many in all, which share the budget: by default up to 200, and fewer in few
             coordinates or with gradients.
-        batch: The points in a step.
+        population: The points in a step.
         gradients: Fit the pathwise gradients too, if the model's code shows that they are valid.
         kernel: "matern" or "gaussian".
         common_keys: Give all points the same keys. Not by default: the fit averages independent
@@ -77,7 +77,7 @@ class Bayesian(OnBench):
     name = "bayesian"
     acquisition: str = "expected-improvement"
     points: int | None = None
-    batch: int | None = None
+    population: int | None = None
     gradients: bool = True
     kernel: str = "matern"
     common_keys: bool = False
@@ -89,7 +89,7 @@ class Bayesian(OnBench):
         one_of("kernel", self.kernel, KERNELS)
         true_or_false("gradients", self.gradients)
         settle_count(self, "points", 4)
-        settle_count(self, "batch", 1)
+        settle_count(self, "population", 1)
 
     def _check(self, problem: Problem) -> None:
         super()._check(problem)
@@ -134,7 +134,7 @@ class Bayesian(OnBench):
             space, as_key(stream) if self.common_keys else key, remaining, self.common_keys
         )
         if fit := self._fitted(bench, search, np.asarray(search.logs, float), refit=False):
-            wanted = min(self.batch or math.ceil(total / _BATCHES), total - count)
+            wanted = min(self.population or math.ceil(total / _BATCHES), total - count)
             new = self._batch(bench, fit, bench.own(search.point), wanted, key)
         else:
             wanted = min(max(total // 4, size + 2), total - count)
@@ -180,7 +180,7 @@ class Bayesian(OnBench):
             gradients=means[:, 1:] if slopes else None,
             gradient_variances=variances[:, 1:] if slopes and known else None,
         )
-        return Kriging(data, kernel=self.kernel, _warm=logs, _refit=refit)
+        return WarmKriging(data, self.kernel, logs, refit)
 
     def _batch(
         self, bench: Bench, fit: Kriging, best: np.ndarray, count: int, key: Array

@@ -39,8 +39,8 @@ class Frozen(NamedTuple):
 def _value_and_gradient(
     estimator: Estimator, objective: Objective, setting: Setting, keys: Array
 ) -> tuple[Array, Array]:
-    value, gradient = estimator.sample(objective, setting, keys)
-    return objective.values(setting.point, keys) if estimator.perturbs else value, gradient
+    value, gradient = estimator._sample(objective, setting, keys)
+    return objective.values(setting.point, keys) if estimator._perturbs else value, gradient
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -136,7 +136,7 @@ class SAA(GradientSolver):
 
 def calls_each(estimator: Estimator, space: Space) -> int:
     """The model calls in one replication of a value and its gradient."""
-    return estimator.calls(space.objective) + estimator.perturbs
+    return estimator._calls(space.objective) + estimator._perturbs
 
 
 def try_on_sample(space: Space, search: Frozen) -> tuple[quasi_newton.QuasiNewton, Reading]:

@@ -14,45 +14,45 @@ class Split(NamedTuple):
 
 
 def finite_set_size(
-    count: int, *, spread: float, gap: float, tolerance: float = 0.0, confidence: float = 0.95
+    alternatives: int, *, std: float, gap: float, tolerance: float = 0.0, level: float = 0.95
 ) -> int:
-    """A sample size with which SAA over `count` decisions ends within `gap` of the best.
+    """A sample size with which SAA over so many decisions ends within `gap` of the best.
 
     Choose it for a promise made before any sampling; it is cautious. Source: Fu's handbook, theorem
     8.7, which is wrong as printed: it bounds the spread of one output, not of a difference.
 
     Args:
-        count: How many decisions there are.
-        spread: A bound on the standard deviation of the *difference* between any decision's output
+        alternatives: How many decisions there are.
+        std: A bound on the standard deviation of the *difference* between any decision's output
             and the best one's, on a common key; its tails must be no heavier than a normal's. Twice
             a bound for single outputs is safe.
         gap: How much worse than the best the answer may be.
         tolerance: How far from its own optimum the sample's problem is left.
-        confidence: The probability that the promise holds.
+        level: The probability that the promise holds.
 
     Example:
         >>> import simjax as sj
-        >>> sj.inference.finite_set_size(100, spread=1.0, gap=0.1)
+        >>> sj.inference.finite_set_size(100, std=1.0, gap=0.1)
         1521
     """
-    count, gap = whole_number("count", count, 1), number_in("gap", gap, 0)
+    alternatives, gap = whole_number("alternatives", alternatives, 1), number_in("gap", gap, 0)
     room = gap - number_in("tolerance", tolerance, 0, gap, ends="[)")
-    risk, spread = 1 - number_in("confidence", confidence, 0, 1), number_in("spread", spread, 0)
-    return math.ceil(2 * (spread / room) ** 2 * math.log(count / risk))
+    risk, std = 1 - number_in("level", level, 0, 1), number_in("std", std, 0)
+    return math.ceil(2 * (std / room) ** 2 * math.log(alternatives / risk))
 
 
-def scenario_size(coordinates: int, *, probability: float, confidence: float = 0.95) -> int:
+def scenario_size(coordinates: int, *, probability: float, level: float = 0.95) -> int:
     """How many scenarios make a convex problem's answer meet a chance constraint.
 
     `sj.solvers.Scenario` uses it. Source: Fu's handbook, section 9.2.2.
 
     >>> import simjax as sj
-    >>> sj.inference.scenario_size(1, probability=0.95, confidence=0.99)
+    >>> sj.inference.scenario_size(1, probability=0.95, level=0.99)
     225
     """
     coordinates = whole_number("coordinates", coordinates, 1)
     risk = 1 - number_in("probability", probability, 0, 1)
-    doubt = 1 - number_in("confidence", confidence, 0, 1)
+    doubt = 1 - number_in("level", level, 0, 1)
     return math.ceil(2 / risk * (coordinates - math.log(doubt)))
 
 
