@@ -19,9 +19,10 @@ from simjax import (
     sequential,
     solvers,
 )
+from simjax._blackbox import BlackboxError, blackbox
 from simjax._checks import SimjaxWarning
+from simjax._linear_program import linear_program
 from simjax._version import VERSION
-from simjax.blackboxes import BlackboxError, blackbox
 from simjax.comparison._compare import compare
 from simjax.comparison._result import Comparison
 from simjax.driver.result import Result, Status
@@ -31,7 +32,6 @@ from simjax.gradients._check import check_gradient
 from simjax.gradients._gradient import gradient
 from simjax.gradients._hessian import hessian
 from simjax.inference._gap import optimality_gap
-from simjax.linear_programs import linear_program
 from simjax.problem import Problem
 from simjax.sampling._importance import importance
 from simjax.selection._race import race
@@ -76,3 +76,7 @@ __all__ = [
     "solve",
     "solvers",
 ]
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -12,6 +12,8 @@ from typing import Any, cast
 import jax
 import numpy as np
 
+from simjax._jaxpr import is_tracing
+
 PACKAGE_FOLDER = os.path.dirname(__file__) + os.sep
 
 
@@ -33,6 +35,12 @@ def warn(message: str) -> None:
     while frame.f_back is not None and frame.f_code.co_filename.startswith(PACKAGE_FOLDER):
         level, frame = level + 1, frame.f_back
     warnings.warn(message, SimjaxWarning, stacklevel=level)
+
+
+def refuse_tracing(function: str, advice: str = "Call it outside.") -> None:
+    """Raise if a function that works on the host is being traced."""
+    if is_tracing():
+        raise TypeError(f"{function} cannot run under jit, vmap or grad. {advice}")
 
 
 def _plain(name: str, value: Any) -> Any:
@@ -103,8 +111,11 @@ def settle_number_or_function(
     options: Any, name: str, low: float, high: float = math.inf, *, ends: str = "()"
 ) -> None:
     """`settle_number`, for an option that may also be a function."""
-    if not callable(getattr(options, name)):
-        settle_number(options, name, low, high, ends=ends)
+    if not callable(given := getattr(options, name)):
+        try:
+            settle_number(options, name, low, high, ends=ends)
+        except TypeError:
+            raise TypeError(f"{name} must be a number or a function, not {given!r}.") from None
 
 
 def scheduled(given: Any, *arguments: Any) -> Any:

@@ -1,5 +1,6 @@
 """An optimization problem: a model, a starting decision and its bounds."""
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -7,14 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 
 from simjax import _format
-from simjax._checks import true_or_false
+from simjax._checks import one_of, refuse_tracing, true_or_false
+from simjax._demands import Demands, Judged
 from simjax._jaxpr import pytree_node
+from simjax._region import region_of, whole_coordinates
 from simjax.constraints._stochastic import Stochastic
-from simjax.demands import Demands, Judged
 from simjax.engine.bounds import check_order, flat_bounds
 from simjax.engine.layout import ravel
 from simjax.engine.objective import flat_objective
-from simjax.region import region_of, whole_coordinates
 from simjax.risk import Expectation, Risk, WorstCase
 
 __all__ = ["Problem"]
@@ -106,6 +107,11 @@ class Problem:
         return self._objective
 
     @property
+    def _sign(self) -> int:
+        """The factor that makes the objective a loss."""
+        return -1 if self.maximize else 1
+
+    @property
     def _is_bounded(self) -> bool:
         return bool(np.isfinite([self._low, self._high]).all())
 
@@ -115,10 +121,10 @@ class Problem:
         return int((self._low < self._high).sum())
 
     def _judge(self, point: Any, key: Any, n: int, level: float = 0.95) -> Judged:
-        return self._demands.judge(self._flat, -1 if self.maximize else 1, point, key, n, level)
+        return self._demands.judge(self._flat, self._sign, point, key, n, level)
 
-    def _flat_decision(self, name: str, x: Any) -> np.ndarray:
-        """A user's decision as a flat point, once it is known that the model may run there."""
+    def _flat_in_bounds(self, name: str, x: Any) -> np.ndarray:
+        """A user's decision as a flat point, once it is known to lie within the bounds."""
         point, layout = ravel(name, x)
         if (
             isinstance(x, list | tuple)
@@ -127,8 +133,13 @@ class Problem:
             layout = self._flat.layout  # numbers, listed in place of an array
         if layout != self._flat.layout:
             raise ValueError(f"{name} is {x!r}. Give it the shape of x0, {self.x0!r}.")
-        point, region = point.astype(self._start.dtype), self._region
+        point = point.astype(self._start.dtype)
         check_order(self._low, self._high, name, point, layout)
+        return point
+
+    def _flat_decision(self, name: str, x: Any) -> np.ndarray:
+        """The same, once it is known that the model may run there."""
+        point, region = self._flat_in_bounds(name, x), self._region
         if region is not None and not (
             region.holds(point) and (region.rounded(point) == point).all()
         ):
@@ -157,6 +168,21 @@ class Problem:
         x0, low, high = map(_format.numbers, (self.x0, *self.bounds))
         more = "" if self._region is None and not self._demands.constraints else ", constrained"
         return f"Problem({goal}, x0={x0}, low={low}, high={high}{more})"
+
+
+# `sj.problems` enters its own here, so that the layers below it can take a problem by name.
+NAMED: dict[str, Callable[[], Problem]] = {}
+
+
+def named(name: str) -> Problem:
+    """The ready problem of this name."""
+    return NAMED[one_of("problem", name, NAMED)]()
+
+
+def check_on_host(function: str, problem: Any) -> None:
+    """Refuse anything but a Problem, and a call under a trace."""
+    refuse_tracing(function)
+    check_problem(problem)
 
 
 def check_problem(problem: Any) -> None:

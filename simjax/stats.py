@@ -92,6 +92,18 @@ def _is_concrete(leaf: Any) -> bool:
     return numeric and not isinstance(leaf, jax.core.Tracer)
 
 
+def mean_of(values: np.ndarray) -> Estimate:
+    """The mean of independent numbers that the host holds."""
+    return Estimate(values.mean(), values.std(ddof=1) / len(values) ** 0.5, len(values))
+
+
+def compensated(total: Any, lost: Any, added: Any) -> tuple[Any, Any]:
+    """Kahan's (1965) sum of pytrees: the new total, and what rounding has taken from it."""
+    owed = jax.tree.map(jnp.add, lost, added)
+    new = jax.tree.map(jnp.add, total, owed)
+    return new, jax.tree.map(lambda owed, new, old: owed - (new - old), owed, new, total)
+
+
 def critical_value(level: float, n: int) -> float:
     """The half-width of a two-sided interval from `n` replications, in standard errors."""
     return float(special.stdtrit(n - 1, (1 + level) / 2))

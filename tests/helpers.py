@@ -1,5 +1,6 @@
 """Assertions in standard errors, and models that several test files use."""
 
+from hypothesis import settings
 import contextlib
 
 import jax
@@ -24,6 +25,11 @@ RECURSIONS = [
     *("robbins-monro", "kiefer-wolfowitz", "kesten", "sskw", "star-sa"),
     *("robust-sa", "ac-sa", "rsg", "rsgf", "spsa2"),
 ]
+
+
+def properties(examples):
+    """The settings of a property test: seeded, and with no state between runs."""
+    return settings(derandomize=True, deadline=None, max_examples=examples, database=None)
 
 
 def flat(tree):
@@ -96,9 +102,14 @@ def whole_bowl(centre=(11, 31, 21, 37)):
     return problem, lambda x: excess(x) / excess(x0)
 
 
+def fixture_solver(name):
+    literal = sj.solvers.LiteralSMRAS(population=100, rate=1.0, mended=True, common_keys=True)
+    return {"auto-integers": "auto", "literal-smras": literal}.get(name, name)
+
+
 def fixture_problem(solver):
     """The problem of a solver's checkpoint fixture, and the share of its gap that is left."""
-    if solver in ON_INTEGERS:
+    if solver in (*ON_INTEGERS, "auto-integers"):
         return whole_bowl()
     problem, gap = bowl()
     if solver == "mirror-descent":

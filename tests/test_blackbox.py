@@ -12,9 +12,6 @@ from experiments.default.simulators import workshop, workshop_exact
 from tests.helpers import RANDOM_SEARCHES, RECURSIONS, SPECIALISED, assert_agrees
 
 pytestmark = pytest.mark.optimized(False)
-_UNLIKE = {"robbins-monro", "sskw", "star-sa", "spsa2", "asrd", "pbnb"}
-_ALIKE = {*RECURSIONS, *RANDOM_SEARCHES, "strong"} - _UNLIKE  # in how they read a model
-FOR_ANY_PROBLEM = [name for name in sj.solvers.names() if name not in {*SPECIALISED, *_ALIKE}]
 
 
 def loss(x, generator):
@@ -60,17 +57,6 @@ def test_a_pytree_arrives_as_numpy_and_the_simulator_may_change_it():
 
     found = sj.estimate(sj.blackbox(simulate), {"price": 2.0, "stock": np.ones(3)}, 0, n=10)
     assert (found.mean, found.stderr) == (12, 0)
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize("solver", ["auto", *FOR_ANY_PROBLEM])
-def test_every_solver_works_and_books_every_call_inside_the_bounds(solver):
-    model, seen = counted()
-    problem = sj.Problem(model, 0.0, (-2.0, 8.0))
-    result = sj.solve(problem, 0, solver=solver, budget=6000, evaluations=10)
-    assert len(seen) - 10 == result.replications <= 6000
-    assert -2 <= min(seen) <= max(seen) <= 8
-    assert result.x == pytest.approx(3, abs=0.7 if solver == "annealing" else 0.3)
 
 
 def test_an_exception_names_its_point_and_can_be_replayed():

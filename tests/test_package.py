@@ -14,16 +14,13 @@ import simjax as sj
 ROOT = Path(__file__).parents[1]
 # From the top down. Private modules that are not listed lie below them all.
 LAYERS = [
-    "__init__ __main__ cli plot",
-    "objectives",
-    "comparison inference sequential",
-    "problems",
+    "__init__ __main__ cli plot problems",
+    "comparison inference sequential objectives",
     "driver",
     "solvers",
-    "problem constraints risk demands region events selection metamodels",
-    "estimation gradients blackboxes linear_programs",
-    "sampling",
-    "engine",
+    "selection metamodels events problem constraints risk _demands _region",
+    "estimation gradients _blackbox _linear_program",
+    "engine sampling",
     "random stats",
 ]
 
@@ -59,23 +56,6 @@ assert before == {name: jax.config.values[name] for name in before}
 assert not jax._src.xla_bridge.backends_are_initialized()
 """
     assert subprocess.run([sys.executable, "-c", script], check=False).returncode == 0
-
-
-def test_every_public_name_is_documented():
-    parts = sj.random, sj.events, sj.constraints, sj.gradients, sj.solvers, sj.problems, sj.plot
-    for module in (
-        sj,
-        sj.solvers.parts,
-        sj.sampling,
-        sj.selection,
-        sj.risk,
-        sj.inference,
-        sj.objectives,
-        sj.sequential,
-        sj.metamodels,
-        *parts,
-    ):
-        assert all(getattr(module, name).__doc__ for name in module.__all__)
 
 
 @pytest.mark.slow

@@ -9,10 +9,10 @@ from simjax.cli import benchmark, pictures
 from simjax.cli.loading import load_problem
 from simjax.comparison import _compare
 from simjax.comparison._result import saved_suffix
-from simjax.driver import default
 from simjax.driver import solve as driver
 from simjax.driver.files import check_writable
 from simjax.driver.result import Status
+from simjax.driver.route import DEFAULT_NAME
 from simjax.driver.tree_json import plain
 from simjax.gradients._check import check_gradient
 
@@ -29,7 +29,7 @@ def list_names(options: argparse.Namespace) -> int:
     for name in problems.names():
         about = problems.describe(name)
         lines.append(f"  {name:23}{about.summary}; optimum {about.value:.5g}")
-    lines += ["Solvers:", f"  {default.NAME:23}The default, which chooses among the others"]
+    lines += ["Solvers:", f"  {DEFAULT_NAME:23}The default, which chooses among the others"]
     for name in solvers.names():
         headline = (type(solvers.get(name)).__doc__ or "").partition("\n")[0]
         lines.append(f"  {name:23}{headline.partition(':')[0].rstrip('.')}")

@@ -5,21 +5,18 @@ import threading
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
-from simjax._checks import warn, whole_number
-from simjax._jaxpr import is_tracing
+from simjax._checks import refuse_tracing, warn, whole_number
 from simjax._keys import as_key
 from simjax.comparison._batch import Job, Stopped, failure, run_job
 from simjax.comparison._progress_file import ProgressFile
 from simjax.comparison._result import Comparison, Setup, Trial
-from simjax.driver import default
 from simjax.driver.files import FilePath
 from simjax.driver.progress import progress_bar
-from simjax.driver.route import Route
+from simjax.driver.route import DEFAULT_NAME, Route
 from simjax.driver.solve import as_solver, route_for
 from simjax.engine import devices
 from simjax.estimation import NEEDS_TWO
-from simjax.problem import Problem, check_problem
-from simjax.problems import get
+from simjax.problem import Problem, check_problem, named
 
 _RUNS_IN_A_JOB = 16
 _EVALUATIONS = (200, 10_000)  # the default's limits
@@ -63,17 +60,20 @@ def compare(
         >>> [(row.solver, round(row.mean, 1), row.failed) for row in study.table()]
         [('sa', 0.8, 0), ('spsa', 0.8, 0)]
     """
-    if is_tracing():
-        raise TypeError("compare cannot run under jit or vmap.")
-    named = _labelled("problems", problems, _as_problem, lambda each: each._flat.model.program.name)
-    methods = _labelled("solvers", solvers, as_solver, lambda s: s.name if s else default.NAME)
+    refuse_tracing("compare")
+    labelled = _labelled(
+        "problems", problems, _as_problem, lambda each: each._flat.model.program.name
+    )
+    methods = _labelled("solvers", solvers, as_solver, lambda s: s.name if s else DEFAULT_NAME)
     key, runs = as_key(key), whole_number("runs", runs, 2, " for an interval")
-    setups = _setups(named, budget, evaluations)
+    setups = _setups(labelled, budget, evaluations)
     marks = whole_number("marks", marks, 1)
     routes: dict[tuple[str, str], Route | ValueError] = {}
-    for label, solver in itertools.product(named, methods):
+    for label, solver in itertools.product(labelled, methods):
         try:
-            routes[label, solver] = route_for(named[label], methods[solver], setups[label].budget)
+            routes[label, solver] = route_for(
+                labelled[label], methods[solver], setups[label].budget
+            )
         except ValueError as refusal:
             routes[label, solver] = refusal
 
@@ -92,7 +92,7 @@ def compare(
 
 
 def _as_problem(problem: Any) -> Problem:
-    problem = get(problem) if isinstance(problem, str) else problem
+    problem = named(problem) if isinstance(problem, str) else problem
     check_problem(problem)
     return problem
 

@@ -1,6 +1,5 @@
 """A study's checkpoint: its JSON format, with what identifies the study added."""
 
-import os
 from pathlib import Path
 from typing import Any
 
@@ -20,12 +19,8 @@ class ProgressFile:
     def __init__(
         self, path: FilePath, study: Comparison, routes: dict[tuple[str, str], Any], key: Array
     ) -> None:
-        if not isinstance(path, str | os.PathLike):
-            raise TypeError(
-                f"checkpoint must be a file's path, such as 'study.json', not {path!r}."
-            )
         usable = {cell: route for cell, route in routes.items() if isinstance(route, Route)}
-        self._study, self._file = study, PacedFile(path)
+        self._study, self._file = study, PacedFile(path, "study.json")
         self._identity = {
             "written by": fingerprint.versions(),
             "settings": [fingerprint.settings(route, key) for route in usable.values()],

@@ -4,7 +4,6 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from simjax._fusing import may_be_native, one_kernel
 from simjax._keys import as_key
 from simjax.engine import kernel
 from simjax.problem import Problem
@@ -47,4 +46,4 @@ def burst(solver: Solver, problem: Problem, state: State, key: Array) -> tuple[S
     def blocks() -> tuple[State, Info]:
         return lax.while_loop(goes_on, block, (state, idle(state)))
 
-    return one_kernel(blocks) if may_be_native() else blocks()
+    return kernel.natively(blocks)

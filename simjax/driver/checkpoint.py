@@ -2,7 +2,6 @@
 
 import io
 import json
-import os
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -30,9 +29,7 @@ class Checkpoint:
     """One run's checkpoint. A file that is already there is read and checked at once."""
 
     def __init__(self, path: FilePath, route: Route, key: Array) -> None:
-        if not isinstance(path, str | os.PathLike):
-            raise TypeError(f"checkpoint must be a file's path, such as 'run.npz', not {path!r}.")
-        self.path = Path(path)
+        self._file, self.path = PacedFile(path, "run.npz"), Path(path)
         self._header = {
             "format": FORMAT,
             "version": VERSION,
@@ -40,7 +37,6 @@ class Checkpoint:
             "written by": fingerprint.versions(),
             "code": fingerprint.code(route),
         }
-        self._file = PacedFile(path)
         content = processes.read_by_first(self._content)
         self._arrays = {} if content is None else self._parsed(content)
 

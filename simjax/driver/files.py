@@ -43,7 +43,9 @@ def check_writable(path: FilePath) -> None:
 class PacedFile:
     """A checkpoint's file, rewritten seldom enough that writing costs little."""
 
-    def __init__(self, path: FilePath) -> None:
+    def __init__(self, path: FilePath, example: str) -> None:
+        if not isinstance(path, str | os.PathLike):
+            raise TypeError(f"checkpoint must be a file's path, such as {example!r}, not {path!r}.")
         self._path = path
         self._due: float | None = None
 

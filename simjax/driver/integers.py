@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array
 
 from simjax import solvers
-from simjax.driver.route import NAME, Leg, Route, Turn
+from simjax.driver.route import DEFAULT_NAME, Leg, Route, Turn
 from simjax.problem import Problem
 from simjax.solvers._base import Solver, State
 
@@ -30,7 +30,7 @@ class OnIntegers(Route):
 
     @property
     def name(self) -> str:
-        return NAME
+        return DEFAULT_NAME
 
     @property
     def _is_wide(self) -> bool:

@@ -11,7 +11,7 @@ from simjax.driver.route import Leg, Route, Turn
 from simjax.engine.model import replication_key
 from simjax.selection._halving import halved, most_finalists
 from simjax.solvers._base import Phase, Solver, State
-from simjax.solvers.random_search._hit_and_run import scattered
+from simjax.solvers.random_search._uniform import scattered
 
 MOST_STARTS = 1000
 _LEGS = 4  # more than any one search has

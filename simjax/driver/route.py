@@ -11,7 +11,7 @@ from jax import Array
 from simjax.problem import Problem
 from simjax.solvers._base import Phase, Solver, State
 
-NAME = "auto"  # of the default
+DEFAULT_NAME = "auto"  # of the default
 
 
 class Leg(NamedTuple):

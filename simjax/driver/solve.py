@@ -7,8 +7,7 @@ import numpy as np
 from jax import Array
 
 from simjax import _format, solvers
-from simjax._checks import number_in, one_of, warn, whole_number
-from simjax._jaxpr import is_tracing
+from simjax._checks import number_in, one_of, refuse_tracing, warn, whole_number
 from simjax._keys import as_key
 from simjax.driver import default
 from simjax.driver.checkpoint import Checkpoint
@@ -16,7 +15,7 @@ from simjax.driver.files import FilePath
 from simjax.driver.progress import progress_bar
 from simjax.driver.restarts import MOST_STARTS, Restarted, closing_calls
 from simjax.driver.result import Nonfinite, Result, Status
-from simjax.driver.route import OneSolver, Route, from_point
+from simjax.driver.route import DEFAULT_NAME, OneSolver, Route, from_point
 from simjax.driver.run import Run
 from simjax.engine import processes
 from simjax.engine.model import replication_key
@@ -90,8 +89,7 @@ def solve(
         >>> print(f"{sj.solve(problem, 0, budget=1_000_000).x:.0f}")
         11
     """
-    if is_tracing():
-        raise TypeError("solve cannot run under jit or vmap. There, loop over a solver's step.")
+    refuse_tracing("solve", "There, loop over a solver's step.")
     check_problem(problem)
     key, route = as_key(key), route_for(problem, as_solver(solver), budget, starts, cleanup)
     budget = route.budget
@@ -117,10 +115,10 @@ def solve(
 
 def as_solver(solver: Any) -> solvers.Solver | None:
     """The solver that a user asked for; None for the default."""
-    if solver is None or solver == default.NAME:
+    if solver is None or solver == DEFAULT_NAME:
         return None
     if isinstance(solver, str):
-        return solvers.get(one_of("solver", solver, [default.NAME, *solvers.names()]))
+        return solvers.get(one_of("solver", solver, [DEFAULT_NAME, *solvers.names()]))
     if isinstance(solver, type) and issubclass(solver, solvers.Solver):
         return solver()
     if not isinstance(solver, solvers.Solver):

@@ -9,7 +9,7 @@ from simjax._jaxpr import Equation
 _LIBRARY = (
     _jaxpr.JAX_FOLDER,
     *(PACKAGE_FOLDER + name + os.sep for name in ("engine", "gradients", "random")),
-    PACKAGE_FOLDER + "linear_programs.py",
+    PACKAGE_FOLDER + "_linear_program.py",
 )
 
 

@@ -17,6 +17,7 @@ from simjax._fusing import stored
 from simjax._keys import child_keys, key_words
 from simjax.engine.lanes import anywhere
 from simjax.engine.model import as_real
+from simjax.stats import compensated
 
 _BLOCK = 32  # events between two looks at whether every replication has finished
 _FIRST_STREAM = 2**29  # keeps a stream's keys apart from those of split, fold_in and the estimators
@@ -127,13 +128,6 @@ class _Sums(NamedTuple):
     totals: Any
 
 
-def _compensated(total: Any, lost: Any, added: Any) -> tuple[Any, Any]:
-    """Kahan's (1965) sum of pytrees: the new total, and what rounding has taken from it."""
-    owed = jax.tree.map(jnp.add, lost, added)
-    new = jax.tree.map(jnp.add, total, owed)
-    return new, jax.tree.map(lambda owed, new, old: owed - (new - old), owed, new, total)
-
-
 def simulate(system: Dynamics, state: Any, span: Horizon) -> Outcome:
     """Run the system from `state` to the horizon."""
 
@@ -174,7 +168,7 @@ def simulate(system: Dynamics, state: Any, span: Horizon) -> Outcome:
                 (at, nothing),
                 length=_BLOCK,
             )
-            return at, *_compensated(total, lost, sums)
+            return at, *compensated(total, lost, sums)
 
         def unless_finished(carry: tuple, _: None) -> tuple:
             return lax.cond(anywhere(carry[0].going), block, lambda *same: same, *carry), None

@@ -7,7 +7,7 @@ from scipy import special
 
 from simjax._checks import warn, whole_number
 from simjax._jaxpr import is_tracing
-from simjax.stats import Estimate
+from simjax.stats import Estimate, mean_of
 
 _GROUP = 5
 _FEWEST_CYCLES = 30
@@ -84,8 +84,7 @@ def batch_means(series: Any, *, batches: int = 20) -> Estimate:
                 f"Neighbouring half-batches have a correlation of {correlation:.2f}, so the "
                 "interval may be too narrow. Run longer, drop the warm-up, or use fewer batches."
             )
-    means = _group_means(halves, 2).ravel()
-    return Estimate(means.mean(), means.std(ddof=1) / np.sqrt(len(means)), len(means))
+    return mean_of(_group_means(halves, 2).ravel())
 
 
 def regenerative(series: Any, starts: Any, *, weights: Any = None) -> Estimate:

@@ -6,8 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from simjax import _format
-from simjax._checks import number_in, whole_number
-from simjax._jaxpr import is_tracing
+from simjax._checks import number_in, refuse_tracing, whole_number
 from simjax.engine.host import summarize
 from simjax.gradients import _choice, _flow, _key_reuse
 from simjax.gradients import _primitives as known
@@ -108,8 +107,7 @@ def check_gradient(
         >>> sj.check_gradient(revenue, 8.0, 0).verdict
         'biased'
     """
-    if is_tracing():
-        raise TypeError("check_gradient cannot run under jit, vmap or grad. Call it outside.")
+    refuse_tracing("check_gradient")
     n = whole_number("n", n, FEWEST_REPLICATIONS, " for a test")
     tolerance = number_in("tolerance", tolerance, 0)
     call = request(model, x, key, n, bounds, objective)

@@ -2,9 +2,11 @@
 
 from simjax.inference._evaluation import Evaluation, evaluate, violation_bound
 from simjax.inference._gap import Gap
+from simjax.inference._kkt import kkt_test
 from simjax.inference._limits import Limits, saa_limits
-from simjax.solvers.response_surface._optimality import Optimality, kkt_test
-from simjax.solvers.sample_average._sizes import budget_split, finite_set_size, scenario_size
+from simjax.inference._sizes import budget_split, finite_set_size
+from simjax.solvers.constrained._scenario import scenario_size
+from simjax.solvers.response_surface._optimality import Optimality
 
 __all__ = [
     "Evaluation",

@@ -24,7 +24,7 @@ from simjax.solvers.constrained._optimum import optimum, usual_evaluations
 from simjax.solvers.constrained._program import Domain, Prices, Program, has_slopes
 from simjax.solvers.sample_average import _quasi_newton as quasi_newton
 from simjax.solvers.sample_average._frozen import Frozen, try_on_sample
-from simjax.solvers.sample_average._multistart import scattered
+from simjax.solvers.sample_average._multistart import random_start
 
 PATIENCE = 12  # times an optimizer's usual evaluations
 _PILOT_CALLS = 2000  # for each coordinate
@@ -58,7 +58,7 @@ def suits_vmap(space: Space) -> bool:
 
 def _search(n: int, space: Space, words: Array, number: Array, start: Array) -> tuple:
     own = replication_key(as_key(words), number)
-    elsewhere = scattered(space, replication_key(pilot_key(own, 1), start))
+    elsewhere = random_start(space, replication_key(pilot_key(own, 1), start))
     first = jnp.where(start == 0, space.start, elsewhere)
     gradients = Gradients(IPA(), "", min(round_size(n), _LANES // 16), 0)
     sample = Frozen(gradients, jax.random.key_data(own), jnp.asarray(n), quasi_newton.begin(first))
@@ -138,7 +138,7 @@ def on_host(
         opening = np.nan if sample is None else space.demands.goal_rows(sample, sign).values.max()
         program.prices, found = prices, []
         for start in range(starts):
-            far = scattered(space, replication_key(pilot_key(own, 1), start))
+            far = random_start(space, replication_key(pilot_key(own, 1), start))
             point = domain.inside([far])[0] if start else domain.start
             program.allowed = allowed
             answer = optimum(program, point, aim)

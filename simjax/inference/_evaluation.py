@@ -7,12 +7,11 @@ import numpy as np
 from scipy import special
 
 from simjax._checks import number_in, whole_number
-from simjax._jaxpr import is_tracing
 from simjax._rows import share_bounds
 from simjax.constraints import Report
 from simjax.engine.host import warn_of_nonfinite
 from simjax.estimation import NEEDS_TWO
-from simjax.problem import Problem, check_problem
+from simjax.problem import Problem, check_on_host
 from simjax.stats import Estimate
 
 
@@ -50,13 +49,6 @@ def evaluate(problem: Problem, x: Any, key: Any, *, n: int, level: float = 0.95)
     if value.nonfinite:
         warn_of_nonfinite(value.nonfinite, n, first, "output")
     return Evaluation(value, reports)
-
-
-def check_on_host(name: str, problem: Any) -> None:
-    """Refuse anything but a Problem, and a call under a trace."""
-    if is_tracing():
-        raise TypeError(f"{name} cannot run under jit or vmap.")
-    check_problem(problem)
 
 
 def violation_bound(violations: int, n: int, *, level: float = 0.95, exact: bool = True) -> float:

@@ -16,12 +16,11 @@ from simjax.constraints._stochastic import Aim, Mode
 from simjax.engine.model import pilot_key
 from simjax.estimation import NEEDS_TWO
 from simjax.inference import _batches
-from simjax.inference._evaluation import check_on_host
 from simjax.inference._prices import prices_of
-from simjax.problem import Problem
+from simjax.problem import Problem, check_on_host
 from simjax.risk import Expectation
 from simjax.solvers._space import Space
-from simjax.stats import Estimate
+from simjax.stats import Estimate, mean_of
 
 _TELLING_SHARE = 0.25  # of the bound: starts that end further apart than this disagree
 _MOST_IN_A_CHECK = 100_000
@@ -129,7 +128,7 @@ def optimality_gap(
     least = np.fmin.reduce(solved.least, 1)
     with np.errstate(invalid="ignore"):
         gaps, critical = solved.at_candidate - least, special.stdtrit(batches - 1, level)
-        estimate = Estimate(gaps.mean(), gaps.std(ddof=1) / batches**0.5, batches)
+        estimate = mean_of(gaps)
         bound = estimate.mean + critical * estimate.stderr
         optimum = least.mean() - critical * least.std(ddof=1) / batches**0.5
     if rank is not None:

@@ -8,8 +8,7 @@ from simjax._checks import warn, whole_number
 from simjax._keys import as_key
 from simjax.constraints._stochastic import Aim, NoSlope
 from simjax.inference import _batches
-from simjax.inference._evaluation import check_on_host
-from simjax.problem import Problem
+from simjax.problem import Problem, check_on_host
 from simjax.solvers.constrained._optimum import optimum, usual_evaluations
 from simjax.solvers.constrained._program import Program
 from simjax.solvers.constrained._quadratic_steps import natural_lengths

@@ -1,5 +1,6 @@
 """Cheap functions that stand in for a simulation, and designs on which to fit them."""
 
+from simjax.metamodels._augmented import DiGAR
 from simjax.metamodels._convex import Convex
 from simjax.metamodels._data import Data, observe
 from simjax.metamodels._designs import (
@@ -11,7 +12,7 @@ from simjax.metamodels._designs import (
     plackett_burman,
 )
 from simjax.metamodels._kriging import Kriging
-from simjax.metamodels._polynomial import DiGAR, Polynomial
+from simjax.metamodels._polynomial import Polynomial
 from simjax.metamodels._radial import RadialBasis
 from simjax.metamodels._robust import RobustDesign
 from simjax.metamodels._surface import Surface

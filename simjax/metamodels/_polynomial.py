@@ -1,4 +1,4 @@
-"""First- and second-order polynomials by least squares, without and with gradients."""
+"""First- and second-order polynomials by least squares."""
 
 import itertools
 from typing import Any, NamedTuple
@@ -6,14 +6,14 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import linalg, stats
 
-from simjax._checks import finite_numbers, number_in, one_of, whole_number
+from simjax._checks import number_in, one_of, whole_number
 from simjax._keys import numpy_generator
 from simjax.metamodels._data import Data
 from simjax.metamodels._surface import Surface
 
 _MOST_POINTS = 5000
-_RANK_TOLERANCE = 1e-9
-_KNOWN = 10**6  # degrees of freedom, for variances that were given
+RANK_TOLERANCE = 1e-9
+KNOWN = 10**6  # degrees of freedom, for variances that were given
 
 
 class Coefficients(NamedTuple):
@@ -76,7 +76,7 @@ class Polynomial(Surface):
             one_of("method", method, ("ols", "wls", "gls"))
         )
         whitened = self._whitened(self._design)
-        if (rank := np.linalg.matrix_rank(whitened, rtol=_RANK_TOLERANCE)) < whitened.shape[1]:
+        if (rank := np.linalg.matrix_rank(whitened, rtol=RANK_TOLERANCE)) < whitened.shape[1]:
             raise ValueError(
                 f"The design fixes only {rank} of the {whitened.shape[1]} coefficients. "
                 f"Vary every coordinate on {degree + 1} levels or more, as in "
@@ -127,7 +127,7 @@ class Polynomial(Surface):
             return self._residual_variance() * solver @ solver.T, self._spare
         variances = data._variances  # Satterthwaite's count, for their sum
         points = variances.sum() ** 2 / (variances**2).sum() if variances.any() else 1
-        return solver * variances @ solver.T, int(points * (repeats - 1)) or _KNOWN
+        return solver * variances @ solver.T, int(points * (repeats - 1)) or KNOWN
 
     def _residual_variance(self) -> float:
         return (self._whitened(self._residuals) ** 2).sum() / self._spare if self._spare else np.nan
@@ -174,8 +174,8 @@ class Polynomial(Surface):
         """Test the residuals against the noise. A small p-value says the degree is too low."""
         data, repeats = self.data, self.data._values.shape[1]
         if data._variances is not None:
-            contrasts = linalg.null_space(self._terms(self._cube).T, _RANK_TOLERANCE).T
-            freedom = (repeats - 1) * (1 if data._common else len(self._cube)) or _KNOWN
+            contrasts = linalg.null_space(self._terms(self._cube).T, RANK_TOLERANCE).T
+            freedom = (repeats - 1) * (1 if data._common else len(self._cube)) or KNOWN
             covariance = contrasts @ data._covariance() @ contrasts.T
             if len(contrasts):
                 return _wald(contrasts @ data.means, covariance, freedom, data._common, data.means)
@@ -192,7 +192,7 @@ class Polynomial(Surface):
         """Each point's mean, less its prediction from the others; NaN where it is indispensable."""
         precision = self._whitened(self._whitened(np.eye(len(self._targets))), True)
         left = precision - precision @ self._design @ self._solver
-        own = np.where(np.diag(left) > _RANK_TOLERANCE * np.diag(precision), np.diag(left), np.nan)
+        own = np.where(np.diag(left) > RANK_TOLERANCE * np.diag(precision), np.diag(left), np.nan)
         return (left @ self._targets / own)[: len(self._cube)]
 
     def bootstrap(self, key: Any, *, n: int = 1000, parametric: bool = False) -> Coefficients:
@@ -261,71 +261,3 @@ def _wald(
     square = found @ np.linalg.solve(covariance + rounding * np.eye(count), found)
     left = freedom - count + 1 if paired else freedom
     return _f_test(square / count * left / freedom, count, left)
-
-
-class DiGAR(Polynomial):
-    """Direct gradient augmented regression: a polynomial fitted to values and gradients together.
-
-    Choose it when the design is small or narrow and gradients are at hand. Source: Fu and Qu
-    (2014), as in Fu's handbook, section 5.5.1. Standard errors take the values' and the gradients'
-    noise as independent.
-
-    Args:
-        data: What to fit, with gradients.
-        degree: 1 or 2.
-        value_weight: The share of the weight on the values' squared errors, in (0, 1]; the rest is
-            split among the coordinates. Or a weight for the values and then one for each
-            coordinate. By default each is weighed by its precision if that is known, and else the
-            values by one half.
-
-    Example:
-        >>> import simjax as sj
-        >>> data = sj.metamodels.Data([0, 1, 2], [1, 2, 5], gradients=[1, 1, 1])
-        >>> print(sj.metamodels.DiGAR(data).coefficients.slopes.round(3))
-        [1.4]
-    """
-
-    def __init__(self, data: Data, *, degree: int = 1, value_weight: Any = None) -> None:
-        self._value_weight = value_weight
-        super().__init__(data, degree=degree)
-
-    def _system(self, method: str) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        data, (count, size), given = self.data, self._cube.shape, self._value_weight
-        gradients, known = data._slopes("DiGAR"), self._known_variances()
-        if given is None and known is not None and (pooled := known.mean(1)).any():
-            weights = 1 / np.maximum(pooled, 1e-10 * pooled.max())
-        elif np.ndim(given):
-            weights = finite_numbers("value_weight", given)
-            if weights.shape != (size + 1,) or weights[0] <= 0 or (weights < 0).any():
-                raise ValueError(f"value_weight must be {size + 1} weights, the first above 0.")
-        else:
-            share = number_in("value_weight", 0.5 if given is None else given, 0, 1, ends="(]")
-            weights = np.r_[share, np.full(size, (1 - share) / size)]
-        # The terms are at most quadratic, so central differences are exact.
-        slopes = [
-            (self._terms(self._cube + axis) - self._terms(self._cube - axis)) / 2
-            for axis in np.eye(size)
-        ]
-        design = np.vstack(
-            [self._terms(self._cube), *(np.array(slopes) / self._reach[:, None, None])]
-        )
-        return design, np.r_[data.means, gradients.T.ravel()], np.sqrt(weights).repeat(count)
-
-    def _known_variances(self) -> np.ndarray | None:
-        if self.data._variances is None or self.data._gradient_variances is None:
-            return None
-        return np.vstack([self.data._variances, self.data._gradient_variances.T])
-
-    def _uncertainty(self) -> tuple[np.ndarray, int]:
-        count, known = len(self._cube), self._known_variances()
-        if known is None:  # each kind of observation has the variance of its own residuals
-            free = (1 - (self._design * self._solver.T).sum(1)).reshape(-1, count).sum(1)
-            squares = (self._residuals**2).reshape(-1, count).sum(1)
-            variances = (squares / np.where(free > _RANK_TOLERANCE, free, np.nan)).repeat(count)
-            return self._solver * variances @ self._solver.T, int(free.min())
-        covariance = self._solver * known.ravel() @ self._solver.T
-        if self.data._common:
-            raise ValueError(
-                "DiGAR's errors need independent points. Observe with common_keys=False."
-            )
-        return covariance, count * (self.data._values.shape[1] - 1) or _KNOWN

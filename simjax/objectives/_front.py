@@ -17,9 +17,8 @@ from simjax.driver.result import Status
 from simjax.driver.solve import solve
 from simjax.engine.model import replication_key
 from simjax.estimation import NEEDS_TWO, estimate
-from simjax.inference._evaluation import check_on_host
 from simjax.objectives._scalar import minimising, output_names
-from simjax.problem import Problem
+from simjax.problem import Problem, check_on_host
 from simjax.stats import Estimate
 
 _RANGING_SHARE = 50  # one part of the budget in so many finds the objectives' ranges

@@ -7,8 +7,6 @@ import numpy as np
 
 from simjax._checks import one_of, whole_number
 from simjax._keys import as_words
-from simjax.engine.bounds import check_order
-from simjax.engine.layout import ravel
 from simjax.estimation import NEEDS_TWO
 from simjax.metamodels import Surface
 from simjax.metamodels._data import flattened
@@ -50,10 +48,8 @@ def objective(
         'x[1]'
     """
     check_problem(problem)
-    centre, layout = ravel("through", problem.x0 if through is None else through)
-    if layout != problem._flat.layout:
-        raise ValueError(f"through is {through!r}. Give it the shape of x0, {problem.x0!r}.")
-    check_order(problem._low, problem._high, "through", centre, layout)
+    centre = problem._flat_in_bounds("through", problem.x0 if through is None else through)
+    layout = problem._flat.layout
     places, n = _places(along, layout.names()), whole_number("n", n, 2, NEEDS_TWO)
     points = whole_number("points", (41, 25)[len(places) - 1] if points is None else points, 2)
     ticks = _ticks(problem, centre, places, limits, points)

@@ -9,8 +9,7 @@ import numpy as np
 from jax import Array
 
 from simjax import _format
-from simjax._checks import one_of, warn
-from simjax._jaxpr import is_tracing
+from simjax._checks import one_of, refuse_tracing, warn
 from simjax.engine.host import collect
 from simjax.engine.model import pilot_key
 from simjax.engine.plan import Task, plan
@@ -29,8 +28,7 @@ class Controls(NamedTuple):
     @classmethod
     def fitted(cls, task: Task, known: Any, key: Any, n: int) -> "Controls":
         """Regress the outputs on the controls in a pilot, whose own keys rule out a bias."""
-        if is_tracing():
-            raise TypeError("controls need a pilot, which cannot run under jit, vmap or grad.")
+        refuse_tracing("The pilot of controls", "Call estimate outside.")
         needs = plan(task)
         means = _checked(known, needs.outputs.unravel(np.zeros(needs.outputs.size, needs.dtype)))
         size = max(min(n // 10, _PILOT[1]), _PILOT[0] * (1 + sum(map(np.size, means.values()))))

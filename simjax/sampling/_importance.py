@@ -12,7 +12,7 @@ from jax.scipy.special import ndtr
 from jax.tree_util import Partial
 
 from simjax import _format, _jaxpr
-from simjax._checks import number_in, one_of, warn, whole_number
+from simjax._checks import number_in, one_of, refuse_tracing, warn, whole_number
 from simjax._jaxpr import Equation
 from simjax._keys import as_key, as_words, child_keys, key_words
 from simjax.engine.compiling import compiled
@@ -134,8 +134,7 @@ def importance(
         >>> print(f"{sj.importance(load, 0.0, 0, n=100_000, threshold=4.0).mean:.0e}")
         3e-05
     """
-    if _jaxpr.is_tracing():
-        raise TypeError("importance needs pilots, which cannot run under jit, vmap or grad.")
+    refuse_tracing("importance")
     n, key = whole_number("n", n, 2, " for a standard error"), as_words(key)
     method, most = one_of("method", method, _METHODS), whole_number("dimensions", dimensions, 1)
     if threshold is not None:

@@ -66,8 +66,7 @@ class PointSet(Scheme, abc.ABC):
     def __post_init__(self) -> None:
         count = whole_number("randomizations", self.randomizations, 2, " for a standard error")
         object.__setattr__(self, "randomizations", count)
-        if self.dimensions is not None or type(self).dimensions is not None:
-            settle_count(self, "dimensions", 1)
+        settle_count(self, "dimensions", 1)
 
     @abc.abstractmethod
     def _tables(self, size: int) -> list[np.ndarray]:

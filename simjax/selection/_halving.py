@@ -27,7 +27,7 @@ def halved(problem: Problem, points: np.ndarray, key: Any, budget: int) -> tuple
 
     The rounds share the budget equally, and each drops the worse half. Of equals, the first wins.
     """
-    flat, sign, worst = problem._flat, 1 if problem.maximize else -1, np.zeros(len(points), bool)
+    flat, sign, worst = problem._flat, -problem._sign, np.zeros(len(points), bool)
     padded = np.resize(points, (-(-len(points) // _STACK) * _STACK, points.shape[1]))
     mixer = Mixer(flat.model, flat.layout.unravel(padded), as_words(key), flat.output)
 

@@ -9,7 +9,7 @@ from simjax._checks import whole_number
 from simjax._keys import as_words
 from simjax.engine.host import summarize
 from simjax.engine.plan import plan
-from simjax.problem import Problem, check_problem
+from simjax.problem import Problem, check_on_host
 from simjax.stats import critical_value
 
 BATCHES = 32  # for each candidate, if none drops out
@@ -48,7 +48,7 @@ def race(problem: Problem, alternatives: Sequence[Any], key: Any, *, budget: int
         >>> winner.index, winner.clearly
         (1, True)
     """
-    check_problem(problem)
+    check_on_host("race", problem)
     if not problem._demands.is_plain:
         raise ValueError(
             "race compares means, so it takes no risk objective and no constraint on an output. "
@@ -69,7 +69,7 @@ def race_points(problem: Problem, points: Sequence[np.ndarray], key: Any, budget
     """`race` among flat points."""
     tasks, words = [problem._flat.task(point) for point in points], as_words(key)
     alive = sorted(np.unique(points, axis=0, return_index=True)[1].tolist())
-    batch, sign = max(budget // (BATCHES * len(alive)), 1), -1 if problem.maximize else 1
+    batch, sign = max(budget // (BATCHES * len(alive)), 1), problem._sign
     chunk = plan(tasks[0]).chunk(budget)  # that of longer runs, so as to share their compiled code
     losses, spent = np.zeros((0, len(points))), 0
     while len(alive) > 1 and spent + batch * len(alive) <= budget:

@@ -7,8 +7,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from simjax._checks import number_in, one_of, true_or_false, warn, whole_number
-from simjax._jaxpr import is_tracing
+from simjax._checks import number_in, one_of, refuse_tracing, true_or_false, warn, whole_number
 from simjax.selection import _allocation, _indifference
 from simjax.selection._alternatives import source_of, stacked
 from simjax.selection._plan import MOST_REPLICATIONS, Request, Verdict
@@ -117,8 +116,7 @@ def select(
         >>> print(sj.select(profit, [4, 8, 12, 16, 20], 0, delta=0.1, maximize=True).x)
         12
     """
-    if is_tracing():
-        raise TypeError("select cannot run under jit or vmap. Call it in a Python loop.")
+    refuse_tracing("select")
     sign, decisions = 1 if true_or_false("maximize", maximize) else -1, stacked(alternatives)
     if method is None and delta is None and budget is None and cost is None:
         raise TypeError(f"Give delta, {_MEANINGS['delta']}; or budget, {_MEANINGS['budget']}.")

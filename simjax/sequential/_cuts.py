@@ -10,7 +10,7 @@ from simjax._checks import finite_numbers, whole_number
 from simjax._keys import numpy_generator
 from simjax.estimation import NEEDS_TWO
 from simjax.sequential._trees import Stage, checked_stages, solved
-from simjax.stats import Estimate
+from simjax.stats import Estimate, mean_of
 
 _TOLERANCE = 1e-9
 _PATIENCE = 20  # passes in a row that add no cut
@@ -145,4 +145,4 @@ def solve_by_cuts(stages: Sequence[Any], key: Any, *, iterations: int = 200, n: 
                 )
     lower, x, _ = decided(0, 0, np.zeros(0))
     costs = np.array([forwards()[1] for _ in range(n)])
-    return Cuts(x, lower, Estimate(costs.mean(), costs.std(ddof=1) / n**0.5, n), done, planes)
+    return Cuts(x, lower, mean_of(costs), done, planes)

@@ -18,6 +18,7 @@ from simjax.engine.compiling import compiled
 from simjax.engine.model import replication_key
 from simjax.sequential._method import Criterion, Found, Method, drawn, masked
 from simjax.sequential._processes import Simulator
+from simjax.stats import compensated
 
 _BLOCK = 256  # steps, whose own draws are made at once
 _LEVELS = 4
@@ -81,10 +82,8 @@ class Table(NamedTuple):
 
     def shifted(self, place: tuple, change: Array) -> "Table":
         """With a change added by Kahan's rule: float32 would round small steps with a bias."""
-        old, change = self.values[place], change + self.remainders[place]
-        new = old + change
-        left = put(self.remainders, place, change - (new - old))
-        return Table(put(self.values, place, new), self.visits, left)
+        new, lost = compensated(self.values[place], self.remainders[place], change)
+        return Table(put(self.values, place, new), self.visits, put(self.remainders, place, lost))
 
     def found(self, mdp: Simulator, budget: Any, **others: Any) -> Found:
         """The result of a table by state and action."""

@@ -5,6 +5,7 @@ from typing import Any
 
 from simjax._checks import one_of
 from simjax.solvers import parts
+from simjax.solvers._ask_tell import AskTell
 from simjax.solvers._base import Solver
 from simjax.solvers.approximation._accelerated import ACSA
 from simjax.solvers.approximation._classical import Kesten, KieferWolfowitz, RobbinsMonro
@@ -15,7 +16,8 @@ from simjax.solvers.approximation._robust import MirrorDescent, RobustSA
 from simjax.solvers.approximation._scaled_shifted import SSKW
 from simjax.solvers.approximation._secant_tangents import StarSA
 from simjax.solvers.approximation._second_order import SPSA2
-from simjax.solvers.constrained._solvers import ConstrainedSAA, Scenario
+from simjax.solvers.constrained._sample_average import ConstrainedSAA
+from simjax.solvers.constrained._scenario import Scenario
 from simjax.solvers.discrete._level_set import PBnB
 from simjax.solvers.discrete._partitions import BranchAndBound, NestedPartitions
 from simjax.solvers.discrete._promising import AHA, COMPASS
@@ -66,6 +68,7 @@ __all__ = [
     "STRONG",
     "AdaptiveSearch",
     "Annealing",
+    "AskTell",
     "Bayesian",
     "BranchAndBound",
     "ConstrainedSAA",
@@ -143,3 +146,7 @@ def get(name: str, **options: Any) -> Solver:
             (field.name for field in dataclasses.fields(kind) if field.repr),
         )
     return kind(**options)
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from simjax._checks import whole_number
+from simjax._checks import true_or_false, whole_number
 from simjax._jaxpr import is_tracing
 from simjax._keys import as_key
 from simjax.engine.compiling import compiled
@@ -81,6 +81,8 @@ class Outcome(NamedTuple):
 class Solver(abc.ABC):
     """A search method with its options. `sj.solve` drives it, or your own loop can.
 
+    To write a method of your own, subclass `AskTell`.
+
     Args:
         common_keys: Compare points on the same keys, which cancels much of the noise.
 
@@ -109,6 +111,12 @@ class Solver(abc.ABC):
     _cleanup: ClassVar[float] = 0.0  # the share of the budget that `solve` keeps for one by default
     _has_light_steps: ClassVar[bool] = False  # so light that a call of XLA's for each would show
     _on_host: ClassVar[bool] = False  # its steps run in Python
+    _freezes_samples: ClassVar[bool] = False  # so that keys cannot but be common
+    _most_coordinates: ClassVar[int | None] = None
+
+    def __post_init__(self) -> None:
+        if not true_or_false("common_keys", self.common_keys) and self._freezes_samples:
+            raise ValueError(f"{self.name!r} runs on frozen samples. Leave out common_keys=False.")
 
     def init(self, problem: Problem, key: Any, *, budget: int) -> State:
         """Run the pilots and plan a search of at most `budget` model calls, pilots included."""
@@ -190,8 +198,14 @@ class Solver(abc.ABC):
             )
         return budget
 
-    def _check(self, problem: Problem) -> None:  # noqa: B027
+    def _check(self, problem: Problem) -> None:
         """Refuse a problem that the method does not suit."""
+        most = self._most_coordinates
+        if most is not None and (size := len(problem._start)) > most:
+            raise ValueError(
+                f"solver={self.name!r} takes up to {most} coordinates, and x0 has {size}. Use 'sa' "
+                "or 'spsa'."
+            )
 
     def _fewest_calls(self, problem: Problem) -> int:
         least = self._least_budget(problem)

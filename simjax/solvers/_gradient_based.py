@@ -46,6 +46,7 @@ class GradientSolver(Solver):
     )  # its caller has judged it
 
     def __post_init__(self) -> None:
+        super().__post_init__()
         as_estimator("estimator", self.estimator)
 
     def _least_calls(self, problem: Problem) -> int:

@@ -10,14 +10,14 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
-from simjax.demands import Demands
+from simjax._demands import Demands
+from simjax._region import Region
 from simjax.engine import kernel, team
 from simjax.engine.model import replication_key
 from simjax.engine.objective import Objective
 from simjax.engine.plan import Task, plan
 from simjax.gradients._estimator import Setting
 from simjax.problem import Problem
-from simjax.region import Region
 
 
 class Trouble(NamedTuple):
@@ -26,6 +26,11 @@ class Trouble(NamedTuple):
     count: Array  # type: ignore[assignment]
     point: Array
     key: Array  # as raw key data, so that a checkpoint can hold it
+
+
+@jax.tree_util.register_static
+class Usual(int):
+    """About how many replications a point gets: a part of a state that is compiled in."""
 
 
 class Reading(NamedTuple):
@@ -49,9 +54,7 @@ class Space(NamedTuple):
     @classmethod
     def of(cls, problem: Problem, scale: Any) -> "Space":
         """The problem in units of `scale`. Powers of two keep the bounds exact."""
-        objective = dataclasses.replace(
-            problem._flat, scale=scale, sign=-1 if problem.maximize else 1
-        )
+        objective = dataclasses.replace(problem._flat, scale=scale, sign=problem._sign)
         box = (each / scale for each in (problem._start, problem._low, problem._high))
         region = problem._region and problem._region.scaled(scale)
         return cls._make((objective, *box, region, problem._demands))

@@ -5,7 +5,7 @@ from simjax.solvers.approximation._projections import ExpandingBounds
 from simjax.solvers.approximation._rules import kesten
 from simjax.solvers.approximation._schedules import Decay
 from simjax.solvers.model_based._families import Family, Permutation
-from simjax.solvers.random_search._hit_and_run import feasible_points
+from simjax.solvers.random_search._uniform import feasible_points
 
 __all__ = [
     "Average",

@@ -1,5 +1,8 @@
 """Checkpoints resume exactly, and are never trusted or overwritten when they are wrong."""
 
+from tests.helpers import fixture_solver
+from hypothesis import assume
+from tests.helpers import properties
 import io
 import json
 import shutil
@@ -89,12 +92,14 @@ def test_other_files_are_refused_and_left_alone(written, tmp_path):
     )
 
 
-@settings(derandomize=True, deadline=None, max_examples=60, database=None)
-@given(st.floats(0, 1, exclude_max=True), st.integers(1, 255))
-def test_a_flipped_byte_is_refused_or_harmless(written, tmp_path_factory, place, mask):
-    content = bytearray(written)
-    content[int(place * len(content))] ^= mask
-    path = tmp_path_factory.mktemp("flipped") / "run.npz"
+@properties(200)
+@given(st.floats(0, 1, exclude_max=True), st.integers(0, 2) | st.just(10**6), st.binary(max_size=2))
+def test_bytes_that_are_changed_added_or_lost_are_refused_or_harmless(
+    written, tmp_path_factory, place, lost, added
+):
+    first = int(place * len(written))
+    content = written[:first] + added + written[first + lost :]
+    path = tmp_path_factory.mktemp("damaged") / "run.npz"
     path.write_bytes(content)
     problem = sj.Problem(Partial(make_model(1.0), 2.0), 0.0)
     route = OneSolver(problem, 1000, sj.solvers.SA(rule=optax.sgd(0.1)))
@@ -104,6 +109,34 @@ def test_a_flipped_byte_is_refused_or_harmless(written, tmp_path_factory, place,
         read = {}
     original = np.load(io.BytesIO(written))
     assert all(array.tobytes() == original[name].tobytes() for name, array in read.items())
+
+
+JSON = st.recursive(
+    st.none() | st.booleans() | st.integers() | st.floats() | st.text(max_size=3),
+    lambda inner: st.lists(inner, max_size=2) | st.dictionaries(st.text(max_size=3), inner),
+    max_leaves=3,
+)
+
+
+@properties(60)
+@given(st.sampled_from(["format", "version", "settings", "code"]), JSON)
+def test_a_header_with_any_other_entry_is_refused(written, tmp_path_factory, name, entry):
+    header = json.loads(np.load(io.BytesIO(written))["header"].tobytes())
+    assume(header[name] != entry)
+    changed = np.frombuffer(json.dumps(header | {name: entry}).encode(), "u1")
+    path = tmp_path_factory.mktemp("header") / "run.npz"
+    assert_refused(path, rewritten(written, header=changed), "left untouched")
+
+
+@properties(25)
+@given(st.data())
+def test_any_array_that_is_missing_or_of_another_type_is_refused(written, tmp_path_factory, data):
+    arrays, buffer = dict(np.load(io.BytesIO(written))), io.BytesIO()
+    array = arrays.pop(name := data.draw(st.sampled_from(sorted(arrays.keys() - {"header"}))))
+    change = data.draw(st.sampled_from([{}, {name: array[None]}, {name: array.astype("f2")}]))
+    np.savez(buffer, **arrays | change)
+    path = tmp_path_factory.mktemp("arrays") / "run.npz"
+    assert_refused(path, buffer.getvalue(), "missing or misshapen")
 
 
 def test_an_unwritable_path_fails_before_the_search(tmp_path):
@@ -116,7 +149,7 @@ def test_an_unwritable_path_fails_before_the_search(tmp_path):
     "solver",
     [
         name if name in SOLVERS else pytest.param(name, marks=AS_THE_CONTRACT)
-        for name in [*sj.solvers.names(), "auto"]
+        for name in [*sj.solvers.names(), "auto", "auto-integers", "literal-smras"]
         if name != "scenario"  # it takes one step, and its state is that of constrained-saa
     ],
 )
@@ -126,7 +159,7 @@ def test_version_1_checkpoints_resume_in_a_later_release(solver, tmp_path, monke
     path = shutil.copy(FIXTURES / f"checkpoint-1-{solver}.npz", tmp_path)
     saved = np.load(path)["record.point"][np.load(path)["record.replications"] >= 0]
     problem, gap = fixture_problem(solver)
-    result = sj.solve(problem, 0, solver=solver, budget=200_000, checkpoint=path)
+    result = sj.solve(problem, 0, solver=fixture_solver(solver), budget=200_000, checkpoint=path)
     np.testing.assert_array_equal(result.history.x[: len(saved) - 1], saved[:-1])
     assert gap(result.x) < 0.005
 

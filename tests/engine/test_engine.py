@@ -1,5 +1,9 @@
 """Keys, chunks, moments and compilation."""
 
+import jax.numpy as jnp
+from simjax.engine.host import summarize
+from simjax.engine.objective import flat_objective
+from tests.helpers import properties
 import functools
 import subprocess
 import sys
@@ -46,7 +50,7 @@ def affine(x, key):
     return x[0] + x[1] * sj.random.exponential(key)
 
 
-@settings(derandomize=True, deadline=None, max_examples=60, database=None)
+@properties(60)
 @given(st.integers(2, 3000), st.integers(-25, 25), st.floats(-1e3, 1e3), st.integers(0, 99))
 def test_moments_equal_numpy_s_at_any_size_and_scale(n, exponent, offset, seed):
     x = 10.0**exponent * np.array([offset, 1])
@@ -54,6 +58,46 @@ def test_moments_equal_numpy_s_at_any_size_and_scale(n, exponent, offset, seed):
     found = sj.estimate(affine, x, seed, n=n, chunk_size=64)
     assert abs(found.mean - outputs.mean()) <= 1e-6 * np.abs(outputs).max()
     assert found.stderr == pytest.approx(outputs.std(ddof=1) / n**0.5, rel=1e-3, abs=0)
+
+
+CHUNKS, SEEDS = st.sampled_from([1, 8, 64]), st.integers(0, 2**64 - 1)
+
+
+@properties(40)
+@given(st.integers(1, 300), st.integers(1, 300), CHUNKS, SEEDS)
+def test_a_replication_depends_on_the_key_and_its_number_alone(n, more, chunk, seed):
+    first = sj.simulate(shifted_normal, 0.0, seed, n=n, chunk_size=chunk)
+    longer = sj.simulate(shifted_normal, 0.0, seed, n=n + more, chunk_size=64)
+    np.testing.assert_allclose(first, longer[:n], atol=1e-6)
+    assert sj.replay(shifted_normal, 0.0, seed, index=n) == pytest.approx(longer[n], abs=1e-6)
+
+
+@properties(40)
+@given(st.integers(2, 500), st.integers(2, 500), st.sampled_from([0, 2**32 - 200]), CHUNKS, SEEDS)
+def test_two_runs_that_adjoin_pool_to_the_whole(first, second, start, chunk, seed):
+    objective, point = flat_objective(shifted_normal, "x", 100.0, None)
+
+    def run(n, start):
+        return summarize(objective.task(point), seed, n, start=start, chunk_size=chunk)
+
+    pooled, whole = run(first, start).joined(run(second, start + first)), run(first + second, start)
+    assert pooled.mean == pytest.approx(whole.mean, abs=1e-5)
+    assert pooled.spread == pytest.approx(whole.spread, rel=1e-4)
+
+
+def _root(x, key):
+    return jnp.sqrt(x - sj.random.uniform(key))
+
+
+@properties(40)
+@pytest.mark.filterwarnings("ignore::simjax.SimjaxWarning")
+@given(st.floats(0.5, 1.1), st.integers(2, 400), CHUNKS, SEEDS)
+def test_every_nan_is_counted_and_none_in_the_padding(x, n, chunk, seed):
+    spoiled = np.isnan(sj.simulate(_root, x, seed, n=n, chunk_size=64))
+    objective, point = flat_objective(_root, "x", x, None)
+    found = summarize(objective.task(point), seed, n, chunk_size=chunk)
+    assert (found.nonfinite, np.isnan(found.mean)) == (spoiled.sum(), spoiled.any())
+    assert not spoiled.any() or found.first_nonfinite == spoiled.argmax()
 
 
 def test_blocks_merge_as_one_sample():

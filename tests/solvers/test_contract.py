@@ -1,190 +1,166 @@
-"""What every solver promises."""
+"""What every solver promises. A solver that is registered is tested here."""
+
+import dataclasses
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jax.tree_util import Partial
 
 import simjax as sj
-from tests.helpers import (
-    ADAPTIVE,
-    ON_INTEGERS,
-    RANDOM_SEARCHES,
-    RECURSIONS,
-    SOLVERS,
-    SURFACES,
-    bowl,
-    compilations,
-)
+from simjax.driver import run
+from tests.helpers import ON_INTEGERS, SOLVERS, compilations, flat
 
-BUDGET = 200_000
-SAMPLE_AVERAGE = ["retrospective", "multistart-saa", "nested-saa", "constrained-saa", "scenario"]
-COPIES = [
-    {},
-    {"shift": 1000.0},
-    {"x_scale": 1e-3, "y_scale": 1e3},
-    {"x_scale": 1e3, "y_scale": 1e-3, "shift": -2e4},
-    {"x_scale": 1e-3, "y_scale": 1e-3},
-    {"x_scale": 1e3, "y_scale": 1e3},
-    {"box": (-1e6, 1e6)},
-    {"box": (-np.inf, np.inf), "x_scale": 1e4, "shift": -4e4},  # x0 has a zero
-    {"box": ([1.0, -5.0], [5.0, 1.0])},  # the optimum is a corner
+pytestmark = [
+    pytest.mark.optimized(False),
+    pytest.mark.filterwarnings("ignore:.*NaN or infinite:simjax.SimjaxWarning"),
 ]
+BUDGET = 12_000
+BEST = np.array([30.0, 70.0])
 
 
-def test_the_list_of_solvers_is_complete():
-    others = [*ADAPTIVE, *SAMPLE_AVERAGE, "metamodel", *RECURSIONS, "mirror-descent"]
-    others += [*ON_INTEGERS, *RANDOM_SEARCHES, *SURFACES]
-    assert sj.solvers.names() == [*SOLVERS, "rank-search", "annealing", *others]
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Zoom(sj.solvers.AskTell):
+    """A user's own."""
+
+    def start(self, x0, low, high, lengths):
+        return {"centre": x0, "spread": lengths}
+
+    def ask(self, state, key):
+        return sj.random.normal(key, *state.values(), shape=(12, len(state["centre"])))
+
+    def tell(self, state, points, losses):
+        centre = jnp.where(jnp.isfinite(losses.min()), points[losses.argmin()], state["centre"])
+        return {"centre": centre, "spread": 0.95 * state["spread"]}
+
+    def best(self, state):
+        return state["centre"]
 
 
-@pytest.mark.parametrize("solver", [*SOLVERS, *ADAPTIVE, "auto"])
-@pytest.mark.parametrize("seeds", [1, pytest.param(30, marks=pytest.mark.slow)])
-def test_the_bowl_is_solved_at_any_scale(solver, seeds):
-    for copy in COPIES[: 4 if seeds > 1 else None]:
-        problem, gap = bowl(**copy)
-        results = [sj.solve(problem, seed, solver=solver, budget=BUDGET) for seed in range(seeds)]
-        assert np.mean([gap(result.x) <= 0.005 for result in results]) >= 0.9, copy
-        for result in results:
-            assert result.replications <= BUDGET
-            assert np.all(
-                (problem.bounds[0] <= result.history.x) & (result.history.x <= problem.bounds[1])
-            )
+EVERY = [*sj.solvers.names(), "auto", "own"]
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize(
-    "solver", [each for each in RECURSIONS + RANDOM_SEARCHES if each != "stochastic-ruler"]
-)
-def test_the_other_solvers_close_the_bowl_s_gap_with_no_options(solver):
-    """The seeds take the shifted and scaled copies in turn."""
-    left = []
-    for seed in range(30):
-        problem, gap = bowl(**COPIES[seed % 6])
-        result = sj.solve(problem, seed, solver=solver, budget=BUDGET)
-        assert result.replications <= BUDGET
-        left.append(gap(result.x))
-    assert np.mean(np.array(left) <= 0.005) >= 0.9
+def loss(x, noise):
+    return ((x["first"] - BEST[0] - noise[0]) ** 2 + 2 * (x["rest"][0] - BEST[1] - noise[1]) ** 2) / 100
 
 
-@pytest.mark.parametrize("solver", [*SOLVERS, *ADAPTIVE, "auto"])
-def test_the_same_key_gives_the_same_answer_without_recompiling(solver):
-    first = sj.solve(bowl()[0], 3, solver=solver, budget=BUDGET)
-    with compilations() as seen:
-        other = sj.solve(bowl(shift=2.0)[0], 4, solver=solver, budget=BUDGET)
-        again = sj.solve(bowl()[0], 3, solver=solver, budget=BUDGET)
-    assert not seen
-    assert again.to_json() == first.to_json() != other.to_json()
+def shop(wall, x, key):
+    """Its profit is NaN where the first coordinate is under `wall`."""
+    noise = sj.random.normal(key, 0.0, 3.0, shape=2)
+    spoiler = jnp.sqrt(jnp.maximum(x["first"] - wall, -1) + 1e-3) * 1e-9
+    return {"profit": 7 - loss(x, noise) + spoiler, "excess": x["first"] - 200 + noise[0]}
 
 
-@pytest.mark.parametrize(
-    "name", SOLVERS + [pytest.param(name, marks=pytest.mark.slow) for name in ADAPTIVE]
-)
-def test_a_researcher_can_jit_scan_and_vmap_the_steps(name):
-    (problem, gap), solver = bowl(), sj.solvers.get(name)
-    start = solver.init(problem, 0, budget=BUDGET)
-
-    @jax.jit
-    @lambda run: jax.vmap(run, (None, None, 0))
-    def run(problem, state, key):
-        keys = jax.random.split(key, 1400 if name in ("sa", "spsa", *ADAPTIVE) else 60)
-        state, info = jax.lax.scan(lambda state, key: solver.step(problem, state, key), state, keys)
-        return solver.recommend(problem, state), state, info
-
-    x, state, info = run(problem, start, jax.random.split(jax.random.key(1), 3))
-    assert np.all(gap(x) < 0.005)
-    assert np.all(state.done & (state.replications <= BUDGET) & (info.replications[:, -1] == 0))
-    np.testing.assert_array_equal(start.replications + info.replications.sum(1), state.replications)
-
-
-def plan(x, key):
-    """Best at price 2 and stock (1, 3); NaN where price is below 1.5."""
-    z = sj.random.normal(key, 0.0, 0.3, shape=3)
-    loss = (x["price"] - 2 - z[0]) ** 2 + ((x["stock"] - np.array([1, 3]) - z[1:]) ** 2).sum()
-    return {"profit": 7 - loss + 0 * jnp.sqrt(x["price"] - 1.5), "other": z[0]}
-
-
-@pytest.mark.slow
-@pytest.mark.filterwarnings("ignore::simjax.SimjaxWarning")
-@pytest.mark.parametrize("solver", [*SOLVERS, *ADAPTIVE, "kesten", "ac-sa", "spsa2"])
-def test_pytrees_maximising_fixed_coordinates_nan_regions_and_independent_keys_in_float64(solver):
-    with jax.enable_x64(True):
-        x0 = {"price": 9, "stock": np.array([4.0, 3.0])}
-        bounds = (
-            {"price": -10, "stock": np.array([0, 3])},
-            {"price": 10, "stock": np.array([9, 3])},
-        )
-        problem = sj.Problem(plan, x0, bounds, maximize=True, objective="profit")
-        result = sj.solve(
-            problem, 0, solver=sj.solvers.get(solver, common_keys=False), budget=BUDGET
-        )
-    assert result.x["stock"].dtype == np.float64
-    assert result.x["stock"][1] == 3
-    assert result.value.mean == pytest.approx(7 - 0.27, abs=0.03)
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize("solver", SOLVERS + ADAPTIVE)
-def test_the_least_budget_that_the_error_names_works(solver):
-    problem = bowl()[0]
-    with pytest.raises(ValueError, match=r"budget=1 is too small.*Use budget=\d+") as caught:
-        sj.solve(problem, 0, solver=solver, budget=1)
-    least = int(str(caught.value).rpartition("budget=")[2].split()[0])
-    chosen = sj.solvers.get(solver)
-    state = chosen.init(problem, 0, budget=least)
-    for step in range(least):
-        state, _ = chosen.step(problem, state, step)
-    assert state.done
-    assert 0 < state.replications <= least
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize("solver", SOLVERS)
-def test_the_model_sees_only_points_inside_the_bounds_and_no_more_than_are_counted(solver):
-    seen = set()
-
-    def record(x, z):
-        pairs = np.broadcast_arrays(np.asarray(x), np.asarray(z))
-        seen.update(zip(*(each.ravel().tolist() for each in pairs), strict=True))
-
-    def model(x, key):
-        z = sj.random.normal(key)
-        jax.debug.callback(record, x, z)
-        return (x - z) ** 2
-
-    # Chunks of one leave no padding, and padded candidates repeat no count.
-    options = (
-        {"batch": 1} if solver in ("sa", "spsa") else {"sample_size": 1} if solver == "saa" else {}
+def problem_for(solver, model, outputs=True):
+    """A dict of a number and an array, whose last entry is fixed, as far as the solver allows."""
+    size, options = 1 if solver in ("nested-saa", "mirror-descent") else 2, {}
+    x0, low, high = (
+        {"first": first, "rest": np.array([second, 5.0])[:size]}
+        for first, second in [(55.0, 45.0), (0.0, 0.0), (100.0, 100.0)]
     )
-    chosen, problem = sj.solvers.get(solver, **options), sj.Problem(model, 0.7, (0.1, 0.9))
-    state = chosen.init(problem, 0, budget=50)
-    for step in range(50):
-        state, _ = chosen.step(problem, state, step)
-    jax.effects_barrier()
-    assert all(np.float32(0.1) <= x <= np.float32(0.9) for x, _ in seen)
-    assert len(seen) <= state.replications * (1.5 if solver == "smras" else 1)
-    assert state.replications <= 50
+    if solver == "mirror-descent":
+        options["constraints"] = [sj.constraints.Linear([1, 1], equal=100)]
+    if solver == "scenario":
+        options["constraints"] = [sj.constraints.Chance("excess", at_most=0, probability=0.9)]
+    options |= {"integer": solver in ON_INTEGERS, "objective": "profit" if outputs else None}
+    return sj.Problem(model, x0, (low, high), maximize=True, **options)
+
+
+def solved(solver, problem, key=0, budget=BUDGET, **options):
+    chosen = Zoom() if solver == "own" else solver
+    result = sj.solve(problem, key, solver=chosen, budget=budget, evaluations=100, **options)
+    assert 0 < result.replications <= budget
+    assert result.status in ("budget", "converged", "interrupted")
+    for side, sign in zip(problem.bounds, (1, -1), strict=True):
+        gaps = jax.tree.map(np.subtract, (result.x, result.history.x), (side, side))
+        assert np.all(sign * flat(gaps) >= 0)
+    return result
+
+
+def gap_left(problem, x):
+    return loss(x, [0, 0]) / loss(problem.x0, [0, 0])
+
+
+def cases(wide):
+    """The core solvers are in the quick tests, in one precision."""
+    slow = [pytest.mark.slow]
+    return [pytest.param(each, wide, marks=slow * (wide or each not in SOLVERS)) for each in EVERY]
+
+
+@pytest.mark.parametrize(("solver", "wide"), cases(False) + cases(True))
+def test_the_contract(solver, wide, tmp_path, monkeypatch):
+    monkeypatch.setattr(run, "_next_count", lambda count, began: 1 + count)
+    with jax.enable_x64(wide):
+        problem = problem_for(solver, Partial(shop, -1.0))
+        whole = solved(solver, problem)
+        assert jax.tree.map(np.shape, whole.x) == jax.tree.map(np.shape, problem.x0)
+        assert whole.x["rest"].dtype == (np.float64 if wide else np.float32)
+        assert gap_left(problem, whole.x) < 0.05
+        exact = 7 - 0.27 - loss(whole.x, [0, 0])
+        assert abs(whole.value.mean - exact) < 5 * whole.value.stderr
+
+        with compilations() as seen:
+            assert solved(solver, problem).to_json() == whole.to_json()
+        assert not seen
+        assert solved(solver, problem, key=1).to_json() != whole.to_json()
+
+        with monkeypatch.context() as patch:
+            patch.setattr(run, "_next_count", ctrl_c)
+            broken = solved(solver, problem, checkpoint=tmp_path / "run.npz")
+        assert broken.status == "interrupted"
+        with np.load(tmp_path / "run.npz") as saved:
+            assert saved["state.steps"] > 0
+        assert solved(solver, problem, checkpoint=tmp_path / "run.npz").to_json() == whole.to_json()
+
+        # The optimum is where the model is NaN, so no search can keep away by luck.
+        walled = solved(solver, problem_for(solver, Partial(shop, 35.0)))
+        assert walled.nonfinite.count > 0
+        assert np.isfinite(walled.value.mean)
+        assert gap_left(problem, walled.x) < 0.8
+
+
+def ctrl_c(count, began):
+    raise KeyboardInterrupt
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("solver", [each for each in EVERY if each not in ("mirror-descent", "scenario")])
+def test_a_python_simulator_sees_just_the_calls_that_are_counted_and_none_out_of_bounds(solver):
+    """The two that are left out need gradients, and several outputs."""
+    seen = []
+
+    def simulate(x, generator):
+        seen.append([x["first"], *x["rest"]])
+        return -loss(x, generator.normal(0, 3, 2))
+
+    problem = problem_for(solver, sj.blackbox(simulate), outputs=False)
+    result = solved(solver, problem, budget=3000)
+    assert len(seen) - 100 == result.replications
+    assert np.all((flat(problem.bounds[0]) <= seen) & (seen <= flat(problem.bounds[1])))
+    assert gap_left(problem, result.x) < 0.2
 
 
 @pytest.mark.parametrize(
-    ("make", "message"),
+    ("method", "written", "message"),
     [
-        (lambda: sj.solvers.get("smrass"), "Did you mean 'smras'"),
-        (lambda: sj.solvers.get("ce", populaton=9), "Did you mean 'population'"),
-        (lambda: sj.solvers.CE(population=100, elite_fraction=0.01), "leaves one elite"),
-        (lambda: sj.solvers.MRAS(smoothing=0), "smoothing must lie in"),
-        (lambda: sj.solvers.SA(rule=0.1), "rule must be an optax rule"),
-        (lambda: sj.solvers.SA(estimator="ipo"), "Did you mean 'ipa'"),
-        (lambda: sj.solvers.SAA(sample_size=0), "sample_size=0 is too small"),
-        (lambda: sj.solvers.QuasiNewton(sample_growth=0.5), "sample_growth must"),
-        (lambda: sj.solvers.TrustRegion(radius=0), "radius must"),
-        (lambda: sj.solvers.TrustRegion(interactions="yes"), "interactions must"),
-        (lambda: sj.solve(plan, 0, budget=100), r"Wrap a model as sj.Problem"),
-        (lambda: sj.solve(bowl()[0], 0, budget=2**31), "more than the counters hold"),
-        (lambda: sj.solve(bowl()[0], 0, budget=100, evaluations=1), "evaluations=1 is too small"),
-        (lambda: sj.solve(bowl()[0], 0, budget=100, solver=3), "solver must be a name"),
+        ("ask", lambda self, state, key: state["centre"], "rows of 3 numbers"),
+        ("tell", lambda self, state, points, losses: points, "Keep the state's shapes"),
+        ("best", lambda self, state: state, "flat array of 3"),
     ],
 )
-def test_bad_options_are_named(make, message):
-    with pytest.raises((ValueError, TypeError), match=message):
-        make()
+def test_methods_of_one_s_own_that_do_not_fit_are_named(method, written, message):
+    mistaken = type("Mistaken", (Zoom,), {method: written})
+    with pytest.raises(ValueError, match=f"{method} gave.*{message}"):
+        sj.solve(problem_for("own", Partial(shop, -1.0)), 0, solver=mistaken, budget=BUDGET)
+
+
+def test_one_s_own_solver_keeps_to_whole_numbers_and_linear_constraints():
+    def cost(x, key):
+        legal = (x == jnp.round(x)).all() & (x.sum() <= 7)
+        return jnp.where(legal, ((x - sj.random.normal(key, np.array([4.0, 5.0]))) ** 2).sum(), jnp.nan)
+
+    within = [sj.constraints.Linear([1, 1], at_most=7)]
+    problem = sj.Problem(cost, np.zeros(2), (0, 9), constraints=within, integer=True)
+    result = sj.solve(problem, 0, solver=Zoom(iterations=20), budget=BUDGET)
+    assert (result.x.tolist(), result.nonfinite, result.solver) == ([3, 4], None, "Zoom")

@@ -200,7 +200,7 @@ class ACSA(Recursion):
     def details(self, problem: Problem, state: State) -> dict[str, Any]:
         found = super().details(problem, state)
         if self.certificates:
-            own, sign = state.search.own, -1 if problem.maximize else 1
+            own, sign = state.search.own, problem._sign
             latest, *ends = (jnp.where(own.weight > 0, sign * each, jnp.nan) for each in own[:3])
             low, high = ends[::sign]
             found["optimal_value"] = {"low": low, "high": high, "latest": latest}

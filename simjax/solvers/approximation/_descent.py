@@ -9,14 +9,19 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from simjax._checks import number_in, settle_count
+from simjax._checks import (
+    scheduled,
+    settle_count,
+    settle_number,
+    settle_number_or_function,
+)
 from simjax.gradients._estimator import Estimator
 from simjax.problem import Problem
 from simjax.solvers._base import Outcome
 from simjax.solvers._gradient_based import Gradients, GradientSolver, check_affordable, given_step
 from simjax.solvers._space import Space, choose, read
 from simjax.solvers.approximation._rules import adaptive_gain
-from simjax.solvers.approximation._schedules import as_schedule, check_rule, settle_schedule
+from simjax.solvers.approximation._schedules import check_rule
 
 _FEWEST_STEPS = 4
 _MOST_STEPS = 3000
@@ -80,10 +85,10 @@ class SA(GradientSolver):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        number_in("averaging", self.averaging, 0, 1, ends="[]")
+        settle_number(self, "averaging", 0, 1, ends="[]")
         settle_count(self, "batch", 1)
         check_rule(self.rule)
-        settle_schedule(self, "perturbation")
+        settle_number_or_function(self, "perturbation", 0)
 
     def _needs_lengths(self) -> bool:
         return self.rule is None or self.perturbation is None
@@ -126,7 +131,7 @@ class SA(GradientSolver):
 
     def _perturbation(self, space: Space, search: Descent) -> Any:
         if self.perturbation is not None:
-            return as_schedule(self.perturbation)(search.taken) / space.objective.scale
+            return scheduled(self.perturbation, search.taken) / space.objective.scale
         given = given_step(search.gradients.estimator, space)
         if given is not None:
             return given

@@ -6,8 +6,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from simjax._checks import one_of
-from simjax.solvers.approximation._schedules import settle_schedule
+from simjax._checks import one_of, settle_number_or_function
 
 
 @dataclasses.dataclass(frozen=True)
@@ -39,7 +38,7 @@ class ExpandingBounds:
     restart: str | None = None
 
     def __post_init__(self) -> None:
-        settle_schedule(self, "radius")
+        settle_number_or_function(self, "radius", 0)
         if self.restart is not None:
             one_of("restart", self.restart, ("start", "first-box"))
 

@@ -2,6 +2,7 @@
 
 import abc
 import dataclasses
+import functools
 import math
 from typing import Any, ClassVar, NamedTuple
 
@@ -11,7 +12,7 @@ import numpy as np
 import optax
 from jax import Array
 
-from simjax._checks import settle_count, settle_number
+from simjax._checks import scheduled, settle_count, settle_number, settle_number_or_function
 from simjax.engine.model import replication_key
 from simjax.gradients._choice import as_estimator
 from simjax.gradients._estimator import Estimator
@@ -26,9 +27,7 @@ from simjax.solvers.approximation._outputs import BATCHES, Average, LastIterate,
 from simjax.solvers.approximation._projections import ExpandingBounds
 from simjax.solvers.approximation._schedules import (
     Schedule,
-    as_schedule,
     check_rule,
-    settle_schedule,
 )
 from simjax.stats import Estimate
 
@@ -142,8 +141,8 @@ class Recursion(GradientSolver):
     def __post_init__(self) -> None:
         super().__post_init__()
         settle_count(self, "batch", 1)
-        settle_schedule(self, "gain")
-        settle_schedule(self, "perturbation")
+        settle_number_or_function(self, "gain", 0)
+        settle_number_or_function(self, "perturbation", 0)
         check_rule(self.rule)
         for name in self._given():
             settle_number(self, name, 0, ends="[)" if name in _MAY_BE_ZERO else "()")
@@ -251,9 +250,13 @@ class Recursion(GradientSolver):
 
     def _perturbation(self, space: Space, course: Course, estimator: Estimator) -> Schedule:
         if self.perturbation is not None:
-            return lambda step: as_schedule(self.perturbation)(step) / space.objective.scale
+            return lambda step: scheduled(self.perturbation, step) / space.objective.scale
         given = given_step(estimator, space)
-        return self._own_perturbation(course, estimator) if given is None else as_schedule(given)
+        return (
+            self._own_perturbation(course, estimator)
+            if given is None
+            else functools.partial(scheduled, given)
+        )
 
     def _step(self, space: Space, search: Iterates) -> Array:
         """How far this step's differences reach: far enough to survive rounding."""
@@ -267,7 +270,11 @@ class Recursion(GradientSolver):
     def _rule(self, space: Space, course: Course, estimator: Estimator) -> Any:
         if self.rule is not None:
             return optax.with_extra_args_support(self.rule)
-        gain = self._own_gain(course, estimator) if self.gain is None else as_schedule(self.gain)
+        gain = (
+            self._own_gain(course, estimator)
+            if self.gain is None
+            else functools.partial(scheduled, self.gain)
+        )
         return optax.with_extra_args_support(self._own_rule(gain, course, space))
 
     def _steps_and_batch(self, draws: int) -> tuple[int, int]:

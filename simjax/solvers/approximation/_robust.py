@@ -139,14 +139,13 @@ class MirrorDescent(RobustSA):
     def _needed(self) -> tuple[str, ...]:
         return super()._needed()[1:]
 
-    def _least_budget(self, problem: Problem) -> int:
+    def _check(self, problem: Problem) -> None:
         if not isinstance(problem._start, jax.core.Tracer) and not _is_simplex(problem):
             raise ValueError(
                 "solver='mirror-descent' needs shares: constraints=[Linear(ones, equal=total)] "
                 "alone, finite lower bounds with x0 above them, and upper bounds that never bind. "
                 "State the problem so, or leave solver out."
             )
-        return super()._least_budget(problem)
 
     def _choose(
         self, space: Space, key: Array, budget: int, batch: Callable[[Estimator, int], int]

@@ -95,14 +95,13 @@ class SSKW(KieferWolfowitz):
         if self.rule is not None:
             raise TypeError("'sskw' is its step rule. For another, use 'kiefer-wolfowitz'.")
 
-    def _least_budget(self, problem: Problem) -> int:
+    def _check(self, problem: Problem) -> None:
         width = problem._high - problem._low
         if not isinstance(width, jax.core.Tracer) and not np.isfinite(width).all():
             raise ValueError(
                 "solver='sskw' steps from bound to bound, so bounds must be finite. Give such "
                 "bounds, or use 'kiefer-wolfowitz'."
             )
-        return super()._least_budget(problem)
 
     def _margins(self, space: Space, course: Course) -> Schedule:
         estimator = as_estimator("estimator", self.estimator) or as_estimator("estimator", "fd")

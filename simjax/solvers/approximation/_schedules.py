@@ -39,23 +39,6 @@ class Decay:
         return self.first / (number if self.power == 1 else number**self.power)
 
 
-def settle_schedule(options: Any, name: str) -> None:
-    """Check an option that is None, a positive number or a schedule."""
-    if not callable(getattr(options, name)):
-        try:
-            settle_number(options, name, 0)
-        except TypeError:
-            raise TypeError(
-                f"{name} must be a number, or a function of the step such as "
-                f"sj.solvers.parts.Decay(1.0), not {getattr(options, name)!r}."
-            ) from None
-
-
-def as_schedule(given: Any) -> Schedule:
-    """A schedule as it is, and a number as a constant one."""
-    return given if callable(given) else lambda step: given
-
-
 def check_rule(rule: Any) -> None:
     """Refuse what is neither None nor an optax transformation."""
     if rule is not None and not isinstance(rule, optax.GradientTransformation):

@@ -13,12 +13,10 @@ from simjax.engine.lanes import across
 from simjax.engine.objective import Objective
 from simjax.gradients._differences import OWN_USE, Differences, over, side_keys
 from simjax.gradients._estimator import Estimator, Setting
-from simjax.problem import Problem
 from simjax.solvers._space import Reading, Space
 from simjax.solvers.approximation._recursion import FIRST_PERTURBATION, Course, Iterates, Recursion
 from simjax.solvers.approximation._schedules import Schedule
 
-_MOST_COORDINATES = 100
 _PRIOR_STEPS = 4  # that the first Hessian counts for
 _MOST_STRETCH = 32  # between the longest and the shortest perturbation
 _LEAST_CURVATURE = 1e-6  # of the largest
@@ -93,6 +91,7 @@ class SPSA2(Recursion):
 
     name = "spsa2"
     _most_steps = 2**10
+    _most_coordinates = 100
     _projects_itself = True
     estimator: Any = "sp"
     lipschitz: float | None = None
@@ -113,14 +112,6 @@ class SPSA2(Recursion):
 
     def _in_users_units(self) -> bool:
         return self.lipschitz is not None
-
-    def _least_budget(self, problem: Problem) -> int:
-        if (size := len(problem._start)) > _MOST_COORDINATES:
-            raise ValueError(
-                f"solver='spsa2' takes up to {_MOST_COORDINATES} coordinates, and x0 has {size}. "
-                "Use 'spsa'."
-            )
-        return super()._least_budget(problem)
 
     def _calls(self, estimator: Estimator, space: Space) -> int:
         return 4

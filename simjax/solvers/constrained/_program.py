@@ -6,14 +6,14 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from simjax._demands import spoiled_in
+from simjax._region import Region
 from simjax._rows import Rows, Sample, Statistic, stacked
 from simjax.constraints._stochastic import Aim, Mode, NoSlope
-from simjax.demands import spoiled_in
-from simjax.engine.model import replication_key
 from simjax.engine.plan import plan
 from simjax.gradients._choice import path_facts
-from simjax.region import Region
-from simjax.solvers._space import Space, Trouble
+from simjax.solvers._host import Ledger
+from simjax.solvers._space import Space
 
 _KEPT_NUMBERS = 2**25
 
@@ -99,13 +99,13 @@ class Domain:
         return np.where(width > 0, np.maximum(lengths, self.units), 1)
 
 
-class Program:
+class Program(Ledger):
     """A sample that may be run at `allowed` more points. It keeps the last few."""
 
     def __init__(self, space: Space, key: Any, n: int, slopes: bool, allowed: int) -> None:
-        self.space, self.key, self.n, self.slopes, self.allowed = space, key, n, slopes, allowed
-        self.domain, self.calls = Domain(space), 0
-        self.trouble = Trouble(np.int32(0), space.start, np.zeros(2, np.uint32))  # type: ignore[arg-type]
+        super().__init__(space)
+        self.key, self.n, self.slopes, self.allowed = key, n, slopes, allowed
+        self.domain = Domain(space)
         self.penalty: float | None = None  # on the limits' squares, in place of keeping to them
         self.prices: Prices | None = None  # the same on the limits themselves
         self.statistics: list[Statistic] = []
@@ -119,26 +119,19 @@ class Program:
                 return None
             if self.allowed < 1:
                 raise Spent
-            self.allowed, self.calls = self.allowed - 1, self.calls + self.n
+            self.allowed -= 1
             point = point.astype(space.start.dtype)
             sample = space.demands.sample(space.objective, point, self.key, self.n, self.slopes)
             size = sum(each.values.size + each.slopes.size for each in sample.values())
             if len(self._samples) > max(_KEPT_NUMBERS // size, 2):
                 del self._samples[next(iter(self._samples))]
-            spoiled = self._note_trouble(point, sample)
+            self.book(point, self.key, flags := spoiled_in(sample))
+            spoiled = flags.any()
             if not spoiled and not all(np.isfinite(d.slopes).all() for d in sample.values()):
                 raise NoSlope
             self._samples[name] = None if spoiled else sample
         found = self._samples[name] = self._samples.pop(name)
         return found
-
-    def _note_trouble(self, point: Any, sample: Sample) -> bool:
-        spoiled, trouble = spoiled_in(sample), self.trouble
-        if spoiled.any() and not trouble.count:
-            culprit = replication_key(self.key, int(spoiled.argmax()))
-            trouble = trouble._replace(point=point, key=jax.random.key_data(culprit))
-        self.trouble = trouble._replace(count=trouble.count + spoiled.sum(dtype=np.int32))
-        return bool(spoiled.any())
 
     def forgo_slopes(self) -> None:
         """Go on from values alone."""

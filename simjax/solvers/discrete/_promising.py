@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from simjax._checks import settle_count, true_or_false
-from simjax.linear_programs import linear_program
-from simjax.region import Region
+from simjax._linear_program import linear_program
+from simjax._region import Region
 from simjax.solvers._space import Space
 from simjax.solvers.discrete._incumbent import Incumbent
 from simjax.solvers.random_search import _walks

@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array, lax
 
 from simjax import random
-from simjax.region import Region
+from simjax._region import Region
 
 _MOST_VALUES = 64
 _LARGEST_TOTAL = 4096

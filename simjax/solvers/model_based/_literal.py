@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from simjax import random
-from simjax._checks import number_in
+from simjax._checks import settle_number
 from simjax.engine.model import replication_key
 from simjax.solvers._space import Space
 from simjax.solvers.model_based._normal import Normal
@@ -70,9 +70,8 @@ class LiteralSMRAS(SMRAS):
     def __post_init__(self) -> None:
         super().__post_init__()
         for name in "rate", "improvement":
-            number_in(name, getattr(self, name), 0)
-        if self.tolerance is not None:
-            number_in("tolerance", self.tolerance, 0)
+            settle_number(self, name, 0)
+        settle_number(self, "tolerance", 0)
 
     def _fewest_elites(self) -> int:
         return 1

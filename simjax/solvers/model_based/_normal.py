@@ -7,8 +7,8 @@ from jax import Array
 from jax.scipy.special import ndtr
 
 from simjax import random
+from simjax._region import Region
 from simjax.random._stream import level_from, standard_normal
-from simjax.region import Region
 
 _ALMOST_HALF = 0.49
 _LEAST_STD_IN_UNITS = 0.4

@@ -5,7 +5,7 @@ import dataclasses
 import jax.numpy as jnp
 from jax import Array
 
-from simjax._checks import number_in
+from simjax._checks import settle_number
 from simjax.solvers._space import Space
 from simjax.solvers.model_based._search import Generation, ModelBased, Population
 
@@ -38,7 +38,7 @@ class RankSearch(ModelBased):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        number_in("density_power", self.density_power, 0, 1, ends="[]")
+        settle_number(self, "density_power", 0, 1, ends="[]")
 
     def _weigh(
         self, space: Space, search: Population, generation: Generation

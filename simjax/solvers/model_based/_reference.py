@@ -6,7 +6,7 @@ from typing import Any, ClassVar, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from simjax._checks import number_in
+from simjax._checks import settle_number
 from simjax.solvers._space import Space
 from simjax.solvers.model_based._search import Generation, ModelBased, Population, grown
 
@@ -68,9 +68,8 @@ class MRAS(ModelBased):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        number_in("exploration", self.exploration, 0, 1, ends="[)")
-        if self.rate is not None:
-            number_in("rate", self.rate, 0)
+        settle_number(self, "exploration", 0, 1, ends="[)")
+        settle_number(self, "rate", 0)
 
     def _exploration(self) -> float:
         return self.exploration
@@ -142,9 +141,8 @@ class SMRAS(MRAS):
         if self.elite_fraction is None:
             object.__setattr__(self, "elite_fraction", 0.2 if self.common_keys else 0.1)
         super().__post_init__()
-        number_in("population_growth", self.population_growth, 1, ends="[)")
-        if self.improvement is not None:
-            number_in("improvement", self.improvement, 0)
+        settle_number(self, "population_growth", 1, ends="[)")
+        settle_number(self, "improvement", 0)
 
     def _capacity(self, points: int) -> int:
         return points * 3 // 2

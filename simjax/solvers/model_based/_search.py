@@ -11,7 +11,13 @@ import jax.numpy as jnp
 from jax import Array
 
 from simjax import random
-from simjax._checks import number_in, one_of, scheduled, whole_number
+from simjax._checks import (
+    one_of,
+    scheduled,
+    settle_count,
+    settle_number,
+    settle_number_or_function,
+)
 from simjax.problem import Problem
 from simjax.solvers._base import Outcome, Solver
 from simjax.solvers._space import Space, choose, first_trouble, round_size
@@ -86,18 +92,15 @@ class ModelBased(Solver):
     _revisits: ClassVar[bool] = False
 
     def __post_init__(self) -> None:
-        number_in("elite_fraction", self.elite_fraction, 0, 1, ends="(]")
-        if self.smoothing is not None and not callable(self.smoothing):
-            number_in("smoothing", self.smoothing, 0, 1, ends="(]")
-        if self.spread is not None:
-            number_in("spread", self.spread, 0)
-        if self.replication_growth is not None:
-            number_in("replication_growth", self.replication_growth, 1, ends="[)")
+        super().__post_init__()
+        settle_number(self, "elite_fraction", 0, 1, ends="(]")
+        settle_number_or_function(self, "smoothing", 0, 1, ends="(]")
+        settle_number(self, "spread", 0)
+        settle_number(self, "replication_growth", 1, ends="[)")
         if self.family is not None and not isinstance(self.family, Family):
             one_of("family", self.family, [*_NORMALS, "categorical", *_NAMED])
         for name in ("population", "iterations", "replications"):
-            if getattr(self, name) is not None:
-                object.__setattr__(self, name, whole_number(name, getattr(self, name), 1))
+            settle_count(self, name, 1)
         if self.population and self.elite_fraction * self.population <= self._fewest_elites() - 1:
             raise ValueError(
                 f"elite_fraction={self.elite_fraction} of population={self.population} leaves one "

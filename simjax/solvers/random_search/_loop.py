@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from simjax._checks import settle_count, true_or_false
+from simjax._checks import settle_count
 from simjax.problem import Problem
 from simjax.solvers._base import Outcome, Solver, State
 from simjax.solvers._space import Reading, Space, first_trouble, round_size
@@ -80,7 +80,7 @@ class Sampling(Solver):
     _grows_samples: ClassVar[bool] = False  # by default, from the first step to the last
 
     def __post_init__(self) -> None:
-        true_or_false("common_keys", self.common_keys)
+        super().__post_init__()
         settle_count(self, "capacity", 4)
         if not callable(self.replications):
             settle_count(self, "replications", 1)

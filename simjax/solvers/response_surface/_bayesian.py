@@ -15,6 +15,7 @@ from simjax.metamodels._kriging import MOST_OBSERVATIONS, WarmKriging
 from simjax.metamodels._process import steadied
 from simjax.problem import Problem
 from simjax.solvers._base import Outcome, State
+from simjax.solvers._host import as_state
 from simjax.solvers._space import Space
 from simjax.solvers.constrained._program import has_slopes
 from simjax.solvers.response_surface import _acquisition
@@ -22,7 +23,6 @@ from simjax.solvers.response_surface._bench import (
     MOST_REPLICATIONS,
     Bench,
     OnBench,
-    as_state,
 )
 
 _MOST_POINTS = 200
@@ -82,9 +82,10 @@ class Bayesian(OnBench):
     kernel: str = "matern"
     common_keys: bool = False
 
-    _most_coordinates = 20
+    _most_free = 20
 
     def __post_init__(self) -> None:
+        super().__post_init__()
         one_of("acquisition", self.acquisition, ("expected-improvement", "knowledge-gradient"))
         one_of("kernel", self.kernel, KERNELS)
         true_or_false("gradients", self.gradients)

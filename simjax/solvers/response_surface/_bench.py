@@ -4,7 +4,6 @@ import dataclasses
 import math
 from typing import Any, ClassVar
 
-import jax
 import numpy as np
 from jax import Array
 from scipy import special
@@ -14,20 +13,21 @@ from simjax.engine.model import replication_key
 from simjax.engine.plan import plan
 from simjax.problem import Problem
 from simjax.solvers._base import Outcome, Solver
-from simjax.solvers._space import Space, Trouble
+from simjax.solvers._host import Ledger
+from simjax.solvers._space import Space
 
 MOST_REPLICATIONS = 2**20  # at a point
 
 
-class Bench:
+class Bench(Ledger):
     """Runs the model at points of the free coordinates, and books what that takes."""
 
     def __init__(self, space: Space, key: Any, allowed: Any, common: bool) -> None:
-        self.space, self.key, self.allowed, self.common = space, key, int(allowed), common
+        super().__init__(space)
+        self.key, self.allowed, self.common = key, int(allowed), common
         self.free = np.asarray(space.low < space.high)
         self.low, self.high = (np.asarray(end, float)[self.free] for end in (space.low, space.high))
-        self.calls = self._runs = 0
-        self.trouble = Trouble(np.int32(0), space.start, np.zeros(2, np.uint32))  # type: ignore[arg-type]
+        self._runs = 0
 
     @property
     def left(self) -> int:
@@ -65,18 +65,10 @@ class Bench:
             task = space.demands.task(space.objective, point, slopes)
             chunk = plan(task).chunk(32 if n <= 1024 else 2**20)  # two sizes share compiled code
             rows = collect(task, own, n, chunk_size=chunk).astype(float)
-            if (spoiled := ~np.isfinite(rows).all((1, 2))).any():
-                culprit = np.asarray(
-                    jax.random.key_data(replication_key(own, int(spoiled.argmax())))
-                )
-                first = self.trouble if self.trouble.count else Trouble(0, point, culprit)  # type: ignore[arg-type]
-                self.trouble = first._replace(
-                    count=self.trouble.count + spoiled.sum(dtype=np.int32)
-                )
-                rows[spoiled] = np.nan
+            self.book(point, own, spoiled := ~np.isfinite(rows).all((1, 2)))
+            rows[spoiled] = np.nan
             rows[:, 0] *= space.objective.sign
             found.append(rows[..., np.r_[True, self.free]] if slopes else rows[..., 0])
-            self.calls += n
         return np.array(found)
 
     def losses(self, points: Any, n: int, stream: int | None = None) -> np.ndarray:
@@ -87,20 +79,9 @@ class Bench:
         self, search: Any, changes: dict[str, Any], losses: np.ndarray, **ending: Any
     ) -> Outcome:
         """The outcome of a step that changed these fields, and saw these losses at its point."""
-        fields = {
-            name: np.asarray(new, getattr(search, name).dtype) for name, new in changes.items()
-        }
-        real = np.asarray(self.space.start).dtype.type
         error = losses.std(ddof=1) / len(losses) ** 0.5 if len(losses) > 1 else math.nan
         ending = {"usable": bool(np.isfinite(losses).all())} | ending
-        return Outcome(
-            search._replace(**fields),
-            self.calls,
-            real(losses.mean()),
-            real(error),
-            self.trouble,
-            **ending,
-        )
+        return self.closed(search, changes, losses.mean(), error, **ending)
 
 
 def exceeds(samples: np.ndarray, limit: float, risk: float) -> bool:
@@ -115,12 +96,12 @@ class OnBench(Solver):
     """A solver whose steps run in Python, on a few coordinates."""
 
     _on_host = True
-    _most_coordinates: ClassVar[int] = 16
+    _most_free: ClassVar[int] = 16  # coordinates
 
     def _check(self, problem: Problem) -> None:
-        if not 0 < (size := problem._free_size) <= self._most_coordinates:
+        if not 0 < (size := problem._free_size) <= self._most_free:
             raise ValueError(
-                f"solver={self.name!r} takes 1 to {self._most_coordinates} coordinates that are "
+                f"solver={self.name!r} takes 1 to {self._most_free} coordinates that are "
                 f"free to move, and x0 has {size}. Use 'trust-region' or 'sa'."
             )
 
@@ -129,10 +110,3 @@ class OnBench(Solver):
 
     def _best(self, search: Any) -> Array:
         return search.point
-
-
-def as_state(space: Space, *numbers: Any) -> list[np.ndarray]:
-    """Numbers as arrays of the space's precision, or JAX's own kind of integer."""
-    whole = jax.dtypes.canonicalize_dtype(int)
-    kinds: dict[str, Any] = {"f": space.start.dtype, "i": whole, "b": bool}
-    return [np.asarray(each, kinds[np.asarray(each).dtype.kind]) for each in numbers]

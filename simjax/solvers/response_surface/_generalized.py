@@ -10,9 +10,10 @@ from scipy import optimize
 from simjax.metamodels import fractional_factorial
 from simjax.problem import Problem
 from simjax.solvers._base import Outcome, State
+from simjax.solvers._host import as_state
 from simjax.solvers._space import Space
 from simjax.solvers.response_surface import _optimality
-from simjax.solvers.response_surface._bench import MOST_REPLICATIONS, Bench, as_state, exceeds
+from simjax.solvers.response_surface._bench import MOST_REPLICATIONS, Bench, exceeds
 from simjax.solvers.response_surface._local import LocalDesigns
 from simjax.solvers.response_surface._optimality import loss_and_slacks
 

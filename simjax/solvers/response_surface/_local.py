@@ -12,12 +12,12 @@ from simjax._checks import settle_count, settle_number
 from simjax.metamodels import Data, Polynomial, central_composite, fractional_factorial
 from simjax.problem import Problem
 from simjax.solvers._base import Outcome, State
+from simjax.solvers._host import as_state
 from simjax.solvers._space import Space
 from simjax.solvers.response_surface._bench import (
     MOST_REPLICATIONS,
     Bench,
     OnBench,
-    as_state,
     exceeds,
 )
 
@@ -53,6 +53,7 @@ class LocalDesigns(OnBench):
     replications: int | None = None
 
     def __post_init__(self) -> None:
+        super().__post_init__()
         settle_number(self, "radius", 0)
         settle_count(self, "replications", 2)
 

@@ -3,7 +3,6 @@
 import dataclasses
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -11,23 +10,17 @@ from simjax._checks import settle_number
 from simjax.metamodels._quadratic import design, point_count
 from simjax.problem import Problem
 from simjax.solvers._base import Outcome, Solver, State
-from simjax.solvers._space import Space, choose, first_trouble, round_size
+from simjax.solvers._space import Space, Usual, choose, first_trouble, round_size
 
 _ROUNDS = 8
 _RADIUS_IN_LENGTHS = 1.5
-_MOST_COORDINATES = 40
 _BAD_FIT = 0.02  # the misses' share of the values' spread
-
-
-@jax.tree_util.register_static
-class _Usual(int):
-    """About how many replications a round gives each point."""
 
 
 class Survey(NamedTuple):
     """The state of a metamodel's fit."""
 
-    usual: _Usual
+    usual: Usual
     low: Array  # of the region
     high: Array
     means: Array  # at the design's points
@@ -64,19 +57,17 @@ class Metamodel(Solver):
     name = "metamodel"
     radius: float | None = None
 
+    _most_coordinates = 40
+
     def __post_init__(self) -> None:
+        super().__post_init__()
         settle_number(self, "radius", 0)
 
     def _needs_lengths(self) -> bool:
         return self.radius is None
 
     def _least_budget(self, problem: Problem) -> int:
-        if (size := len(problem._start)) > _MOST_COORDINATES:
-            raise ValueError(
-                f"solver='metamodel' takes up to {_MOST_COORDINATES} coordinates, and x0 has "
-                f"{size}. Use 'sa' or 'trust-region'."
-            )
-        return 2 * _ROUNDS * point_count(size, True)
+        return 2 * _ROUNDS * point_count(len(problem._start), True)
 
     def _calls_per_step(self, space: Space, search: Survey) -> int:
         return search.usual * len(search.means)
@@ -85,7 +76,7 @@ class Metamodel(Solver):
         points, zero = point_count(len(space.start), True), jnp.zeros((), int)
         radius = _RADIUS_IN_LENGTHS if self.radius is None else self.radius / space.objective.scale
         low, high = space.clip(space.start - radius), space.clip(space.start + radius)
-        usual, means = _Usual(round_size(budget / points / _ROUNDS)), jnp.zeros(points, low.dtype)
+        usual, means = Usual(round_size(budget / points / _ROUNDS)), jnp.zeros(points, low.dtype)
         return Survey(usual, low, high, means, zero, zero, space.start, means[0], zero > 0), 0
 
     def _advance(self, space: Space, search: Survey, key: Array, remaining: Array) -> Outcome:

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from simjax import random
-from simjax._checks import number_in, settle_count
+from simjax._checks import settle_count, settle_number
 from simjax._fusing import one_kernel
 from simjax.metamodels._quadratic import Design, Quadratic, design, point_count
 from simjax.problem import Problem
@@ -37,7 +37,7 @@ class Shape:
     replications: int  # about how many a point gets in each half of a sample
 
 
-class Region(NamedTuple):
+class Trusted(NamedTuple):
     """The state of the trust-region method."""
 
     shape: Shape
@@ -48,7 +48,7 @@ class Region(NamedTuple):
     pace: Pace
 
 
-class Surface(NamedTuple):
+class LocalFit(NamedTuple):
     """A quadratic on the region's cube, fitted to the two halves of a sample."""
 
     model: Quadratic
@@ -58,7 +58,7 @@ class Surface(NamedTuple):
     rounding: Array
 
     @classmethod
-    def fitted(cls, layout: Design, found: Reading) -> "Surface":
+    def fitted(cls, layout: Design, found: Reading) -> "LocalFit":
         """The fit. A point that gave NaN counts as clearly worse than the worst."""
         sound = (found.trouble.count == 0).all(0)
         worst = jnp.where(sound, found.mean, -jnp.inf).max(1, keepdims=True)
@@ -69,7 +69,7 @@ class Surface(NamedTuple):
         error, noise = layout.fit((one - other) / 2)
         return cls(model, error, misfit, jnp.maximum(noise, rounding), rounding)
 
-    def blended(self, hessian: Array, share: Array) -> "Surface":
+    def blended(self, hessian: Array, share: Array) -> "LocalFit":
         """The surface with this share of its own curvature, and the rest from `hessian`."""
         return self._replace(
             model=self.model._replace(hessian=share * self.model.hessian + (1 - share) * hessian),
@@ -140,8 +140,8 @@ class TrustRegion(Solver):
     interactions: bool | None = None
 
     def __post_init__(self) -> None:
-        if self.radius is not None:
-            number_in("radius", self.radius, 0)
+        super().__post_init__()
+        settle_number(self, "radius", 0)
         settle_count(self, "replications", 2)
         if self.interactions not in (None, True, False):
             raise TypeError(f"interactions must be True, False or None, not {self.interactions!r}.")
@@ -153,10 +153,10 @@ class TrustRegion(Solver):
         points = _points(problem._flat.layout.size, bool(self.interactions))
         return (self.replications or 2) * points
 
-    def _calls_per_step(self, space: Space, search: Region) -> int:
+    def _calls_per_step(self, space: Space, search: Trusted) -> int:
         return 2 * search.shape.replications * _points(len(space.start), search.shape.interactions)
 
-    def _start(self, space: Space, key: Array, budget: int) -> tuple[Region, int]:
+    def _start(self, space: Space, key: Array, budget: int) -> tuple[Trusted, int]:
         size, planned, interactions = len(space.start), self._sized_for or budget, self.interactions
         if interactions is None:
             each = (self.replications or 2) * _points(size, True)
@@ -169,9 +169,9 @@ class TrustRegion(Solver):
         zeros = jnp.zeros_like(space.start)
         shape = Shape(interactions, round_size(planned / each / _ITERATIONS[1]))
         pace = Pace.begin(space.start, first, largest)
-        return Region(shape, space.start, zeros + radius, jnp.diag(zeros), zeros[0], pace), 0
+        return Trusted(shape, space.start, zeros + radius, jnp.diag(zeros), zeros[0], pace), 0
 
-    def _advance(self, space: Space, search: Region, key: Array, remaining: Array) -> Outcome:
+    def _advance(self, space: Space, search: Trusted, key: Array, remaining: Array) -> Outcome:
         shape, centre, radius, hessian, weight, pace = search
         size, keys = len(centre), jax.random.split(key, 5)
         layout, each = design(size, shape.interactions), 2 * _points(size, shape.interactions)
@@ -191,7 +191,7 @@ class TrustRegion(Solver):
         free, units = reach != 0, jnp.outer(reach, reach)
         found = in_halves(space.clip(middle + reach * layout.points.astype(reach.dtype)), keys[1:3])
         share = (n / (n + weight)).astype(centre.dtype)
-        surface = Surface.fitted(layout, found).blended(hessian * units, share)
+        surface = LocalFit.fitted(layout, found).blended(hessian * units, share)
         least, promised, noisiness = surface.step(jnp.where(free, (centre - middle) / reach, 0))
 
         candidate = space.clip(middle + reach * least)
@@ -216,7 +216,7 @@ class TrustRegion(Solver):
             lambda one, other: jnp.concatenate([*one, *other]), found.trouble, trial.trouble
         )
         return Outcome(
-            Region(shape, centre, radius, hessian, weight, pace),
+            Trusted(shape, centre, radius, hessian, weight, pace),
             n * each,
             before,
             jnp.hypot(*trial.stderr[:, 0]) / 2,
@@ -226,7 +226,7 @@ class TrustRegion(Solver):
             converged=pace.converged,
         )
 
-    def _best(self, search: Region) -> Array:
+    def _best(self, search: Trusted) -> Array:
         return search.pace.answer
 
 

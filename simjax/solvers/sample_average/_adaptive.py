@@ -8,19 +8,22 @@ import jax.numpy as jnp
 from jax import Array
 
 from simjax import random
-from simjax._checks import number_in, settle_count
+from simjax._checks import settle_number
 from simjax.engine.model import replication_key
 from simjax.gradients._estimator import Estimator
-from simjax.problem import Problem
 from simjax.solvers._base import Outcome
-from simjax.solvers._gradient_based import GradientSolver, check_affordable
+from simjax.solvers._gradient_based import check_affordable
 from simjax.solvers._pacing import Pace
 from simjax.solvers._space import Space, choose
-from simjax.solvers.sample_average import _quasi_newton as quasi_newton
-from simjax.solvers.sample_average._frozen import Frozen, calls_each, try_on_sample
+from simjax.solvers.sample_average._frozen import (
+    SMALLEST_SAMPLE,
+    Frozen,
+    GrowingSamples,
+    calls_each,
+    first_sample,
+    try_on_sample,
+)
 
-_FEWEST_EVALUATIONS = 4
-_SMALLEST_SAMPLE = 4
 _EVALUATIONS = (2000, 200, 40)  # that the budget would buy with the first, usual and largest sample
 _WORTH_A_STEP = 2.0  # on the same sample: the decrease in sight, over what noise alone would give
 _NOISE_ALONE = 6.0  # the same ratio on a new sample, where it averages 2 at the old one's optimum
@@ -43,7 +46,7 @@ class Progressive(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
-class QuasiNewton(GradientSolver):
+class QuasiNewton(GrowingSamples):
     """Adaptive-sample quasi-Newton: BFGS on a small sample, renewed and grown as noise takes over.
 
     It steps on one sample while the gradient stands clear of its standard error. Then it draws
@@ -69,23 +72,16 @@ class QuasiNewton(GradientSolver):
     """
 
     name = "quasi-newton"
-    _evens_lengths = True
-    sample_size: int | None = None
     sample_growth: float = 1.25
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        number_in("sample_growth", self.sample_growth, 1, ends="[)")
-        settle_count(self, "sample_size", 2)
-
-    def _least_budget(self, problem: Problem) -> int:
-        size = self.sample_size or _SMALLEST_SAMPLE
-        return _FEWEST_EVALUATIONS * size * (self._least_calls(problem) + 1)
+        settle_number(self, "sample_growth", 1, ends="[)")
 
     def _start(self, space: Space, key: Array, budget: int) -> tuple[Progressive, int]:
         def sizes(estimator: Estimator, calls: int) -> list[int]:
             draws = calls // calls_each(estimator, space)
-            least = self.sample_size or max(draws // _EVALUATIONS[0], _SMALLEST_SAMPLE)
+            least = self.sample_size or max(draws // _EVALUATIONS[0], SMALLEST_SAMPLE)
             check_affordable(draws // least, estimator)
             return [least, *(max(draws // count, least) for count in _EVALUATIONS[1:])]
 
@@ -97,8 +93,7 @@ class QuasiNewton(GradientSolver):
         )
         first, _, largest = sizes(gradients.estimator, budget - spent - gradients.reserve)
         pace, zero = Pace.begin(space.start, first, largest), jnp.zeros((), space.start.dtype)
-        words = jax.random.key_data(replication_key(key, 1))
-        sample = Frozen(gradients, words, jnp.asarray(first, int), quasi_newton.begin(space.start))
+        sample = first_sample(gradients, space, replication_key(key, 1), first)
         return Progressive(sample, pace, zero, zero, space.start), spent
 
     def _advance(self, space: Space, search: Progressive, key: Array, remaining: Array) -> Outcome:

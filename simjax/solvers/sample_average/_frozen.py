@@ -24,6 +24,7 @@ from simjax.solvers._space import Reading, Space, read
 from simjax.solvers.sample_average import _quasi_newton as quasi_newton
 
 _FEWEST_EVALUATIONS = 4
+SMALLEST_SAMPLE = 4
 
 
 class Frozen(NamedTuple):
@@ -32,7 +33,7 @@ class Frozen(NamedTuple):
     gradients: Gradients
     key: Array  # of the sample, as raw key data
     size: Array  # of the sample
-    optimizer: quasi_newton.QuasiNewton
+    optimizer: quasi_newton.BFGS
     layout: Sample | None = None  # of the sample, if a scheme spreads it
 
 
@@ -107,13 +108,8 @@ class SAA(GradientSolver):
         scheme = usable(as_scheme(self.sampling), objective.model, x, replication_key(key, 2))
         gradients, spent = self._choose(space, replication_key(key, 0), budget, sample_size)
         size = sample_size(gradients.estimator, budget - spent - gradients.reserve)
-        search = Frozen(
-            gradients=gradients,
-            key=jax.random.key_data(replication_key(key, 1)),
-            size=jnp.asarray(size, int),
-            optimizer=quasi_newton.begin(space.start),
-            layout=None if scheme is None else Sample.of(scheme, size),
-        )
+        search = first_sample(gradients, space, replication_key(key, 1), size)
+        search = search._replace(layout=None if scheme is None else Sample.of(scheme, size))
         return search, spent + self._checking_calls
 
     def _advance(self, space: Space, search: Frozen, key: Array, remaining: Array) -> Outcome:
@@ -134,12 +130,35 @@ class SAA(GradientSolver):
         return search.optimizer.best.point
 
 
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class GrowingSamples(GradientSolver):
+    """A search on one frozen sample after another."""
+
+    sample_size: int | None = None
+
+    _evens_lengths = True
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        settle_count(self, "sample_size", 2)
+
+    def _least_budget(self, problem: Problem) -> int:
+        size = self.sample_size or SMALLEST_SAMPLE
+        return _FEWEST_EVALUATIONS * size * (self._least_calls(problem) + 1)
+
+
+def first_sample(gradients: Gradients, space: Space, key: Array, size: int) -> Frozen:
+    """The state of a search from the start, on the sample of this key."""
+    words, optimizer = jax.random.key_data(key), quasi_newton.begin(space.start)
+    return Frozen(gradients, words, jnp.asarray(size, int), optimizer)
+
+
 def calls_each(estimator: Estimator, space: Space) -> int:
     """The model calls in one replication of a value and its gradient."""
     return estimator._calls(space.objective) + estimator._perturbs
 
 
-def try_on_sample(space: Space, search: Frozen) -> tuple[quasi_newton.QuasiNewton, Reading]:
+def try_on_sample(space: Space, search: Frozen) -> tuple[quasi_newton.BFGS, Reading]:
     """The optimizer after its next trial, and that trial's value and gradient on the sample."""
     estimator, optimizer = search.gradients.estimator, search.optimizer
     point = optimizer.trial(space.low, space.high)

@@ -17,7 +17,7 @@ from simjax.solvers.sample_average._frozen import SAA, Frozen
 _REACH = 4  # in lengths, where a bound is missing
 
 
-class Restarted(NamedTuple):
+class Starts(NamedTuple):
     """The state of multistart SAA."""
 
     sample: Frozen
@@ -31,7 +31,7 @@ class Restarted(NamedTuple):
         return self.sample.gradients
 
 
-def scattered(space: Space, key: Array) -> Array:
+def random_start(space: Space, key: Array) -> Array:
     """A uniform point within the bounds, or within a few lengths of x0 where one is missing."""
     low = jnp.where(jnp.isfinite(space.low), space.low, space.start - _REACH)
     high = jnp.where(jnp.isfinite(space.high), space.high, space.start + _REACH)
@@ -74,11 +74,11 @@ class MultistartSAA(SAA):
     def _least_budget(self, problem: Problem) -> int:
         return self.starts * super()._least_budget(problem)
 
-    def _start(self, space: Space, key: Array, budget: int) -> tuple[Restarted, int]:  # type: ignore[override]
+    def _start(self, space: Space, key: Array, budget: int) -> tuple[Starts, int]:  # type: ignore[override]
         (sample, spent), zero = super()._start(space, key, budget), jnp.zeros((), int)
-        return Restarted(sample, sample.optimizer.best, zero, zero), spent
+        return Starts(sample, sample.optimizer.best, zero, zero), spent
 
-    def _advance(self, space: Space, search: Restarted, key: Array, remaining: Array) -> Outcome:  # type: ignore[override]
+    def _advance(self, space: Space, search: Starts, key: Array, remaining: Array) -> Outcome:  # type: ignore[override]
         outcome = super()._advance(space, search.sample, key, remaining)
         optimizer, calls = outcome.search.optimizer, search.calls + outcome.calls
         champion = choose(
@@ -91,14 +91,14 @@ class MultistartSAA(SAA):
             | (calls + outcome.calls > allowed)
             | jnp.isinf(optimizer.best.value)
         )
-        fresh = quasi_newton.begin(scattered(space, key))
+        fresh = quasi_newton.begin(random_start(space, key))
         sample = outcome.search._replace(optimizer=choose(over, fresh, optimizer))
         last = search.finished + over == self.starts
         return outcome._replace(
-            search=Restarted(sample, champion, search.finished + over, jnp.where(over, 0, calls)),
+            search=Starts(sample, champion, search.finished + over, jnp.where(over, 0, calls)),
             converged=last & optimizer.converged,
             exhausted=outcome.exhausted | last,
         )
 
-    def _best(self, search: Restarted) -> Array:  # type: ignore[override]
+    def _best(self, search: Starts) -> Array:  # type: ignore[override]
         return search.champion.point

@@ -1,7 +1,7 @@
 """Nested sample average approximation, for (s, S) policies."""
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,7 +13,7 @@ from simjax._jaxpr import is_tracing
 from simjax._keys import as_key
 from simjax.problem import Problem
 from simjax.solvers._base import Outcome, Solver
-from simjax.solvers._space import Space, choose, first_trouble, round_size
+from simjax.solvers._space import Space, Usual, choose, first_trouble, round_size
 
 _GOLDEN = (3 - 5**0.5) / 2
 _STEPS = 16  # which narrow S to under a thousandth of its range
@@ -32,13 +32,7 @@ class Brackets(NamedTuple):
     value: Array  # there
     best: Array  # the best point of all
     steps: Array
-    usual: Any
-
-
-@jax.tree_util.register_static
-@dataclasses.dataclass(frozen=True)
-class _Usual:
-    size: int
+    usual: Usual
 
 
 def _is_policy(problem: Problem) -> bool:
@@ -75,26 +69,28 @@ class NestedSAA(Solver):
     sample_size: int | None = None
 
     _keeps_to_regions = True
+    _freezes_samples = True
 
     def __post_init__(self) -> None:
+        super().__post_init__()
         settle_count(self, "gaps", 2)
         settle_count(self, "sample_size", 1)
-        if not self.common_keys:
-            raise ValueError(f"{self.name!r} runs on a frozen sample. Leave out common_keys=False.")
 
     def _needs_lengths(self) -> bool:
         return False
 
-    def _least_budget(self, problem: Problem) -> int:
+    def _check(self, problem: Problem) -> None:
         if len(problem._start) != 2 or not (is_tracing() or _is_policy(problem)):
             raise ValueError(
                 f"solver={self.name!r} needs x to be the pair (s, S), with finite bounds, no "
                 "integers, and no constraint but s <= S. Give those, or use another solver."
             )
+
+    def _least_budget(self, problem: Problem) -> int:
         return _STEPS * (self.gaps or _GAPS[0]) * (self.sample_size or 2)
 
     def _calls_per_step(self, space: Space, search: Brackets) -> int:
-        return len(search.gaps) * search.usual.size
+        return len(search.gaps) * search.usual
 
     def _start(self, space: Space, key: Array, budget: int) -> tuple[Brackets, int]:
         each_step = budget // _STEPS
@@ -114,7 +110,7 @@ class NestedSAA(Solver):
             value=jnp.full_like(gaps, jnp.inf),
             best=space.start,
             steps=jnp.zeros((), int),
-            usual=_Usual(round_size(size)),
+            usual=Usual(round_size(size)),
         )
         return search, 0
 
@@ -124,9 +120,7 @@ class NestedSAA(Solver):
 
         old, upwards = search.level, search.high - search.level >= search.level - search.low
         trial = old + _GOLDEN * (jnp.where(upwards, search.high, search.low) - old)
-        found = space.read_many(
-            points(trial), as_key(search.key), search.size, search.usual.size, True
-        )
+        found = space.read_many(points(trial), as_key(search.key), search.size, search.usual, True)
         better = found.mean < search.value
         level, value = choose(better, (trial, found.mean), (old, search.value))
         cut, winner = jnp.where(better, old, trial), value.argmin()

@@ -28,7 +28,7 @@ class Evaluation(NamedTuple):
     gradient: Array
 
 
-class QuasiNewton(NamedTuple):
+class BFGS(NamedTuple):
     """The line search under way from `base`, and the pairs that shape the next direction."""
 
     base: Evaluation
@@ -51,7 +51,7 @@ class QuasiNewton(NamedTuple):
         """Whether searches along the quasi-Newton and the steepest direction both got nowhere."""
         return self.stalls >= _STALLS_TO_CONVERGE
 
-    def on_new_sample(self, point: Array) -> "QuasiNewton":
+    def on_new_sample(self, point: Array) -> "BFGS":
         """The state whose next trial is `point`, on another function of like curvature."""
         return begin(point)._replace(moves=self.moves, changes=self.changes)
 
@@ -61,12 +61,12 @@ class QuasiNewton(NamedTuple):
         return -_dot(gradient, direction)
 
 
-def begin(point: Array) -> QuasiNewton:
+def begin(point: Array) -> BFGS:
     """The state whose first trial is `point`."""
     zero, none = jnp.zeros((), point.dtype), jnp.zeros((), int)
     unknown = Evaluation(point, zero + jnp.inf, jnp.zeros_like(point))
     memory = jnp.zeros((_MEMORY, len(point)), point.dtype)
-    return QuasiNewton(
+    return BFGS(
         unknown,
         unknown,
         unknown.gradient,
@@ -112,7 +112,7 @@ def _direction(
     return -lax.scan(restore, scale * vector, (moves, changes, inverse, weights), reverse=True)[0]
 
 
-def advance(state: QuasiNewton, found: Evaluation, low: Array, high: Array) -> QuasiNewton:
+def advance(state: BFGS, found: Evaluation, low: Array, high: Array) -> BFGS:
     """Take in the evaluation of `state.trial`. One that is not finite counts as too far."""
     base, move = state.base, found.point - state.base.point
     finite = jnp.isfinite(found.value) & jnp.isfinite(found.gradient).all()
@@ -142,9 +142,7 @@ def advance(state: QuasiNewton, found: Evaluation, low: Array, high: Array) -> Q
     return choose(ended, _next_search(state, best, rounding, low, high), searching)
 
 
-def _next_search(
-    state: QuasiNewton, base: Evaluation, rounding: Array, low: Array, high: Array
-) -> QuasiNewton:
+def _next_search(state: BFGS, base: Evaluation, rounding: Array, low: Array, high: Array) -> BFGS:
     first = jnp.isinf(state.base.value)
     stalled = state.base.value - base.value <= rounding
 

@@ -7,24 +7,28 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from simjax._checks import number_in, settle_count
+from simjax._checks import settle_number
 from simjax.engine.model import replication_key
 from simjax.gradients._estimator import Estimator
-from simjax.problem import Problem
 from simjax.solvers._base import Outcome
-from simjax.solvers._gradient_based import GradientSolver, check_affordable
+from simjax.solvers._gradient_based import check_affordable
 from simjax.solvers._space import Space, choose
 from simjax.solvers.sample_average import _quasi_newton as quasi_newton
-from simjax.solvers.sample_average._frozen import Frozen, calls_each, try_on_sample
+from simjax.solvers.sample_average._frozen import (
+    SMALLEST_SAMPLE,
+    Frozen,
+    GrowingSamples,
+    calls_each,
+    first_sample,
+    try_on_sample,
+)
 
-_FEWEST_EVALUATIONS = 4
-_SMALLEST_SAMPLE = 4
 _EVALUATIONS = (4000, 100)  # that the budget would buy with the first sample, and a usual one
 _SHARE_OF_ERROR = 0.25  # of the gradient's standard error: the default tolerance
 _KEPT_EVALUATIONS = 4  # for the last sample
 
 
-class Sequence(NamedTuple):
+class Series(NamedTuple):
     """The state of retrospective approximation."""
 
     sample: Frozen
@@ -39,7 +43,7 @@ class Sequence(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
-class Retrospective(GradientSolver):
+class Retrospective(GrowingSamples):
     """Retrospective approximation: solve a series of growing samples, each from the last answer.
 
     A sample of size m is solved until its gradient is below a tolerance that falls as 1 / √m. The
@@ -67,8 +71,6 @@ class Retrospective(GradientSolver):
     """
 
     name = "retrospective"
-    _evens_lengths = True
-    sample_size: int | None = None
     sample_growth: float = 2.0
     tolerance: float | None = None
     averaging: bool = True
@@ -76,20 +78,14 @@ class Retrospective(GradientSolver):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        number_in("sample_growth", self.sample_growth, 1)
+        settle_number(self, "sample_growth", 1)
         for name in "tolerance", "gain":
-            if getattr(self, name) is not None:
-                number_in(name, getattr(self, name), 0)
-        settle_count(self, "sample_size", 2)
+            settle_number(self, name, 0)
 
-    def _least_budget(self, problem: Problem) -> int:
-        size = self.sample_size or _SMALLEST_SAMPLE
-        return _FEWEST_EVALUATIONS * size * (self._least_calls(problem) + 1)
-
-    def _start(self, space: Space, key: Array, budget: int) -> tuple[Sequence, int]:
+    def _start(self, space: Space, key: Array, budget: int) -> tuple[Series, int]:
         def sizes(estimator: Estimator, calls: int) -> tuple[int, int]:
             draws = calls // calls_each(estimator, space)
-            first = self.sample_size or max(draws // _EVALUATIONS[0], _SMALLEST_SAMPLE)
+            first = self.sample_size or max(draws // _EVALUATIONS[0], SMALLEST_SAMPLE)
             check_affordable(draws // first, estimator)
             return first, max(draws // _EVALUATIONS[1], first)
 
@@ -97,11 +93,10 @@ class Retrospective(GradientSolver):
             space, replication_key(key, 0), budget, lambda *given: sizes(*given)[1]
         )
         first = sizes(gradients.estimator, budget - spent - gradients.reserve)[0]
-        words = jax.random.key_data(replication_key(key, 1))
-        sample = Frozen(gradients, words, jnp.asarray(first, int), quasi_newton.begin(space.start))
-        return Sequence(sample, space.start, 0 * space.start[0], jnp.zeros((), int)), spent
+        sample = first_sample(gradients, space, replication_key(key, 1), first)
+        return Series(sample, space.start, 0 * space.start[0], jnp.zeros((), int)), spent
 
-    def _advance(self, space: Space, search: Sequence, key: Array, remaining: Array) -> Outcome:
+    def _advance(self, space: Space, search: Series, key: Array, remaining: Array) -> Outcome:
         sample, scale = search.sample, space.objective.scale
         point = sample.optimizer.trial(space.low, space.high)
         optimizer, found = try_on_sample(space, sample)
@@ -138,9 +133,7 @@ class Retrospective(GradientSolver):
             sample.size if not self.averaging else jnp.maximum(sample.size // 4, 2)
         )
         return Outcome(
-            Sequence(
-                after, answer, jnp.where(solved, weight, search.weight), search.solved + solved
-            ),
+            Series(after, answer, jnp.where(solved, weight, search.weight), search.solved + solved),
             sample.size * each,
             found.mean[0],
             found.stderr[0],
@@ -149,5 +142,5 @@ class Retrospective(GradientSolver):
             exhausted=(left < after.size) | too_small,
         )
 
-    def _best(self, search: Sequence) -> Array:
+    def _best(self, search: Series) -> Array:
         return search.answer

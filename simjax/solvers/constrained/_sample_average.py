@@ -1,26 +1,24 @@
-"""Sample average approximation under constraints, and the scenario approach."""
+"""Sample average approximation under constraints."""
 
 import dataclasses
 import enum
 import math
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 from jax import Array
 
-from simjax._checks import number_in, settle_count
-from simjax._keys import as_key
-from simjax.constraints import Chance
+from simjax._checks import settle_count, settle_number
+from simjax._keys import as_key, as_words
 from simjax.constraints._stochastic import Aim, Mode
 from simjax.engine.model import replication_key
 from simjax.problem import Problem
 from simjax.solvers._base import Outcome, Solver, State
+from simjax.solvers._host import as_state
 from simjax.solvers._space import Space
 from simjax.solvers.constrained import _calibration
 from simjax.solvers.constrained._optimum import optimum, usual_evaluations, worst_constraint
 from simjax.solvers.constrained._program import Answer, Program, has_slopes
-from simjax.solvers.sample_average._sizes import scenario_size
 
 _PILOT_SHARE = 0.12
 _SEARCH_SHARE = 0.3  # of what the pilot leaves, for each of two searches before a calibration
@@ -56,19 +54,21 @@ class Constrained(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
-class _OnHost(Solver):
+class OnSamples(Solver):
+    """A solver whose steps each solve a frozen sample's problem, on the host."""
+
     sample_size: int | None = None
     level: float = 0.95
 
     _keeps_to_regions = True
+    _freezes_samples = True
     _meets_demands = True
     _on_host = True
 
     def __post_init__(self) -> None:
-        number_in("level", self.level, 0.5, 1, ends="[)")
+        super().__post_init__()
+        settle_number(self, "level", 0.5, 1, ends="[)")
         settle_count(self, "sample_size", 1)
-        if not self.common_keys:
-            raise ValueError(f"{self.name!r} runs on frozen samples. Leave out common_keys=False.")
 
     def _needs_lengths(self) -> bool:
         return False
@@ -82,12 +82,12 @@ class _OnHost(Solver):
     def _unmet(self, state: State) -> int:
         return int(state.search.unmet)
 
-    def _first_state(self, space: Space, key: Array, stage: Stage, size: int) -> Constrained:
-        whole, start = np.dtype(jax.dtypes.canonicalize_dtype(int)).type, np.asarray(space.start)
-        words, slopes = np.asarray(jax.random.key_data(key)), np.bool_(has_slopes(space))
-        return Constrained(
-            whole(stage), words, whole(size), slopes, start, start, np.False_, whole(-1), whole(0)
+    def _first_state(self, space: Space, key: Array, stage: Any, size: Any) -> Constrained:
+        stage, size, slopes, start, converged, unmet, confirmed_on = as_state(
+            space, int(stage), size, has_slopes(space), space.start, False, -1, 0
         )
+        words = as_words(key)
+        return Constrained(stage, words, size, slopes, start, start, converged, unmet, confirmed_on)
 
     def _searched(
         self,
@@ -126,25 +126,16 @@ def _outcome(
     usable: bool,
     last: bool,
 ) -> Outcome:
-    search = search._replace(
-        **{name: np.asarray(new, getattr(search, name).dtype) for name, new in changes.items()}
-    )
-    return Outcome(
-        search,
-        program.calls,
-        search.point.dtype.type(value),
-        search.point.dtype.type(stderr),
-        program.trouble,
-        usable=usable,
-        exhausted=last,
-        converged=last and bool(search.converged),
-        infeasible=last and bool(search.unmet >= 0),
+    outcome = program.closed(search, changes, value, stderr, usable=usable, exhausted=last)
+    return outcome._replace(
+        converged=last and bool(outcome.search.converged),
+        infeasible=last and bool(outcome.search.unmet >= 0),
         failed=not usable,
     )
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
-class ConstrainedSAA(_OnHost):
+class ConstrainedSAA(OnSamples):
     """Constrained SAA: solve a frozen sample's problem, then confirm its constraints afresh.
 
     It takes every constraint and risk objective, and whole numbers. SLSQP solves the sample's
@@ -179,8 +170,7 @@ class ConstrainedSAA(_OnHost):
     def __post_init__(self) -> None:
         super().__post_init__()
         for name, least in {"shift": -math.inf, "penalty": 0}.items():
-            if getattr(self, name) is not None:
-                number_in(name, getattr(self, name), least)
+            settle_number(self, name, least)
 
     def _confirms(self, constraints: tuple) -> bool:
         return bool(constraints) and self.shift is None and self.penalty is None
@@ -242,57 +232,3 @@ class ConstrainedSAA(_OnHost):
             f"{self._method(state)} {count:,} more replications {verb} that x is feasible, with "
             f"{100 * self.level:g}% confidence."
         )
-
-
-@dataclasses.dataclass(frozen=True, kw_only=True)
-class Scenario(_OnHost):
-    """The scenario approach: keep every chance constraint in every replication of a small sample.
-
-    If the objective and the constraints' outputs are convex in x, the answer is feasible with the
-    given confidence, whatever their law. Choose it for that promise from few replications; the
-    answer is far more cautious than `ConstrainedSAA`'s. It runs on the host. Source: Fu's handbook,
-    section 9.2.2.
-
-    Args:
-        sample_size: The number of scenarios. By default, `sj.inference.scenario_size`.
-        level: The probability with which the answer is to be truly feasible.
-
-    Example:
-        >>> import simjax as sj
-        >>> def shop(stock, key):
-        ...     return {"stock": stock, "short": sj.random.uniform(key) - stock}
-        >>> fill = sj.constraints.Chance("short", at_most=0, probability=0.9)
-        >>> problem = sj.Problem(shop, 0.5, (0, 2), objective="stock", constraints=[fill])
-        >>> bool(0.9 < sj.solve(problem, 0, solver="scenario", budget=10_000).x < 1)
-        True
-    """
-
-    name = "scenario"
-
-    def _size(self, constraints: tuple, coordinates: int) -> int:
-        if not constraints or not all(isinstance(each, Chance) for each in constraints):
-            raise ValueError(
-                "solver='scenario' needs Chance constraints, and takes no other on the outputs. "
-                "Use 'constrained-saa', or leave solver out."
-            )
-        strictest = max(each.probability for each in constraints)
-        return self.sample_size or scenario_size(
-            coordinates, probability=strictest, level=self.level
-        )
-
-    def _least_budget(self, problem: Problem) -> int:
-        size = len(problem._start)
-        return usual_evaluations(size, True) * self._size(problem._demands.constraints, size)
-
-    def _start(self, space: Space, key: Array, budget: int) -> tuple[Constrained, int]:
-        size = self._size(space.demands.constraints, len(space.start))
-        return self._first_state(space, key, Stage.SEARCH, size), 0
-
-    def _advance(self, space: Space, search: Constrained, key: Array, remaining: Array) -> Outcome:
-        n = int(search.size)
-        program = Program(space, as_key(search.key), n, bool(search.slopes), int(remaining) // n)
-        answer = optimum(program, np.asarray(search.point, float), Aim(Mode.EXACT, shift=-1.0))
-        return self._searched(search, program, answer, True)
-
-    def _note(self, state: State) -> str:
-        return f"{self._method(state)} Its confidence holds only if the problem is convex."

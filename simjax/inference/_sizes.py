@@ -41,21 +41,6 @@ def finite_set_size(
     return math.ceil(2 * (std / room) ** 2 * math.log(alternatives / risk))
 
 
-def scenario_size(coordinates: int, *, probability: float, level: float = 0.95) -> int:
-    """How many scenarios make a convex problem's answer meet a chance constraint.
-
-    `sj.solvers.Scenario` uses it. Source: Fu's handbook, section 9.2.2.
-
-    >>> import simjax as sj
-    >>> sj.inference.scenario_size(1, probability=0.95, level=0.99)
-    225
-    """
-    coordinates = whole_number("coordinates", coordinates, 1)
-    risk = 1 - number_in("probability", probability, 0, 1)
-    doubt = 1 - number_in("level", level, 0, 1)
-    return math.ceil(2 / risk * (coordinates - math.log(doubt)))
-
-
 def budget_split(budget: int, *, convergence: str = "linear", order: float | None = None) -> Split:
     """The sample size and the steps that balance SAA's sampling error against its optimizer's.
 

@@ -26,7 +26,7 @@ class Region(NamedTuple):
         """The region of `x / scale`."""
         return Region(self.matrix * scale, self.limits, self.units / scale)
 
-    def rounded(self, points: Array, place: Any = slice(None), by: Any = jnp.round) -> Array:
+    def rounded(self, points: Any, place: Any = slice(None), by: Any = jnp.round) -> Array:
         """Points, or values of the coordinate at `place`, rounded where they must be whole."""
         unit = jnp.asarray(self.units)[place]
         return jnp.where(unit > 0, by(points / jnp.where(unit > 0, unit, 1)) * unit, points)
