@@ -1,11 +1,11 @@
 """Assertions in standard errors, and models that several test files use."""
 
-from hypothesis import settings
 import contextlib
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from hypothesis import settings
 from jax.tree_util import Partial
 
 import simjax as sj

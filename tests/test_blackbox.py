@@ -9,7 +9,7 @@ from scipy import optimize
 
 import simjax as sj
 from experiments.default.simulators import workshop, workshop_exact
-from tests.helpers import RANDOM_SEARCHES, RECURSIONS, SPECIALISED, assert_agrees
+from tests.helpers import assert_agrees
 
 pytestmark = pytest.mark.optimized(False)
 

@@ -9,8 +9,6 @@ from pathlib import Path
 
 import pytest
 
-import simjax as sj
-
 ROOT = Path(__file__).parents[1]
 # From the top down. Private modules that are not listed lie below them all.
 LAYERS = [

@@ -45,7 +45,9 @@ def is_own(kind):
 
 def attributes(kind):
     """A class's fields, properties and methods, but for those of Python's own bases."""
-    fields = [field.name for field in dataclasses.fields(kind)] if dataclasses.is_dataclass(kind) else []
+    fields = (
+        [field.name for field in dataclasses.fields(kind)] if dataclasses.is_dataclass(kind) else []
+    )
     own = [name for base in filter(is_own, kind.__mro__) for name in vars(base)]
     names = dict.fromkeys([*getattr(kind, "_fields", fields), *sorted(own)])
     return [name for name in names if not name.startswith("_")]
@@ -86,7 +88,9 @@ def members(kind, results):
     options = inspect.signature(kind).parameters if issubclass(kind, sj.solvers.Solver) else ()
     for attribute in attributes(kind):
         member = getattr(kind, attribute, None)
-        inherited = kind is not sj.solvers.Solver and options and hasattr(sj.solvers.Solver, attribute)
+        inherited = (
+            kind is not sj.solvers.Solver and options and hasattr(sj.solvers.Solver, attribute)
+        )
         if attribute not in options and not inherited:
             results += returned(member)
             shown.append(attribute + (signature(member) if inspect.isroutine(member) else ""))

@@ -1,8 +1,5 @@
 """Checkpoints resume exactly, and are never trusted or overwritten when they are wrong."""
 
-from tests.helpers import fixture_solver
-from hypothesis import assume
-from tests.helpers import properties
 import io
 import json
 import shutil
@@ -15,14 +12,14 @@ from pathlib import Path
 import numpy as np
 import optax
 import pytest
-from hypothesis import given, settings
+from hypothesis import assume, given
 from hypothesis import strategies as st
 from jax.tree_util import Partial
 
 import simjax as sj
 from simjax.driver.checkpoint import Checkpoint
 from simjax.driver.route import OneSolver
-from tests.helpers import SOLVERS, bowl, fixture_problem
+from tests.helpers import SOLVERS, bowl, fixture_problem, fixture_solver, properties
 
 pytestmark = pytest.mark.optimized(False)
 

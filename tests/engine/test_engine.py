@@ -1,9 +1,5 @@
 """Keys, chunks, moments and compilation."""
 
-import jax.numpy as jnp
-from simjax.engine.host import summarize
-from simjax.engine.objective import flat_objective
-from tests.helpers import properties
 import functools
 import subprocess
 import sys
@@ -12,14 +8,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import given
 from hypothesis import strategies as st
 from jax.tree_util import Partial
 
 import simjax as sj
 from simjax.engine import kernel
+from simjax.engine.host import summarize
 from simjax.engine.model import replication_key
-from tests.helpers import compilations, profit, shifted_normal
+from simjax.engine.objective import flat_objective
+from tests.helpers import compilations, profit, properties, shifted_normal
 
 pytestmark = pytest.mark.optimized(True)
 

@@ -1,21 +1,17 @@
 """The solvers with default options on the bowl, and in a researcher's own loop."""
 
-from tests.helpers import profit
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pytest
 
 import simjax as sj
 from tests.helpers import (
     ADAPTIVE,
-    ON_INTEGERS,
     RANDOM_SEARCHES,
     RECURSIONS,
     SOLVERS,
-    SURFACES,
     bowl,
-    compilations,
+    profit,
 )
 
 BUDGET = 200_000

@@ -42,7 +42,9 @@ EVERY = [*sj.solvers.names(), "auto", "own"]
 
 
 def loss(x, noise):
-    return ((x["first"] - BEST[0] - noise[0]) ** 2 + 2 * (x["rest"][0] - BEST[1] - noise[1]) ** 2) / 100
+    return (
+        (x["first"] - BEST[0] - noise[0]) ** 2 + 2 * (x["rest"][0] - BEST[1] - noise[1]) ** 2
+    ) / 100
 
 
 def shop(wall, x, key):
@@ -125,7 +127,9 @@ def ctrl_c(count, began):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("solver", [each for each in EVERY if each not in ("mirror-descent", "scenario")])
+@pytest.mark.parametrize(
+    "solver", [each for each in EVERY if each not in ("mirror-descent", "scenario")]
+)
 def test_a_python_simulator_sees_just_the_calls_that_are_counted_and_none_out_of_bounds(solver):
     """The two that are left out need gradients, and several outputs."""
     seen = []
@@ -158,7 +162,9 @@ def test_methods_of_one_s_own_that_do_not_fit_are_named(method, written, message
 def test_one_s_own_solver_keeps_to_whole_numbers_and_linear_constraints():
     def cost(x, key):
         legal = (x == jnp.round(x)).all() & (x.sum() <= 7)
-        return jnp.where(legal, ((x - sj.random.normal(key, np.array([4.0, 5.0]))) ** 2).sum(), jnp.nan)
+        return jnp.where(
+            legal, ((x - sj.random.normal(key, np.array([4.0, 5.0]))) ** 2).sum(), jnp.nan
+        )
 
     within = [sj.constraints.Linear([1, 1], at_most=7)]
     problem = sj.Problem(cost, np.zeros(2), (0, 9), constraints=within, integer=True)
