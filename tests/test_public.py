@@ -110,8 +110,17 @@ def test_each_module_is_public_with_a_list_of_its_names_or_is_private():
 
 
 def test_every_public_name_has_a_docstring_with_an_example():
-    bare = [name for name, member in public_objects() if ">>>" not in (member.__doc__ or "")]
-    assert not bare
+    """But for the classes that only the library makes, whose makers have theirs."""
+    made = {kind for _, member in public_objects() for kind in returned(member)}
+    made |= {sj.BlackboxError, sj.constraints.Report, sj.events.Event}
+    for name, member in public_objects():
+        assert member.__doc__, name
+        assert ">>>" in member.__doc__ or member in made, name
+
+
+def test_the_manual_s_table_has_every_solver():
+    table = (Path(__file__).parents[1] / "docs" / "solvers.md").read_text()
+    assert not [name for name in sj.solvers.names() if f'"{name}"' not in table]
 
 
 if __name__ == "__main__":

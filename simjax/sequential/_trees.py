@@ -217,7 +217,15 @@ def solve_tree(root: Stage, *, foresight: bool = False) -> Plan:
 
     A node's decision cannot depend on later outcomes. With `foresight` it can: the fall in the
     value is then that of perfect information, and x is the mean first decision. Choose it for a few
-    stages; `solve_by_cuts` takes many. Source: Dantzig (1955). `Stage` has an example.
+    stages; `solve_by_cuts` takes many. Source: Dantzig (1955).
+
+    >>> import simjax as sj
+    >>> Stage = sj.sequential.Stage
+    >>> def sell(demand):  # at 3, and no more than was bought
+    ...     return Stage([-3], [[1]], [0], [[-1]], bounds=(0, demand), probability=0.5)
+    >>> plan = sj.sequential.solve_tree(Stage([1], then=[sell(10), sell(20)]))
+    >>> print(plan.x, plan.value)
+    [20.] -25.0
     """
     nodes, parents, chances = [*outcomes_of("root", root, None)], [-1], [1.0]
     for place, node in enumerate(nodes):

@@ -39,6 +39,7 @@ class Zoom(sj.solvers.AskTell):
 
 
 EVERY = [*sj.solvers.names(), "auto", "own"]
+CHOSEN = {"own": Zoom(), "shrinking-ball": sj.solvers.ShrinkingBall(capacity=256)}  # for speed
 
 
 def loss(x, noise):
@@ -70,7 +71,7 @@ def problem_for(solver, model, outputs=True):
 
 
 def solved(solver, problem, key=0, budget=BUDGET, **options):
-    chosen = Zoom() if solver == "own" else solver
+    chosen = CHOSEN.get(solver, solver)
     result = sj.solve(problem, key, solver=chosen, budget=budget, evaluations=100, **options)
     assert 0 < result.replications <= budget
     assert result.status in ("budget", "converged", "interrupted")
@@ -126,19 +127,24 @@ def ctrl_c(count, began):
     raise KeyboardInterrupt
 
 
+def simulate(x, generator):
+    simulate.seen.append([x["first"], *x["rest"]])
+    return -loss(x, generator.normal(0, 3, 2))
+
+
+simulate.seen = []
+SIMULATOR = sj.blackbox(simulate)  # one for all, so that pilots and clean-ups compile once
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize(
     "solver", [each for each in EVERY if each not in ("mirror-descent", "scenario")]
 )
 def test_a_python_simulator_sees_just_the_calls_that_are_counted_and_none_out_of_bounds(solver):
     """The two that are left out need gradients, and several outputs."""
-    seen = []
-
-    def simulate(x, generator):
-        seen.append([x["first"], *x["rest"]])
-        return -loss(x, generator.normal(0, 3, 2))
-
-    problem = problem_for(solver, sj.blackbox(simulate), outputs=False)
+    problem = problem_for(solver, SIMULATOR, outputs=False)
+    seen = simulate.seen
+    seen.clear()
     result = solved(solver, problem, budget=3000)
     assert len(seen) - 100 == result.replications
     assert np.all((flat(problem.bounds[0]) <= seen) & (seen <= flat(problem.bounds[1])))

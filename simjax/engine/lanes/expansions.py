@@ -1,4 +1,4 @@
-"""Indexing and products of small arrays, as arithmetic on all their entries.
+"""Indexing, searches and products of small arrays, as arithmetic on all their entries.
 
 That is more work for one replication, but it vectorises, and it can be part of a native function.
 """
@@ -16,6 +16,7 @@ from simjax._keys import is_threefry
 _MOST_READ = 32  # entries of an array that is read whole to get one
 _MOST_WRITTEN = 512
 _MOST_PRODUCTS = 1024
+_FEWEST_SEARCHED = 16
 _COMBINATIONS: dict[str, Callable[[Array, Array], Array]] = {
     "scatter": lambda old, new: new,
     "scatter-add": jnp.add,
@@ -112,7 +113,23 @@ def _product(equation: Equation, shapes: list, varying: Sequence[bool]) -> Expan
     return product
 
 
+def _extreme_place(equation: Equation, shapes: list, varying: Sequence[bool]) -> Expansion | None:
+    """Two plain reductions are faster than one that carries both a value and its place."""
+    (axis,), dtype = equation.params["axes"], equation.params["index_dtype"]
+    size, extreme = shapes[0][axis], jnp.min if equation.primitive.name == "argmin" else jnp.max
+    if size < _FEWEST_SEARCHED:
+        return None
+
+    def place(values: Array) -> Array:
+        found = (values == extreme(values, axis, keepdims=True)) | (values != values)
+        return jnp.where(found, lax.broadcasted_iota(dtype, values.shape, axis), size).min(axis)
+
+    return place
+
+
 _CHOOSERS: dict[str, Any] = {
+    "argmax": _extreme_place,
+    "argmin": _extreme_place,
     "dynamic_slice": _read,
     "dynamic_update_slice": _write,
     "dot_general": _product,

@@ -182,6 +182,8 @@ class Average(_Weighted):
         return jnp.where(weight > 0, state.anchor + state.distances.sum(0) / weight, latest)
 
     def _stderr(self, state: Sums) -> Array:
+        """NaN while any batch is empty."""
+        state = Sums(*map(jnp.asarray, state))  # NumPy would warn of that
         weight = state.weights.sum()
         mean, shares = state.distances.sum(0) / weight, state.weights[:, None] / weight
         apart = (state.distances / state.weights[:, None] - mean) ** 2

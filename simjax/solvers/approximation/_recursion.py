@@ -17,7 +17,7 @@ from simjax.engine.model import replication_key
 from simjax.gradients._choice import as_estimator
 from simjax.gradients._estimator import Estimator
 from simjax.problem import Problem
-from simjax.solvers._base import Outcome, State
+from simjax.solvers._base import MOST_BAD_STEPS, Outcome, State
 from simjax.solvers._gradient_based import Gradients, GradientSolver, check_affordable, given_step
 from simjax.solvers._space import Reading, Space, choose, read, round_size
 from simjax.solvers.approximation import _constants, _divergence
@@ -25,13 +25,12 @@ from simjax.solvers.approximation._constants import Constants
 from simjax.solvers.approximation._divergence import Watch
 from simjax.solvers.approximation._outputs import BATCHES, Average, LastIterate, Output, Visit
 from simjax.solvers.approximation._projections import ExpandingBounds
-from simjax.solvers.approximation._schedules import (
-    Schedule,
-    check_rule,
-)
+from simjax.solvers.approximation._schedules import Schedule, check_rule
 from simjax.stats import Estimate
 
 _FEWEST_STEPS = 4
+_HALVINGS = 4
+_SETBACKS_TO_START = MOST_BAD_STEPS - 4
 FIRST_PERTURBATION = 0.125  # in natural lengths
 _MAY_BE_ZERO = ("noise", "value_noise", "steepness")
 
@@ -76,12 +75,26 @@ class Iterates(NamedTuple):
     point: Array
     last_good: Array
     troubled: Array  # whether any step met values that were not finite
+    setbacks: Array  # such steps in a row
     baseline: Array
     rule: Any
     escapes: Array  # from expanding bounds
     output: Any
     watch: Watch
     own: Any = None  # what else a method keeps
+
+    def set_back(self) -> "Iterates":
+        """After values that were not finite: halve the last move a few times, and then undo it.
+
+        Differences may reach such values even from the last good point, so further setbacks lead
+        towards the start, by a share that doubles from next to nothing.
+        """
+        share = jnp.exp2(
+            jnp.minimum(self.setbacks - _SETBACKS_TO_START, 0).astype(self.point.dtype)
+        )
+        retreat = self.last_good + share * (self.start - self.last_good)
+        point = jnp.where(self.setbacks < _HALVINGS, (self.point + self.last_good) / 2, retreat)
+        return self._replace(point=point, troubled=jnp.bool(True), setbacks=self.setbacks + 1)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -322,6 +335,7 @@ class Recursion(GradientSolver):
             point=start,
             last_good=start,
             troubled=zero > 0,
+            setbacks=zero,
             baseline=0 * start[0],
             rule=self._rule(space, course, gradients.estimator).init(start),
             escapes=zero,
@@ -345,6 +359,7 @@ class Recursion(GradientSolver):
         ahead = search._replace(
             point=moved,
             last_good=point,
+            setbacks=0 * search.setbacks,
             baseline=value,
             rule=jax.tree.map(
                 lambda new, old: jnp.asarray(new, old.dtype), rule_state, search.rule
@@ -354,8 +369,7 @@ class Recursion(GradientSolver):
             watch=search.watch.after((moved - point) / course.lengths, is_last),
         )
         usable = found.trouble.count == 0
-        back = search._replace(point=(point + search.last_good) / 2, troubled=jnp.bool(True))
-        after = choose(usable, ahead, back)._replace(taken=search.taken + 1)
+        after = choose(usable, ahead, search.set_back())._replace(taken=search.taken + 1)
         return Outcome(
             after,
             course.batch * self._calls(estimator, space),
