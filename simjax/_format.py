@@ -37,10 +37,12 @@ def numbers(tree: Any) -> str:
     return _tree_text(lambda number: f"{number:.6g}", tree)
 
 
-def with_errors(means: Any, errors: Any) -> str:
-    """A pytree of `mean ± error`, each mean rounded where its error's second digit falls."""
+def with_errors(means: Any, errors: Any, spec: str = "") -> str:
+    """A pytree of `mean ± error`, by a format, or rounded where each error's second digit falls."""
 
     def show(mean: float, error: float) -> str:
+        if spec:
+            return f"{mean:{spec}} ± {error:{spec}}"
         if not (0 < error < math.inf and math.isfinite(mean)):
             return f"{mean:.6g} ± {error:g}"
         places = 1 - math.floor(math.log10(error))

@@ -109,7 +109,7 @@ def whole_coordinates(integer: Any, layout: Layout) -> np.ndarray:
     """A user's `integer`, as a flag for each coordinate."""
     try:
         one = isinstance(integer, bool | np.bool_)
-        leaves = [integer] * len(layout.shapes) if one else layout.structure.flatten_up_to(integer)
+        leaves = [integer] * len(layout.shapes) if one else layout.leaves_of(integer, False)
         pairs = zip(leaves, layout.shapes, strict=True)
         flags = np.concatenate([np.broadcast_to(leaf, shape).ravel() for leaf, shape in pairs])
     except (TypeError, ValueError):

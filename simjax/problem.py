@@ -32,12 +32,13 @@ class Problem:
         model: A pure function `model(x, key)` that runs one replication.
         x0: The starting decision: any pytree of numbers. Whole numbers become floats.
         bounds: The tuple `(low, high)`, each a number or a pytree like `x0`; infinite where free.
+            If `x0` is a dict, also a dict of such tuples, such as `{"price": (5, 20)}`.
         maximize: Seek the largest expected output, not the smallest.
         objective: The output whose mean to optimize, if the model returns a dict; or a measure from
             `sj.risk`.
         constraints: A list from `sj.constraints`. `x0` must satisfy the linear ones.
         integer: Which entries of x are whole numbers: a bool, or bools shaped like `x0`. The model
-            gets them as floats.
+            gets them as floats. Names that a dict leaves out are continuous, or in `bounds` free.
 
     Example:
         >>> import jax.numpy as jnp

@@ -33,7 +33,8 @@ class Estimate:
     """A Monte Carlo estimate and its standard error.
 
     It is a pytree, so a function under `jax.jit` or `jax.vmap` can return it. Outside those, its
-    numbers are NumPy float64, whatever the model's precision.
+    numbers are NumPy float64, whatever the model's precision. `float` gives its mean, and a format
+    applies to the mean and the error.
 
     Attributes:
         mean: The estimate, shaped like the model's output, or like `x` for a gradient.
@@ -50,6 +51,8 @@ class Estimate:
         >>> estimate = sj.Estimate(mean=10.0, stderr=0.5, n=1000)
         >>> print("%.2f to %.2f" % estimate.ci(level=0.95))
         9.02 to 10.98
+        >>> float(estimate), f"{estimate:.1f}"
+        (10.0, '10.0 ± 0.5')
     """
 
     mean: Any
@@ -81,6 +84,14 @@ class Estimate:
         if np.any(self.nonfinite):
             parts.append(f"nonfinite={self.nonfinite}")
         return f"Estimate({', '.join(parts)})"
+
+    def __float__(self) -> float:
+        if not jax.tree_util.all_leaves([self.mean]) or np.ndim(self.mean):
+            raise TypeError("This estimate is of several numbers. Take one from its mean.")
+        return float(self.mean)
+
+    def __format__(self, spec: str) -> str:
+        return _format.with_errors(self.mean, self.stderr, spec) if spec else str(self)
 
     def __str__(self) -> str:
         reason = getattr(self.method, "reason", "")

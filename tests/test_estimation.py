@@ -198,3 +198,11 @@ def test_a_bool_from_an_impossible_draw_is_nan_even_when_it_is_false():
         assert np.isnan(
             sj.estimate(lambda p, key: sj.random.bernoulli(key, p), -0.5, 0, n=100).mean
         )
+
+
+def test_an_estimate_of_several_numbers_takes_a_format_but_is_no_float():
+    found = sj.Estimate({"cost": np.array([1.0, 2.0])}, {"cost": np.array([0.1, 0.2])}, 9)
+    assert (f"{found:.1f}", f"{found}") == ("{'cost': [1.0 ± 0.1, 2.0 ± 0.2]}", str(found))
+    for each in found, sj.Estimate(np.ones(2), np.ones(2), 9):
+        with pytest.raises(TypeError, match="several numbers"):
+            float(each)

@@ -1,8 +1,7 @@
-"""The layers, the import, the manual's examples, and installation."""
+"""The layers, the import, and installation."""
 
 import ast
 import json
-import re
 import subprocess
 import sys
 from pathlib import Path
@@ -54,21 +53,6 @@ assert before == {name: jax.config.values[name] for name in before}
 assert not jax._src.xla_bridge.backends_are_initialized()
 """
     assert subprocess.run([sys.executable, "-c", script], check=False).returncode == 0
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize(
-    "page", [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))], ids=lambda page: page.name
-)
-def test_the_manual_s_examples_run_and_its_links_lead_somewhere(page, tmp_path, monkeypatch):
-    text = page.read_text()
-    for target in re.findall(r"\]\((?!http)([^)#]+)", text):
-        assert (page.parent / target).exists()
-    monkeypatch.chdir(tmp_path)
-    exec(
-        compile("\n".join(re.findall(r"```python\n(.*?)```", text, re.S)), page.name, "exec"),
-        {"__name__": "manual"},
-    )
 
 
 @pytest.mark.slow

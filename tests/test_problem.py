@@ -28,6 +28,9 @@ PAIR = np.array([1.0, 2.0])
         (PAIR, ([0, 1], np.array([5, 2])), [0, 1], [5, 2]),
         ((1.0, 2.0), ((0, 1), (5, 6)), [0, 1], [5, 6]),
         ({"a": 1, "b": PAIR}, ({"a": -1, "b": 0}, 9), [-1, 0, 0], [9, 9, 9]),
+        ({"a": 1, "b": PAIR}, {"b": (PAIR - 1, 9), "a": (-1, 4)}, [-1, 0, 1], [4, 9, 9]),
+        ({"a": 1, "b": 2}, {"b": (0, None)}, [-np.inf, 0], [np.inf, np.inf]),
+        ({"a": 1, "b": 2}, ({"a": 0}, {"b": 3}), [0, -np.inf], [np.inf, 3]),
     ],
 )
 def test_bounds_are_read_as_low_then_high(x0, bounds, low, high):
@@ -45,6 +48,10 @@ def test_bounds_are_read_as_low_then_high(x0, bounds, low, high):
         ((total, PAIR, np.array([[0, 5], [1, 6]])), "SciPy"),
         ((total, PAIR, (np.zeros(3), 5.0)), r"shape \(3,\) in place of \(2,\)"),
         ((total, {"a": 1.0}, ({"b": 0.0}, 5.0)), "shaped like x0"),
+        ((total, {"a": 1.0}, {"b": (0.0, 5.0)}), "under its names"),
+        ((total, {"a": 1.0}, {"a": [0.0, 5.0]}), "a dict of such tuples"),
+        ((total, PAIR, {"a": (0.0, 5.0)}), "if x0 is a dict"),
+        ((total, {"a": 1.0}, None, False, None, (), {"b": True}), "integer must be"),
         ((total, PAIR, (np.nan, 5.0)), "bounds hold NaN"),
         ((total, {"a": PAIR}, (0.0, 1.5)), r"x0 lies outside its bounds: x\['a'\]\[1\]"),
         ((total, np.array([1.0, np.nan])), "x0 is .*NaN"),
@@ -62,3 +69,8 @@ def test_bounds_are_read_as_low_then_high(x0, bounds, low, high):
 def test_bad_input_is_named(arguments, message):
     with pytest.raises((ValueError, TypeError, NotImplementedError), match=message):
         sj.Problem(*arguments)
+
+
+def test_names_that_integer_leaves_out_are_continuous():
+    problem = sj.Problem(total, {"a": 1, "b": 2}, (0.5, 3.5), integer={"b": True})
+    assert problem.bounds == ({"a": 0.5, "b": 1}, {"a": 3.5, "b": 3})

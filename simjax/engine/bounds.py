@@ -10,7 +10,8 @@ from simjax.engine.layout import Layout
 
 _FORM = (
     "bounds must be the tuple (low, high), each a number or shaped like {name}, such as "
-    "(0.0, jnp.inf) or (jnp.array([0, 0]), jnp.array([1, 5]))"
+    "(0.0, jnp.inf) or (jnp.array([0, 0]), jnp.array([1, 5])); or, if {name} is a dict, a dict of "
+    "such tuples under its names"
 )
 _PAIRS = "SciPy's list of (low, high) pairs becomes tuple(np.array(pairs).T)"
 
@@ -22,7 +23,9 @@ def flat_bounds(
     if bounds is None:
         return np.full(layout.size, -np.inf, point.dtype), np.full(layout.size, np.inf, point.dtype)
     form = _FORM.format(name=name)
-    if not isinstance(bounds, tuple) or len(bounds) != 2:
+    if isinstance(bounds, dict) and all(map(_is_pair, bounds.values())):
+        bounds = tuple({each: pair[side] for each, pair in bounds.items()} for side in (0, 1))
+    if not _is_pair(bounds):
         raise ValueError(f"{form}, not {bounds!r}. {_PAIRS}.")
     low, high = (
         _flat_side(side, default, layout, point.dtype, form)
@@ -33,12 +36,16 @@ def flat_bounds(
     return low, high
 
 
+def _is_pair(bounds: Any) -> bool:
+    return isinstance(bounds, tuple) and len(bounds) == 2
+
+
 def _flat_side(side: Any, default: float, layout: Layout, dtype: Any, form: str) -> Any:
     if side is None or np.isscalar(side) or getattr(side, "ndim", None) == 0:
         leaves = [side] * len(layout.shapes)
     else:
         try:
-            leaves = layout.structure.flatten_up_to(side)
+            leaves = layout.leaves_of(side, default)
         except (ValueError, TypeError):
             raise ValueError(f"{form}, but one side is {side!r}.") from None
     traced = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(leaves))

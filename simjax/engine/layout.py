@@ -37,10 +37,18 @@ class Layout:
             start = stop
         return self.structure.unflatten(leaves)
 
+    def _filled(self, leaf: Any) -> Any:
+        return self.structure.unflatten([leaf] * len(self.shapes))
+
+    def leaves_of(self, tree: Any, default: Any) -> list[Any]:
+        """What a pytree like this one holds at each leaf. A dict may leave out names."""
+        whole = self._filled(default)
+        both_dicts = isinstance(tree, dict) and isinstance(whole, dict)
+        return self.structure.flatten_up_to(whole | tree if both_dicts else tree)
+
     def names(self) -> list[str]:
         """How a user would write each entry of the vector, such as x['price'][2]."""
-        skeleton = self.structure.unflatten([0] * len(self.shapes))
-        paths = [jax.tree_util.keystr(path) for path, _ in jax.tree.leaves_with_path(skeleton)]
+        paths = [jax.tree_util.keystr(at) for at, _ in jax.tree.leaves_with_path(self._filled(0))]
         return [
             f"x{path}{list(index) if index else ''}"
             for path, shape in zip(paths, self.shapes, strict=True)

@@ -77,7 +77,9 @@ def hessian(
     "auto" does that ("ipa") only for paths that are provably smooth. Otherwise it takes
     differences, on common keys, of an unbiased gradient ("fd"), or the second-order likelihood
     ratio where the first-order one is chosen ("score"). It refuses a model that has no unbiased
-    gradient. Source: Fu's handbook, section 5.3.4. The arguments are those of `sj.gradient`.
+    gradient. Each entry's difference has its own step, so "fd" takes 2d² gradients a replication in
+    d coordinates: pass as x only those that you need. Source: Fu's handbook, section 5.3.4. The
+    arguments are those of `sj.gradient`.
 
     Example:
         >>> import jax.numpy as jnp

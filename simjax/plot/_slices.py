@@ -1,5 +1,6 @@
 """Slices of an objective and of a metamodel."""
 
+import re
 from collections.abc import Sequence
 from typing import Any
 
@@ -34,7 +35,7 @@ def objective(
     Args:
         problem: Whose objective to show.
         key: A JAX key or an integer seed.
-        along: One coordinate or two: places in the flattened x, or names such as "x['price']".
+        along: One coordinate or two: places in the flattened x, or names such as "price".
         through: The decision that fixes the other coordinates, and is marked. By default, x0.
         limits: `(low, high)` for each coordinate shown. By default its bounds; where one is
             infinite, as far from the decision as that is from zero.
@@ -57,7 +58,7 @@ def objective(
     grid[..., places] = np.stack(np.meshgrid(*ticks, indexing="ij"), -1)
     ax, (mean, stderr) = axes_of(ax), _read_grid(problem, grid, key, n)
 
-    names = [literal(layout.names()[place]) for place in places]
+    names = [literal(_label(layout.names()[place])) for place in places]
     goal, reach = objective_label(problem.maximize), critical_value(0.95, n) * stderr
     seen = mean[np.isfinite(mean)]
     if not len(seen):
@@ -117,7 +118,7 @@ def surface(
     grid = np.tile(centre, (*map(len, ticks), 1))
     grid[..., places] = np.stack(np.meshgrid(*ticks, indexing="ij"), -1)
     ax, found = axes_of(ax), fit.predict(layout.unravel(grid))
-    (low, high), names = found.ci(), [literal(layout.names()[place]) for place in places]
+    (low, high), names = found.ci(), [literal(_label(layout.names()[place])) for place in places]
     if len(places) == 1:
         ax.plot(ticks[0], found.mean, color="C0")
         ax.fill_between(ticks[0], low, high, color="C0", **BAND)
@@ -133,9 +134,15 @@ def surface(
     return ax
 
 
+def _label(name: str) -> str:
+    """price for x['price'], and stock[2] for x['stock'][2]."""
+    return re.sub(r"^x\['(\w+)'\]", r"\1", name)
+
+
 def _places(along: Any, names: list[str]) -> list[int]:
+    full = {_label(name): name for name in names}
     places = [
-        names.index(one_of("coordinate", each, names))
+        names.index(one_of("coordinate", full.get(each, each), names))
         if isinstance(each, str)
         else whole_number("along", each, 0)
         for each in (along if isinstance(along, list | tuple) else [along])

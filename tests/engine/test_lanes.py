@@ -32,6 +32,13 @@ def arrays(u, key):
     )
 
 
+def searches(u, key):
+    """With ties, NaN and no true entry."""
+    wide = jnp.tile(u, (2, 5))
+    kinds = wide, wide > 0.9, (3 * wide).astype(int), jnp.where(wide < 0.1, jnp.nan, wide)
+    return [(each.argmin(1), each.argmax(1), each.argmax()) for each in kinds]
+
+
 def indexing(u, key):
     own, shared = u[:, 0].argmax(), jnp.asarray(TABLE)[0].argmax() - 1
     return [
@@ -113,7 +120,9 @@ def assert_same(found, expected):
 
 
 @pytest.mark.parametrize("wide", [False, pytest.param(True, marks=pytest.mark.slow)])
-@pytest.mark.parametrize("function", [arrays, indexing, loops, branches, open_ended, keys])
+@pytest.mark.parametrize(
+    "function", [arrays, searches, indexing, loops, branches, open_ended, keys]
+)
 def test_it_gives_what_vmap_gives(function, wide):
     with jax.enable_x64(wide):
         given = ROWS.astype(jnp.result_type(float)), jax.random.split(jax.random.key(0), len(ROWS))

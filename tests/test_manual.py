@@ -1,0 +1,119 @@
+"""The manual's examples run, and the worked ones reach answers that are known exactly."""
+
+import re
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax.scipy.stats.norm import cdf
+from scipy import linalg, optimize
+
+from tests.helpers import assert_agrees
+
+DOCS = Path(__file__).parents[1] / "docs"
+PAGES = [DOCS.parent / "README.md", *sorted(DOCS.glob("*.md"))]
+
+
+def run_page(page):
+    """The names that its examples define."""
+    names, blocks = (
+        {"__name__": "manual"},
+        re.findall(r"```python\n(.*?)```", page.read_text(), re.S),
+    )
+    exec(compile("\n".join(blocks), page.name, "exec"), names)
+    return names
+
+
+@pytest.fixture
+def example(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+    def run(name):
+        names = run_page(DOCS / "examples" / f"{name}.md")
+        names["plt"].close("all")
+        assert (tmp_path / f"{name}.png").exists()
+        return names
+
+    return run
+
+
+def test_links_lead_somewhere():
+    for page in [*PAGES, *DOCS.glob("examples/*.md")]:
+        for target in re.findall(r"\]\((?!http)([^)#]+)", page.read_text()):
+            assert (page.parent / target).exists(), (page, target)
+
+
+@pytest.mark.slow
+@pytest.mark.optimized(False)
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_a_page_s_examples_run(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    names = run_page(page)
+    assert ("sj" in names) == ("```python" in page.read_text())
+
+
+def erlang_a(agents, rate, service=3.0, patience=4.0, target=1 / 3, most=100):
+    """The long-run share of callers who are answered within the target."""
+    present = np.arange(1, agents + most)
+    leaving = np.minimum(present, agents) / service + np.maximum(present - agents, 0) / patience
+    law = np.cumprod([1, *(rate / leaving)])
+    moves_up = agents / service + np.arange(most) / patience  # by how many wait ahead
+    chain = np.diag(moves_up, -1) - np.diag([0, *(moves_up + 1 / patience)])
+    answered = linalg.expm(target * chain)[1:, 0]
+    return (law[:agents].sum() + law[agents:] @ answered) / law.sum()
+
+
+@pytest.mark.slow
+def test_the_call_centre_is_staffed_as_the_exact_chain_says(example):
+    page = example("call-centre")
+    fewest = [next(n for n in range(1, 16) if erlang_a(n, rate) >= 0.8) for rate in page["RATES"]]
+    extra = page["result"].x - fewest
+    assert extra.min() >= 0
+    assert extra.sum() <= 1  # the last shift's level is only 0.809
+    found = page["levels"][4]
+    exact = [erlang_a(page["agents"][4], rate) for rate in page["RATES"]]
+    assert np.all(np.abs(found.mean["on time"] - exact) < 4 * found.stderr["on time"])
+
+
+@pytest.mark.slow
+@pytest.mark.optimized(False)
+def test_the_price_and_stock_are_those_that_the_records_give_exactly(example):
+    page = example("pricing")
+
+    def profits(price, stock):
+        demand = page["sales"] * (price / 10) ** -2.5
+        return (price - 1) * np.minimum(demand, stock) - 4 * stock
+
+    def worst_tenth(values):
+        return np.repeat(np.sort(values), 10)[: len(values)].mean()
+
+    for name, measure in ("result", np.mean), ("careful", worst_tenth):
+        loss = lambda x, measure=measure: -measure(profits(*x))  # noqa: E731
+        best = optimize.differential_evolution(loss, [(6, 14), (0, 200)], tol=1e-6, seed=0)
+        assert loss(page[name].x.values()) - best.fun < 0.1
+        assert_agrees(page[name].value, -loss(page[name].x.values()))
+    assert_agrees(page["gain"], (profits(**page["result"].x) - profits(**page["today"])).mean())
+
+
+def down_and_out(market, strike=100.0, barrier=90.0):
+    """Merton's (1973) price, by reflection."""
+    spot, rate, volatility = market["spot"], market["rate"], market["volatility"]
+
+    def call(spot):
+        high = (jnp.log(spot / strike) + rate) / volatility + volatility / 2
+        return spot * cdf(high) - strike * jnp.exp(-rate) * cdf(high - volatility)
+
+    mirror = (barrier / spot) ** (2 * rate / volatility**2 - 1)
+    return call(spot) - mirror * call(barrier**2 / spot)
+
+
+@pytest.mark.slow
+def test_the_greeks_are_those_of_the_closed_form(example):
+    page = example("greeks")
+    price, greeks = jax.value_and_grad(down_and_out)(page["market"])
+    assert page["check"].verdict == "biased"
+    assert_agrees(page["greeks"].value, price, precision=1e-3)
+    assert_agrees(page["greeks"], greeks, precision=1e-2)
+    assert_agrees(page["gamma"], jax.hessian(down_and_out)(page["market"])["spot"]["spot"])
