@@ -40,7 +40,7 @@ def network(
         - "throughput": served customers who left, for each unit of time.
         - "utilization", "blocked": the shares of the servers' time spent serving, and blocked.
         - "service_level": of those who started, abandoned or were lost, the share who started
-          within the station's `target`.
+            within the station's `target`.
         - "abandoned", "lost": the shares of the same customers who did that.
         - "classes": if there are several, a dict by class of those measures that apply to one.
 

@@ -92,10 +92,9 @@ def check_gradient(
     if x reaches the output only through continuous operations, no test is needed. Otherwise it
     compares IPA with differences on common keys, replication by replication. It also reports NaN
     gradients from untaken branches, and keys that are used twice. The conditions are those of Kim
-    (2006), theorem 1; the test is ours.
+    (2006), theorem 1; the test is ours. Arguments not listed are those of `sj.gradient`.
 
     Args:
-        model, x, key, bounds, objective: As for `sj.gradient`.
         n: The number of replications in the test.
         tolerance: "ok" needs the whole interval for the bias inside this share of the gradient's
             size, which is its root mean square over replications.
