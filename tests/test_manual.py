@@ -98,7 +98,7 @@ def test_the_price_and_stock_are_those_that_the_records_give_exactly(example):
 
 
 def down_and_out(market, strike=100.0, barrier=90.0):
-    """Merton's (1973) price, by reflection."""
+    """The exact price, by reflection."""
     spot, rate, volatility = market["spot"], market["rate"], market["volatility"]
 
     def call(spot):
