@@ -15,7 +15,6 @@ SOLVERS = ["sa", "spsa", "saa", "ce", "mras", "smras"]
 ADAPTIVE = ["quasi-newton", "trust-region"]
 ON_INTEGERS = ["compass", "aha", "r-spline", "nested-partitions", "branch-and-bound"]
 SPECIALISED = ["nested-saa", "scenario", "mirror-descent", *ON_INTEGERS]  # for one form of problem
-SURFACES = ["rsm", "strong", "generalized-rsm", "bayesian"]
 RANDOM_SEARCHES = [
     *("r-beese", "stochastic-ruler", "stochastic-comparison", "random-search", "hit-and-run"),
     *("hide-and-seek", "particles", "shrinking-ball", "duel", "asrd", "a-beese", "pbnb"),

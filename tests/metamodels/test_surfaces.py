@@ -125,7 +125,7 @@ def test_every_metamodel_fits_a_model_and_differentiates_in_float32():
         assert fit.optimum()["price"] == pytest.approx(2, abs=0.5 if kind is Convex else 0.1)
     line, area = (sj.plot.surface(fit, along=each, ax=Figure().subplots()) for each in (0, None))
     close(line.lines[0].get_ydata()[0], fit({"price": table[:, 0].min(), "stock": fit._centre[1:]}))
-    assert area.get_ylabel() == "x['stock'][0]"
+    assert area.get_ylabel() == "stock[0]"
 
 
 @pytest.mark.parametrize("kind", KINDS)

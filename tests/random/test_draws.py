@@ -74,7 +74,7 @@ def test_impossible_traced_parameters_give_nan_and_end_every_loop():
         (lambda: sj.random.gaussian_copula(0, 1.5), "positive semidefinite"),
         (lambda: sj.random.gaussian_copula(0, 2 * np.eye(2)), "ones on its diagonal"),
         (lambda: sj.random.multivariate_normal(0, np.ones(3), np.eye(2)), "one mean for each"),
-        (lambda: sj.random.quantile(sj.random.normal, 95), "level must be from 0 to 1"),
+        (lambda: sj.random.quantile(sj.random.normal, 95), "probability must be from 0 to 1"),
         (lambda: sj.random.cdf(jax.random.normal, 0.5), "law must be a function of sj.random"),
     ],
 )

@@ -317,7 +317,7 @@ def test_gaussian_smoothing_is_unbiased_for_the_smoothed_slope():
     ("make", "message"),
     [
         (lambda: get("robbins-monro", gain=-1), "gain must"),
-        (lambda: get("robbins-monro", gain="fast"), "gain must be a number, or a function"),
+        (lambda: get("robbins-monro", gain="fast"), "gain must be a number or a function"),
         (lambda: get("robbins-monro", gain=1, rule=optax.sgd(1)), "either gain or rule"),
         (lambda: get("robbins-monro", output="mean"), "output must be a rule"),
         (lambda: get("robbins-monro", projection=(0, 1)), "projection must be a function"),

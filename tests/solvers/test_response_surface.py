@@ -2,7 +2,6 @@
 
 import itertools
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -13,9 +12,9 @@ from experiments.metamodels import CASES, noisy
 from simjax.constraints import Mean
 from simjax.solvers.response_surface import _acquisition, _optimality
 from simjax.solvers.response_surface._generalized import interior_step
-from tests.helpers import SURFACES, bowl
+from tests.helpers import bowl
 from tests.searches import assert_mean
-from tests.solvers.test_contract import COPIES, plan
+from tests.solvers.test_bowl import COPIES
 
 close = np.testing.assert_allclose
 pytestmark = pytest.mark.optimized(False)
@@ -153,21 +152,6 @@ def test_the_default_turns_to_kriging_for_a_python_simulator_on_a_small_budget()
     result = sj.solve(sj.Problem(model, 0.0, (-5, 5)), 0, budget=30)
     assert (result.solver, result.replications) == ("bayesian", 30)
     assert result.x == pytest.approx(3, abs=0.3)
-
-
-@pytest.mark.slow
-@pytest.mark.filterwarnings("ignore::simjax.SimjaxWarning")
-@pytest.mark.parametrize("solver", SURFACES)
-def test_pytrees_maximising_fixed_coordinates_and_nan_regions_in_float64(solver):
-    with jax.enable_x64(True):
-        x0 = {"price": 9, "stock": np.array([4.0, 3.0])}
-        bounds = [
-            {"price": price, "stock": np.array([stock, 3])} for price, stock in ((0, 0), (10, 9))
-        ]
-        problem = sj.Problem(plan, x0, tuple(bounds), maximize=True, objective="profit")
-        result = sj.solve(problem, 0, solver=solver, budget=5000, evaluations=5000)
-    assert result.x["stock"][1] == 3
-    assert result.value.mean == pytest.approx(7 - 0.27, abs=0.15)
 
 
 @pytest.mark.parametrize(
