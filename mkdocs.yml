@@ -23,6 +23,7 @@ plugins:
             separate_signature: true
             merge_init_into_class: true
             docstring_section_style: list
+            docstring_options: { returns_multiple_items: false, returns_named_value: false }
 
 nav: # docs/building.py adds the API reference
   - Start: index.md
