@@ -33,7 +33,7 @@ def network(
     each. Blocking is after service, as in Perros (1994).
 
     Returns:
-        For each station, after the warm-up:
+        A dict for each station, of these measures after the warm-up.
 
         - "wait": the mean wait of those who started service.
         - "queue", "present": the time averages of how many wait, and of how many are there at all.
