@@ -48,14 +48,12 @@ def test_mars_sa_converges_on_ten_candidates_unless_its_level_is_wrong(
     solver = sj.solvers.MARSSA(
         temperature=lambda k: (k + 1) ** -0.5,
         smoothing=lambda k: 3 * (k + 10) ** -0.8,
-        averaging=lambda k: (k + 1) ** -0.6,
-        **{
-            "population": 10,
-            "spread": 2,
-            "replications": 1,
-            "exploration": 0,
-            "baseline": baseline,
-        },
+        averaging_gain=lambda k: (k + 1) ** -0.6,
+        population=10,
+        spread=2,
+        replications=1,
+        exploration=0,
+        baseline=baseline,
     )
     problem = sj.Problem(model, 0.0, maximize=True)
     means = traced(solver, problem, 3000, lambda s: s.search.law.mean * s.scale, runs=32)
