@@ -14,7 +14,9 @@ _tests = itertools.count()
 
 
 def pytest_configure(config: pytest.Config) -> None:
-    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # for the workers, which fill the cores
+    # The workers fill the cores, so more threads only cost time.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    os.environ.setdefault("XLA_FLAGS", "--xla_cpu_parallel_codegen_split_count=1")
     gc.set_threshold(100_000, 50, 100)  # traces are many small objects, which live long
     if hasattr(config, "cache"):
         jax.config.update("jax_compilation_cache_dir", str(config.cache.mkdir("jax")))

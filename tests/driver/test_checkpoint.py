@@ -24,7 +24,7 @@ from tests.helpers import SOLVERS, bowl, fixture_problem, fixture_solver, proper
 pytestmark = pytest.mark.optimized(False)
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
-AS_THE_CONTRACT = pytest.mark.slow, pytest.mark.optimized(True)  # whose compiled code they share
+AS_ON_THE_BOWL = pytest.mark.slow, pytest.mark.optimized(True)  # to share test_bowl's compiled code
 
 
 def make_model(weight):
@@ -145,7 +145,7 @@ def test_an_unwritable_path_fails_before_the_search(tmp_path):
 @pytest.mark.parametrize(
     "solver",
     [
-        name if name in SOLVERS else pytest.param(name, marks=AS_THE_CONTRACT)
+        name if name in SOLVERS else pytest.param(name, marks=AS_ON_THE_BOWL)
         for name in [*sj.solvers.names(), "auto", "auto-integers", "literal-smras"]
         if name != "scenario"  # it takes one step, and its state is that of constrained-saa
     ],

@@ -17,9 +17,10 @@ import numpy as np
 import simjax as sj
 from simjax.driver import files, run
 from simjax.engine import host
-from tests.helpers import SOLVERS, bowl, profit
+from tests.helpers import bowl, profit
 
 N, BUDGET = 100_003, 100_000
+SOLVERS = ["sa", "saa", "smras"]  # fresh keys, frozen keys, and many points at once
 
 
 def sometimes_nan(x, key):

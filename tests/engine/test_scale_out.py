@@ -62,7 +62,7 @@ def assert_same_answers(found, expected):
     assert found["warning"] == expected["warning"]
     for name in "means", "outputs":
         assert found[name] == pytest.approx(expected[name], rel=1e-5)
-    for solver in SOLVERS:
+    for solver in scale_out_run.SOLVERS:
         assert found[solver][:3] == pytest.approx(expected[solver][:3], rel=1e-3), solver
 
 
@@ -75,7 +75,7 @@ def test_two_hosts_then_four_devices_give_one_device_s_answers_and_survive_a_kil
     for found in first, second:
         assert_same_answers(found, expected)
         assert "different arguments" in found["refusal"]
-    assert all(first[name] == second[name] for name in ("means", *SOLVERS))
+    assert all(first[name] == second[name] for name in ("means", *scale_out_run.SOLVERS))
     assert first["counts"][0] + second["counts"][0] == scale_out_run.N > 1.9 * first["counts"][0]
     assert first["alone"] == pytest.approx(expected["means"][0]) != second["alone"]
     assert (code, paths[1].exists()) == (-signal.SIGKILL, False)
