@@ -8,10 +8,10 @@ import argparse
 import numpy as np
 
 import simjax as sj
-from tests.helpers import RANDOM_SEARCHES, SPECIALISED, SURFACES, bowl
+from tests.helpers import RANDOM_SEARCHES, SPECIALISED, bowl
 from tests.oracles import KIM, true_profit
 
-_ELSEWHERE = [*SPECIALISED, *RANDOM_SEARCHES, *SURFACES]
+_ELSEWHERE = [*SPECIALISED, *RANDOM_SEARCHES, "rsm", "strong", "generalized-rsm", "bayesian"]
 
 
 def main() -> None:

@@ -1,5 +1,6 @@
 """The manual's examples run, and the worked ones reach answers that are known exactly."""
 
+import importlib
 import re
 from pathlib import Path
 
@@ -43,6 +44,16 @@ def test_links_lead_somewhere():
     for page in [*PAGES, *DOCS.glob("examples/*.md")]:
         for target in re.findall(r"\]\((?!http)([^)#]+)", page.read_text()):
             assert (page.parent / target).exists(), (page, target)
+
+
+def test_the_scripts_behind_the_figures_can_be_imported():
+    missing = set()
+    for script in DOCS.parent.glob("experiments/**/*.py"):
+        try:
+            importlib.import_module(".".join(script.relative_to(DOCS.parent).with_suffix("").parts))
+        except ModuleNotFoundError as error:
+            missing.add(error.name)
+    assert missing <= {"cma", "mrg32k3a", "numba", "simopt"}  # the bench extra's
 
 
 @pytest.mark.slow
