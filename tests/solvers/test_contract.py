@@ -136,12 +136,17 @@ simulate.seen = []
 SIMULATOR = sj.blackbox(simulate)  # one for all, so that pilots and clean-ups compile once
 
 
+UNSUITED = ["mirror-descent", "scenario"]  # they need gradients, and several outputs
+AS_A_SIBLING = [  # each simulates and counts through the same loop as one that is tested
+    *("kesten", "robust-sa", "rsg", "aha", "mras", "mars", "mars-sa", "stochastic-ruler"),
+    *("stochastic-comparison", "random-search", "hide-and-seek", "particles", "shrinking-ball"),
+    *("duel", "a-beese", "r-beese", "adaptive-search"),
+]
+
+
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    "solver", [each for each in EVERY if each not in ("mirror-descent", "scenario")]
-)
+@pytest.mark.parametrize("solver", [each for each in EVERY if each not in UNSUITED + AS_A_SIBLING])
 def test_a_python_simulator_sees_just_the_calls_that_are_counted_and_none_out_of_bounds(solver):
-    """The two that are left out need gradients, and several outputs."""
     problem = problem_for(solver, SIMULATOR, outputs=False)
     seen = simulate.seen
     seen.clear()

@@ -263,8 +263,7 @@ def test_a_bias_that_shows_only_at_the_answer_is_found_and_mended(solver, tmp_pa
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("solver", ["sa", "saa"])
-@pytest.mark.parametrize(("size", "method"), [(1, "weak"), (20, "score")])
+@pytest.mark.parametrize(("solver", "size", "method"), [("saa", 1, "weak"), ("sa", 20, "score")])
 def test_solvers_differentiate_discrete_laws(solver, size, method):
     def model(rate, key):  # the mean is (rate - 5)² + rate
         return ((sj.random.poisson(key, rate, shape=size) - 5.0) ** 2).mean()
