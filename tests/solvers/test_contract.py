@@ -39,7 +39,11 @@ class Zoom(sj.solvers.AskTell):
 
 
 EVERY = [*sj.solvers.names(), "auto", "own"]
-CHOSEN = {"own": Zoom(), "shrinking-ball": sj.solvers.ShrinkingBall(capacity=256)}  # for speed
+CHOSEN = {
+    "own": Zoom(),
+    "literal-smras": sj.solvers.LiteralSMRAS(population=50, replications=2, rate=1.0),
+    "shrinking-ball": sj.solvers.ShrinkingBall(capacity=256),  # for speed
+}
 
 
 def loss(x, noise):
@@ -145,7 +149,9 @@ AS_A_SIBLING = [  # each simulates and counts through the same loop as one that 
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("solver", [each for each in EVERY if each not in UNSUITED + AS_A_SIBLING])
+@pytest.mark.parametrize(
+    "solver", [each for each in [*EVERY, "literal-smras"] if each not in UNSUITED + AS_A_SIBLING]
+)
 def test_a_python_simulator_sees_just_the_calls_that_are_counted_and_none_out_of_bounds(solver):
     problem = problem_for(solver, SIMULATOR, outputs=False)
     seen = simulate.seen

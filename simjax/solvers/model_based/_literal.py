@@ -11,6 +11,7 @@ from jax import Array, lax
 from simjax import random
 from simjax._checks import settle_number
 from simjax.engine.model import replication_key
+from simjax.engine.plan import plan
 from simjax.solvers._space import Space
 from simjax.solvers.model_based._normal import Normal
 from simjax.solvers.model_based._reference import SMRAS
@@ -137,8 +138,9 @@ class LiteralSMRAS(SMRAS):
     ) -> Any:
         return law.refitted(points, weights, smoothing, by_moments=self.mended, wary=False)
 
-    def _revisit_was_used(self, search: Population) -> Any:
-        return search.memory.stalled
+    def _revisit_counts(self, space: Space, search: Population) -> Any:
+        # Unless the threshold stalls it is padding, but a Python simulator's calls are never free.
+        return search.memory.stalled | plan(space.objective.task(space.start)).on_host
 
     def _has_settled(self, search: Population) -> Any:
         variance = search.memory.recent.var(ddof=1) / _STOPPING_WINDOW

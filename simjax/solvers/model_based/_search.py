@@ -139,7 +139,7 @@ class ModelBased(Solver):
         law = self._refitted(space, search.law, found.points, jax.nn.softmax(log_weights), gain)
         return search._replace(law=choose(jnp.isfinite(log_weights.max()), law, search.law))
 
-    def _revisit_was_used(self, search: Population) -> Any:
+    def _revisit_counts(self, space: Space, search: Population) -> Any:
         return self._revisits
 
     def _has_settled(self, search: Population) -> Any:
@@ -280,7 +280,7 @@ class ModelBased(Solver):
         law = weighed.law
         # With nothing finite to learn from, look closer to the last good mean.
         narrowed = search._replace(law=search.law.narrowed())
-        calls = (search.candidates + self._revisit_was_used(weighed)) * replications
+        calls = (search.candidates + self._revisit_counts(space, weighed)) * replications
         search = choose(usable, weighed, narrowed)
         search = search._replace(iteration=search.iteration + 1)
 
