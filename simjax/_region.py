@@ -105,6 +105,25 @@ def region_of(
     return region(np.vstack([equal, -equal, at_most, _implied(at_most, equal)]))
 
 
+def count_rows(constraints: Sequence[Any], layout: Layout) -> tuple[int, int]:
+    """How many equalities and inequalities the constraints state."""
+    rows = [_rows(constraint, layout) for constraint in constraints]
+    return sum(len(equal) for _, equal in rows), sum(len(at_most) for at_most, _ in rows)
+
+
+def constraints_of(region: Region, equalities: int, inequalities: int) -> tuple[Linear, ...]:
+    """The constraints that `region_of` was given, without the rows that it derived."""
+    places = {
+        "equal": slice(0, equalities),
+        "at_most": slice(2 * equalities, 2 * equalities + inequalities),
+    }
+    return tuple(
+        Linear(region.matrix[rows] + 0, **{side: region.limits[rows] + 0})  # no negative zeros
+        for side, rows in places.items()
+        if rows.start < rows.stop
+    )
+
+
 def whole_coordinates(integer: Any, layout: Layout) -> np.ndarray:
     """A user's `integer`, as a flag for each coordinate."""
     try:

@@ -11,7 +11,7 @@ from simjax import _format
 from simjax._checks import one_of, refuse_tracing, true_or_false
 from simjax._demands import Demands, Judged
 from simjax._jaxpr import pytree_node
-from simjax._region import region_of, whole_coordinates
+from simjax._region import constraints_of, count_rows, region_of, whole_coordinates
 from simjax.constraints._stochastic import Stochastic
 from simjax.engine.bounds import check_order, flat_bounds
 from simjax.engine.layout import ravel
@@ -26,7 +26,7 @@ class Problem:
     """Find the `x` that minimises, or maximises, the expected output of `model(x, key)`.
 
     The model is traced here, so that mistakes show at once. A problem is an immutable pytree, and
-    can be passed through `jax.jit`.
+    can be passed through `jax.jit`. To build a variant, read its arguments back as attributes.
 
     Args:
         model: A pure function `model(x, key)` that runs one replication.
@@ -74,6 +74,7 @@ class Problem:
         on_x = [each for each in listed if not isinstance(each, Stochastic)]
         self._demands = Demands.of(self._flat, goal, on_outputs)
         self._region = region_of(on_x, whole, self._start, self._flat.layout)
+        self._rows = count_rows(on_x, self._flat.layout)
         if whole.any():
             traced = any(isinstance(end, jax.core.Tracer) for end in (self._low, self._high))
             module = jnp if traced else np
@@ -106,6 +107,18 @@ class Problem:
     def objective(self) -> str | Risk | None:
         """The name of the output to optimize, or the measure of risk, if either was given."""
         return self._objective
+
+    @property
+    def constraints(self) -> tuple[Any, ...]:
+        """The linear equalities as one constraint, the inequalities as one, then the others."""
+        linear = () if self._region is None else constraints_of(self._region, *self._rows)
+        return (*linear, *self._demands.constraints)
+
+    @property
+    def integer(self) -> Any:
+        """Which entries are whole numbers, as bools shaped like `x0`."""
+        units = np.zeros(len(self._start)) if self._region is None else self._region.units
+        return self._flat.layout.unravel(units > 0)
 
     @property
     def _sign(self) -> int:
@@ -151,13 +164,13 @@ class Problem:
 
     def _flatten(self) -> tuple[tuple, tuple]:
         children = (self._flat, self._start, self._low, self._high, self._region)
-        return children, (self._maximize, self._objective, self._demands)
+        return children, (self._maximize, self._objective, self._demands, self._rows)
 
     @classmethod
     def _unflatten(cls, fixed: tuple, children: tuple) -> "Problem":
         problem = object.__new__(cls)
         problem._flat, problem._start, problem._low, problem._high, problem._region = children
-        problem._maximize, problem._objective, problem._demands = fixed
+        problem._maximize, problem._objective, problem._demands, problem._rows = fixed
         return problem
 
     def __repr__(self) -> str:

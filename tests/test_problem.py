@@ -74,3 +74,39 @@ def test_bad_input_is_named(arguments, message):
 def test_names_that_integer_leaves_out_are_continuous():
     problem = sj.Problem(total, {"a": 1, "b": 2}, (0.5, 3.5), integer={"b": True})
     assert problem.bounds == ({"a": 0.5, "b": 1}, {"a": 3.5, "b": 3})
+
+
+def shop(x, key):
+    noise = sj.random.normal(key)
+    return {"cost": x["shares"].sum() * noise, "wait": x["staff"] + noise}
+
+
+def rebuilt(problem):
+    names = "model", "x0", "bounds", "maximize", "objective", "constraints", "integer"
+    return sj.Problem(**{name: getattr(problem, name) for name in names})
+
+
+def test_constraints_and_integers_are_read_back():
+    wait = sj.constraints.Mean("wait", at_most=3.0)
+    given = [
+        wait,
+        sj.constraints.Linear([0, 1, 1], at_least=1, at_most=6),
+        sj.constraints.Linear([1, 1, 0], equal=1),
+    ]
+    x0 = {"shares": np.array([0.5, 0.5]), "staff": 2}
+    problem = sj.Problem(shop, x0, (0, 9), False, "cost", given, {"staff": True})
+    passed = jax.jit(lambda each: each)(problem)
+    for each in problem, rebuilt(problem), passed, sj.objectives.weighted(problem, {"wait": 1}):
+        equal, at_most, last = each.constraints
+        assert repr(equal) == "Linear([[1.0, 1.0, 0.0]], equal=[1.0])"
+        assert repr(at_most) == "Linear([[0.0, 1.0, 1.0], [0.0, -1.0, -1.0]], at_most=[6.0, -1.0])"
+        assert last == wait
+        assert (each.integer["shares"].tolist(), each.integer["staff"]) == ([False, False], True)
+
+
+@pytest.mark.parametrize("name", ["mm1", "inventory", "blend", "flow-line"])
+def test_a_problem_rebuilt_from_its_attributes_is_the_same(name):
+    problem = sj.problems.get(name)
+    (leaves, structure), (again, own) = map(jax.tree.flatten, (problem, rebuilt(problem)))
+    assert structure == own
+    np.testing.assert_equal(again, leaves)

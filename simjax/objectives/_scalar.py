@@ -54,7 +54,7 @@ def minimising(
     goal = WorstCase(output=label) if np.ndim(offsets) else label
     constraints = (*problem._demands.constraints, *limits)
     combined = Problem(model, problem.x0, problem.bounds, objective=goal, constraints=constraints)
-    combined._region = problem._region
+    combined._region, combined._rows = problem._region, problem._rows
     return combined
 
 
