@@ -9,7 +9,7 @@ from jax import Array
 from simjax import _format, solvers
 from simjax._checks import number_in, one_of, refuse_tracing, warn, whole_number
 from simjax._keys import as_key
-from simjax.driver import default
+from simjax.driver import default, doubts
 from simjax.driver.checkpoint import Checkpoint
 from simjax.driver.files import FilePath
 from simjax.driver.progress import progress_bar
@@ -164,7 +164,13 @@ def status_of(run: Run) -> Status:
     """Why the run stopped."""
     if run.ending is None:
         return Status.INTERRUPTED
+    if _runaway(run):
+        return Status.FAILED
     return _STATUSES[run.route.phase(run.ending.findings, run.at.state)]
+
+
+def _runaway(run: Run) -> str | None:
+    return doubts.runaway(run.problem, np.asarray(run.recommendation()))
 
 
 def account_of(run: Run) -> tuple[str, str]:
@@ -178,7 +184,7 @@ def account_of(run: Run) -> tuple[str, str]:
 
 def _reason(run: Run) -> str:
     if (status := status_of(run)) == Status.FAILED:
-        return run.solver(run.at)._failure(run.at.state) or _REASONS[status]
+        return _runaway(run) or run.solver(run.at)._failure(run.at.state) or _REASONS[status]
     if status != Status.INFEASIBLE:
         return _REASONS[status]
     unmet = run.solver(run.at)._unmet(run.at.state)
@@ -210,7 +216,7 @@ def _result(run: Run, key: Array, evaluations: int) -> Result:
         replications=run.replications,
         history=run.history(),
         solver=name,
-        message=" ".join([story, *troubles]),
+        message=" ".join([story, *troubles, doubts.rounding(problem, value)]).strip(),
         nonfinite=nonfinite,
         constraints=reports,
         details=_details(run) if run.position is not None and run.route.has_details else {},

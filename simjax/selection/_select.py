@@ -141,7 +141,7 @@ def select(
     if not asked.std and not tally.variances.all():
         promise += " Some outputs never varied: if they can, as rare events do, raise first_stage."
     errors = (asked.std or np.sqrt(tally.variances)) / np.sqrt(counts)
-    estimates = tuple(map(Estimate, sign * tally.means, errors, counts.tolist()))
+    estimates = tuple(map(Estimate, sign * tally.means + 0, errors, counts.tolist()))
     return Selection(kept[0], tuple(kept), estimates, method, promise, decisions, sign)
 
 

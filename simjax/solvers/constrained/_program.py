@@ -83,7 +83,8 @@ class Domain:
         One for which there is none is NaN.
         """
         space, dtype = self._space, self._space.start.dtype
-        points = np.clip(points, self.low, self.high).astype(dtype)
+        largest = float(np.finfo(dtype).max) ** 0.5  # so that a runaway ends before it overflows
+        points = np.clip(np.clip(points, -largest, largest), self.low, self.high).astype(dtype)
         if space.region is not None:
             region = Region(*map(np.asarray, space.region))
             if self.units.any() or not region.holds(points).all():

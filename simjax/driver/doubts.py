@@ -1,0 +1,38 @@
+"""Signs, in a search's answer and its value, that it should not be taken as an optimum."""
+
+import numpy as np
+
+from simjax.problem import Problem
+from simjax.stats import Estimate
+
+_FAR = 1e12  # times the start, or 1 if that is smaller
+_FEW_ROUNDINGS = 4
+
+
+def runaway(problem: Problem, point: np.ndarray) -> str | None:
+    """What to tell the user, if a coordinate has run off where no bound stops it."""
+    unbounded = np.isinf(np.where(point > 0, problem._high, problem._low))
+    far = unbounded & (np.abs(point) / _FAR > np.maximum(np.abs(problem._start), 1))
+    if not far.any():
+        return None
+    place, optimum = far.argmax(), "maximum" if problem.maximize else "minimum"
+    return (
+        f"{problem._flat.layout.names()[place]} ran off to {point[place]:.3g}, so the objective "
+        f"seems to have no {optimum}. Check that maximize={problem.maximize} is meant, or give "
+        "bounds. If the answer can be so large, put x0 nearer to it."
+    )
+
+
+def rounding(problem: Problem, value: Estimate) -> str:
+    """What to tell the user, if the objective's noise is no larger than its rounding."""
+    precision = np.finfo(problem._start.dtype)
+    if (
+        not 0
+        < value.stderr * value.n**0.5
+        < _FEW_ROUNDINGS * float(precision.eps) * abs(value.mean)
+    ):
+        return ""
+    return (
+        f"The objective's noise at x is as small as its rounding in {precision.dtype}, which may "
+        "limit the answer and bias its value. Subtract any large constant in the model."
+    )
