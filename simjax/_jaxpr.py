@@ -3,6 +3,7 @@
 import math
 import os
 from collections.abc import Callable, Iterator, Sequence
+from types import CodeType
 from typing import Any, TypeVar
 
 import jax
@@ -92,6 +93,12 @@ def call_stack(equation: Equation) -> Iterator[tuple[str, int, str]]:
     traceback = equation.source_info.traceback
     for frame in traceback.frames if traceback is not None else ():
         yield frame.file_name, frame.line_num, frame.function_name
+
+
+def instructions(equation: Equation) -> list[tuple[CodeType, int]]:
+    """`call_stack` as code objects and offsets, which tell apart two calls on one line."""
+    traceback = equation.source_info.traceback
+    return [] if traceback is None else list(zip(*traceback.raw_frames(), strict=True))
 
 
 def all_equations(jaxpr: Jaxpr) -> Iterator[Equation]:

@@ -190,9 +190,21 @@ def estimate(
         else:
             found = sample.grown_to(n)
         sample.warn_of_nonfinite()
+        if traced.program.uses_key and shares is None and minus is None and fitted is None:
+            _warn_if_unvaried(found)
     if fitted is not None:
         fitted.warn_if_belied(found)
     return found
+
+
+def _warn_if_unvaried(found: Estimate) -> None:
+    if not is_tracing() and not any(map(np.any, jax.tree.leaves(found.stderr))):
+        unseen = 1 - 0.05 ** (1 / found.n)  # the exact bound, at 95%, on what was never seen
+        warn(
+            f"All {found.n:,} replications gave the same output, so the interval has no width. An "
+            f"event with a probability of up to {unseen:.1g} could have gone unseen: for a rare "
+            "one, raise n or use sj.importance."
+        )
 
 
 def _refuse_together(**given: bool) -> None:

@@ -50,6 +50,7 @@ def test_gradients_come_from_differences():
     assert_agrees(found, -4.0, precision=0.02)
 
 
+@pytest.mark.filterwarnings("ignore:All .* replications gave the same output")
 def test_a_pytree_arrives_as_numpy_and_the_simulator_may_change_it():
     def simulate(x, generator):
         x["stock"] += 1

@@ -1,6 +1,7 @@
 """simulate, replay and estimate."""
 
 import functools
+import random
 import re
 
 import jax
@@ -139,6 +140,38 @@ def test_a_model_that_ignores_its_key_gets_a_warning():
     assert caught[0].filename == __file__
 
 
+GENERATOR = np.random.default_rng(0)
+
+
+@pytest.mark.parametrize(
+    "model",
+    [
+        lambda x, key: sj.random.normal(key, stats.norm.rvs()),
+        lambda x, key: sj.random.normal(key, random.random()),
+        lambda x, key: sj.random.normal(key, GENERATOR.normal()),
+        Partial(lambda own, x, key: sj.random.normal(key, own.normal()), np.random.default_rng(1)),
+    ],
+)
+def test_a_model_that_also_draws_outside_jax_gets_a_warning(model):
+    with pytest.warns(sj.SimjaxWarning, match="uses numpy.random or random.*drew only once"):
+        sj.Problem(model, 0.0)
+
+
+def test_a_long_python_loop_gets_a_warning():
+    def unrolled(x, key):
+        return sum(sj.random.normal(each, x) for each in jax.random.split(key, 101))
+
+    with pytest.warns(sj.SimjaxWarning, match="101 separate draws.*scan"):
+        sj.Problem(unrolled, 0.0)
+
+
+def test_an_event_that_was_never_seen_gets_a_warning():
+    with pytest.warns(
+        sj.SimjaxWarning, match="All 10,000 .* same output.*up to 0.0003.*importance"
+    ):
+        sj.estimate(lambda x, key: sj.random.normal(key) > x, 6.0, 0, n=10_000)
+
+
 def with_size(size, x, key):
     return sj.random.normal(key, x, shape=(size,)).sum()
 
@@ -162,6 +195,7 @@ def with_size(size, x, key):
             "functools.partial",
         ),
         (lambda x, key: np.exp(x), "hands a traced value to NumPy"),
+        (lambda x, key: jnp.arange(3)[x], r"indexes with a float.*astype\(int\)"),
         (lambda x: x, r"must take the two arguments \(x, key\)"),
         (lambda x, key: None, "must return a number"),
         (3.0, "model must be a function"),

@@ -62,6 +62,7 @@ def test_the_papers_problems_have_their_stated_values(name):
         ("DUALSOURCING-1", 4000, (3296.3, 0.8), (3192.4, 0.7)),
     ],
 )
+@pytest.mark.filterwarnings("ignore:All .* replications gave the same output")
 def test_simopt_s_problems_agree_with_simopt(name, n, at_start, at_best):
     problem, best = sj.problems.get(f"simopt/{name}"), sj.problems.describe(f"simopt/{name}").x
     for x, (mean, stderr) in (problem.x0, at_start), (best, at_best):

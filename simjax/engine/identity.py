@@ -4,6 +4,7 @@ import argparse
 import functools
 import hashlib
 import numbers
+import random
 import types
 from collections.abc import Callable, Hashable, Iterator
 from typing import Any
@@ -116,7 +117,24 @@ def surroundings(parts: Any) -> dict[Hashable, Hashable]:
     Tracing freezes these, so a change in one must cause a new trace. Functions are followed as
     long as they stay in the model's own module.
     """
-    found: dict[Hashable, Hashable] = {}
+    return {path: _signature(value) for path, value in _within_reach(parts)}
+
+
+def generator_states(parts: Any) -> list[Any]:
+    """The states of NumPy's and Python's global generators, and of those around the model."""
+    near = [value for _, value in _within_reach(parts)]
+    near += [node.value for node in _nodes(parts) if isinstance(node, Fixed)]
+    states = [each.bit_generator.state for each in near if isinstance(each, np.random.Generator)]
+    numbers = jax.tree.leaves([np.random.get_state(legacy=False), states])  # noqa: NPY002
+    return [random.getstate(), *(np.asarray(each).tolist() for each in numbers)]
+
+
+def _nodes(parts: Any) -> list[Any]:
+    return jax.tree.leaves(parts, is_leaf=lambda node: isinstance(node, Fixed))
+
+
+def _within_reach(parts: Any) -> list[tuple[tuple, Any]]:
+    found: list[tuple[tuple, Any]] = []
     visited: set[int] = set()
 
     def visit(owner: Any, path: tuple, module: Any) -> None:
@@ -124,13 +142,12 @@ def surroundings(parts: Any) -> dict[Hashable, Hashable]:
             return
         visited.add(id(owner))
         for name, value in _visible(owner):
-            found[*path, name] = _signature(value)
+            found.append(((*path, name), value))
             own = getattr(value, "__module__", None) == module and not isinstance(value, type)
             if own or isinstance(value, types.SimpleNamespace | argparse.Namespace):
                 visit(value, (*path, name), module)
 
-    nodes = jax.tree.leaves(parts, is_leaf=lambda node: isinstance(node, Fixed))
-    for place, node in enumerate(nodes):
+    for place, node in enumerate(_nodes(parts)):
         if isinstance(node, Fixed):
             visit(node.value, (place,), getattr(node.value, "__module__", ""))
     return found

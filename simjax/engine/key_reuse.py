@@ -1,6 +1,5 @@
 """Finding one key used for two draws, by recording the keys of a few replications."""
 
-import os
 from typing import Any
 
 import jax
@@ -12,6 +11,7 @@ from simjax import _jaxpr
 from simjax._jaxpr import Equation
 from simjax._keys import as_key
 from simjax.engine.compiling import compiled
+from simjax.engine.key_clashes import key_operand
 from simjax.engine.model import Model
 from simjax.random._law import draw_p
 from simjax.random._rewrite import Site, bodies
@@ -20,24 +20,11 @@ REPLICATIONS = 8
 _KEYS_FOR_EACH_DRAW = 256  # the first that each line of the model uses
 
 
-def _key_operand(equation: Equation) -> int | None:
-    """The place of the key that the equation draws from, if it is one of JAX's own draws."""
-    name = equation.primitive.name
-    if name in _jaxpr.CALLS:  # a sampler of jax.random may use its key twice, harmlessly
-        file = _jaxpr.defined_at(bodies(equation)[0])[1]
-        if not (file.startswith(_jaxpr.JAX_FOLDER) and f"{os.sep}random" in file):
-            return None
-    elif name not in ("random_bits", "random_gamma"):
-        return None
-    keys = [jnp.issubdtype(each.aval.dtype, jax.dtypes.prng_key) for each in equation.invars]
-    return keys.index(True) if any(keys) else None
-
-
 def _draws(jaxpr: _jaxpr.Jaxpr, site: Site = ()) -> dict[Site, Equation]:
     found = {}
     for place, equation in enumerate(_jaxpr.opened(jaxpr).eqns):
         inner = bodies(equation)
-        if equation.primitive is draw_p or _key_operand(equation) is not None:
+        if equation.primitive is draw_p or key_operand(equation) is not None:
             found[*site, place] = equation
         elif equation.primitive.name == "while" and _jaxpr.opened(inner[0]).outvars[0].aval.ndim:
             continue  # under vmap, finished lanes draw from their last key again and again
@@ -66,7 +53,7 @@ class _Recorder:
             batch = equation.outvars[0].aval.shape[len(equation.params["shape"]) :]
             words = jnp.stack([jnp.broadcast_to(word, batch) for word in operands[:2]], -1)
         else:
-            words = jax.random.key_data(operands[_key_operand(equation) or 0])[..., :2]
+            words = jax.random.key_data(operands[key_operand(equation) or 0])[..., :2]
         words, row = words.reshape(-1, 2)[:_KEYS_FOR_EACH_DRAW], self.rows[site]
         count, keys = state[row]
         keys = keys.at[count + jnp.arange(len(words))].set(words, mode="drop")

@@ -1,17 +1,20 @@
-"""Common mistakes in writing a model, recognised from how tracing it failed."""
+"""Common mistakes in writing a model, recognised from its trace or from how tracing failed."""
 
 import inspect
 import re
 import traceback
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 from jax import errors
 
 from simjax._checks import PACKAGE_FOLDER
-from simjax._jaxpr import JAX_FOLDER
+from simjax._jaxpr import JAX_FOLDER, Jaxpr, opened
+from simjax.engine.key_clashes import clashing_lines, key_operand
+from simjax.random._law import draw_p
 
 _LIBRARIES = (PACKAGE_FOLDER, JAX_FOLDER)
+_MOST_UNROLLED_DRAWS = 100
 _SIZE_ERRORS = re.compile(
     r"concrete values of integer type|static|Abstract tracer value|shape was not hashable", re.I
 )
@@ -63,6 +66,11 @@ def explain(error: Exception, x: Any, swapped: Callable[[], Any]) -> str | None:
             f"The model hands a traced value to NumPy, math or float(){place}. Use jax.numpy "
             "instead, and jnp.asarray on an array that a draw indexes."
         )
+    if "Indexer must have integer" in str(error):
+        return (
+            f"The model indexes with a float{place}. Whole-number decisions arrive as floats too, "
+            "so index with .astype(int)."
+        )
     if isinstance(error, errors.TracerIntegerConversionError | errors.ConcretizationTypeError):
         return _SIZE.format(place=place)
     if isinstance(error, TypeError | ValueError | IndexError) and "trace" in str(error).lower():
@@ -81,3 +89,34 @@ def _succeeds(attempt: Callable[[], Any]) -> bool:
     except Exception:
         return False
     return True
+
+
+def concerns(name: str, jaxpr: Jaxpr, uses_key: bool, drew_elsewhere: bool) -> Iterator[str]:
+    """The warnings for a model that traced. `drew_elsewhere` is from NumPy or Python meanwhile."""
+    frozen = (
+        "drew only once, while compiling: draw with sj.random or jax.random from the key instead."
+    )
+    if not uses_key:
+        yield (
+            f"The output of {name} ignores its key, so every replication is the same and its "
+            f"standard error is 0. If it uses numpy.random or random, those {frozen}"
+        )
+    elif drew_elsewhere:
+        yield (
+            f"{name} uses numpy.random or random, whose numbers are the same in every replication. "
+            f"They {frozen} If they are fixed data, make them outside the model."
+        )
+    if lines := clashing_lines(jaxpr):
+        places = " and ".join(f"{file}, line {line}" for file, line in lines)
+        yield (
+            f"{name} uses one key for two draws ({places}), so they are not independent. Give each "
+            "draw, and each step of a loop, its own key from jax.random.split. If they should be "
+            "tied, draw once and use the value twice."
+        )
+    equations = opened(jaxpr).eqns
+    draws = sum(each.primitive is draw_p or key_operand(each) is not None for each in equations)
+    if draws > _MOST_UNROLLED_DRAWS:
+        yield (
+            f"{name} makes {draws:,} separate draws, as in a Python loop, and may take minutes to "
+            "compile. Draw them at once with shape=, and loop with jax.lax.scan."
+        )

@@ -32,6 +32,7 @@ class Program:
     parts: Any  # the structure of `identity.dismantle(model)`
     outputs: Any  # a pytree of shapes and dtypes
     uses_key: bool
+    concerns: tuple[str, ...]  # warnings about how it is written
     watched: dict[Hashable, Hashable]
     guests: tuple[foreign.Guest, ...]  # the Python simulators that it calls
 
@@ -143,12 +144,8 @@ def trace(model: Any, x: Any) -> Model:
     if program is None or not program.watched.items() <= around.items():
         program = _trace_anew(model, parts, x, around)
         _keep(signature, program)
-    if not program.uses_key:
-        warn(
-            f"The output of {program.name} ignores its key, so every replication is the same and "
-            "its standard error is 0. If it uses numpy.random or random, those drew only once, "
-            "while compiling: draw with sj.random or jax.random from the key instead."
-        )
+    for concern in program.concerns:
+        warn(concern)
     return Model(jax.tree.leaves(parts), program)
 
 
@@ -163,6 +160,7 @@ def _keep(signature: Hashable, program: Program) -> None:
 def _trace_anew(model: Any, parts: Any, x: Any, before: dict[Hashable, Hashable]) -> Program:
     mistakes.check_signature(model)
     key = jax.eval_shape(lambda: jax.random.key(0, impl=THREEFRY))
+    name, generators = identity.model_name(model), identity.generator_states(parts)
 
     def run(parts: Any, x: Any, key: Array) -> Any:
         outputs = identity.assemble(parts)(x, key)
@@ -179,14 +177,16 @@ def _trace_anew(model: Any, parts: Any, x: Any, before: dict[Hashable, Hashable]
         if advice is None:
             raise
         raise TypeError(advice) from error
-    after = identity.surroundings(parts)
+    after, uses_key = identity.surroundings(parts), _last_input_matters(jaxpr)
+    drew_elsewhere = identity.generator_states(parts) != generators
     return Program(
-        name=identity.model_name(model),
+        name=name,
         jaxpr=jaxpr,
         parts=jax.tree.structure(parts),
         outputs=outputs,
         guests=tuple(guests),
-        uses_key=_last_input_matters(jaxpr),
+        uses_key=uses_key,
+        concerns=tuple(mistakes.concerns(name, jaxpr, uses_key, drew_elsewhere)),
         # What the model itself changes, such as a count of calls, is not its input.
         watched={name: value for name, value in after.items() if before.get(name) == value},
     )

@@ -134,7 +134,10 @@ def pareto_front(
         return result.x
 
     def judged(decisions: list, number: int, n: int) -> np.ndarray:
-        seen = [estimate(problem.model, x, replication_key(key, number), n=n) for x in decisions]
+        own_key = replication_key(key, number)
+        with warnings.catch_warnings():  # an end of the front is often to do nothing, with no noise
+            warnings.filterwarnings("ignore", "All .* replications gave the same output")
+            seen = [estimate(problem.model, x, own_key, n=n) for x in decisions]
         table = [[(one.mean[name], one.stderr[name]) for name in names] for one in seen]
         return np.array(table, float).reshape(len(decisions), size, 2)
 

@@ -140,7 +140,7 @@ def test_new_values_do_not_recompile(call):
         call(model(np.ones(3)), 1.0, 0, n=5000)
     with compilations() as later:
         found = call(model(np.full(3, 2.0)), np.float32(1.0), 1, n=7001)
-        call(model(np.zeros(3)), 2.5, 2, n=100_000)
+        call(model(-np.ones(3)), 2.5, 2, n=100_000)
     assert first
     assert not later
     assert abs(found.mean - 6) <= 4 * found.stderr
@@ -160,6 +160,7 @@ def test_n_recompiles_only_for_a_few_size_buckets():
 PRICE = 2.0
 
 
+@pytest.mark.filterwarnings("ignore:All .* replications gave the same output")
 def test_a_changed_global_closure_or_attribute_is_seen(monkeypatch):
     class Shop:
         rent = 0.0

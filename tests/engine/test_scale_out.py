@@ -164,7 +164,8 @@ def for_cuda(monkeypatch):
 
 def test_the_engine_lowers_for_cuda_with_chunks_that_fill_the_device(for_cuda, monkeypatch):
     def model(x, key):
-        return time_in_system(x, key) + sj.random.gamma(key, x) + sj.random.poisson(key, 20.0)
+        one, two, three = jax.random.split(key, 3)
+        return time_in_system(x, one) + sj.random.gamma(two, x) + sj.random.poisson(three, 20.0)
 
     objective, point = flat_objective(model, "x", 0.5, None)
     task = sj.gradients.IPA()._task(objective, Setting(*[point] * 5))

@@ -115,6 +115,7 @@ def test_a_nan_gradient_from_an_untaken_branch_is_avoided():
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:.* uses one key for two draws")
 def test_a_shared_key_rules_out_the_score_function():
     def model(p, key):
         return 1.0 * sj.random.bernoulli(key, p) + sj.random.bernoulli(key, p)

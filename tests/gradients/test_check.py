@@ -173,6 +173,7 @@ def in_two_branches(x, key):
         pytest.param(in_two_branches, False, marks=pytest.mark.slow),
     ],
 )
+@pytest.mark.filterwarnings("ignore:.* uses one key for two draws")
 def test_one_key_used_for_two_draws_is_found(model, reused):
     report = sj.check_gradient(model, 1.0, 0, n=64)
     assert {each.what for each in report.findings} == (

@@ -244,6 +244,7 @@ def tied(x, key):
     return sj.random.normal(key) * sj.random.normal(key)
 
 
+@pytest.mark.filterwarnings("ignore:.* uses one key for two draws")
 def test_draws_that_share_a_key_are_never_parted():
     assert_agrees(sj.estimate(tied, 0, 0, n=10_000, sampling="antithetic"), 1)
     with pytest.raises(ValueError, match=r"share a key.*test_schemes.py, line \d+"):
