@@ -18,7 +18,7 @@ from simjax.engine.model import Model, Ordinary, as_arrays, replication_key, tra
 from simjax.sampling._controls import Controls
 from simjax.sampling._running import check_count, freedom, summarize_under, usable
 from simjax.sampling._schemes import as_scheme
-from simjax.stats import Estimate, critical_value, sample_quantiles
+from simjax.stats import Estimate, critical_value, never_varied, sample_quantiles
 
 __all__ = ["estimate", "replay", "simulate"]
 
@@ -199,12 +199,7 @@ def estimate(
 
 def _warn_if_unvaried(found: Estimate) -> None:
     if not is_tracing() and not any(map(np.any, jax.tree.leaves(found.stderr))):
-        unseen = 1 - 0.05 ** (1 / found.n)  # the exact bound, at 95%, on what was never seen
-        warn(
-            f"All {found.n:,} replications gave the same output, so the interval has no width. An "
-            f"event with a probability of up to {unseen:.1g} could have gone unseen: for a rare "
-            "one, raise n or use sj.importance."
-        )
+        warn(f"{never_varied(found.n)} For a rare one, raise n or use sj.importance.")
 
 
 def _refuse_together(**given: bool) -> None:

@@ -108,6 +108,14 @@ def mean_of(values: np.ndarray) -> Estimate:
     return Estimate(values.mean(), values.std(ddof=1) / len(values) ** 0.5, len(values))
 
 
+def never_varied(n: int) -> str:
+    """What to say of `n` equal replications, with the exact 95% bound on what they missed."""
+    return (
+        f"All {n:,} replications gave the same output, so the interval has no width. An event with "
+        f"a probability of up to {1 - 0.05 ** (1 / n):.1g} could have gone unseen."
+    )
+
+
 def compensated(total: Any, lost: Any, added: Any) -> tuple[Any, Any]:
     """Kahan's (1965) sum of pytrees: the new total, and what rounding has taken from it."""
     owed = jax.tree.map(jnp.add, lost, added)

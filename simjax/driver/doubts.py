@@ -3,7 +3,7 @@
 import numpy as np
 
 from simjax.problem import Problem
-from simjax.stats import Estimate
+from simjax.stats import Estimate, never_varied
 
 _FAR = 1e12  # times the start, or 1 if that is smaller
 _FEW_ROUNDINGS = 4
@@ -23,14 +23,12 @@ def runaway(problem: Problem, point: np.ndarray) -> str | None:
     )
 
 
-def rounding(problem: Problem, value: Estimate) -> str:
-    """What to tell the user, if the objective's noise is no larger than its rounding."""
-    precision = np.finfo(problem._start.dtype)
-    if (
-        not 0
-        < value.stderr * value.n**0.5
-        < _FEW_ROUNDINGS * float(precision.eps) * abs(value.mean)
-    ):
+def about_value(problem: Problem, value: Estimate) -> str:
+    """What to tell the user, if the objective shows no noise, or no more than its rounding."""
+    precision, noise = np.finfo(problem._start.dtype), value.stderr * value.n**0.5
+    if noise == 0 and problem._demands.is_plain and problem._flat.model.program.uses_key:
+        return never_varied(value.n)
+    if not 0 < noise < _FEW_ROUNDINGS * float(precision.eps) * abs(value.mean):
         return ""
     return (
         f"The objective's noise at x is as small as its rounding in {precision.dtype}, which may "

@@ -216,7 +216,7 @@ def _result(run: Run, key: Array, evaluations: int) -> Result:
         replications=run.replications,
         history=run.history(),
         solver=name,
-        message=" ".join([story, *troubles, doubts.rounding(problem, value)]).strip(),
+        message=" ".join([story, *troubles, doubts.about_value(problem, value)]).strip(),
         nonfinite=nonfinite,
         constraints=reports,
         details=_details(run) if run.position is not None and run.route.has_details else {},

@@ -2,7 +2,7 @@
 
 It costs no replication, so every model gets it, and it passes over what may be meant: a function
 that is called twice on one key, and draws that are only stacked or chosen between. `key_reuse` runs
-the model, and finds every shared key.
+the model, and finds those too.
 """
 
 import itertools

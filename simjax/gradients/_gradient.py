@@ -151,14 +151,13 @@ def run_estimator(
         return estimator._task(objective.of(model), setting)
 
     found = summarize_under(call.scheme, task, objective.model, call.key, call.n, chunk_size)
-    if bias is None:
-        return found, found.stderr[1]
-    if not found.nonfinite and (np.all(found.mean[1] == 0) and np.all(found.spread[1] == 0)):
+    checked = not (isinstance(estimator, IPA) or is_tracing() or found.nonfinite)
+    if checked and np.all(found.mean[1] == 0) and np.all(found.spread[1] == 0):
         warn(
-            "No difference was seen at any step, so the gradient reads 0 ± 0. The output is flat "
-            "around x, or changes too rarely for this n."
+            "No difference was seen in any replication, so the gradient reads 0 ± 0. The output is "
+            "flat around x, or changes too rarely for this n."
         )
-    return found, np.hypot(found.stderr[1], bias)
+    return found, found.stderr[1] if bias is None else np.hypot(found.stderr[1], bias)
 
 
 def _pilot_steps(estimator: Differences, call: Request) -> tuple[np.ndarray, np.ndarray]:

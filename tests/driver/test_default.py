@@ -104,6 +104,7 @@ def test_it_is_ahead_of_the_published_smras(name, printed):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("make", cases.TUNED_ON + cases.HELD_OUT)
+@pytest.mark.filterwarnings("ignore:All .* replications gave the same output")
 def test_the_awkward_problems_have_the_objectives_they_claim(make):
     case = make()
     start, best = (

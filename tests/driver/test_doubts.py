@@ -44,3 +44,9 @@ def test_noise_that_is_lost_in_rounding_is_reported(overhead, doubted):
     problem = sj.Problem(Partial(with_overhead, overhead), 5.0, (0, 50), maximize=True)
     result = sj.solve(problem, 0, solver="quasi-newton", budget=20_000)
     assert ("rounding in float32" in result.message) == doubted
+
+
+def test_a_value_that_never_varied_is_reported():
+    problem = sj.Problem(Partial(with_overhead, 0.0), 0.0, (0, 1e-9), maximize=True)
+    result = sj.solve(problem, 0, solver="quasi-newton", budget=20_000)
+    assert "All 2,000 replications gave the same output" in result.message
