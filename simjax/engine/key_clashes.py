@@ -29,7 +29,9 @@ _SIDE_BY_SIDE = _jaxpr.names("concatenate stack")
 
 
 def key_operand(equation: Equation) -> int | None:
-    """The place of the key that the equation draws from, if it is one of JAX's own draws."""
+    """The place of the key, or of its first word, if the equation is a draw of ours or JAX's."""
+    if equation.primitive is draw_p:
+        return 0
     name = equation.primitive.name
     if name in _jaxpr.CALLS:  # a sampler of jax.random may use its key twice, harmlessly
         file = _jaxpr.defined_at(bodies(equation)[0])[1]
@@ -90,7 +92,7 @@ class _Reader:
 
     def _equation(self, equation: Equation, inputs: list[_Value], calls: tuple) -> list[_Value]:
         name, inner = equation.primitive.name, bodies(equation)
-        place = 0 if equation.primitive is draw_p else key_operand(equation)
+        place = key_operand(equation)
         if place is None and not inner:
             return self._plain(equation, inputs)
         own = (at for at in _jaxpr.instructions(equation) if not in_library(at[0].co_filename))

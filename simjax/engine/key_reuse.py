@@ -24,7 +24,7 @@ def _draws(jaxpr: _jaxpr.Jaxpr, site: Site = ()) -> dict[Site, Equation]:
     found = {}
     for place, equation in enumerate(_jaxpr.opened(jaxpr).eqns):
         inner = bodies(equation)
-        if equation.primitive is draw_p or key_operand(equation) is not None:
+        if key_operand(equation) is not None:
             found[*site, place] = equation
         elif equation.primitive.name == "while" and _jaxpr.opened(inner[0]).outvars[0].aval.ndim:
             continue  # under vmap, finished lanes draw from their last key again and again

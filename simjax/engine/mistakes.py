@@ -11,7 +11,6 @@ from jax import errors
 from simjax._checks import PACKAGE_FOLDER
 from simjax._jaxpr import JAX_FOLDER, Jaxpr, opened
 from simjax.engine.key_clashes import clashing_lines, key_operand
-from simjax.random._law import draw_p
 
 _LIBRARIES = (PACKAGE_FOLDER, JAX_FOLDER)
 _MOST_UNROLLED_DRAWS = 100
@@ -113,8 +112,7 @@ def concerns(name: str, jaxpr: Jaxpr, uses_key: bool, drew_elsewhere: bool) -> I
             "draw, and each step of a loop, its own key from jax.random.split. If they should be "
             "tied, draw once and use the value twice."
         )
-    equations = opened(jaxpr).eqns
-    draws = sum(each.primitive is draw_p or key_operand(each) is not None for each in equations)
+    draws = sum(key_operand(each) is not None for each in opened(jaxpr).eqns)
     if draws > _MOST_UNROLLED_DRAWS:
         yield (
             f"{name} makes {draws:,} separate draws, as in a Python loop, and may take minutes to "
