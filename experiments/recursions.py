@@ -18,7 +18,6 @@ from jax.tree_util import Partial
 import simjax as sj
 from experiments.runs import command_line, on_all_cores, replicated
 from experiments.timing import print_head, print_row
-from simjax._fusing import one_kernel
 from simjax.engine.compiling import compiled
 from simjax.solvers._base import _step_traced
 from simjax.solvers.parts import Average, Decay
@@ -109,7 +108,7 @@ def _tuned(name: str, problem: sj.Problem, states: Any, settings: Array, keys: A
 
         return solver.recommend(problem, lax.while_loop(lambda state: ~state.done, step, state))
 
-    return one_kernel(lambda: jax.vmap(run)(states, settings, keys))
+    return jax.vmap(run)(states, settings, keys)
 
 
 def _over_starts(

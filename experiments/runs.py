@@ -13,7 +13,6 @@ import numpy as np
 from jax import Array, lax
 
 import simjax as sj
-from simjax._fusing import one_kernel
 from simjax.engine import devices
 from simjax.engine.compiling import compiled
 
@@ -48,7 +47,7 @@ def _run_all(solver: Any, problem: sj.Problem, states: Any, keys: Array, marks: 
         (state, _), found = lax.scan(reach, (state, solver.recommend(problem, state)), marks)
         return found, state
 
-    return one_kernel(lambda: jax.vmap(run)(states, keys))
+    return jax.vmap(run)(states, keys)
 
 
 def many(solver: Any, problems: Sequence[sj.Problem], marks: Sequence[int], seed: int = 0) -> Runs:

@@ -15,7 +15,6 @@ from simjax._checks import one_of
 from simjax._rows import Draws, Rows, Sample
 from simjax.constraints._stochastic import Report, Stochastic
 from simjax.engine.host import collect, summarize
-from simjax.engine.lanes import across
 from simjax.engine.objective import Objective
 from simjax.risk import Expectation, Risk
 from simjax.stats import Estimate
@@ -127,22 +126,17 @@ def _entries(demands: Demands, flat: Objective, point: Array, key: Array) -> Arr
     return jnp.concatenate([leaves[each.place].ravel() for each in demands.outputs])
 
 
-def _entries_alone(demands: Demands, flat: Objective, point: Array, keys: Array) -> Array:
-    return across(lambda key: _entries(demands, flat, point, key)[:, None], keys)
+def _entries_alone(demands: Demands, flat: Objective, point: Array, key: Array) -> Array:
+    return _entries(demands, flat, point, key)[:, None]
 
 
-def _entries_and_slopes(demands: Demands, flat: Objective, point: Array, keys: Array) -> Array:
+def _entries_and_slopes(demands: Demands, flat: Objective, point: Array, key: Array) -> Array:
     program, count = flat.model.program, sum(each.size for each in demands.outputs)
     cheaper = len(point) > 8 * count and not (
         "while" in program.primitives or program.has_long_scan
     )
     backwards = cheaper or "custom_vjp_call" in program.primitives
     jacobian = jax.jacrev if backwards else jax.jacfwd
-
-    def run(key: Array) -> Array:
-        slopes, values = jacobian(lambda at: (_entries(demands, flat, at, key),) * 2, has_aux=True)(
-            point
-        )
-        return jnp.concatenate([values[:, None], slopes], 1)
-
-    return across(run, keys)
+    differentiated = jacobian(lambda at: (_entries(demands, flat, at, key),) * 2, has_aux=True)
+    slopes, values = differentiated(point)
+    return jnp.concatenate([values[:, None], slopes], 1)

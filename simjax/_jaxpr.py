@@ -1,7 +1,10 @@
 """All that simjax knows of JAX's internals, which differ from one version to the next."""
 
+import functools
+import inspect
 import math
 import os
+import sys
 from collections.abc import Callable, Iterator, Sequence
 from types import CodeType
 from typing import Any, TypeVar
@@ -10,7 +13,8 @@ import jax
 import jax.numpy as jnp
 from jax._src import config as _config
 from jax._src import core as _core
-from jax._src.interpreters.partial_eval import separate_consts
+from jax._src.interpreters import mlir as _mlir
+from jax._src.lax import special as _special
 from jax._src.lib import xla_client
 from jax.extend.core import Literal, Primitive, jaxprs_in_params
 from jax.interpreters import ad, batching, mlir
@@ -20,8 +24,12 @@ Equation = Any
 Kind = TypeVar("Kind", bound=type)
 
 JAX_FOLDER = os.path.dirname(jax.__file__) + os.sep
-CALLS = frozenset({"jit", "closed_call", "core_call", "call"})
+CALLS = frozenset({"jit", "closed_call", "core_call", "call", "eval_jaxpr"})
 REMAT = frozenset({"remat2", "checkpoint"})
+_SAMPLERS: dict[str, tuple[str, dict]] = {  # in JAX 0.12, the functions behind these primitives
+    "random_gamma": ("_gamma_impl_local", {"use_vmap": True}),
+    "random_poisson": ("_poisson_impl_local", {}),
+}
 CUSTOM_DERIVATIVES = frozenset({"custom_jvp_call", "custom_vjp_call"})
 
 
@@ -47,6 +55,11 @@ def key_data(key: Any) -> Any:
     return jax.random.key_data(key) if held is None else held
 
 
+def is_export(context: Any) -> bool:
+    """Whether a lowering rule is making code for `jax.export`."""
+    return bool(context.module_context.lowering_parameters.for_export)
+
+
 def is_wide() -> bool:
     """Whether 64-bit types are on."""
     return _config.enable_x64.value
@@ -67,9 +80,9 @@ def constants(jaxpr: Jaxpr) -> Sequence[Any]:
     return getattr(jaxpr, "consts", ())
 
 
-def taking_its_constants(jaxpr: Jaxpr) -> Jaxpr:
-    """A closed jaxpr without inputs, as one whose inputs are what its constants were."""
-    return separate_consts(jaxpr)[0]
+def evaluate(jaxpr: Jaxpr, constants: Sequence[Any], inputs: Sequence[Any]) -> list:
+    """The jaxpr's outputs, with these values for its `constvars`."""
+    return _core.eval_jaxpr(opened(jaxpr), constants, *inputs)
 
 
 def inner_jaxprs(equation: Equation) -> list[Jaxpr]:
@@ -166,6 +179,47 @@ def interpret(
             zip(equation.outvars, run(place, equation, read(equation.invars)), strict=True)
         )
     return read(body.outvars)
+
+
+def definition(equation: Equation, *, scalars: bool = False) -> Jaxpr | None:
+    """The equation in terms of other primitives, if Python code defines it so.
+
+    With `scalars`, it is for one entry of operands that broadcast.
+    """
+    shapes = tuple(
+        jax.ShapeDtypeStruct(() if scalars else each.shape, each.dtype, weak_type=each.weak_type)
+        for each in (atom.aval for atom in equation.invars)
+    )
+    options = tuple(equation.params.items())
+    # Options that hold a user's function must not be kept alive.
+    kept = equation.primitive.name.startswith(("simjax_", "random_", "igamma", "regularized"))
+    with equation.ctx.manager:
+        trace = _kept_definition if kept and not inner_jaxprs(equation) else _definition
+        return trace(equation.primitive, options, shapes, is_wide())
+
+
+def _definition(primitive: Primitive, options: tuple, shapes: tuple, wide: bool) -> Jaxpr | None:
+    function = _defining_function(primitive)
+    if function is None:
+        return None
+    return jax.make_jaxpr(lambda *operands: function(*operands, **dict(options)))(*shapes)
+
+
+_kept_definition = functools.lru_cache(maxsize=256)(_definition)
+
+
+def _defining_function(primitive: Primitive) -> Callable[..., Any] | None:
+    """What `mlir.lower_fun` was given for the primitive, or what else JAX expands it by."""
+    rule = getattr(_mlir._lowerings.get(primitive), "rule", None)
+    if getattr(rule, "__qualname__", "").startswith("lower_fun"):
+        return inspect.getclosurevars(rule).nonlocals.get("fun")  # type: ignore[arg-type]
+    if primitive.name == "call_hi_primitive":
+        return primitive.to_lojax
+    if primitive.name == "random_gamma_grad":
+        return lambda *operands: _special.random_gamma_grad_impl(*operands, dtype=operands[0].dtype)
+    name, given = _SAMPLERS.get(primitive.name, ("", {}))
+    sampler = getattr(sys.modules.get("jax._src.random.core"), name, None)
+    return sampler and (lambda *x, out_sharding, **options: sampler(*x, **options, **given))
 
 
 def scan_like(equation: Equation, step: Callable[..., Any], start: Any, rows: Any) -> tuple:

@@ -1,16 +1,16 @@
 """Threefry-2x32 with 20 rounds (Salmon et al. 2011), elementwise. The bits are JAX's."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jax.extend.core import Primitive
+from jax.extend.random import threefry2x32_p
 from jax.interpreters import batching, mlir
 
-from simjax._fusing import one_kernel
 from simjax._jaxpr import batch_axes_last
 
 Words = tuple[Array, Array]
@@ -20,21 +20,25 @@ _PARITY = np.uint32(0x1BD11BDA)
 
 
 def threefry(key: Sequence[Any], counter: Sequence[Any]) -> Words:
-    """Two random words for each key and counter, computed once however many readers they have."""
+    """Two random words for each key and counter."""
     operands = [jnp.asarray(each, jnp.uint32) for each in (*key, *counter)]
     axes = max(each.ndim for each in operands)
     first, second = _threefry_p.bind(*(each[(None,) * (axes - each.ndim)] for each in operands))
     return first, second
 
 
-def _rounds(*operands: Array) -> Words:
-    """On a CPU JAX runs these as a loop over memory. Written out, they stay in vector registers."""
+def _rotated(word: Array, bits: int) -> Array:
+    return (word << np.uint32(bits)) | (word >> np.uint32(32 - bits))
+
+
+def rounds(*operands: Any, rotate: Callable[[Any, int], Any] = _rotated) -> tuple[Any, Any]:
+    """The two words for those of a key and a counter, which are arrays or a kernel's values."""
     schedule = (*operands[:2], operands[0] ^ operands[1] ^ _PARITY)
     left, right = operands[2] + schedule[0], operands[3] + schedule[1]
     for group in range(1, 6):
         for bits in _ROTATIONS[(group - 1) % 2]:
             left = left + right
-            right = ((right << np.uint32(bits)) | (right >> np.uint32(32 - bits))) ^ left
+            right = rotate(right, bits) ^ left
         left = left + schedule[group % 3]
         right = right + (schedule[(group + 1) % 3] + np.uint32(group))
     return left, right
@@ -63,20 +67,9 @@ def counter_of(key: Sequence[Any], words: Words) -> Words:
     return left - schedule[0], right - schedule[1]
 
 
-def _stored_rounds(*operands: Array) -> Words:
-    """A fused loop has one output on a CPU, so the words travel as the parts of a complex number.
-
-    They are mixed so that each needs both parts: a loop that reads every other number of an array
-    ends in scalar code.
-    """
-
-    def joined() -> Array:
-        left, right = _rounds(*operands)
-        return lax.complex((left + right).view(jnp.float32), (left + 2 * right).view(jnp.float32))
-
-    both = one_kernel(joined)
-    real, imaginary = both.real.view(jnp.uint32), both.imag.view(jnp.uint32)
-    return 2 * real - imaginary, imaginary - real
+def _rounds_in_a_loop(*operands: Array) -> Words:
+    """JAX's own form. On a CPU, XLA would copy the unrolled one into each of its readers."""
+    return threefry2x32_p.bind(*jnp.broadcast_arrays(*operands))
 
 
 def _describe(*operands: Any) -> list:
@@ -91,8 +84,8 @@ def _batch(operands: Sequence[Any], axes: Sequence[Any]) -> tuple[list, list]:
 
 _threefry_p = Primitive("simjax_threefry")
 _threefry_p.multiple_results = True
-_threefry_p.def_impl(jax.jit(_rounds))
+_threefry_p.def_impl(jax.jit(rounds))
 _threefry_p.def_abstract_eval(_describe)
 batching.primitive_batchers[_threefry_p] = _batch
-mlir.register_lowering(_threefry_p, mlir.lower_fun(_rounds))
-mlir.register_lowering(_threefry_p, mlir.lower_fun(_stored_rounds), platform="cpu")
+mlir.register_lowering(_threefry_p, mlir.lower_fun(rounds))
+mlir.register_lowering(_threefry_p, mlir.lower_fun(_rounds_in_a_loop), platform="cpu")

@@ -13,7 +13,6 @@ from simjax._checks import number_in, warn, whole_number
 from simjax._jaxpr import is_tracing
 from simjax._keys import as_key, as_words
 from simjax.engine.host import Summary, collect, summarize, warn_of_nonfinite
-from simjax.engine.lanes import across
 from simjax.engine.model import Model, Ordinary, as_arrays, replication_key, trace
 from simjax.sampling._controls import Controls
 from simjax.sampling._running import check_count, freedom, summarize_under, usable
@@ -36,23 +35,15 @@ _CLASHES = {
 }
 
 
-def _real_outputs(model: Model, x: Any, keys: Array) -> Any:
-    return across(lambda key: model(x, key), keys)
+def _differences(model: Model, x: Any, other: Any, key: Array) -> Any:
+    return jax.tree.map(jnp.subtract, model(x, key), model(other, key))
 
 
-def _differences(model: Model, x: Any, other: Any, keys: Array) -> Any:
-    return jax.tree.map(jnp.subtract, *(_real_outputs(model, each, keys) for each in (x, other)))
-
-
-def _raw_outputs(model: Model, x: Any, keys: Array) -> tuple[Any, Array]:
-    """The outputs as the model gave them, and which replications are spoiled."""
-
-    def run(key: Array) -> tuple[Any, Array]:
-        possible, outputs = model.handled(Ordinary(), np.True_, x, key)
-        finite = jnp.stack([jnp.isfinite(leaf).all() for leaf in jax.tree.leaves(outputs)]).all()
-        return outputs, ~(finite & possible)
-
-    return across(run, keys)
+def _raw_outputs(model: Model, x: Any, key: Array) -> tuple[Any, Array]:
+    """The outputs as the model gave them, and whether the replication is spoiled."""
+    possible, outputs = model.handled(Ordinary(), np.True_, x, key)
+    finite = jnp.stack([jnp.isfinite(leaf).all() for leaf in jax.tree.leaves(outputs)]).all()
+    return outputs, ~(finite & possible)
 
 
 def _warn_of_spoiled(spoiled: Any) -> None:
@@ -172,7 +163,7 @@ def estimate(
     traced, fitted = trace(model, decisions[0]), None
 
     def task(model: Model) -> Partial:
-        plain = Partial(_real_outputs if minus is None else _differences, model, *decisions)
+        plain = Partial(Model.__call__ if minus is None else _differences, model, *decisions)
         return plain if fitted is None else Partial(Controls.applied, fitted, plain)
 
     if controls is not None:

@@ -81,6 +81,11 @@ class Problem:
             self._low = module.where(whole, module.ceil(self._low), self._low)
             self._high = module.where(whole, module.floor(self._high), self._high)
         self._maximize, self._objective = bool(maximize), objective
+        self._hold(self._flat.model.program.function)
+
+    def _hold(self, function: Any) -> None:
+        """Keep the user's function alive, which its program does not."""
+        self._function, self._held = function, function and function.value
 
     @property
     def model(self) -> Any:
@@ -164,13 +169,20 @@ class Problem:
 
     def _flatten(self) -> tuple[tuple, tuple]:
         children = (self._flat, self._start, self._low, self._high, self._region)
-        return children, (self._maximize, self._objective, self._demands, self._rows)
+        return children, (
+            self._maximize,
+            self._objective,
+            self._demands,
+            self._rows,
+            self._function,
+        )
 
     @classmethod
     def _unflatten(cls, fixed: tuple, children: tuple) -> "Problem":
         problem = object.__new__(cls)
         problem._flat, problem._start, problem._low, problem._high, problem._region = children
-        problem._maximize, problem._objective, problem._demands, problem._rows = fixed
+        problem._maximize, problem._objective, problem._demands, problem._rows, function = fixed
+        problem._hold(function)
         return problem
 
     def __repr__(self) -> str:

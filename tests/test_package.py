@@ -18,7 +18,7 @@ LAYERS = [
     "selection metamodels events problem constraints risk _demands _region",
     "estimation gradients _blackbox _linear_program",
     "engine sampling",
-    "random stats",
+    "compiler random stats",
 ]
 
 

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from simjax._keys import as_key
-from simjax.engine import kernel
+from simjax.engine import chunks, traced
 from simjax.problem import Problem
 from simjax.solvers._base import Info, Solver, State, booked, idle
 from simjax.solvers._space import Space
@@ -26,7 +26,7 @@ def burst(solver: Solver, problem: Problem, state: State, key: Array) -> tuple[S
 
     def block(carry: tuple[State, Info]) -> tuple[State, Info]:
         first = carry[0].steps
-        keys = kernel.chunk_keys(as_key(key), kernel.index(first), _KEYS_AT_ONCE)
+        keys = chunks.chunk_keys(as_key(key), chunks.index(first), _KEYS_AT_ONCE)
         words = jax.random.key_data(keys)
 
         def step(carry: tuple[State, Info]) -> tuple[State, Info]:
@@ -46,4 +46,4 @@ def burst(solver: Solver, problem: Problem, state: State, key: Array) -> tuple[S
     def blocks() -> tuple[State, Info]:
         return lax.while_loop(goes_on, block, (state, idle(state)))
 
-    return kernel.natively(blocks)
+    return traced.natively(blocks)

@@ -180,7 +180,10 @@ class Run:
         if self.solver(self.at)._on_host:
             return None
         calls, needs = self.step_needs()
-        return None if needs.on_host else team.assemble(calls * needs.work)
+        # A kernel has threads of its own.
+        return (
+            None if needs.on_host else team.assemble(0 if needs.has_kernel else calls * needs.work)
+        )
 
     def _step_inputs(self) -> tuple[Position, Array, np.ndarray]:
         words = as_words(self._key(self.at.leg, _STEPS))

@@ -1,55 +1,50 @@
-"""Compiling with the options that make a CPU fast."""
+"""Compiling with XLA, such that the code of old models does not pile up."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
 
-from simjax._fusing import NATIVE_OPTIONS, QUICK_OPTIONS, may_be_native, native_options
 from simjax._jaxpr import is_tracing
-from simjax.engine import devices, foreign
-from simjax.engine.model import Model
+from simjax.engine import foreign
+from simjax.engine.bodies import is_xla_forced
+from simjax.engine.caches import Cache
+from simjax.engine.model import Program, programs_in
 
-# With 512-bit vectors, the XLA of JAX 0.10 returns garbage for these. A test compares every
-# elementary function at both widths.
-_MISCOMPILED = frozenset({"atan", "atan2"})
-
-
-@functools.lru_cache(maxsize=1024)
-def _traits(structure: Any) -> tuple[bool, set[foreign.Guest]]:
-    """Whether the models among some arguments allow wide vectors, and the simulators they call."""
-    arguments = jax.tree.unflatten(structure, [0] * structure.num_leaves)
-    nodes = jax.tree.leaves(arguments, is_leaf=lambda node: isinstance(node, Model))
-    programs = [each.program for each in nodes if isinstance(each, Model)]
-    may_be_wide = not any(_MISCOMPILED & each.primitives for each in programs)
-    return may_be_wide, {guest for each in programs for guest in each.guests}
+# A search's code takes megabytes, and hundreds of the memory maps that a process may have.
+_by_program, _others = Cache(16), Cache(128)
 
 
-def compiled(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
-    """`jax.jit`; on a CPU, with 512-bit vectors if it has them, and whole loops in one function."""
+def _code_of(program: Program) -> Cache:
+    def first() -> Cache:
+        _by_program.drop(lambda owner, _: owner.is_orphan)
+        return Cache(256)
 
-    def jitted(**compiler_options: Any) -> Callable[..., Any]:
-        # A function of its own, so that no two share a lowering.
+    return _by_program.get(program, first)
+
+
+def compiled(
+    function: Callable[..., Any], static_argnums: int | Sequence[int] = ()
+) -> Callable[..., Any]:
+    """`jax.jit`, whose code is freed with its model, and which raises a simulator's own errors."""
+    static = (static_argnums,) if isinstance(static_argnums, int) else static_argnums
+
+    def fresh() -> Callable[..., Any]:
+        # JAX keeps what it makes of a function for as long as that function lives.
         own = functools.wraps(function)(lambda *arguments: function(*arguments))
-        return jax.jit(own, compiler_options=compiler_options or None, **options)
-
-    plain, quick = jitted(), jitted(**QUICK_OPTIONS)
-    narrow = jitted(**NATIVE_OPTIONS, **QUICK_OPTIONS)
-    wide = jitted(**NATIVE_OPTIONS, **QUICK_OPTIONS, xla_cpu_prefer_vector_width=512)
+        return jax.jit(own, static_argnums=static)
 
     @functools.wraps(function)
     def call(*arguments: Any) -> Any:
-        if is_tracing():  # only an outermost jit takes options
-            return (function if may_be_native() else plain)(*arguments)
-        may_be_wide, guests = _traits(jax.tree.structure(arguments))
-        if guests:
-            return foreign.attend(
-                guests, lambda: (quick if devices.on_cpu() else plain)(*arguments)
-            )
-        if not devices.on_cpu():
-            return plain(*arguments)
-        with native_options():
-            return (wide if may_be_wide else narrow)(*arguments)
+        programs, name = programs_in(arguments), (function, is_xla_forced())
+        if not programs:
+            fixed = jax.tree.structure(arguments), *(arguments[place] for place in static)
+            return _others.get((name, fixed), fresh)(*arguments)
+        jitted = _code_of(programs[0]).get(name, fresh)
+        guests = {guest for each in programs for guest in each.guests}
+        if guests and not is_tracing():
+            return foreign.attend(guests, lambda: jitted(*arguments))
+        return jitted(*arguments)
 
     return call

@@ -44,11 +44,22 @@ def cores() -> int:
 
 
 @functools.cache
+def _host_bytes() -> int:
+    known = hasattr(os, "sysconf")
+    return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") if known else 2**33
+
+
+@functools.cache
 def memory_bytes(device: Device) -> int:
     """The device's memory, or a modest guess if it does not tell."""
-    if device.platform == "cpu" and hasattr(os, "sysconf"):
-        return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    if device.platform == "cpu":
+        return _host_bytes()
     return (device.memory_stats() or {}).get("bytes_limit", 2**33)
+
+
+def threads(bytes_each: float) -> int:
+    """How many threads a call on the CPU gets: one for each core, as memory allows."""
+    return max(1, min(cores(), int(_host_bytes() / 2 / max(bytes_each, 1))))
 
 
 def workers(bytes_each: float) -> list[Device]:
@@ -56,7 +67,7 @@ def workers(bytes_each: float) -> list[Device]:
     devices = local()
     count = 2 * len(devices)  # one call runs while the next is prepared
     if on_cpu():
-        count = max(len(devices), min(cores(), int(memory_bytes(devices[0]) / 2 / bytes_each)))
+        count = max(len(devices), threads(bytes_each))
     return [devices[place % len(devices)] for place in range(count)]
 
 

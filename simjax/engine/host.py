@@ -14,7 +14,7 @@ from jax import Array
 from simjax._checks import warn, whole_number
 from simjax._jaxpr import is_tracing
 from simjax._keys import as_key, as_words
-from simjax.engine import devices, kernel, processes
+from simjax.engine import chunks, devices, direct, processes, traced
 from simjax.engine.compiling import compiled
 from simjax.engine.plan import Plan, Task, plan
 
@@ -27,12 +27,11 @@ def _block_moments(task: Task, block: Array, chunk: int) -> Array:
     Each array that goes in or out of a call costs time.
     """
     key, count, start = as_key(block[:2]), block[2].astype(np.int32), (block[3], block[4])
-    found = kernel.flat_moments(task, key, count, chunk, start)
+    found = traced.flat_moments(task, key, count, chunk, start)
     return jnp.concatenate([each.ravel().view(np.uint8) for each in found])
 
 
 _moments = compiled(_block_moments, static_argnums=2)
-_stacked = compiled(kernel.stacked, static_argnums=(2, 3))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -89,27 +88,37 @@ def summarize(
     needs = plan(task)
     if is_tracing():
         chunk = _chunk(needs, n, chunk_size)
-        traced = kernel.moments(task, as_key(key), n, chunk, kernel.index(start))
-        return Summary(n, traced.mean, traced.spread, traced.nonfinite, traced.first_nonfinite)
+        own = traced.moments(task, as_key(key), n, chunk, chunks.index(start))
+        return Summary(n, own.mean, own.spread, own.nonfinite, own.first_nonfinite)
     words = as_words(key)
     processes.check_same((task, words, n, start))
     hosts = processes.count()
     share = -(-n // (hosts * len(devices.local())))
     chunk = _chunk(needs, share, chunk_size)
-    block = needs.block(share, chunk)
+    by_kernel = direct.moments(needs, task, words, chunk)
+    block = needs.block(share, chunk) if by_kernel is None else direct.block(needs, -(-n // hosts))
 
     def run(task: Task, first: int) -> Summary:
         count = min(block, start + n - first)
-        order = np.array([*words.tolist(), count, *divmod(first, 2**32)], np.uint32)
-        found = np.asarray(_moments(task, order, chunk))
-        mean, remainder, spread = found[:-8].view(needs.dtype).astype(float).reshape(3, -1)
-        spoiled, place = found[-8:].view(np.int32).tolist()
+        if by_kernel is None:
+            order = np.array([*words.tolist(), count, *divmod(first, 2**32)], np.uint32)
+            found = np.asarray(_moments(task, order, chunk))
+            figures, counts = found[:-8].view(needs.dtype), found[-8:].view(np.int32)
+        else:
+            figures, counts = by_kernel(first, count)
+        (mean, remainder, spread), (spoiled, place) = (
+            figures.astype(float).reshape(3, -1),
+            counts.tolist(),
+        )
         return Summary(
             count, mean + remainder, spread, spoiled, first + place if spoiled else _NONE
         )
 
     starts = range(start, start + n, block)[processes.number() :: hosts]
-    parts = on_workers(run, task, starts, needs.memory(chunk))
+    if by_kernel is None:
+        parts = on_workers(run, task, starts, needs.memory(chunk))
+    else:
+        parts = (run(task, first) for first in starts)
     if hosts > 1:
         parts = _from_all_processes(parts, needs.outputs.size)
     total = functools.reduce(Summary.joined, parts)
@@ -133,30 +142,38 @@ def collect(task: Task, key: Any, n: int, *, chunk_size: int | None = None) -> A
 
     Outputs never cross between hosts: each process computes them all.
     """
-    needs, key = plan(task), as_key(key)
+    needs = plan(task)
     chunk = _chunk(needs, n, chunk_size)
     if is_tracing():
-        chunk = n if needs.on_host else chunk
-        return jax.tree.map(lambda rows: rows[:n], kernel.stacked(task, key, -(-n // chunk), chunk))
-    most = min(needs.block(0, chunk) // chunk, max(2**16 // chunk, 1))
-    chunks = next(each for each in (most, min(most, 16), 1) if each == 1 or 2 * n > each * chunk)
-    shapes = dict.fromkeys(range(0, n, chunks * chunk), (chunks, chunk))
+        return traced.stacked(task, as_key(key), n, chunk)
+    whole = [np.empty((n, *each.shape), each.dtype) for each in needs.body.outputs]
+    if not direct.fill(whole, needs, task, as_words(key), chunk):
+        _fill_by_xla(whole, needs, (task, as_key(key)), chunk)
+    return needs.outputs.structure.unflatten(whole)
+
+
+def _block_outputs(task: Task, key: Array, count: int, chunk: int, start: chunks.Index) -> list:
+    return chunks.stacked(traced.by_vmap(task), key, count, chunk, start)
+
+
+_outputs = compiled(_block_outputs, static_argnums=(2, 3))
+
+
+def _fill_by_xla(whole: list[np.ndarray], needs: Plan, job: tuple[Task, Array], chunk: int) -> None:
+    n, most = len(whole[0]), min(needs.block(0, chunk) // chunk, max(2**16 // chunk, 1))
+    count = next(each for each in (most, min(most, 16), 1) if each == 1 or 2 * n > each * chunk)
+    shapes = dict.fromkeys(range(0, n, count * chunk), (count, chunk))
     if needs.on_host:
-        sizes = [size for size, share in kernel.exact_cover(n, chunk) for _ in range(share // size)]
+        sizes = [size for size, share in chunks.exact_cover(n, chunk) for _ in range(share // size)]
         shapes = dict(zip(itertools.accumulate([0, *sizes]), ((1, s) for s in sizes), strict=False))
     starts = list(shapes)
 
-    def run(job: tuple[Task, Array], first: int) -> Any:
-        return jax.device_get(_stacked(*job, *shapes[first], kernel.index(first)))
+    def run(job: tuple[Task, Array], first: int) -> list:
+        return jax.device_get(_outputs(*job, *shapes[first], chunks.index(first)))
 
-    whole: Any = None
-    blocks = on_workers(run, (task, key), starts, needs.memory(chunk))
-    for first, part in zip(starts, blocks, strict=True):
-        if whole is None:
-            whole = jax.tree.map(lambda rows: np.empty((n, *rows.shape[1:]), rows.dtype), part)
-        for target, rows in zip(jax.tree.leaves(whole), jax.tree.leaves(part), strict=True):
+    for first, part in zip(starts, on_workers(run, job, starts, needs.memory(chunk)), strict=True):
+        for target, rows in zip(whole, part, strict=True):
             target[first : first + len(rows)] = rows[: n - first]
-    return whole
 
 
 def _chunk(needs: Plan, n: int, chunk_size: int | None) -> int:

@@ -6,6 +6,7 @@ import hashlib
 import numbers
 import random
 import types
+import weakref
 from collections.abc import Callable, Hashable, Iterator
 from typing import Any
 
@@ -57,12 +58,20 @@ def _signature(value: Any, depth: int = 0) -> Any:
 
 @jax.tree_util.register_static
 class Fixed:
-    """A value that is compiled into the model, as a pytree without leaves."""
+    """A value that is compiled into the model, as a pytree without leaves.
 
-    def __init__(self, value: Any) -> None:
-        self.value = value
-        self._signature = _signature(value, depth=1)
+    The model's own function is held `weakly`, so that the caches do not keep it alive.
+    """
+
+    def __init__(self, value: Any, *, weakly: bool = False) -> None:
+        self._read = weakref.ref(value) if weakly else lambda: value
+        self._signature = self._read if weakly else _signature(value, depth=1)
         self._hash = hash(self._signature)
+
+    @property
+    def value(self) -> Any:
+        """The value; None if it was held weakly, and is gone."""
+        return self._read()
 
     def __hash__(self) -> int:
         return self._hash
@@ -80,7 +89,7 @@ def _is_number(leaf: Any) -> bool:
 def dismantle(model: Any) -> Any:
     """The model as a pytree whose leaves are its data; `assemble` undoes it."""
     if type(model) is types.FunctionType:
-        return {"whole": Fixed(model)}
+        return {"whole": Fixed(model, weakly=True)}
     if not isinstance(model, functools.partial):
         return {"whole": _data_and_fixed(model)}
     function: Any = model.func
@@ -172,10 +181,14 @@ def _names_used(code: types.CodeType) -> frozenset[str]:
     return frozenset(code.co_names).union(*inner)
 
 
-def model_name(model: Any) -> str:
-    """The name of the function under any partial applications."""
-    parts = dismantle(model)
+def innermost(parts: Any) -> Any:
+    """The parts of the callable under any partial applications."""
     while "call" in parts:
         parts = parts["call"]
-    function = assemble(parts)
+    return parts
+
+
+def model_name(model: Any) -> str:
+    """The name of the function under any partial applications."""
+    function = assemble(innermost(dismantle(model)))
     return getattr(function, "__name__", type(function).__name__)

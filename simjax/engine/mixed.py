@@ -9,56 +9,58 @@ from jax import Array, lax
 from jax.tree_util import Partial
 
 from simjax._keys import child_keys
-from simjax.engine import devices, kernel
+from simjax.engine import chunks, devices, direct
 from simjax.engine.compiling import compiled
 from simjax.engine.host import on_workers
-from simjax.engine.lanes import across
+from simjax.engine.identity import Fixed
 from simjax.engine.model import Model
-from simjax.engine.plan import plan
+from simjax.engine.plan import Task, plan
 
 _CHUNKS = 64  # the most in a call
 _WORK_PER_CALL = 2**23  # with less, a second thread costs more than it gives
 
 
-def _outputs(model: Model, decisions: Any, keys: Array) -> Any:
-    return across(model, decisions, keys)
+def _output(place: Fixed, model: Model, decisions: Any, which: Array, key: Array) -> Array:
+    own = jax.tree.map(lambda leaf: leaf.at[which].get(mode="promise_in_bounds"), decisions)
+    return jax.tree.leaves(model(own, key))[place.value].reshape(())
 
 
-def _outputs_of_first(model: Model, decisions: Any, keys: Array) -> Any:
-    zeros = jnp.zeros(len(keys), int)
-    return _outputs(model, jax.tree.map(lambda leaf: leaf[zeros], decisions), keys)
+def _at_first(task: Partial) -> Task:
+    return Partial(_output, *task.args, np.uint32(0))
 
 
-def _block_traced(job: tuple, orders: Array, used: Array, place: int, dtype: Any) -> Array:
-    model, decisions, words = job
-
+def _block_traced(task: Partial, words: Array, orders: Array, used: Array) -> Array:
     def fill(number: Array, found: Array) -> Array:
         which, stream, index = orders[number]
-        own = jax.tree.map(lambda leaf: leaf.at[which].get(mode="promise_in_bounds"), decisions)
-        outputs = _outputs(model, own, child_keys((words[0], words[1]), stream, index))
-        row = jax.tree.leaves(outputs)[place].ravel().astype(dtype)
+        row = jax.vmap(lambda *own: task(*own))(
+            which, child_keys((words[0], words[1]), stream, index)
+        )
         return lax.dynamic_update_index_in_dim(found, row, number, 0)
 
-    empty = jnp.zeros((len(orders), orders.shape[-1]), dtype)
-    return kernel.natively(lambda: lax.fori_loop(0, used, fill, empty))
+    empty = jnp.zeros((len(orders), orders.shape[-1]), plan(_at_first(task)).dtype)
+    return lax.fori_loop(0, used, fill, empty)
 
 
-_block = compiled(_block_traced, static_argnums=(3, 4))
+_block = compiled(_block_traced)
 
 
 class Mixer:
     """Runs the scalar output at `place` for decisions that are stacked on their first axis."""
 
     def __init__(self, model: Model, decisions: Any, words: np.ndarray, place: int) -> None:
-        self._needs = plan(Partial(_outputs_of_first, model, decisions))
-        self._job, self._place = jax.device_put((model, decisions, words)), place
+        self._task, self._words = Partial(_output, Fixed(place), model, decisions), words
+        self._needs = plan(_at_first(self._task))
 
     def __call__(self, which: np.ndarray, streams: np.ndarray, indices: np.ndarray) -> np.ndarray:
         """Each decision's output on the key of replication `stream * 2**32 + index`."""
         orders, needs = np.array([which, streams, indices], np.uint32).T, self._needs
+        operands = [self._words, streams, indices, *jax.tree.leaves(self._task), which]
+        found = [np.empty(len(orders), needs.dtype)]
+        if direct.fill_rows(found, needs.body.numbered(), operands, (1, 2, len(operands) - 1), 64):
+            return found[0].astype(float)
         count, largest = len(orders), needs.chunk(2**30)
         chunk = needs.chunk(max(count, 8))
-        shares = kernel.exact_cover(count, chunk) if needs.on_host else [(chunk, count)]
+        shares = chunks.exact_cover(count, chunk) if needs.on_host else [(chunk, count)]
         calls, first = {}, 0
         for size, share in shares:
             wanted = max(-(-share // devices.cores()), _WORK_PER_CALL / needs.work)
@@ -74,8 +76,10 @@ class Mixer:
             padded = np.zeros((room * size, 3), np.uint32)
             padded[: used * size] = orders[start]
             padded[: stop - start] = orders[start:stop]
-            chunks = padded.reshape(room, size, 3).swapaxes(1, 2)
-            found = _block(job, chunks, np.int32(used), self._place, needs.dtype)
+            rows = padded.reshape(room, size, 3).swapaxes(1, 2)
+            found = _block(*job, rows, np.int32(used))
             return np.asarray(found, float).ravel()[: stop - start]
 
-        return np.concatenate([*on_workers(run, self._job, list(calls), needs.memory(chunk))])
+        return np.concatenate(
+            [*on_workers(run, (self._task, self._words), list(calls), needs.memory(chunk))]
+        )

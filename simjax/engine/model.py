@@ -1,9 +1,7 @@
 """A user's model, traced once into a program that every method runs."""
 
-import collections
 import dataclasses
 import functools
-import threading
 from collections.abc import Hashable
 from typing import Any
 
@@ -16,11 +14,12 @@ from simjax import _jaxpr
 from simjax._checks import warn
 from simjax._keys import THREEFRY, as_key, child_keys, key_words
 from simjax.engine import foreign, identity, mistakes, segments
+from simjax.engine.caches import Cache
 from simjax.random._law import draw_p
 from simjax.random._rewrite import Handler, Site, rewrite
 from simjax.stats import STATIC
 
-_MOST_PROGRAMS = 256
+_programs, _of_no_program = Cache(128), Cache(128)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -35,6 +34,13 @@ class Program:
     concerns: tuple[str, ...]  # warnings about how it is written
     watched: dict[Hashable, Hashable]
     guests: tuple[foreign.Guest, ...]  # the Python simulators that it calls
+    function: identity.Fixed | None  # the user's own, unless the model is an object with data
+    cache: Cache = dataclasses.field(default_factory=lambda: Cache(256))  # of what is made from it
+
+    @property
+    def is_orphan(self) -> bool:
+        """Whether the user has let go of the function, so that nothing can ask for it again."""
+        return self.function is not None and self.function.value is None
 
     @functools.cached_property
     def primitives(self) -> frozenset[str]:
@@ -129,18 +135,27 @@ def abstract(tree: Any) -> Any:
     return structure, tuple(shapes), _jaxpr.is_wide()
 
 
-_programs: collections.OrderedDict[Hashable, Program] = collections.OrderedDict()
-_programs_lock = threading.Lock()
+def abstract_key() -> jax.ShapeDtypeStruct:
+    """A key's type, for tracing."""
+    return jax.eval_shape(lambda: jax.random.key(0, impl=THREEFRY))
+
+
+def programs_in(tree: Any) -> list[Program]:
+    """Those of the models in a pytree."""
+    nodes = jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, Model))
+    return [node.program for node in nodes if isinstance(node, Model)]
+
+
+def cache_of(tree: Any) -> Cache:
+    """Where to keep what is made from a pytree, so that it is freed with the model in there."""
+    return next((each.cache for each in programs_in(tree)), _of_no_program)
 
 
 def trace(model: Any, x: Any) -> Model:
     """The model, traced for decisions with the shapes and dtypes of `x`, a pytree of arrays."""
     parts = as_arrays("The model's data", identity.dismantle(model))
     signature, around = abstract((parts, x)), identity.surroundings(parts)
-    with _programs_lock:
-        program = _programs.get(signature)
-        if program is not None:
-            _programs.move_to_end(signature)
+    program = _programs.find(signature)
     if program is None or not program.watched.items() <= around.items():
         program = _trace_anew(model, parts, x, around)
         _keep(signature, program)
@@ -151,15 +166,13 @@ def trace(model: Any, x: Any) -> Model:
 
 def _keep(signature: Hashable, program: Program) -> None:
     if not any(isinstance(each, jax.core.Tracer) for each in _jaxpr.constants(program.jaxpr)):
-        with _programs_lock:
-            _programs[signature] = program
-            if len(_programs) > _MOST_PROGRAMS:
-                _programs.popitem(last=False)
+        _programs.drop(lambda _, old: old.is_orphan)
+        _programs.keep(signature, program)
 
 
 def _trace_anew(model: Any, parts: Any, x: Any, before: dict[Hashable, Hashable]) -> Program:
     mistakes.check_signature(model)
-    key = jax.eval_shape(lambda: jax.random.key(0, impl=THREEFRY))
+    key, whole = abstract_key(), identity.innermost(parts)["whole"]
     name, generators = identity.model_name(model), identity.generator_states(parts)
 
     def run(parts: Any, x: Any, key: Array) -> Any:
@@ -185,6 +198,7 @@ def _trace_anew(model: Any, parts: Any, x: Any, before: dict[Hashable, Hashable]
         parts=jax.tree.structure(parts),
         outputs=outputs,
         guests=tuple(guests),
+        function=whole if isinstance(whole, identity.Fixed) else None,
         uses_key=uses_key,
         concerns=tuple(mistakes.concerns(name, jaxpr, uses_key, drew_elsewhere)),
         # What the model itself changes, such as a count of calls, is not its input.

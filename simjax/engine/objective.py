@@ -11,7 +11,6 @@ from jax import Array
 from jax.tree_util import Partial
 
 from simjax._checks import one_of
-from simjax.engine.lanes import across
 from simjax.engine.layout import Layout, ravel
 from simjax.engine.model import Model, Ordinary, as_real, trace
 from simjax.random._rewrite import Handler
@@ -48,13 +47,9 @@ class Objective:
         possible, value = self.handled(Ordinary(), np.True_, point, key)
         return as_real(value, possible)
 
-    def values(self, point: Array, keys: Array) -> Array:
-        """One replication for each key."""
-        return across(lambda key: self(point, key), keys)
-
     def task(self, point: Any) -> Partial:
-        """`values` at `point`, as a task for the engine."""
-        return Partial(Objective.values, self, point)
+        """A replication at `point`, as a task for the engine."""
+        return Partial(Objective.__call__, self, point)
 
 
 def flat_objective(

@@ -1,8 +1,6 @@
-"""How many replications to run side by side, judged from the computation's jaxpr."""
+"""A task, traced: what one replication needs, and how many XLA should run side by side."""
 
-import functools
 import math
-import re
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -11,26 +9,20 @@ import jax.numpy as jnp
 from jax import Array
 
 from simjax import _jaxpr
-from simjax._fusing import may_be_native
-from simjax._keys import THREEFRY
+from simjax.compiler.kernels import Source, moments_kernel
 from simjax.engine import devices
+from simjax.engine.bodies import Body
 from simjax.engine.layout import Layout
-from simjax.engine.model import abstract
+from simjax.engine.model import abstract, abstract_key, cache_of
 
-# A callable pytree. It maps a vector of keys to a pytree of floats, replications on the last axis.
+# A callable pytree. It maps one replication's key to a pytree of arrays.
 Task = Callable[[Array], Any]
 
-# A task is traced with this many keys. It is prime, so an array whose size it divides is one that
-# grows with the chunk, and not data that all replications share.
-_MARKER = 1021
 _ARRAYS_ALIVE = 3  # a chunk's memory, over the most that any one operation touches
 _ASSUMED_LOOP_LENGTH = 32
 _OPERATIONS_PER_DRAW = 16
 _DRAWS = frozenset({"simjax_draw", "simjax_noise", "simjax_threefry", "random_bits"})
 _BLOCKS_PER_RUN = 128
-
-# These keep a chunk's loop from being one native function, so that each operation is a call.
-_NEEDS_RUNTIME = re.compile("callback|cholesky|conv_|dot_general|ffi|fft|scatter|solve|sort|top_k")
 
 
 class _Limits(NamedTuple):
@@ -43,32 +35,41 @@ class _Limits(NamedTuple):
     block_work: tuple[int, int]  # for each host call: its cost vanishes, and Ctrl-C is felt
 
 
-_NATIVE_LIMITS = _Limits(2**19, 64, 2**8, 2**27.5, (2**26, 2**30))
-_RUNTIME_LIMITS = _NATIVE_LIMITS._replace(cache=2**21, most_lanes=2**12)
-
-
-def _limits(native: bool) -> _Limits:
-    if not devices.on_cpu():
-        memory = devices.memory_bytes(devices.local()[0]) / 8 / _ARRAYS_ALIVE
-        return _Limits(memory, 1, 2**20, memory, (2**32, 2**35))
-    return _NATIVE_LIMITS if native else _RUNTIME_LIMITS
+def _limits() -> _Limits:
+    if devices.on_cpu():
+        return _Limits(2**21, 64, 2**12, 2**27.5, (2**26, 2**30))
+    memory = devices.memory_bytes(devices.local()[0]) / 8 / _ARRAYS_ALIVE
+    return _Limits(memory, 1, 2**20, memory, (2**32, 2**35))
 
 
 class Plan(NamedTuple):
     """What one replication of a task needs and gives."""
 
+    body: Body  # of the key, and then `operands`
     footprint: float  # the most bytes that one operation touches
     work: float  # elementary operations, roughly; unlike a timing, the same on every run
-    native: bool
-    on_host: bool  # whether it calls Python, which must not be made to run padding
     outputs: Layout
     dtype: Any  # that holds all the outputs
 
+    @property
+    def on_host(self) -> bool:
+        """Whether it calls Python, which must not be made to run padding."""
+        return self.body.calls_python
+
+    @property
+    def has_kernel(self) -> bool:
+        """Whether a kernel runs its replications, and on threads of its own."""
+        return devices.on_cpu() and isinstance(
+            self.body.source(moments_kernel, self.dtype, 1), Source
+        )
+
+    def operands(self, task: Task) -> list:
+        """The body's inputs after the key."""
+        return [*jax.tree.leaves(task), *self.body.captured]
+
     def chunk(self, n: int, copies: int = 1) -> int:
         """The chunk for `n` replications, each run `copies` times. It takes few distinct values."""
-        limits = _limits(
-            self.native and copies == 1 and (may_be_native() or not _jaxpr.is_tracing())
-        )
+        limits = _limits()
         in_cache = min(limits.cache / self.footprint, limits.most_lanes) / copies
         lanes = max(in_cache, limits.fewest_lanes // (1 if copies == 1 else 4))
         lanes = min(lanes, limits.memory / self.footprint / copies)
@@ -76,15 +77,15 @@ class Plan(NamedTuple):
 
     def most_lanes(self) -> int:
         """How many replications fit in the memory that one chunk may take."""
-        return max(1, int(_limits(self.native).memory / self.footprint))
+        return max(1, int(_limits().memory / self.footprint))
 
     def memory(self, chunk: int) -> float:
         """About how many bytes a chunk takes."""
         return _ARRAYS_ALIVE * self.footprint * chunk
 
     def block(self, n: int, chunk: int) -> int:
-        """The replications in each host call, for a device that runs `n`, whatever its cores."""
-        least, most = _limits(self.native).block_work
+        """The replications in each call of XLA, for a device that runs `n`, whatever its cores."""
+        least, most = _limits().block_work
         work = min(max(self.work * n / _BLOCKS_PER_RUN, least), most)
         size = min(work / self.work, 2**30)
         return chunk * max(1, math.ceil(min(size, n or size) / chunk))
@@ -92,44 +93,63 @@ class Plan(NamedTuple):
 
 def plan(task: Task) -> Plan:
     """The task's needs, computed once for each structure of task."""
-    return _plan(abstract(task))
+    return cache_of(task).get(abstract(task), lambda: _plan(task))
 
 
-@functools.lru_cache(maxsize=1024)
-def _plan(signature: Any) -> Plan:
-    structure, shapes, _ = signature
-    task = jax.tree.unflatten(structure, [jax.ShapeDtypeStruct(*each) for each in shapes])
-    keys = jax.eval_shape(lambda: jax.random.split(jax.random.key(0, impl=THREEFRY), _MARKER))
-    jaxpr, outputs = jax.make_jaxpr(lambda task, keys: task(keys), return_shape=True)(task, keys)
-    equations, (leaves, tree) = list(_jaxpr.all_equations(jaxpr)), jax.tree.flatten(outputs)
-    touched = (_per_replication([*each.invars, *each.outvars], in_bytes=True) for each in equations)
+def _plan(task: Task) -> Plan:
+    (leaves, structure), trees = jax.tree.flatten(task), []
+
+    def run(key: Array, *leaves: Any) -> list:
+        outputs, tree = jax.tree.flatten(structure.unflatten(leaves)(key))
+        trees.append(tree)
+        return outputs
+
+    body = Body(run, [abstract_key(), *leaves])
+    work, footprint = _cost(body.jaxpr, [True] + [False] * (len(body.inputs) - 1))
     return Plan(
-        footprint=max(8.0, *touched),
-        work=max(_work(jaxpr), 1.0),
-        native=not any(_NEEDS_RUNTIME.search(each.primitive.name) for each in equations),
-        on_host=any(each.primitive.name == "pure_callback" for each in equations),
-        outputs=Layout(tree, tuple(leaf.shape[:-1] for leaf in leaves)),
-        dtype=jnp.result_type(*leaves),
+        body=body,
+        footprint=max(footprint, 8.0),
+        work=max(work, 1.0),
+        outputs=Layout(trees[0], tuple(each.shape for each in body.outputs)),
+        dtype=jnp.result_type(*(each.dtype for each in body.outputs)),
     )
 
 
-def _per_replication(variables: list, *, in_bytes: bool = False) -> float:
-    sizes = ((_jaxpr.element_count([each]), each.aval) for each in variables)
-    return sum(
-        size / _MARKER * (aval.dtype.itemsize if in_bytes else 1)
-        for size, aval in sizes
-        if size % _MARKER == 0
-    )
+def _cost(jaxpr: _jaxpr.Jaxpr, varying: list[bool]) -> tuple[float, float]:
+    """The work and the footprint of what depends on the inputs that vary."""
+    work, footprint = 0.0, 0.0
+
+    def visit(place: int, equation: _jaxpr.Equation, flags: list) -> list[bool]:
+        nonlocal work, footprint
+        if not any(flags):
+            return [False] * len(equation.outvars)
+        name, own = equation.primitive.name, [*equation.outvars]
+        own += (atom for atom, flag in zip(equation.invars, flags, strict=True) if flag)
+        footprint = max(
+            footprint, sum(_jaxpr.element_count([x]) * x.aval.dtype.itemsize for x in own)
+        )
+        repeats = _ASSUMED_LOOP_LENGTH if name == "while" else equation.params.get("length", 1)
+        inner = [_cost(*each) for each in _bodies(equation, flags)]
+        weight = 0 if inner else _OPERATIONS_PER_DRAW if name in _DRAWS else 1
+        work += weight * _jaxpr.element_count(equation.outvars) + repeats * sum(x[0] for x in inner)
+        footprint = max([footprint, *(each[1] for each in inner)])
+        return [True] * len(equation.outvars)
+
+    _jaxpr.interpret(jaxpr, varying, visit, blank=True)
+    return work, footprint
 
 
-def _work(jaxpr: _jaxpr.Jaxpr) -> float:
-    total = 0.0
-    for equation in _jaxpr.opened(jaxpr).eqns:
-        name, inner = equation.primitive.name, _jaxpr.inner_jaxprs(equation)
-        if inner:
-            repeats = _ASSUMED_LOOP_LENGTH if name == "while" else equation.params.get("length", 1)
-            total += repeats * sum(map(_work, inner))
-        else:
-            weight = _OPERATIONS_PER_DRAW if name in _DRAWS else 1
-            total += weight * _per_replication(equation.outvars)
-    return total
+def _bodies(equation: _jaxpr.Equation, flags: list) -> list[tuple[_jaxpr.Jaxpr, list]]:
+    """An equation's bodies, and which of their inputs vary. A carry is taken to."""
+    name, inner = equation.primitive.name, _jaxpr.inner_jaxprs(equation)
+    if name == "scan":
+        fixed, carry, rows = _jaxpr.scan_operands(equation, flags)
+        return [(inner[0], [*fixed, *[True] * len(carry), *rows])]
+    if name == "while":
+        *fixed, carry = _jaxpr.while_operands(equation, flags)
+        own = zip(("cond_jaxpr", "body_jaxpr"), fixed, strict=True)
+        return [(equation.params[which], [*each, *[True] * len(carry)]) for which, each in own]
+    counts = (len(_jaxpr.opened(body).invars) for body in inner)
+    return [
+        (body, ([True] * n + flags)[len(flags) :]) for body, n in zip(inner, counts, strict=True)
+    ]

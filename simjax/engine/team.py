@@ -11,7 +11,7 @@ from jax import Array, lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from simjax import _jaxpr
-from simjax.engine import devices, kernel, processes
+from simjax.engine import chunks, devices, processes, traced
 from simjax.engine.plan import Task, plan
 
 _AXIS = "simjax_team"
@@ -64,15 +64,15 @@ def size() -> int:
         return 1
 
 
-def moments(task: Task, key: Array, n: Any, chunk: int) -> kernel.Moments:
-    """`kernel.moments`, with a share of the replications for each member."""
+def moments(task: Task, key: Array, n: Any, chunk: int) -> chunks.Moments:
+    """`traced.moments`, with a share of the replications for each member."""
     if size() == 1:
-        return kernel.moments(task, key, n, chunk)
+        return traced.moments(task, key, n, chunk)
     members = jnp.arange(size())
     counts = n // size() + (members < n % size())
     starts, own = n // size() * members + jnp.minimum(members, n % size()), lax.axis_index(_AXIS)
-    found = kernel.flat_moments(task, key, counts[own], chunk, kernel.index(starts[own]))
-    return kernel.pooled(_from_all(found), counts, starts).shaped(plan(task).outputs)
+    found = traced.flat_moments(task, key, counts[own], chunk, chunks.index(starts[own]))
+    return chunks.pooled(_from_all(found), counts, starts).shaped(plan(task).outputs)
 
 
 def rows_shared(function: Callable[[Any], Any], rows: Any) -> Any:

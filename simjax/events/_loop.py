@@ -13,9 +13,8 @@ import numpy as np
 from jax import Array, lax
 
 from simjax._checks import number_in, warn, whole_number
-from simjax._fusing import stored
 from simjax._keys import child_keys, key_words
-from simjax.engine.lanes import anywhere
+from simjax.engine.anywhere import anywhere
 from simjax.engine.model import as_real
 from simjax.stats import compensated
 
@@ -140,7 +139,7 @@ def simulate(system: Dynamics, state: Any, span: Horizon) -> Outcome:
     def step(at: _Progress, sums: _Sums, began: Array, end: Array) -> tuple[_Progress, _Sums]:
         """One event. `began` is when its block did; `end` is a time from then, or a count."""
         clocks = system.clocks(at.state)
-        first = jnp.arange(len(clocks)) == stored(clocks.argmin())
+        first = jnp.arange(len(clocks)) == clocks.argmin()
         wait = jnp.where(first, clocks, 0).sum()
         if span.by_time:
             rest = jnp.maximum(end - sums.time, 0)
@@ -149,8 +148,8 @@ def simulate(system: Dynamics, state: Any, span: Horizon) -> Outcome:
             rest = jnp.zeros(())
             due, stuck, why = at.events < end, wait == jnp.inf, Fault.STALLED
         fault = jnp.where(wait >= 0, jnp.where(due & stuck, int(why), 0), int(Fault.CLOCK))
-        fires = stored((at.going & due & (fault == 0)).astype(int)) > 0
-        delay = stored(jnp.where(fires, wait, jnp.where(at.going, rest, 0)))
+        fires = at.going & due & (fault == 0)
+        delay = jnp.where(fires, wait, jnp.where(at.going, rest, 0))
         areas = jax.tree.map(lambda value: delay * value, system.observe(at.state))
         state, totals = system.move(at.state, delay, first & fires, began + (sums.time + delay))
         fault = jnp.where(at.going, jnp.maximum(fault, system.fault(state)), at.fault).astype(int)

@@ -11,7 +11,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from simjax._fusing import stored
 from simjax.events._blueprint import OUTSIDE, Blueprint, drawn
 from simjax.events._loop import Fault, stream_keys
 
@@ -70,7 +69,7 @@ def _pick(mask: Any, values: Any, axis: Any = None) -> Array:
 
 def _column(where: Any, value: Any, otherwise: int) -> Array:
     """An integer for each station, to compare with all its slots."""
-    return stored(jnp.where(where, value, otherwise))[:, None]
+    return jnp.where(where, value, otherwise)[:, None]
 
 
 def _first(mask: Any) -> Array:
@@ -259,9 +258,7 @@ class Queueing:
             which = jnp.where(enters, kind, -1)
             state, times = self._draws(state, "patience", which, self.plan.patiences, jnp.inf)
             patience = jnp.where(slot, times[:, None], state.queues.patience)
-        classes = (
-            None if state.serves is None else jnp.where(slot, stored(kind), state.queues.classes)
-        )
+        classes = None if state.serves is None else jnp.where(slot, kind, state.queues.classes)
         return state._replace(
             queues=_Queues(
                 state.queues.head, order, jnp.where(slot, 0, state.queues.waited), classes, patience

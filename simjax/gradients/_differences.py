@@ -12,7 +12,6 @@ from jax import Array, lax
 from simjax import random
 from simjax._checks import settle_number
 from simjax._keys import child_keys, key_words
-from simjax.engine.lanes import across
 from simjax.engine.objective import Objective
 from simjax.gradients._estimator import Estimator, Setting
 
@@ -22,9 +21,9 @@ _SIDE_KEYS = np.uint32(2**30)
 OWN_USE = np.uint32(2**32 - 1)  # the index of the side key for an estimator's own draws
 
 
-def side_keys(keys: Array, index: Any) -> Array:
-    """For each replication, a further key that is independent of all that the model draws."""
-    return child_keys(key_words(keys), _SIDE_KEYS, jnp.asarray(index, jnp.uint32))
+def side_key(key: Array, index: Any) -> Array:
+    """A further key for the replication, which is independent of all that the model draws."""
+    return child_keys(key_words(key), _SIDE_KEYS, jnp.asarray(index, jnp.uint32))
 
 
 def over(function: Callable[[Array], Any], count: int) -> Any:
@@ -45,14 +44,12 @@ class Differences(Estimator):
     def __post_init__(self) -> None:
         settle_number(self, "step", 0)
 
-    def _keys(self, keys: Array, index: Any) -> Array:
-        return keys if self.common_keys else side_keys(keys, index)
+    def _key(self, key: Array, index: Any) -> Array:
+        return key if self.common_keys else side_key(key, index)
 
-    def _both_ends(self, objective: Objective, ends: Array, keys: Array) -> Array:
-        """The values at two points for each key; `ends` has axes end, coordinate, replication."""
-        return over(
-            lambda side: across(objective.__call__, ends[side].T, self._keys(keys, side)), 2
-        )
+    def _both_ends(self, objective: Objective, ends: Array, key: Array) -> Array:
+        """The values at two points, which are the rows of `ends`."""
+        return over(lambda side: objective(ends[side], self._key(key, side)), 2)
 
 
 def window(setting: Setting) -> tuple[Array, Array]:
@@ -65,7 +62,7 @@ def window(setting: Setting) -> tuple[Array, Array]:
 
 def slope(rise: Array, run: Array, setting: Setting) -> Array:
     """A difference quotient: 0 where bounds fix the coordinate, NaN if rounding ate the step."""
-    fixed = (setting.low == setting.high)[:, None]
+    fixed = setting.low == setting.high
     return jnp.where(fixed, 0, rise / jnp.where(run == 0, jnp.nan, run))
 
 
@@ -97,7 +94,7 @@ class FiniteDifferences(Differences):
     def _calls(self, objective: Objective) -> int:
         return 2 * objective.layout.size if self.central else objective.layout.size + 1
 
-    def _sample(self, objective: Objective, setting: Setting, keys: Array) -> tuple[Array, Array]:
+    def _sample(self, objective: Objective, setting: Setting, key: Array) -> tuple[Array, Array]:
         point, size = setting.point, objective.layout.size
         below, above = window(setting)
         if not self.central:  # step back only where there is more room behind
@@ -106,11 +103,11 @@ class FiniteDifferences(Differences):
 
         def value(index: Array) -> Array:
             moved = jnp.where(jnp.arange(size) == index % size, ends[index], point)
-            return objective.values(moved, self._keys(keys, index))
+            return objective(moved, self._key(key, index))
 
         values = over(value, len(ends))
         run = above - (below if self.central else point)
-        slopes = slope(values[:size] - values[size:], run[:, None], setting)
+        slopes = slope(values[:size] - values[size:], run, setting)
         return values.mean(0) if self.central else values[size], slopes
 
 
@@ -140,12 +137,11 @@ class SimultaneousPerturbation(Differences):
     def _calls(self, objective: Objective) -> int:
         return 2
 
-    def _sample(self, objective: Objective, setting: Setting, keys: Array) -> tuple[Array, Array]:
-        below, above = (end[:, None] for end in window(setting))
-        own_keys = side_keys(keys, OWN_USE)
-        up = across(lambda key: random.bernoulli(key, 0.5, shape=len(below)), own_keys)
+    def _sample(self, objective: Objective, setting: Setting, key: Array) -> tuple[Array, Array]:
+        below, above = window(setting)
+        up = random.bernoulli(side_key(key, OWN_USE), 0.5, shape=len(below))
         ends = jnp.stack([jnp.where(up, above, below), jnp.where(up, below, above)])
-        values = self._both_ends(objective, ends, keys)
+        values = self._both_ends(objective, ends, key)
         return values.mean(0), slope(values[0] - values[1], ends[0] - ends[1], setting)
 
 
@@ -176,16 +172,15 @@ class RandomDirections(Differences):
     def _calls(self, objective: Objective) -> int:
         return 2
 
-    def _sample(self, objective: Objective, setting: Setting, keys: Array) -> tuple[Array, Array]:
-        point, low, high, step = (each[:, None] for each in setting[:4])
-        own_keys = side_keys(keys, OWN_USE)
-        direction = across(lambda key: random.normal(key, 0 * setting.point), own_keys)
+    def _sample(self, objective: Objective, setting: Setting, key: Array) -> tuple[Array, Array]:
+        point, low, high, step = setting[:4]
+        direction = random.normal(side_key(key, OWN_USE), 0 * point)
         room = jnp.minimum(point - low, high - point)
         step = jnp.minimum(step, room / 4)
         # A rare long direction is shortened whole, which keeps the estimate's mean.
         fit = jnp.where(step > 0, room / jnp.abs(step * direction), 1).min(0, initial=1)
         move = fit * step * direction
         values = self._both_ends(
-            objective, jnp.clip(point + jnp.stack([move, -move]), low, high), keys
+            objective, jnp.clip(point + jnp.stack([move, -move]), low, high), key
         )
         return values.mean(0), slope((values[0] - values[1]) * direction, 2 * fit * step, setting)

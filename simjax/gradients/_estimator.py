@@ -45,8 +45,8 @@ class Estimator(abc.ABC):
         return 1
 
     @abc.abstractmethod
-    def _sample(self, objective: Objective, setting: Setting, keys: Array) -> tuple[Array, Array]:
-        """For each key, on the last axis, the objective's value and its gradient."""
+    def _sample(self, objective: Objective, setting: Setting, key: Array) -> tuple[Array, Array]:
+        """One replication of the objective's value and its gradient."""
 
     def _task(self, objective: Objective, setting: Setting) -> Partial:
         """`_sample` as a task for the engine."""

@@ -1,6 +1,5 @@
 """How x reaches a model's output, read from its jaxpr without running it."""
 
-import functools
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -85,12 +84,10 @@ def flow(objective: Objective, sign: Sign = Sign.UNKNOWN, *, frozen: bool = Fals
     With `frozen`, draws are held at their values, as likelihood ratios and weak derivatives hold
     them, so that x acts on the output only directly.
     """
-    return _flow(
-        objective.model.program, objective.output, len(objective.layout.shapes), sign, frozen
-    )
+    asked = objective.model.program, objective.output, len(objective.layout.shapes), sign, frozen
+    return asked[0].cache.get((_flow, *asked), lambda: _flow(*asked))
 
 
-@functools.lru_cache(maxsize=256)
 def _flow(program: Program, output: int, leaves: int, sign: Sign, frozen: bool) -> Fact:
     data = len(_jaxpr.opened(program.jaxpr).invars) - leaves - 1
     inputs = [Fact()] * data + [Fact(moves=True, sign=sign)] * leaves + [Fact(random=True)]

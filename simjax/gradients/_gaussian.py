@@ -7,9 +7,8 @@ from jax import Array
 from jax.scipy.special import ndtr
 
 from simjax import random
-from simjax.engine.lanes import across
 from simjax.engine.objective import Objective
-from simjax.gradients._differences import OWN_USE, Differences, side_keys, slope
+from simjax.gradients._differences import OWN_USE, Differences, side_key, slope
 from simjax.gradients._estimator import Setting
 
 
@@ -41,11 +40,10 @@ class GaussianSmoothing(Differences):
     def _calls(self, objective: Objective) -> int:
         return 2
 
-    def _sample(self, objective: Objective, setting: Setting, keys: Array) -> tuple[Array, Array]:
-        point, low, high, step = (each[:, None] for each in setting[:4])
-        own_keys = side_keys(keys, OWN_USE)
-        direction = across(lambda key: random.normal(key, 0 * setting.point), own_keys)
+    def _sample(self, objective: Objective, setting: Setting, key: Array) -> tuple[Array, Array]:
+        point, low, high, step = setting[:4]
+        direction = random.normal(side_key(key, OWN_USE), 0 * point)
         moved = jnp.clip(point + step * direction, low, high)
-        values = self._both_ends(objective, jnp.stack(jnp.broadcast_arrays(moved, point)), keys)
+        values = self._both_ends(objective, jnp.stack([moved, point]), key)
         inside = ndtr((high - point) / step) - ndtr((low - point) / step)
         return values[1], slope((values[0] - values[1]) * direction, step * inside, setting)

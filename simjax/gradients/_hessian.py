@@ -12,7 +12,6 @@ from jax.tree_util import Partial
 from simjax._checks import one_of, warn
 from simjax._jaxpr import is_tracing
 from simjax.engine.host import Summary, summarize
-from simjax.engine.lanes import across
 from simjax.engine.layout import Layout
 from simjax.engine.model import Model
 from simjax.engine.objective import Objective
@@ -25,17 +24,17 @@ from simjax.gradients._score import ScoreFunction, weighted_path
 from simjax.stats import Estimate, Method
 
 
-def _twice(path: Any, setting: Setting, keys: Array) -> Array:
-    return across(lambda key: jax.jacfwd(jax.jacfwd(path))(setting.point, key), keys)
+def _twice(path: Any, setting: Setting, key: Array) -> Array:
+    return jax.jacfwd(jax.jacfwd(path))(setting.point, key)
 
 
-def _nested_ipa(objective: Objective, setting: Setting, keys: Array) -> Array:
-    return _twice(objective.__call__, setting, keys)
+def _nested_ipa(objective: Objective, setting: Setting, key: Array) -> Array:
+    return _twice(objective.__call__, setting, key)
 
 
-def _second_score(objective: Objective, setting: Setting, keys: Array) -> Array:
+def _second_score(objective: Objective, setting: Setting, key: Array) -> Array:
     path = weighted_path(objective, setting.baseline)
-    return _twice(path, setting, keys)
+    return _twice(path, setting, key)
 
 
 @jax.tree_util.register_dataclass
@@ -56,9 +55,9 @@ class _Slope:
     def of(self, model: Model) -> "_Slope":
         return dataclasses.replace(self, objective=self.objective.of(model))
 
-    def values(self, point: Array, keys: Array) -> Array:
+    def __call__(self, point: Array, key: Array) -> Array:
         setting = self.setting._replace(point=point)
-        return self.estimator._sample(self.objective, setting, keys)[1][self.entry]
+        return self.estimator._sample(self.objective, setting, key)[1][self.entry]
 
 
 def hessian(

@@ -17,7 +17,7 @@ from jax.tree_util import Partial
 
 from simjax.engine.host import summarize
 from simjax.engine.objective import Objective
-from simjax.gradients._differences import over, side_keys, window
+from simjax.gradients._differences import over, side_key, window
 from simjax.gradients._estimator import Setting
 from simjax.gradients._pathwise import IPA
 from simjax.stats import STATIC
@@ -49,7 +49,7 @@ class Probe:
         """Model calls for one replication of one rung."""
         return 4 * self.lines + self.with_ipa
 
-    def sample(self, steps: Array, keys: Array) -> dict[str, Array]:
+    def sample(self, steps: Array, key: Array) -> dict[str, Array]:
         """Difference quotients along each line, at `steps` and at half of them."""
         point = self.setting.point
 
@@ -67,7 +67,7 @@ class Probe:
 
         def value(index: Array) -> Array:
             end = jnp.where(index % 2, *ends(index // 2)[::-1])
-            return self.objective.values(end, keys if self.common_keys else side_keys(keys, index))
+            return self.objective(end, key if self.common_keys else side_key(key, index))
 
         def run(index: Array) -> Array:
             along = direction(index % self.lines)
@@ -75,13 +75,13 @@ class Probe:
             return length / jnp.maximum((along != 0).sum(), 1)
 
         values = over(value, 4 * self.lines)
-        runs = over(run, 2 * self.lines)[:, None]
+        runs = over(run, 2 * self.lines)
         runs = jnp.where(runs == 0, jnp.inf, runs)
         coarse, fine = jnp.split((values[0::2] - values[1::2]) / runs, 2)
         found = {"fine": fine, "gap": coarse - fine, "coarse": coarse}
         found["value"] = values[2 * self.lines :: 2]
         if self.with_ipa:
-            _, found["gradient"] = IPA()._sample(self.objective, self.setting, keys)
+            _, found["gradient"] = IPA()._sample(self.objective, self.setting, key)
             moves = jax.vmap(lambda line: jnp.subtract(*ends(line + self.lines)))
             rises = jnp.matmul(
                 moves(jnp.arange(self.lines)), found["gradient"], precision="highest"

@@ -2,14 +2,12 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from simjax._checks import one_of
-from simjax.engine.lanes import across
 from simjax.engine.model import Program
 from simjax.engine.objective import Objective
 from simjax.engine.segments import in_segments
@@ -17,7 +15,7 @@ from simjax.gradients._estimator import Estimator, Setting
 
 _MOST_FOR_FORWARD = 8  # forward mode costs a pass for each coordinate, but stores nothing
 
-Path = Callable[[Array, Any], Array]  # a point and one replication's inputs to a scalar
+Path = Callable[[Array, Array], Array]  # a point and a key to a scalar
 
 
 @dataclasses.dataclass(frozen=True)
@@ -46,33 +44,28 @@ class IPA(Estimator):
         if self.mode is not None:
             one_of("mode", self.mode, ("forward", "reverse"))
 
-    def _sample(self, objective: Objective, setting: Setting, keys: Array) -> tuple[Array, Array]:
+    def _sample(self, objective: Objective, setting: Setting, key: Array) -> tuple[Array, Array]:
         program = objective.model.program
-        return differentiate(objective.__call__, program, setting.point, keys, self.mode)
+        return differentiate(objective.__call__, program, setting.point, key, self.mode)
 
 
 def differentiate(
-    path: Path, program: Program, point: Array, keys: Any, mode: str | None = None
+    path: Path, program: Program, point: Array, key: Array, mode: str | None = None
 ) -> tuple[Array, Array]:
-    """The path's value and gradient for each key, with replications on the last axis.
+    """The path's value and gradient."""
+    if (mode or _suited_mode(path, program, point, key)) == "reverse":
+        return jax.value_and_grad(in_segments(path) if program.has_long_scan else path)(point, key)
 
-    `keys` may be any pytree with one row for each replication.
-    """
-    first = jax.tree.map(lambda rows: rows[0], keys)
-    if (mode or _suited_mode(path, program, point, first)) == "reverse":
-        path = in_segments(path) if program.has_long_scan else path
-        return across(lambda key: jax.value_and_grad(path)(point, key), keys)
+    def along(direction: Array) -> tuple[Array, Array]:
+        return jax.jvp(lambda at: path(at, key), (point,), (direction,))
 
-    def forward(key: Any) -> tuple[Array, Array]:
-        def along(direction: Array) -> Any:
-            return jax.jvp(lambda at: path(at, key), (point,), (direction,))
-
-        return jax.vmap(along, out_axes=(None, 0))(jnp.eye(len(point), dtype=point.dtype))
-
-    return across(forward, keys)
+    if len(point) == 1:
+        value, slope = along(jnp.ones_like(point))
+        return value, slope[None]
+    return jax.vmap(along, out_axes=(None, 0))(jnp.eye(len(point), dtype=point.dtype))
 
 
-def _suited_mode(path: Path, program: Program, point: Array, key: Any) -> str:
+def _suited_mode(path: Path, program: Program, point: Array, key: Array) -> str:
     if "custom_vjp_call" in program.primitives:
         return "reverse"
     if len(point) <= _MOST_FOR_FORWARD:

@@ -11,7 +11,6 @@ from jax.tree_util import Partial
 
 from simjax.engine.host import summarize
 from simjax.engine.identity import Fixed
-from simjax.engine.lanes import across
 from simjax.engine.objective import Objective, flat_objective
 from simjax.gradients import _choice
 from simjax.gradients._flow import flow
@@ -21,7 +20,7 @@ from simjax.gradients._score import ScoreFunction, weighted_path
 from simjax.stats import Estimate, Method
 
 
-def _cycles(order: Fixed, outputs: tuple[Objective, ...], point: Array, keys: Array) -> list:
+def _cycles(order: Fixed, outputs: tuple[Objective, ...], point: Array, key: Array) -> list:
     """For the total and the length: each cycle's value, and its derivatives up to `order`."""
 
     def differentiated(lower: Callable[..., tuple]) -> Callable[..., tuple]:
@@ -37,7 +36,7 @@ def _cycles(order: Fixed, outputs: tuple[Objective, ...], point: Array, keys: Ar
             return value, [value]
 
         highest = differentiated(path if order.value == 1 else differentiated(path))
-        return across(lambda key: highest(point, key)[1], keys)
+        return highest(point, key)[1]
 
     return list(map(of, outputs))
 
@@ -53,9 +52,9 @@ def _ratio(means: list) -> tuple[Array, Array]:
     return ratio, (total[2] - ratio * length[2] - cross - cross.T) / length[0]
 
 
-def _influence(cycles: Partial, means: list, keys: Array) -> Any:
+def _influence(cycles: Partial, means: list, key: Array) -> Any:
     """Each cycle's first-order effect on the estimate, whose spread gives the standard error."""
-    return jax.vmap(lambda cycle: jax.jvp(_ratio, (means,), (cycle,))[1], -1, -1)(cycles(keys))
+    return jax.jvp(_ratio, (means,), (cycles(key),))[1]
 
 
 def regenerative(cycle: Any, x: Any, key: Any, *, n: int, order: int = 1) -> Estimate:

@@ -72,6 +72,6 @@ class ScoreFunction(Estimator):
                 return f"x moves the support of {draw.spot}, through its parameter {parameter}"
         return common_obstacle(objective)
 
-    def _sample(self, objective: Objective, setting: Setting, keys: Array) -> tuple[Array, Array]:
+    def _sample(self, objective: Objective, setting: Setting, key: Array) -> tuple[Array, Array]:
         path = weighted_path(objective, setting.baseline if self.baseline else 0)
-        return differentiate(path, objective.model.program, setting.point, keys)
+        return differentiate(path, objective.model.program, setting.point, key)

@@ -11,9 +11,8 @@ from jax import Array, lax
 from simjax import random
 from simjax._checks import one_of, settle_count
 from simjax._jaxpr import Equation
-from simjax.engine.lanes import across
 from simjax.engine.objective import Objective
-from simjax.gradients._differences import OWN_USE, over, side_keys
+from simjax.gradients._differences import OWN_USE, over, side_key
 from simjax.gradients._estimator import Estimator, Setting
 from simjax.gradients._flow import MovingDraw
 from simjax.gradients._frozen import Freezer, common_obstacle, moving_draws
@@ -113,49 +112,42 @@ class WeakDerivative(Estimator):
             return 1
         return 1 + 2 * self._changed(objective) + (slot_count(objective) is None)
 
-    def _sample(self, objective: Objective, setting: Setting, keys: Array) -> tuple[Array, Array]:
+    def _sample(self, objective: Objective, setting: Setting, key: Array) -> tuple[Array, Array]:
         point, changed = setting.point, self._changed(objective)
         if self.form == "same-support" or changed == 0:
-            return ScoreFunction(baseline=False)._sample(objective, setting, keys)
+            return ScoreFunction(baseline=False)._sample(objective, setting, key)
 
-        def run(act: Callable, point: Array, key: Array) -> tuple[Any, Array]:
+        def run(act: Callable, point: Array) -> tuple[Any, Array]:
             start = (jnp.int32(0), jnp.zeros((), point.dtype))
             return _Slots(objective, self._rule, act).run(start, point, key)
 
-        def count(key: Array) -> Array:
-            return run(lambda numbers, *_: (0, numbers < 0, 0), point, key)[0][0]
-
-        known = slot_count(objective)
-        totals = across(count, keys) if known is None else jnp.full(len(keys), known)
-        offsets = across(random.uniform, side_keys(keys, OWN_USE))
+        count: Any = slot_count(objective)
+        if count is None:
+            count = run(lambda numbers, *_: (0, numbers < 0, 0), point)[0][0]
+        count, offset = jnp.asarray(count, jnp.int32), random.uniform(side_key(key, OWN_USE))
         # Whole numbers, so that rounding can neither skip a slot nor take one twice.
-        first = jnp.minimum((offsets * totals).astype(jnp.int32), totals - 1)
-        slots = (first + jnp.arange(changed, dtype=jnp.int32)[:, None] * totals) // changed
+        first = jnp.minimum((offset * count).astype(jnp.int32), count - 1)
+        slots = (first + jnp.arange(changed, dtype=jnp.int32) * count) // changed
 
         def rerun(index: Array) -> Array:
-            def one(slot: Array, key: Array) -> Array:
-                def swap(numbers: Array, _: Any, __: Any, plus: Any, minus: Any) -> tuple:
-                    return 0, numbers == slot, jnp.where(index % 2, minus, plus)
+            def swap(numbers: Array, _: Any, __: Any, plus: Any, minus: Any) -> tuple:
+                return 0, numbers == slots[index // 2], jnp.where(index % 2, minus, plus)
 
-                return run(swap, point, key)[1]
-
-            return across(one, slots[index // 2], keys)
+            return run(swap, point)[1]
 
         values = over(rerun, 2 * changed)
-        effects = (values[0::2] - values[1::2]) * (totals / changed).astype(values.dtype)
+        effects = (values[0::2] - values[1::2]) * (count / changed).astype(values.dtype)
 
-        def path(point: Array, inputs: tuple) -> Array:
-            key, slots, effects = inputs
+        def weigh(numbers: Array, parameter: Array, weight: Any, *_: Any) -> tuple:
+            effect = sum(jnp.where(numbers == slots[i], effects[i], 0) for i in range(changed))
+            change = parameter - lax.stop_gradient(parameter)
+            return (effect * weight * change).sum(), numbers < 0, 0
 
-            def weigh(numbers: Array, parameter: Array, weight: Any, *_: Any) -> tuple:
-                effect = sum(jnp.where(numbers == slots[i], effects[i], 0) for i in range(changed))
-                change = parameter - lax.stop_gradient(parameter)
-                return (effect * weight * change).sum(), numbers < 0, 0
-
-            (_, total), value = run(weigh, point, key)
+        def path(point: Array, key: Array) -> Array:
+            (_, total), value = run(weigh, point)
             return value + total
 
-        return differentiate(path, objective.model.program, point, (keys, slots.T, effects.T))
+        return differentiate(path, objective.model.program, point, key)
 
 
 def slot_count(objective: Objective) -> int | None:

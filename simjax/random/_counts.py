@@ -11,7 +11,6 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy import special
 
-from simjax._fusing import one_kernel
 from simjax.random._elementary import polynomial, quick_log
 from simjax.random._law import Law, Requirement, Shape, above, draw
 from simjax.random._rejection import first_accepted
@@ -67,10 +66,13 @@ def _propose(log_mass: Callable[..., Array], position: Level, test: Level, hat: 
     fraction = hat.mean - whole
     steepness = 1 / jnp.minimum(position.below, position.above)
     distance = (2 * hat.tails * steepness + hat.width) * (position.below - 0.5)
-    step = one_kernel(lambda: jnp.floor(distance + (fraction + hat.offset)))
+    step = jnp.floor(distance + (fraction + hat.offset))
     log_hat = quick_log(test.below * hat.height / (hat.tails * steepness**2 + hat.width) + 1e-37)
     under = log_hat <= log_mass(whole + step, hat.mean, step - fraction, *hat.others)
     return jnp.where((step >= -whole) & under, whole.astype(jnp.int32) + step.astype(jnp.int32), -1)
+
+
+_proposal = functools.cache(lambda log_mass: functools.partial(_propose, log_mass))
 
 
 def _by_size(
@@ -84,9 +86,10 @@ def _by_size(
         lambda: jnp.full(shape, -1, jnp.int32),
         lambda: jnp.where(large, -1, _invert_table(stream.level(), ratio)),
     )
-    propose = functools.partial(_propose, log_mass)
     return lax.cond(
-        jnp.any(large), lambda: first_accepted(stream, propose, hat, start), lambda: start
+        jnp.any(large),
+        lambda: first_accepted(stream, _proposal(log_mass), hat, start),
+        lambda: start,
     )
 
 

@@ -8,7 +8,6 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy import special
 
-from simjax._fusing import one_kernel
 from simjax.random._elementary import log1p_remainder, quick_log
 from simjax.random._gamma_slope import following_shape
 from simjax.random._law import Law, Shape, above, draw, positive
@@ -25,7 +24,7 @@ def _is_large(alpha: Array) -> Array:
 
 def _propose_gamma(position: Level, height: Level, constants: tuple[Array, Array]) -> Array:
     shifted, spread = constants
-    step = one_kernel(lambda: spread * standard_normal(position, quick_log))
+    step = spread * standard_normal(position, quick_log)
     accepted = (step > -1) & (quick_log(height.below) < 3 * shifted * log1p_remainder(step))
     # Near 1 the first form keeps more digits of the cube, and near 0 the second.
     cube = jnp.where(

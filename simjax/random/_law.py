@@ -14,7 +14,6 @@ from jax import Array
 
 from simjax import _format
 from simjax._checks import whole_number
-from simjax._fusing import one_kernel
 from simjax._jaxpr import define_primitive
 from simjax._keys import as_key, key_words
 from simjax.random._elementary import quick_log
@@ -154,11 +153,7 @@ def _sample(*operands: Array, law: Law, shape: tuple[int, ...]) -> Array:
             return law.quantile(stream.level(), *parameters)
         return law.sampler(stream, *parameters)
 
-    def sample() -> Array:
-        return jnp.broadcast_to(law.settled(raw, parameters), full_shape)
-
-    # A real draw's sampler stores its noise, and what it then does with it is cheap.
-    return sample() if law.kind is float else one_kernel(sample)
+    return jnp.broadcast_to(law.settled(raw, parameters), full_shape)
 
 
 # Operands: the key's two words, whose axes are the batch axes, then the law's parameters, whose

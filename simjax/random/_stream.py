@@ -9,7 +9,6 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.special import ndtri
 
-from simjax._fusing import one_kernel
 from simjax._jaxpr import define_primitive
 from simjax._keys import side_by_side
 from simjax._threefry import Words, threefry
@@ -125,7 +124,7 @@ def _shuffled(key: Words, count: int) -> list[Array]:
     words = list(key)
     for number in range(1, count + 2):
         words.append(words[-2] ^ mixed(words[-1] + np.uint32(0x9E3779B9 * number % 2**32)))
-    return one_kernel(lambda: words[: -count - 1 : -1])
+    return words[: -count - 1 : -1]
 
 
 def _describe_noise(*operands: Any, sampler: Any, shape: tuple[int, ...], dtype: Any) -> tuple:
@@ -135,7 +134,7 @@ def _describe_noise(*operands: Any, sampler: Any, shape: tuple[int, ...], dtype:
 
 def _make_noise(*operands: Array, sampler: Any, shape: tuple[int, ...], dtype: Any) -> Array:
     first, second, *parameters = operands
-    return one_kernel(lambda: sampler(Stream((first, second), shape, dtype), *parameters))
+    return sampler(Stream((first, second), shape, dtype), *parameters)
 
 
 _noise_p = define_primitive("simjax_noise", _make_noise, _describe_noise)

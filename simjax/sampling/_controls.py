@@ -43,22 +43,19 @@ class Controls(NamedTuple):
         inverse = np.linalg.pinv(columns / units, rtol=1e-5) / units[:, None]
 
         def slopes(rows: np.ndarray) -> np.ndarray:
-            return (inverse @ centred(rows)).T.reshape(*rows.shape[1:], -1, 1).astype(rows.dtype)
+            return (inverse @ centred(rows)).T.reshape(*rows.shape[1:], -1).astype(rows.dtype)
 
         others = {name: each for name, each in outputs.items() if name not in means}
         return cls(means, jax.tree.map(slopes, others))
 
-    def applied(self, task: Task, keys: Array) -> dict[str, Any]:
+    def applied(self, task: Task, key: Array) -> dict[str, Any]:
         """The task's outputs, less what the controls' errors predict of them."""
-        outputs = task(keys)
+        outputs = task(key)
         errors = jnp.concatenate(
-            [
-                (outputs[name] - self.means[name][..., None]).reshape(-1, len(keys))
-                for name in sorted(self.means)
-            ]
+            [(outputs[name] - self.means[name]).ravel() for name in sorted(self.means)]
         )
         adjusted = jax.tree.map(
-            lambda slopes, rows: rows - (slopes * errors).sum(-2),
+            lambda slopes, rows: rows - (slopes * errors).sum(-1),
             self.coefficients,
             {name: outputs[name] for name in self.coefficients},
         )

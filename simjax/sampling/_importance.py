@@ -17,7 +17,6 @@ from simjax._jaxpr import Equation
 from simjax._keys import as_key, as_words, child_keys, key_words
 from simjax.engine.compiling import compiled
 from simjax.engine.host import collect, summarize
-from simjax.engine.lanes import across
 from simjax.engine.model import Ordinary, as_real, pilot_key
 from simjax.engine.objective import Objective, flat_objective
 from simjax.random._rewrite import Site
@@ -68,21 +67,18 @@ def _output(objective: Objective, point: Array, scores: Array, key: Array) -> tu
     return as_real(value, possible), jnp.asarray(count, value.dtype)
 
 
-def _counts(objective: Objective, point: Array, keys: Array) -> Array:
-    return across(lambda key: _output(objective, point, jnp.zeros(0), key)[1], keys)
+def _counts(objective: Objective, point: Array, key: Array) -> Array:
+    return _output(objective, point, jnp.zeros(0), key)[1]
 
 
-def _proposed(objective: Objective, point: Array, proposal: Any, keys: Array) -> tuple:
-    def run(key: Array) -> tuple[Array, Array, Array]:
-        scores, log_weight = proposal.draw(child_keys(key_words(key), _PROPOSAL_KEY, 0))
-        return _output(objective, point, scores, key)[0], scores, log_weight
-
-    return across(run, keys)
+def _proposed(objective: Objective, point: Array, proposal: Any, key: Array) -> tuple:
+    scores, log_weight = proposal.draw(child_keys(key_words(key), _PROPOSAL_KEY, 0))
+    return _output(objective, point, scores, key)[0], scores, log_weight
 
 
-def _terms(proposed: Partial, threshold: Any, keys: Array) -> tuple[Array, Array]:
+def _terms(proposed: Partial, threshold: Any, key: Array) -> tuple[Array, Array]:
     """Each weighted output, and its size."""
-    outputs, _, log_weights = proposed(keys)
+    outputs, _, log_weights = proposed(key)
     if threshold is not None:
         outputs = jnp.where(jnp.isnan(outputs), jnp.nan, outputs > threshold)
     sizes = jnp.exp(jnp.log(jnp.abs(outputs)) + log_weights)

@@ -7,7 +7,6 @@ gradient estimator runs on the new program as it does on the old.
 import dataclasses
 import functools
 import math
-import weakref
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -17,7 +16,6 @@ import numpy as np
 from jax import Array
 
 from simjax import _jaxpr
-from simjax._fusing import one_kernel
 from simjax._jaxpr import Equation
 from simjax._keys import key_words
 from simjax._threefry import Words, counter_of, high_word, threefry
@@ -28,8 +26,6 @@ from simjax.random._stream import Stream, level_of, mixed
 from simjax.sampling._schemes import Place, PointSet, Scheme
 
 _SEEDS = np.uint32(2**32 - 2)  # the high word of their counters, which no replication reaches
-
-_programs: weakref.WeakKeyDictionary[Program, dict] = weakref.WeakKeyDictionary()
 
 
 @functools.cache
@@ -72,7 +68,7 @@ class _Inverter(EveryDraw):
             return count + dimensions.size, _jaxpr.apply(equation, operands)
         first, second = jnp.broadcast_arrays(*operands[:2])
         own = Stream((first, second), equation.params["shape"], None)
-        words = one_kernel(lambda: jnp.broadcast_arrays(*self.words(dimensions, own)))
+        words = jnp.broadcast_arrays(*self.words(dimensions, own))
         drawn = draw_p.bind(*words, *operands[2:], law=_inverted(equation.params["law"]), shape=())
         return count + dimensions.size, [drawn]
 
@@ -89,18 +85,15 @@ def _dealing(scheme: PointSet, data: Sequence[Array], key: Array) -> _Inverter:
     set_key, size, *tables = data
     set_words, limit = (set_key[0], set_key[1]), scheme.dimensions or math.inf
 
-    def which() -> Array:
-        # A key that an estimator derived from a replication's is no member: it gets any point.
-        high, low = counter_of(set_words, key_words(key))
-        return jnp.where(high == 0, low, high_word(low, size))
-
-    member = one_kernel(which)
+    # A key that an estimator derived from a replication's is no member: it gets any point.
+    high, low = counter_of(set_words, key_words(key))
+    member = jnp.where(high == 0, low, high_word(low, size))
 
     def words(dimensions: Any, own: Stream) -> Words:
         counters, (first, second) = dimensions.astype(np.uint32), own.aligned_key()
         jitter = mixed(first + counters * np.uint32(0x9E3779B9)) ^ second
         covered = dimensions.clip(0, min(limit, 2**31) - 1)
-        seeds = one_kernel(lambda: threefry(set_words, (_SEEDS, jnp.asarray(counters))))
+        seeds = threefry(set_words, (_SEEDS, jnp.asarray(counters)))
         place = Place(member, size, covered, seeds, jitter)
         word = scheme._coordinates(tables, place)
         if scheme.dimensions and (isinstance(dimensions, Array) or np.any(dimensions >= limit)):
@@ -122,11 +115,12 @@ def inverted(model: Model, scheme: Scheme, data: list[Any]) -> Model:
     def run(data: list[Array], inputs: list[Array]) -> list:
         return rewrite(program.jaxpr, handler(data, inputs[-1]), 0, inputs)[1]
 
-    known, signature = _programs.setdefault(program, {}), (scheme, abstract(data))
-    if signature not in known:
+    def rewritten() -> Program:
         inputs = [each.aval for each in _jaxpr.opened(program.jaxpr).invars]
         shapes = jax.tree.map(
             lambda each: jax.ShapeDtypeStruct(each.shape, each.dtype), (data, inputs)
         )
-        known[signature] = dataclasses.replace(program, jaxpr=jax.make_jaxpr(run)(*shapes))
-    return Model([*data, *model.data], known[signature])
+        return dataclasses.replace(program, jaxpr=jax.make_jaxpr(run)(*shapes))
+
+    own = program.cache.get((program, scheme, abstract(data)), rewritten)
+    return Model([*data, *model.data], own)

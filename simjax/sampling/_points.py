@@ -10,7 +10,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from simjax._fusing import one_kernel
 from simjax._threefry import Words, high_word
 
 _SEARCH_WORK = 2**24  # points times candidates, over all of a lattice's dimensions
@@ -91,16 +90,13 @@ def sobol_sums(dimensions: int, size: int) -> np.ndarray:
 def scrambled_sobol(member: Array, dimensions: Any, sums: Array, seeds: Words) -> Array:
     """A Sobol coordinate in which each digit is flipped by a hash of those before it."""
 
-    def plain() -> Array:
-        rows = 256 * dimensions.astype(np.uint32)
-        places = (rows + (member >> 8 * byte & 255) for byte in range(len(sums)))
-        found = (
-            table.ravel().at[at].get(mode="promise_in_bounds")
-            for table, at in zip(sums, places, strict=True)
-        )
-        return functools.reduce(jnp.bitwise_xor, found)
-
-    word = one_kernel(plain)  # apart, so that the rest is vectorised
+    rows = 256 * dimensions.astype(np.uint32)
+    places = (rows + (member >> 8 * byte & 255) for byte in range(len(sums)))
+    found = (
+        table.ravel().at[at].get(mode="promise_in_bounds")
+        for table, at in zip(sums, places, strict=True)
+    )
+    word = functools.reduce(jnp.bitwise_xor, found)
     # The word is reversed, and carries run only upwards. The multipliers are Vegdahl's (2021).
     word = ((word ^ word * np.uint32(0x3D20ADEA)) + seeds[0]) * (seeds[1] | 1)
     for even in map(np.uint32, (0x05526C56, 0x53A22864)):

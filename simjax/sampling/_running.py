@@ -55,8 +55,8 @@ class Sample(NamedTuple):
         return Partial(_mean_of_twins, *map(tasks, twins)), 2
 
 
-def _mean_of_twins(one: Task, other: Task, keys: Array) -> Any:
-    return jax.tree.map(lambda first, second: first / 2 + second / 2, one(keys), other(keys))
+def _mean_of_twins(one: Task, other: Task, key: Array) -> Any:
+    return jax.tree.map(lambda first, second: first / 2 + second / 2, one(key), other(key))
 
 
 @dataclasses.dataclass(frozen=True)

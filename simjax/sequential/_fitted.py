@@ -134,7 +134,7 @@ def _by_counting(discount: float, iterations: int, mdp: Simulator, batch: Batch)
 
 
 _collected = compiled(_collected_traced, static_argnums=(0, 1))
-_fitted = jax.jit(_fitted_traced, static_argnums=(0, 1, 2))
+_fitted = compiled(_fitted_traced, static_argnums=(0, 1, 2))
 
 
 def batch_of(transitions: Any, mdp: Simulator) -> Batch:

@@ -13,7 +13,7 @@ from jax import Array, lax
 from simjax import random
 from simjax._checks import scheduled, settle_number, settle_number_or_function
 from simjax._keys import as_key
-from simjax.engine import kernel
+from simjax.engine import chunks, traced
 from simjax.engine.compiling import compiled
 from simjax.engine.model import replication_key
 from simjax.sequential._method import Criterion, Found, Method, drawn, masked
@@ -41,7 +41,7 @@ def looped(advance: Callable[[Any, Moment], Any], carry: Any, key: Array, count:
     def block(number: Array, carry: Any) -> Any:
         own, first = replication_key(key, number), number * _BLOCK
         levels = random.uniform(replication_key(own, _BLOCK), shape=(_BLOCK, _LEVELS))
-        words = jax.random.key_data(kernel.chunk_keys(own, kernel.FIRST, _BLOCK))
+        words = jax.random.key_data(chunks.chunk_keys(own, chunks.FIRST, _BLOCK))
 
         def step(place: Array, carry: Any) -> Any:
             taken = (first + place + 1).astype(levels.dtype)
@@ -49,7 +49,7 @@ def looped(advance: Callable[[Any, Moment], Any], carry: Any, key: Array, count:
 
         return lax.fori_loop(0, jnp.minimum(count - first, _BLOCK), step, carry)
 
-    return kernel.natively(lambda: lax.fori_loop(0, (count - 1) // _BLOCK + 1, block, carry))
+    return traced.natively(lambda: lax.fori_loop(0, (count - 1) // _BLOCK + 1, block, carry))
 
 
 def put(table: Array, place: tuple, value: Any) -> Array:

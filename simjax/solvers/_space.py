@@ -12,7 +12,7 @@ from jax.custom_batching import custom_vmap
 
 from simjax._demands import Demands
 from simjax._region import Region
-from simjax.engine import kernel, team
+from simjax.engine import chunks, team, traced
 from simjax.engine.model import replication_key
 from simjax.engine.objective import Objective
 from simjax.engine.plan import Task, plan
@@ -101,7 +101,7 @@ class Space(NamedTuple):
                 point, place = row
                 own = key if common else replication_key(key, place)
                 return _reading(
-                    kernel.moments(self.objective.task(point), own, n, chunk), point, own, n
+                    traced.moments(self.objective.task(point), own, n, chunk), point, own, n
                 )
 
             together = (needs.most_lanes() if common else needs.chunk(2**30)) // chunk
@@ -123,7 +123,7 @@ class Space(NamedTuple):
         def at(row: tuple[Array, ...]) -> Reading:
             point, start, count, place = row
             own, task = key if common else replication_key(key, place), self.objective.task(point)
-            found = kernel.moments(task, own, count, chunk, kernel.index(start))
+            found = traced.moments(task, own, count, chunk, chunks.index(start))
             first = jnp.where(found.nonfinite > 0, start + found.first_nonfinite, 0)
             return _reading(found._replace(first_nonfinite=first), point, own, count)
 
@@ -191,13 +191,13 @@ def read(task: Task, point: Array, key: Array, n: Any, usual: int) -> Reading:
 
 def _single(task: Task, point: Array, key: Array) -> Reading:
     """One replication, on the key itself."""
-    mean = jax.tree.map(lambda leaf: leaf[..., 0].astype(point.dtype), task(key[None]))
+    mean = jax.tree.map(lambda leaf: leaf.astype(point.dtype), traced.once(task, key))
     finite = jnp.stack([jnp.isfinite(leaf).all() for leaf in jax.tree.leaves(mean)]).all()
     trouble = Trouble((~finite).astype(jnp.int32), point, jax.random.key_data(key))
     return Reading(mean, jax.tree.map(lambda leaf: jnp.full_like(leaf, jnp.nan), mean), trouble)
 
 
-def _reading(found: kernel.Moments, point: Array, key: Array, n: Any) -> Reading:
+def _reading(found: chunks.Moments, point: Array, key: Array, n: Any) -> Reading:
     culprit = jax.random.key_data(replication_key(key, found.first_nonfinite))
     mean, stderr = jax.tree.map(
         lambda each: each.astype(point.dtype), (found.mean, found.stderr(n))

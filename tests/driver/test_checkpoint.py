@@ -150,9 +150,8 @@ def test_an_unwritable_path_fails_before_the_search(tmp_path):
         if name != "scenario"  # it takes one step, and its state is that of constrained-saa
     ],
 )
-def test_version_1_checkpoints_resume_in_a_later_release(solver, tmp_path, monkeypatch):
+def test_version_1_checkpoints_resume_in_a_later_release(solver, tmp_path):
     """Each fixture is the bowl's search on key 0, stopped early in its last leg."""
-    monkeypatch.setattr("simjax.driver.fingerprint.VERSION", "later")
     path = shutil.copy(FIXTURES / f"checkpoint-1-{solver}.npz", tmp_path)
     saved = np.load(path)["record.point"][np.load(path)["record.replications"] >= 0]
     problem, gap = fixture_problem(solver)

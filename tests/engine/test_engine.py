@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 from jax.tree_util import Partial
 
 import simjax as sj
-from simjax.engine import kernel
+from simjax.engine import chunks
 from simjax.engine.host import summarize
 from simjax.engine.model import replication_key
 from simjax.engine.objective import flat_objective
@@ -31,7 +31,7 @@ def test_replication_i_gets_the_key_folded_with_i():
 
 def test_keys_do_not_repeat_past_32_bits():
     key = jax.random.key(0)
-    across = kernel.chunk_keys(key, (np.uint32(0), np.uint32(2**32 - 1)), 2)
+    across = chunks.chunk_keys(key, (np.uint32(0), np.uint32(2**32 - 1)), 2)
     assert across[1] == replication_key(key, 2**32) != replication_key(key, 0)
     assert across[0] == replication_key(key, 2**32 - 1)
 

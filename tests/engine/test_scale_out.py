@@ -19,7 +19,7 @@ from jax.tree_util import Partial
 import simjax as sj
 from simjax.driver import run
 from simjax.driver.route import OneSolver
-from simjax.engine import devices, host, kernel, team
+from simjax.engine import chunks, devices, host, team, traced
 from simjax.engine.model import replication_key
 from simjax.engine.objective import flat_objective
 from simjax.engine.plan import plan
@@ -114,8 +114,8 @@ def test_cores_share_a_heavy_step_and_give_one_core_s_answer(monkeypatch, solver
     np.testing.assert_allclose(answers[1], np.sqrt(COSTS) / (1 + np.sqrt(COSTS)), atol=0.02)
 
 
-def scaled_logs(x, keys):
-    return x[0] + x[1] * jnp.log(jax.vmap(sj.random.uniform)(keys) - x[2])
+def scaled_logs(x, key):
+    return x[0] + x[1] * jnp.log(sj.random.uniform(key) - x[2])
 
 
 def test_shares_pool_to_the_moments_of_the_whole_even_when_one_is_empty():
@@ -125,9 +125,9 @@ def test_shares_pool_to_the_moments_of_the_whole_even_when_one_is_empty():
     def both(x):
         task = Partial(scaled_logs, x)
         parts = jax.vmap(
-            lambda n, start: kernel.flat_moments(task, key, n, 16, kernel.index(start))
+            lambda n, start: traced.flat_moments(task, key, n, 16, chunks.index(start))
         )
-        return kernel.pooled(parts(counts, starts), counts, starts), parts(
+        return chunks.pooled(parts(counts, starts), counts, starts), parts(
             counts[:1] + 31, starts[:1]
         )
 
@@ -142,7 +142,7 @@ def test_a_run_that_passes_32_bits_takes_new_keys():
     task, key = Partial(scaled_logs, np.float32([0, 1, 0])), jax.random.key(0)
     found = host.summarize(task, key, 40, start=2**32 - 20, chunk_size=8)
     keys = jnp.stack([replication_key(key, index) for index in range(2**32 - 20, 2**32 + 20)])
-    assert found.mean == pytest.approx(float(task(keys).mean()), rel=1e-5)
+    assert found.mean == pytest.approx(float(jax.vmap(task)(keys).mean()), rel=1e-5)
     assert not any((keys == replication_key(key, index)).any() for index in range(20))
 
 
@@ -156,7 +156,7 @@ def for_cuda(monkeypatch):
         traced = jax.jit(function).trace(*arguments)
         text = traced.lower(lowering_platforms=("cuda",)).as_text()
         assert "stablehlo.while" in text
-        assert not re.findall("xla_cpu|inlineable|callback|outfeed|stablehlo.send|lapack", text)
+        assert not re.findall("simjax_kernel|callback|outfeed|stablehlo.send|lapack", text)
         assert all("HIGHEST" in line for line in text.splitlines() if "dot_general" in line)
 
     return lower
@@ -171,8 +171,6 @@ def test_the_engine_lowers_for_cuda_with_chunks_that_fill_the_device(for_cuda, m
     task = sj.gradients.IPA()._task(objective, Setting(*[point] * 5))
     for_cuda(lambda task, key: host.summarize(task, key, 10**8).mean, task, jax.random.key(0))
     assert plan(task).chunk(10**8) >= 2**17
-    monkeypatch.setattr(jax, "jit", lambda function, **options: lambda: options)
-    assert host.compiled(print)() == {"compiler_options": None}
 
 
 @pytest.mark.parametrize("name", SOLVERS + ADAPTIVE)

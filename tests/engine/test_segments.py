@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import simjax as sj
-from simjax.engine import devices, kernel, segments
+from simjax.engine import devices, segments, traced
 from simjax.engine.objective import flat_objective
 from simjax.engine.plan import plan
 from simjax.gradients._estimator import Setting
@@ -44,7 +44,7 @@ def test_a_gradient_through_a_million_periods_needs_under_600_mb_a_thread(size):
     objective, point = flat_objective(model, "x", np.full(size, 0.5), None)
     task = sj.gradients.IPA()._task(objective, Setting(*[point] * 5))
     chunk = plan(task).chunk(10**6)
-    program = jax.jit(kernel.flat_moments, static_argnums=3).lower(
+    program = jax.jit(traced.flat_moments, static_argnums=3).lower(
         task, jax.random.key(0), 9, chunk
     )
     assert program.compile().memory_analysis().temp_size_in_bytes < 6e8

@@ -13,6 +13,7 @@ import optax
 from jax import Array
 
 from simjax._checks import scheduled, settle_count, settle_number, settle_number_or_function
+from simjax.engine.compiling import compiled
 from simjax.engine.model import replication_key
 from simjax.gradients._choice import as_estimator
 from simjax.gradients._estimator import Estimator
@@ -403,5 +404,5 @@ class Recursion(GradientSolver):
         return f"{super()._note(state)} {plan}{source}"
 
 
-_within = jax.jit(Course.within)
-_first_state = jax.jit(lambda solver, *arguments: solver._first(*arguments), static_argnums=0)
+_within = compiled(Course.within)
+_first_state = compiled(lambda solver, *arguments: solver._first(*arguments), static_argnums=0)

@@ -9,7 +9,7 @@ from jax import Array
 from jax.tree_util import Partial
 
 from simjax.engine.objective import Objective
-from simjax.gradients._differences import over, side_keys, slope, window
+from simjax.gradients._differences import over, side_key, slope, window
 from simjax.gradients._estimator import Estimator, Setting
 from simjax.solvers._space import Reading, Space
 from simjax.solvers.approximation._classical import RobbinsMonro
@@ -70,19 +70,19 @@ def _mix(
     objective: Objective,
     setting: Setting,
     weight: Array,
-    keys: Array,
+    key: Array,
 ) -> tuple[Array, Array]:
     (below, above), size = window(setting), len(setting.point)
     ends = jnp.concatenate([above, below])
 
     def at_end(index: Array) -> tuple[Array, Array]:
         moved = jnp.where(jnp.arange(size) == index % size, ends[index], setting.point)
-        own = keys if common else side_keys(keys, index)
+        own = key if common else side_key(key, index)
         return estimator._sample(objective, setting._replace(point=moved), own)
 
     values, tangents = over(at_end, 2 * size)
-    secants = slope(values[:size] - values[size:], (above - below)[:, None], setting)
-    return values.mean(0), weight[:, None] * secants + (1 - weight[:, None]) * tangents.mean(0)
+    secants = slope(values[:size] - values[size:], above - below, setting)
+    return values.mean(0), weight * secants + (1 - weight) * tangents.mean(0)
 
 
 _common_mix, _independent_mix = functools.partial(_mix, True), functools.partial(_mix, False)

@@ -9,9 +9,8 @@ import optax
 from jax import Array, lax
 
 from simjax import random
-from simjax.engine.lanes import across
 from simjax.engine.objective import Objective
-from simjax.gradients._differences import OWN_USE, Differences, over, side_keys
+from simjax.gradients._differences import OWN_USE, Differences, over, side_key
 from simjax.gradients._estimator import Estimator, Setting
 from simjax.solvers._space import Reading, Space
 from simjax.solvers.approximation._recursion import FIRST_PERTURBATION, Course, Iterates, Recursion
@@ -37,16 +36,14 @@ class _TwoPerturbations(Differences):
     def _calls(self, objective: Objective) -> int:
         return 4
 
-    def _sample(self, objective: Objective, setting: Setting, keys: Array) -> tuple[Array, Array]:
-        size, point = len(setting.point), setting.point[:, None]
-        up = across(
-            lambda key: random.bernoulli(key, 0.5, shape=(2, size)), side_keys(keys, OWN_USE)
-        )
+    def _sample(self, objective: Objective, setting: Setting, key: Array) -> tuple[Array, Array]:
+        size, point = len(setting.point), setting.point
+        up = random.bernoulli(side_key(key, OWN_USE), 0.5, shape=(2, size))
         first, second = jnp.where(up, 1, -1).astype(point.dtype)
-        out, aside = ((setting.step[..., None] * signs).sum(1) for signs in (first, second))
+        out, aside = ((setting.step * signs).sum(1) for signs in (first, second))
         ends = point + jnp.stack([out, -out, out + aside, aside - out])
-        ends = jnp.clip(ends, setting.low[:, None], setting.high[:, None])
-        values = over(lambda end: across(objective.__call__, ends[end].T, self._keys(keys, end)), 4)
+        ends = jnp.clip(ends, setting.low, setting.high)
+        values = over(lambda end: objective(ends[end], self._key(key, end)), 4)
         bend = ((values[2] - values[0]) - (values[3] - values[1])) / 2
         crossed = first[:, None] * second
         hessian = bend * (crossed + crossed.swapaxes(0, 1)) / 2

@@ -9,7 +9,6 @@ from jax import Array, lax
 
 from simjax import random
 from simjax._checks import settle_count, settle_number
-from simjax._fusing import one_kernel
 from simjax.metamodels._quadratic import Design, Quadratic, design, point_count
 from simjax.problem import Problem
 from simjax.solvers._base import Outcome, Solver
@@ -81,7 +80,7 @@ class LocalFit(NamedTuple):
         models = jax.tree.map(
             lambda mean, error: jnp.stack([mean, mean + error, mean - error]), *self[:2]
         )
-        minima = one_kernel(lambda: jax.vmap(lambda model: model.minimum(here))(models))
+        minima = jax.vmap(lambda model: model.minimum(here))(models)
         gains = jax.vmap(lambda model: model(here) - jax.vmap(model.__call__)(minima))(models)
         own, crossed = gains[1, 1] + gains[2, 2], gains[1, 2] + gains[2, 1]
         noisiness = jnp.where(own > 0, jnp.clip((own - crossed) / own / _DISAGREEMENT, 0, 1), 1)

@@ -38,10 +38,10 @@ class Frozen(NamedTuple):
 
 
 def _value_and_gradient(
-    estimator: Estimator, objective: Objective, setting: Setting, keys: Array
+    estimator: Estimator, objective: Objective, setting: Setting, key: Array
 ) -> tuple[Array, Array]:
-    value, gradient = estimator._sample(objective, setting, keys)
-    return objective.values(setting.point, keys) if estimator._perturbs else value, gradient
+    value, gradient = estimator._sample(objective, setting, key)
+    return objective(setting.point, key) if estimator._perturbs else value, gradient
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)

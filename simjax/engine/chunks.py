@@ -1,4 +1,4 @@
-"""The traceable replication loop: chunks of keys in, running moments out."""
+"""XLA's loop over replications: chunks of keys in, running moments out."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -8,14 +8,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from simjax._fusing import across_lanes, may_be_native, one_kernel
 from simjax._keys import child_keys, key_words
+from simjax.compiler.moments import NONE_YET
 from simjax.engine.layout import Layout
-from simjax.engine.plan import Task, plan
 
 Index = tuple[Any, Any]  # a replication's number, as its high and low 32 bits
 FIRST: Index = (np.uint32(0), np.uint32(0))
-NONE_YET = np.iinfo(np.int32).max
+
+# From a vector of keys to a list of arrays with replications on the first axis.
+Chunk = Callable[[Array], list[Array]]
 
 
 class Moments(NamedTuple):
@@ -53,23 +54,14 @@ def index(number: Any) -> Index:
     return (number >> 16 >> 16).astype(jnp.uint32), number.astype(jnp.uint32)
 
 
-def _advanced(start: Index, offset: Any) -> Index:
+def advanced(start: Index, offset: Any) -> Index:
     low = start[1] + offset
     return start[0] + (low < offset).astype(jnp.uint32), low
 
 
 def chunk_keys(key: Array, start: Index, chunk: int) -> Array:
     """The keys of `chunk` replications from number `start` on."""
-    return child_keys(key_words(key), *_advanced(start, lax.iota(jnp.uint32, chunk)))
-
-
-def natively(compute: Callable[[], Any]) -> Any:
-    """`compute()`, as one native function where that is possible."""
-    return one_kernel(compute) if may_be_native() else compute()
-
-
-def _row_sums(rows: Array) -> Array:
-    return across_lanes(rows, jnp.sum, jnp.add)
+    return child_keys(key_words(key), *advanced(start, lax.iota(jnp.uint32, chunk)))
 
 
 def _merge(values: Array, old: tuple, real: Array, count: Array, before: Array) -> tuple:
@@ -79,46 +71,22 @@ def _merge(values: Array, old: tuple, real: Array, count: Array, before: Array) 
     share = count / (before + count)
     # Deviations are taken from a nearby value, and squared in units of their own size, so that
     # float32 neither cancels nor overflows.
-    centre = lax.stop_gradient(jnp.where(before == 0, values[..., 0], mean))
+    centre = lax.stop_gradient(jnp.where(before == 0, values[0], mean))
     remainder = jnp.where(before == 0, 0, remainder + (mean - centre))
-    deviations = jnp.where(real, values - centre[..., None], 0)
-    offset = _row_sums(deviations) / count
+    deviations = jnp.where(real, values - centre, 0)
+    offset = deviations.sum(0) / count
     unit = lax.stop_gradient(jnp.maximum(jnp.abs(offset), spread))
     unit = jnp.where(unit > 0, unit, 1)
-    scaled = jnp.where(real, (deviations - offset[..., None]) * (1 / unit)[..., None], 0)
+    scaled = jnp.where(real, (deviations - offset) * (1 / unit), 0)
     between = (offset - remainder) / unit
     earlier = spread / unit
-    change = share * (_row_sums(scaled**2) / count + (1 - share) * between**2 - earlier**2)
+    change = share * ((scaled**2).sum(0) / count + (1 - share) * between**2 - earlier**2)
     remainder += share * (offset - remainder)
     mean = centre + remainder
     # The spread moves by an increment: squaring and rooting it at every chunk would let it drift.
     roots = earlier + jnp.sqrt(jnp.where(change == 0, 1, earlier**2 + change))
     spread += unit * change / roots
     return mean, remainder - (mean - centre), spread
-
-
-def _count_nonfinite(rows: Array, real: Array) -> tuple[Array, Array]:
-    spoiled = real & ~jnp.isfinite(rows).all(0)
-    return spoiled.sum(dtype=jnp.int32), jnp.argmax(spoiled).astype(jnp.int32)
-
-
-def moments(task: Task, key: Array, n: Any, chunk: int, start: Index = FIRST) -> Moments:
-    """Run `n` replications of the task, a chunk at a time. `n` may be traced."""
-    return flat_moments(task, key, n, chunk, start).shaped(plan(task).outputs)
-
-
-def flat_moments(task: Task, key: Array, n: Any, chunk: int, start: Index = FIRST) -> FlatMoments:
-    """`moments`, as two arrays."""
-    if not plan(task).on_host or chunk == 1:
-        return _padded_moments(task, key, n, chunk, start)
-    sizes, counts = zip(*exact_cover(jnp.asarray(n, jnp.int32), chunk), strict=True)
-    ends = jnp.cumsum(jnp.stack(counts))
-    firsts = ends - jnp.stack(counts)
-    parts = [
-        _padded_moments(task, key, count, size, _advanced(start, first.astype(jnp.uint32)))
-        for size, count, first in zip(sizes, counts, firsts, strict=True)
-    ]
-    return pooled(jax.tree.map(lambda *each: jnp.stack(each), *parts), ends - firsts, firsts)
 
 
 def exact_cover(n: Any, chunk: int) -> list[tuple[int, Any]]:
@@ -130,31 +98,42 @@ def exact_cover(n: Any, chunk: int) -> list[tuple[int, Any]]:
     return shares
 
 
-def _padded_moments(task: Task, key: Array, n: Any, chunk: int, start: Index) -> FlatMoments:
-    needs = plan(task)
-    chunks = (n + chunk - 1) // chunk
+def exact_moments(run: Chunk, key: Array, n: Any, chunk: int, start: Index) -> FlatMoments:
+    """`moments` without padding, for a simulator in Python."""
+    sizes, counts = zip(*exact_cover(jnp.asarray(n, jnp.int32), chunk), strict=True)
+    ends = jnp.cumsum(jnp.stack(counts))
+    firsts = ends - jnp.stack(counts)
+    parts = [
+        moments(run, key, count, size, advanced(start, first.astype(jnp.uint32)))
+        for size, count, first in zip(sizes, counts, firsts, strict=True)
+    ]
+    return pooled(jax.tree.map(lambda *each: jnp.stack(each), *parts), ends - firsts, firsts)
+
+
+def moments(run: Chunk, key: Array, n: Any, chunk: int, start: Index) -> FlatMoments:
+    """Run `n` replications, a chunk at a time. `n` may be traced."""
+    chunks = (n - 1) // chunk + 1
     in_last = n - (chunks - 1) * chunk
+
+    @jax.jit  # so that it is traced once
+    def rows_from(start: Index) -> Array:
+        leaves = run(chunk_keys(key, start, chunk))
+        return jnp.concatenate([leaf.reshape(chunk, -1) for leaf in leaves], 1)
 
     def add_chunk(done: Array, carry: tuple) -> tuple:
         start, summary, nonfinite, first = carry
-        count = jnp.where(done == chunks - 1, in_last, chunk)
-        real = natively(lambda: (jnp.arange(chunk) < count).astype(jnp.int32)) > 0
-        leaves = jax.tree.leaves(task(chunk_keys(key, start, chunk)))
-        rows = jnp.concatenate([leaf.reshape(-1, chunk) for leaf in leaves])
-        summary = _merge(rows, summary, real, count, jnp.asarray(done, float) * chunk)
-        # A NaN spoils the mean, so the lanes need a look only when that has happened.
-        spoiled, lane = lax.cond(
-            jnp.isfinite(summary[0]).all(),
-            lambda: (jnp.int32(0), jnp.int32(0)),
-            lambda: _count_nonfinite(rows, real),
-        )
-        is_first = (spoiled > 0) & (nonfinite == 0)
-        first = jnp.where(is_first, jnp.asarray(done, jnp.int32) * chunk + lane, first)
-        return _advanced(start, np.uint32(chunk)), summary, nonfinite + spoiled, first
+        count, rows = jnp.where(done == chunks - 1, in_last, chunk), rows_from(start)
+        real = jnp.arange(chunk) < count
+        summary = _merge(rows, summary, real[:, None], count, jnp.asarray(done, float) * chunk)
+        spoiled = real & ~jnp.isfinite(rows).all(1)
+        place = jnp.asarray(done, jnp.int32) * chunk + jnp.argmax(spoiled).astype(jnp.int32)
+        first = jnp.where(spoiled.any() & (nonfinite == 0), place, first)
+        nonfinite += spoiled.sum(dtype=jnp.int32)
+        return advanced(start, np.uint32(chunk)), summary, nonfinite, first
 
-    empty = (jnp.zeros(needs.outputs.size, needs.dtype),) * 3
-    carry = (start, empty, jnp.int32(0), jnp.int32(NONE_YET))
-    _, (mean, *others), *spoiled = natively(lambda: lax.fori_loop(0, chunks, add_chunk, carry))
+    rows = jax.eval_shape(rows_from, start)
+    carry = (start, (jnp.zeros(rows.shape[1], rows.dtype),) * 3, jnp.int32(0), jnp.int32(NONE_YET))
+    _, (mean, *others), *spoiled = lax.fori_loop(0, chunks, add_chunk, carry)
     mean = jnp.where(jnp.isfinite(mean), mean, jnp.nan)
     return FlatMoments(jnp.stack([mean, *others]), jnp.stack(spoiled))
 
@@ -177,13 +156,11 @@ def pooled(parts: FlatMoments, counts: Array, starts: Array) -> FlatMoments:
     )
 
 
-def stacked(task: Task, key: Array, chunks: int, chunk: int, start: Index = FIRST) -> Any:
-    """The task's outputs for `chunks` whole chunks, with replications on the first axis."""
+def stacked(run: Chunk, key: Array, chunks: int, chunk: int, start: Index) -> list[Array]:
+    """The outputs of `chunks` whole chunks."""
 
-    def run(start: Index, _: None) -> tuple[Index, Any]:
-        outputs = task(chunk_keys(key, start, chunk))
-        rows = jax.tree.map(lambda leaf: jnp.moveaxis(leaf, -1, 0), outputs)
-        return _advanced(start, np.uint32(chunk)), rows
+    def step(start: Index, _: None) -> tuple[Index, list[Array]]:
+        return advanced(start, np.uint32(chunk)), run(chunk_keys(key, start, chunk))
 
-    blocks = natively(lambda: lax.scan(run, start, length=chunks)[1])
-    return jax.tree.map(lambda leaf: leaf.reshape(chunks * chunk, *leaf.shape[2:]), blocks)
+    blocks = lax.scan(step, start, length=chunks)[1]
+    return [leaf.reshape(chunks * chunk, *leaf.shape[2:]) for leaf in blocks]

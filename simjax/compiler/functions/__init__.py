@@ -1,0 +1,1 @@
+"""Scalar functions, written in operations that every vector unit has."""

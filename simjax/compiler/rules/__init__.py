@@ -1,0 +1,12 @@
+"""The rules that lower each primitive. Importing this package fills `lowering.RULES`."""
+
+from simjax.compiler.rules import (  # noqa: F401
+    control,
+    elementwise,
+    indexing,
+    keys,
+    matrices,
+    reductions,
+    shapes,
+    sorting,
+)

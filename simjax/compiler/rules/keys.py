@@ -1,0 +1,96 @@
+"""Threefry keys and random bits, bit for bit as JAX gives them."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+from simjax._threefry import rounds
+from simjax.compiler import arrays
+from simjax.compiler.arrays import Array, Index
+from simjax.compiler.ir import KEY, UINT32, Unsupported
+from simjax.compiler.lowering import rule
+from simjax.compiler.routines import Step
+from simjax.compiler.values import Value, as_value, bits_of, convert, key_of, node, pick
+
+_UINT64 = np.dtype(np.uint64)
+
+
+def threefry(key: Sequence[Value], high: Any, low: Any) -> tuple[Value, Value]:
+    """Two random words for a key and a counter."""
+    counter = (convert(as_value(each), UINT32) for each in (high, low))
+    return rounds(*key, *counter, rotate=lambda word, bits: node("rotate", (word,), UINT32, bits))
+
+
+@rule("simjax_threefry", "threefry2x32")
+def _threefry(step: Step, *operands: Array) -> list[Array]:
+    shape = step.outputs[0].shape
+    spread = [arrays.broadcast(each, shape) for each in operands]
+    return arrays.generate(shape, [UINT32] * 2, lambda _, *x: threefry(x[:2], *x[2:]), spread)
+
+
+@rule("random_wrap")
+def _wrap(step: Step, words: Array) -> Array:
+    halves = (arrays.view(words, words.shape[:-1], lambda at, k=k: (*at, k)) for k in (0, 1))  # type: ignore[misc]
+    return arrays.mapped(KEY, key_of, *halves)
+
+
+@rule("random_unwrap")
+def _unwrap(step: Step, keys: Array) -> Array:
+    shape = step.outputs[0].shape
+    spread = [arrays.broadcast(keys, shape)]
+    return arrays.generate(shape, [UINT32], lambda at, key: [pick(at[-1], key.args)], spread)[0]
+
+
+@rule("random_seed")
+def _seed(step: Step, seeds: Array) -> Array:
+    def key(seed: Value) -> Value:
+        wide = convert(bits_of(seed, "u"), _UINT64)
+        return key_of(convert(wide >> 32, UINT32), convert(seed, UINT32))
+
+    return arrays.mapped(KEY, key, seeds)
+
+
+@rule("random_fold_in")
+def _fold_in(step: Step, *operands: Array) -> Array:
+    spread = (arrays.broadcast(each, step.outputs[0].shape) for each in operands)
+    return arrays.mapped(KEY, lambda key, data: key_of(*threefry(key.args, 0, data)), *spread)
+
+
+def _by_counting(step: Step, keys: Array, finish: Callable[..., list[Value]]) -> list[Array]:
+    """`finish` of the two words for each place in the shape that follows the keys' own."""
+    shape, own = step.outputs[0].shape, len(keys.shape)
+    if not getattr(jax.config, "jax_threefry_partitionable", True):
+        raise Unsupported("random bits without jax_threefry_partitionable")
+    if math.prod(shape[own:]) >= 2**31:
+        raise Unsupported("over 2**31 draws from one key")
+
+    def at(index: Index, key: Value) -> list[Value]:
+        return finish(*threefry(key.args, 0, arrays.flat(index[own:], shape[own:])))
+
+    dtypes = [each.dtype for each in step.outputs]
+    return arrays.generate(shape, dtypes, at, [arrays.broadcast(keys, shape)])
+
+
+@rule("random_split")
+def _split(step: Step, keys: Array) -> list[Array]:
+    return _by_counting(step, keys, lambda *words: [key_of(*words)])
+
+
+@rule("raw_bits")
+def _raw_bits(step: Step, keys: Array) -> list[Array]:
+    return _by_counting(step, keys, lambda *words: list(words))
+
+
+@rule("random_bits")
+def _bits(step: Step, keys: Array) -> list[Array]:
+    dtype = step.outputs[0].dtype
+
+    def finish(high: Value, low: Value) -> list[Value]:
+        if dtype == _UINT64:
+            return [convert(high, dtype) << 32 | convert(low, dtype)]
+        return [convert(high ^ low, dtype)]
+
+    return _by_counting(step, keys, finish)
