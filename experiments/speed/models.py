@@ -16,6 +16,7 @@ MEAN_DEMAND, ORDER_GAP = 100.0, 200.0
 SETUP_COST, UNIT_COST, SHORTAGE_COST = 36.0, 2.0, 4.0  # holding costs 1
 MARGINS, DEMAND_SCALES = np.array([3.0, 2.0]), np.array([5.0, 10.0])
 PRODUCTS = 1000
+SHELVES, PATIENTS, DAYS, NEURONS = 64, 100, 50, 8
 
 
 class PlainLaws:
@@ -24,6 +25,10 @@ class PlainLaws:
     @staticmethod
     def exponential(key: Array, mean: Any = 1.0, *, shape: tuple = ()) -> Array:
         return mean * jax.random.exponential(key, shape or jnp.shape(mean))
+
+    @staticmethod
+    def uniform(key: Array, *, shape: tuple = ()) -> Array:
+        return jax.random.uniform(key, shape)
 
     @staticmethod
     def gamma(key: Array, alpha: Any, scale: Any) -> Array:
@@ -106,3 +111,57 @@ def assortment(laws: Any, orders: Array, key: Array) -> Array:
     market = 0.5 + laws.exponential(market_key, 0.5)
     demand = market * laws.exponential(own_key, shape=orders.shape)
     return (3 * jnp.minimum(orders, demand) - orders).sum()
+
+
+def shelves(laws: Any, stock: Array, key: Array) -> Array:
+    """The sales when each customer asks for a random amount from a random shelf."""
+
+    def step(left: Array, key: Array) -> tuple:
+        shelf_key, amount_key = jax.random.split(key)
+        shelf = (SHELVES * laws.uniform(shelf_key)).astype(int)
+        sold = jnp.minimum(left[shelf], laws.exponential(amount_key))
+        return left.at[shelf].add(-sold), sold
+
+    keys = jax.random.split(key, CUSTOMERS)
+    return jax.lax.scan(step, jnp.full(SHELVES, stock), keys)[1].sum()
+
+
+def clinic(laws: Any, mean_service: Array, key: Array) -> Array:
+    """The mean stay of patients who come at uniform times, and so must be put in order."""
+    time_key, service_key = jax.random.split(key)
+    arrivals = jnp.sort(PATIENTS * laws.uniform(time_key, shape=(PATIENTS,)))
+    services = laws.exponential(service_key, mean_service, shape=(PATIENTS,))
+
+    def step(free: Array, patient: tuple) -> tuple:
+        leaves = jnp.maximum(free, patient[0]) + patient[1]
+        return leaves, leaves - patient[0]
+
+    return jax.lax.scan(step, 0.0, (arrivals, services))[1].mean()
+
+
+def rejecting(laws: Any, scale: Array, key: Array) -> Array:
+    """The mean time in a queue whose half-normal services come from the model's own rejection loop."""
+
+    def propose(state: tuple) -> tuple:
+        key, size_key, test_key = jax.random.split(state[0], 3)
+        size = laws.exponential(size_key)
+        return key, size, laws.exponential(test_key) < (size - 1) ** 2 / 2
+
+    def step(carry: tuple, key: Array) -> tuple:
+        gap_key, service_key = jax.random.split(key)
+        size = jax.lax.while_loop(lambda state: state[2], propose, (service_key, 0.0, True))[1]
+        return _serve(carry, (laws.exponential(gap_key), scale * size))
+
+    return jax.lax.scan(step, (0.0, 0.0), jax.random.split(key, CUSTOMERS))[0][1] / CUSTOMERS
+
+
+def policy(laws: Any, weights: Array, key: Array) -> Array:
+    """The daily cost of stock that a small neural network orders, from the level and last demand."""
+    inner, biases, outer = weights[:, :2], weights[:, 2], weights[:, 3]
+
+    def step(seen: Array, demand: Array) -> tuple:
+        order = jnp.maximum(1 + outer @ jnp.tanh(inner @ seen + biases), 0)
+        stock = seen[0] + order - demand
+        return jnp.array([stock, demand]), jnp.maximum(stock, -SHORTAGE_COST * stock)
+
+    return jax.lax.scan(step, jnp.zeros(2), laws.exponential(key, shape=(DAYS,)))[1].mean()

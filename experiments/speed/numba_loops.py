@@ -10,12 +10,16 @@ from numpy.random import Generator
 
 from experiments.speed.models import (
     CUSTOMERS,
+    DAYS,
     DEMAND_SCALES,
     MARGINS,
     MEAN_DEMAND,
+    NEURONS,
     ORDER_GAP,
+    PATIENTS,
     PERIODS,
     SETUP_COST,
+    SHELVES,
     SHORTAGE_COST,
     UNIT_COST,
 )
@@ -135,4 +139,93 @@ def assortment(orders: np.ndarray, generator: Generator, n: int) -> np.ndarray:
             profit += 3 * min(orders[product], demand) - orders[product]
             _tally(sums, 1 + product, 3.0 * (demand > orders[product]) - 1)
         _tally(sums, 0, profit)
+    return sums
+
+
+@_compiled
+def shelves(stock: float, generator: Generator, n: int) -> np.ndarray:
+    sums, left = np.zeros((2, 2)), np.empty(SHELVES)
+    for _ in range(n):
+        left[:], sales = stock, 0.0
+        for _ in range(CUSTOMERS):
+            shelf = int(SHELVES * generator.random())
+            sold = min(left[shelf], generator.standard_exponential())
+            left[shelf] -= sold
+            sales += sold
+        emptied = 0
+        for shelf in range(SHELVES):
+            emptied += left[shelf] == 0
+        _tally(sums, 0, sales)
+        _tally(sums, 1, emptied)
+    return sums
+
+
+@_compiled
+def clinic(mean_service: float, generator: Generator, n: int) -> np.ndarray:
+    sums, arrivals = np.zeros((2, 2)), np.empty(PATIENTS)
+    for _ in range(n):
+        for patient in range(PATIENTS):
+            arrivals[patient] = PATIENTS * generator.random()
+        arrivals.sort()
+        free = slope = total = total_slope = 0.0
+        for arrival in arrivals:
+            service = generator.standard_exponential()
+            slope = slope * (free > arrival) + service
+            free = max(free, arrival) + mean_service * service
+            total += free - arrival
+            total_slope += slope
+        _tally(sums, 0, total / PATIENTS)
+        _tally(sums, 1, total_slope / PATIENTS)
+    return sums
+
+
+@_compiled
+def rejecting(scale: float, generator: Generator, n: int) -> np.ndarray:
+    sums = np.zeros((2, 2))
+    for _ in range(n):
+        time = slope = total = total_slope = 0.0
+        for _ in range(CUSTOMERS):
+            size = generator.standard_exponential()
+            while generator.standard_exponential() < (size - 1) ** 2 / 2:
+                size = generator.standard_exponential()
+            wait = time - generator.standard_exponential()
+            time = max(wait, 0.0) + scale * size
+            slope = slope * (wait > 0) + size
+            total += time
+            total_slope += slope
+        _tally(sums, 0, total / CUSTOMERS)
+        _tally(sums, 1, total_slope / CUSTOMERS)
+    return sums
+
+
+@_compiled
+def policy(weights: np.ndarray, generator: Generator, n: int) -> np.ndarray:
+    sums, slopes = np.zeros((2, 1 + weights.size)), np.empty((NEURONS, 4))
+    stocks, demands = np.zeros(DAYS + 1), np.zeros(DAYS + 1)
+    active, orders = np.empty((DAYS, NEURONS)), np.empty(DAYS)
+    for _ in range(n):
+        cost = 0.0
+        for day in range(DAYS):
+            order = 1.0
+            for k in range(NEURONS):
+                drive = weights[k, 0] * stocks[day] + weights[k, 1] * demands[day] + weights[k, 2]
+                active[day, k] = 1 - 2 / (1 + np.exp(2 * drive))  # faster than np.tanh
+                order += weights[k, 3] * active[day, k]
+            orders[day], demands[day + 1] = order, generator.standard_exponential()
+            stock = stocks[day + 1] = stocks[day] + max(order, 0.0) - demands[day + 1]
+            cost += max(stock, -SHORTAGE_COST * stock)
+        slopes[:], back = 0, 0.0
+        for day in range(DAYS - 1, -1, -1):
+            back += (1.0 if stocks[day + 1] > 0 else -SHORTAGE_COST) / DAYS
+            of_order = back * (orders[day] > 0)
+            for k in range(NEURONS):
+                of_drive = of_order * weights[k, 3] * (1 - active[day, k] ** 2)
+                slopes[k, 0] += of_drive * stocks[day]
+                slopes[k, 1] += of_drive * demands[day]
+                slopes[k, 2] += of_drive
+                slopes[k, 3] += of_order * active[day, k]
+                back += of_drive * weights[k, 0]
+        _tally(sums, 0, cost / DAYS)
+        for k in range(4 * NEURONS):
+            _tally(sums, 1 + k, slopes[k // 4, k % 4])
     return sums

@@ -10,10 +10,18 @@ import numpy as np
 from scipy import stats
 
 import simjax as sj
-from experiments.speed import models, numba_loops, numpy_arrays, simopt_models
+from experiments.speed import (
+    drjit_loops,
+    models,
+    numba_loops,
+    numpy_arrays,
+    simopt_models,
+    vector_c,
+)
 from experiments.timing import interleaved, print_head, print_row, seconds
 
 _NUMPY_BLOCK_BYTES = 2**18
+_WEIGHTS = np.float32(np.linspace([-0.6, -0.1, 0.3, 0.1], [-0.2, 0.2, 0.5, 0.3], models.NEURONS))
 
 # From a seed and n to the means and the standard errors, of the value and then of the gradient.
 Peer = Callable[[int, int], np.ndarray]
@@ -41,6 +49,10 @@ WORKLOADS = {
     "1,000 parameters": Workload(
         "assortment", np.linspace(0.5, 2, models.PRODUCTS, dtype=np.float32), models.PRODUCTS, 2**16
     ),
+    "Scatter into 64 shelves": Workload("shelves", 3.0, models.CUSTOMERS, 2**16),
+    "Sort of 100 arrivals": Workload("clinic", 0.5, models.PATIENTS, 2**17),
+    "Rejection loop in the step": Workload("rejecting", 0.6, models.CUSTOMERS, 2**15),
+    "Neural policy, 32 weights": Workload("policy", _WEIGHTS, models.DAYS, 2**16),
 }
 
 
@@ -73,7 +85,20 @@ def _numba(workload: Workload) -> Peer:
     return lambda seed, n: _from_sums(loop(workload.x, _generator(seed), n), n)
 
 
-def _numpy(workload: Workload) -> Peer:
+def _drjit(workload: Workload) -> Peer | None:
+    if not (drjit_loops.is_usable() and hasattr(drjit_loops, workload.name)):
+        return None
+    return lambda seed, n: _from_sums(drjit_loops.sums(workload.name, workload.x, seed, n), n)
+
+
+def _vector_c(workload: Workload) -> Peer | None:
+    run = vector_c.queue() if workload.name == "queue" else None
+    return run and (lambda seed, n: _from_sums(run(workload.x, seed, n), n))
+
+
+def _numpy(workload: Workload) -> Peer | None:
+    if not hasattr(numpy_arrays, workload.name):
+        return None
     arrays = getattr(numpy_arrays, workload.name)
     block = min(2**13, 2 ** int(np.log2(_NUMPY_BLOCK_BYTES / 4 / np.size(workload.x))) * 2)
 
@@ -92,7 +117,7 @@ def _plain_jax(workload: Workload) -> Peer:
         keys = jax.random.split(jax.random.key(seed), n)
         both = jax.value_and_grad(workload.model(models.PlainLaws))
         values, gradients = jax.vmap(both, (None, 0))(x, keys)
-        rows = jnp.column_stack([values, gradients])
+        rows = jnp.column_stack([values, gradients.reshape(n, -1)])
         return jnp.stack([rows.mean(0), rows.std(0) / n**0.5])
 
     return lambda seed, n: np.asarray(run(workload.x, seed, n))
@@ -109,6 +134,8 @@ def _simopt(workload: Workload) -> Peer | None:
 _PEERS = {
     "simjax": (_simjax, 1),
     "numba": (_numba, 2),
+    "Dr.Jit": (_drjit, 1),
+    "Vector C": (_vector_c, 1),
     "NumPy": (_numpy, 4),
     "Plain JAX": (_plain_jax, 16),
     "SimOpt": (_simopt, 1024),
@@ -126,7 +153,8 @@ def _check_agreement(label: str, ours: np.ndarray, theirs: np.ndarray) -> None:
 
 def report(rounds: int, shrink: int) -> None:
     """Time every peer on every workload."""
-    columns = ["Workload", *_PEERS, "numba / simjax", "SimOpt / simjax", "First call, s"]
+    ratios: dict[str, list[float]] = {"numba": [], "Dr.Jit": []}
+    columns = ["Workload", *_PEERS, *(f"{name} / simjax" for name in ratios), "First call, s"]
     print_head(
         "Value and gradient on one core: ns a customer, period, product or replication", columns
     )
@@ -136,14 +164,17 @@ def report(rounds: int, shrink: int) -> None:
             if peer := make(workload):
                 sizes[name] = max(workload.n // divisor // shrink, 64)
                 runs[name] = functools.partial(peer, n=sizes[name])
-        compiling = seconds(runs["simjax"], 0)
+        compiling = seconds(runs["simjax"], 0) - seconds(runs["simjax"], 0)
         for name in list(runs)[1:]:
             _check_agreement(f"{name} on {label}", runs["simjax"](0), runs[name](0))
         each = {
             name: taken / sizes[name] / workload.units * 1e9
             for name, taken in interleaved(runs, rounds).items()
         }
-        ratios = [
-            each[name] / each["simjax"] if name in each else "" for name in ("numba", "SimOpt")
-        ]
-        print_row(label, *(each.get(name, "") for name in _PEERS), *ratios, compiling)
+        own = {name: each[name] / each["simjax"] for name in ratios if name in each}
+        for name, ratio in own.items():
+            ratios[name].append(ratio)
+        times = (each.get(name, "") for name in _PEERS)
+        print_row(label, *times, *(own.get(name, "") for name in ratios), compiling)
+    means = (stats.gmean(each) if each else "" for each in ratios.values())
+    print_row("Geometric mean", *[""] * len(_PEERS), *means, "")

@@ -2,9 +2,11 @@
 
 import collections
 import dataclasses
+from collections.abc import Mapping
 
-from simjax.compiler.buffers import Storage, find_storage, lay_out, remove_copies
-from simjax.compiler.ir import Block, For, While, blocks_of
+from simjax.compiler.buffers import Storage, find_storage, lay_out, remove_copies, reuse_loads
+from simjax.compiler.ir import Block, For, Store, While, blocks_of, walk
+from simjax.compiler.schedule import longest_chains
 from simjax.compiler.values import Value
 from simjax.compiler.variance import Variance, drop_dead, find_variance
 
@@ -23,32 +25,59 @@ class Function:
         """Run the passes."""
         drop_dead(root)
         remove_copies(root)
+        reuse_loads(root)
         values = drop_dead(root)
         variance = find_variance(root, values, (each for each in values if each.op == "lane"))
-        return cls(root, variance, find_storage(root), _work(root, values))
+        return cls(root, variance, find_storage(root), _totals(root, _counts(values)))
 
     def work_without(self, slots: set[int]) -> float:
         """The work that varies between lanes, but does not depend on these operands of the call."""
         values = self.variance.values
         reads = (each for each in values if each.op == "load" and each.attribute.slot in slots)
         free = self.variance.varying - find_variance(self.root, values, reads).varying
-        return _work(self.root, values & free)[self.root]
+        return _totals(self.root, _counts(values & free))[self.root]
+
+    @property
+    def breadth(self) -> float:
+        """The operations on lanes that could start in a cycle, were there units enough."""
+        own = self.variance.values & self.variance.varying
+        work, cycles = (
+            _totals(self.root, each)[self.root] for each in (_counts(own), longest_chains(own))
+        )
+        return work / max(cycles, 1)
+
+    @property
+    def diverges(self) -> bool:
+        """Whether lanes can leave a loop at different times."""
+        loops = (each for each in walk(self.root.statements) if isinstance(each, While))
+        return any(loop.flag in self.variance.varying for loop in loops)
+
+    @property
+    def gathers(self) -> int:
+        """How many loads and stores have an index that varies."""
+        stores = (each.index for each in walk(self.root.statements) if isinstance(each, Store))
+        loads = (each.args[0] for each in self.variance.values if each.op == "load")
+        return sum(index in self.variance.varying for index in (*stores, *loads))
 
     def memory(self, lanes: int) -> int:
         """The bytes that a thread needs."""
         return lay_out(self.storage, self.variance.varying, lanes)[1]
 
 
-def _work(root: Block, values: set[Value]) -> dict[Block, float]:
-    own = collections.Counter(each.origin for each in values if each.op != "constant")
-    work: dict[Block, float] = {}
+def _counts(values: set[Value]) -> Mapping[Block, float]:
+    return collections.Counter(x.origin for x in values if x.op not in ("constant", "bitcast"))
 
-    def count(block: Block) -> float:
-        work[block] = own[block]
+
+def _totals(root: Block, own: Mapping[Block, float]) -> dict[Block, float]:
+    """Each block's own amount, with that of the blocks in it for each of their trips."""
+    totals: dict[Block, float] = {}
+
+    def add_up(block: Block) -> float:
+        totals[block] = own[block]
         for each in block.statements:
             trips = each.trips if isinstance(each, For | While) else 1
-            work[block] += trips * sum(map(count, blocks_of(each)))
-        return work[block]
+            totals[block] += trips * sum(map(add_up, blocks_of(each)))
+        return totals[block]
 
-    count(root)
-    return work
+    add_up(root)
+    return totals

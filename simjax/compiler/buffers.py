@@ -75,6 +75,30 @@ def _reads_first(loop: Statement, old: list[Statement], new: list[Statement]) ->
     return in_step and max(map(places.__getitem__, old)) < min(map(places.__getitem__, new))
 
 
+def reuse_loads(block: Block) -> None:
+    """Where an entry was just loaded or stored, use that value. It saves most on gathers."""
+    held: dict[Buffer, dict[Value, Value]] = collections.defaultdict(dict)
+    kept = []
+    for statement in block.statements:
+        if access := _access(statement):
+            entries, index = held[access[0]], access[1]
+            if isinstance(statement, Store):
+                # In a lane that is idle the value is not stored, but nor does it matter there.
+                held[access[0]] = {index: statement.value} if access[0].block else {}
+            elif index in entries:
+                assert isinstance(statement, Value)
+                statement.op, statement.args = "bitcast", (entries[index],)
+                continue
+            else:
+                entries[index] = statement  # type: ignore[assignment]
+        for inner in blocks_of(statement):
+            reuse_loads(inner)
+            for store in (each for each in walk(inner.statements) if isinstance(each, Store)):
+                held.pop(store.buffer, None)
+        kept.append(statement)
+    block.statements = kept
+
+
 class Storage(NamedTuple):
     """Where a program's local buffers are."""
 
@@ -88,15 +112,19 @@ def find_storage(root: Block) -> Storage:
     indexed: set[Buffer] = set()
     clock = 0
 
-    def visit(block: Block) -> set[Buffer]:
+    def visit(block: Block, *last: Block) -> set[Buffer]:
+        """The outer buffers that a block touches. A loop's body counts as the last of its test."""
         nonlocal clock
         outer = set()
-        for statement in block.statements:
+        for part in *block.statements, *last:
             start, clock, touched = clock, clock + 1, set()
-            if access := _access(statement):
-                touched.add(access[0])
+            if isinstance(part, Block):
+                touched = visit(part)
+            elif blocks_of(part):
+                touched = visit(*blocks_of(part))
+            elif access := _access(part):
+                touched = {access[0]}
                 indexed.update(access[:1] if access[1].op != "constant" else ())
-            touched.update(*map(visit, blocks_of(statement)))
             for buffer in touched:
                 if buffer.block is block:
                     lifetimes[buffer] = lifetimes.get(buffer, (start,))[0], clock

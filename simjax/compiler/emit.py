@@ -3,9 +3,11 @@
 A branch or a loop whose condition varies runs under a mask of the lanes that are not idle.
 """
 
+import itertools
+
 from simjax.compiler.analysis import Function
 from simjax.compiler.instructions import call, element, literal, suffix, vector
-from simjax.compiler.ir import Block, Buffer, For, If, Store, While
+from simjax.compiler.ir import Block, Buffer, For, If, Statement, Store, While
 from simjax.compiler.memory import Memory
 from simjax.compiler.values import Value
 from simjax.compiler.writer import Writer
@@ -17,25 +19,38 @@ _PARAMETERS = (
     "ptr %signals, i32 %signals.before"
 )
 _WORK_BETWEEN_LOOKS = 2**22  # for Ctrl-C
+_STORES_TOGETHER = 8  # whose values are scheduled as one
 _REDUCTIONS = {"sum": ("fadd", "add"), "least": ("fmin", "umin"), "most": ("fmax", "umax")}
 
 
 def emit(
-    name: str, function: Function, lanes: int, constants: list[Buffer]
+    name: str, function: Function, lanes: int, vector_bits: int, constants: list[Buffer]
 ) -> tuple[str, set[str]]:
     """The definition, and the declarations that it needs. Its tables are added to `constants`."""
-    emitter = _Emitter(function, lanes if lanes > 1 else 0, constants)
+    emitter = _Emitter(function, lanes if lanes > 1 else 0, vector_bits, constants)
     emitter.block(function.root, None)
     lines = [*emitter.memory.entry, *emitter.out.lines, "ret i32 0", "stopped:", "ret i32 1"]
     body = "\n".join(lines)
     return f"define i32 @{name}({_PARAMETERS}) #0 {{\n{body}\n}}\n", emitter.out.declared
 
 
+def _is_store(statement: Statement) -> bool:
+    return isinstance(statement, Store)
+
+
 class _Emitter:
-    def __init__(self, function: Function, lanes: int, constants: list[Buffer]) -> None:
+    def __init__(
+        self, function: Function, lanes: int, vector_bits: int, constants: list[Buffer]
+    ) -> None:
         self.function, self.flags = function, vector("i1", lanes)
         varying = function.variance.varying if lanes else set()
-        self.out = Writer(function.root, varying, lanes, lambda value: self.memory.load(value))
+        self.out = Writer(
+            function.root,
+            varying,
+            lanes,
+            32 * lanes / vector_bits,
+            lambda value: self.memory.load(value),
+        )
         self.memory: Memory = Memory(self.out, function.storage, constants)
         given = {"lane": self.memory.lane_numbers, "lanes": str(lanes or 1)}
         for value in function.variance.values:
@@ -46,8 +61,12 @@ class _Emitter:
 
     def block(self, block: Block, mask: str | None) -> None:
         self.memory.begin(block)
-        for statement in block.statements:
+        for place, statement in enumerate(block.statements):
             if isinstance(statement, Store):
+                run = itertools.takewhile(
+                    _is_store, block.statements[place : place + _STORES_TOGETHER]
+                )
+                self.out.compute([each.value for each in run])  # type: ignore[union-attr]
                 self.memory.store(
                     statement, mask if statement in self.function.variance.masked else None
                 )

@@ -29,7 +29,10 @@ _OPERATIONS = {
     "rotate": ("", "", "@fshl"),
     **{op: ("", op, op) for op in ("and", "or", "xor")},
     **{op: ("", f"@{op}", f"@{op}") for op in ("ctpop", "ctlz")},
-    **{op: (f"@{op}", "", "") for op in ["sqrt", "fma", "floor", "ceil", "round", "roundeven", "copysign"]},
+    **{
+        op: (f"@{op}", "", "")
+        for op in ["sqrt", "fma", "floor", "ceil", "round", "roundeven", "copysign"]
+    },
 }
 
 

@@ -32,7 +32,7 @@ from simjax.compiler.runtime import Kernel
 from simjax.compiler.simplify import simplify
 from simjax.compiler.statements import cell, load, repeat_while, store
 from simjax.compiler.target import Target, host
-from simjax.compiler.values import Value, binary, convert, key_of, node
+from simjax.compiler.values import Value, binary, convert, key_of, node, parameter
 
 _LARGEST = 2**31 - 1  # numbers in an operand or a result
 _WORK_IN_A_PIECE = 2**20  # at least: some microseconds, which outweigh handing it to a thread
@@ -53,10 +53,14 @@ class Source:
     work: float  # operations in one replication
     partial_bytes: int
 
-    def text(self, lanes: int) -> tuple[str, list[np.ndarray]]:
+    def text(self, lanes: int, target: Target) -> tuple[str, list[np.ndarray]]:
         """LLVM's text, and the tables that it reads."""
         tables: list[Buffer] = []
-        parts = emit("run", self.run, lanes, tables), emit("finish", self.finish, 1, tables)
+        bits = target.vector_bits
+        parts = (
+            emit("run", self.run, lanes, bits, tables),
+            emit("finish", self.finish, 1, bits, tables),
+        )
         lines = [*(text for text, _ in parts), *sorted(parts[0][1] | parts[1][1])]
         return "\n".join(lines), [each.data for each in tables if each.data is not None]
 
@@ -75,7 +79,7 @@ class Source:
     def load(self, lanes: int, target: Target | None = None) -> Kernel:
         """The native kernel, for this machine or for a lesser one. Equal ones are compiled once."""
         target = target or host()
-        text, tables = self.text(lanes)
+        text, tables = self.text(lanes, target)
         digest = hashlib.blake2b(f"{target}{text}".encode(), digest_size=8)
         for table in tables:
             digest.update(table.data)
@@ -104,16 +108,12 @@ class _Lanes(NamedTuple):
     block: Block
 
 
-def _parameter(name: str) -> Value:
-    return node("parameter", (), INT32, name)
-
-
 def _piece() -> tuple[Value, Value]:
     """Where this piece starts and stops. Each has whole sets of lanes, as evenly as may be."""
     n = binary("max", load(Buffer(1, INT32, slot=0, read_only=True)), 0)
     n, lanes, piece, pieces = (
         convert(each, np.dtype(np.int64))
-        for each in (n, *map(_parameter, ("lanes", "piece", "pieces")))
+        for each in (n, *map(parameter, ("lanes", "piece", "pieces")))
     )
     sets = (n + lanes - 1) / lanes
     ends = (binary("min", sets * place / pieces * lanes, n) for place in (piece, piece + 1))
@@ -130,7 +130,7 @@ def _replications(start: Value, stop: Value) -> Iterator[_Lanes]:
             binary("min", number, stop - 1), number < stop, first <= start, current().block
         )
         arrays.close_loops()
-        store(position, 0, first + convert(_parameter("lanes"), UINT32))
+        store(position, 0, first + convert(parameter("lanes"), UINT32))
 
 
 def _operand(slot: int, variable: Any, rows: int = 1, read_only: bool = True) -> Buffer:
@@ -176,19 +176,19 @@ def moments_kernel(jaxpr: Jaxpr, dtype: np.dtype, points: int) -> Source:
         words, high, low = (
             Buffer(n, UINT32, slot=k, read_only=True) for k, n in ((1, 2), (2, 1), (3, 1))
         )
-        partials.begin(_parameter("piece"), stop - start)
+        partials.begin(parameter("piece"), stop - start)
         with needing(shared.values()), _replications(start, stop) as lanes:
             number = load(low) + lanes.number
             counter = load(high) + convert(number < lanes.number, UINT32), number
             key = key_of(*threefry((load(words, 0), load(words, 1)), *counter))
             outputs = lower(inner, [arrays.scalar(key)], shared)
-            partials.add(_parameter("piece"), outputs, *lanes[:3])
+            partials.add(parameter("piece"), outputs, *lanes[:3])
     with new_program() as finish:
         results = (
             Buffer(3 * partials.size * points, dtype, slot=4 + count),
             Buffer(2 * points, INT32, slot=5 + count),
         )
-        partials.merge(_parameter("pieces"), *results)
+        partials.merge(parameter("pieces"), *results)
     return _source(run.root, lanes.block, finish.root, 8 * partials.length)
 
 

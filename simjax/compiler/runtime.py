@@ -71,7 +71,18 @@ class Record(ctypes.Structure):
 
     _fields_ = tuple(
         (name, ctypes.c_uint64)
-        for name in ["digest", "following", "run", "finish", "constants", "memory", "partial", "grain", "pieces", "helpers"]
+        for name in [
+            "digest",
+            "following",
+            "run",
+            "finish",
+            "constants",
+            "memory",
+            "partial",
+            "grain",
+            "pieces",
+            "helpers",
+        ]
     )
 
 

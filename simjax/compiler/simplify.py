@@ -9,7 +9,11 @@ from simjax.compiler.ir import BOOL
 from simjax.compiler.routines import Routine, Step, Variable, outer_variables
 
 _UPDATES = frozenset(
-    {"dynamic_update_slice", "scatter", *(f"scatter-{x}" for x in ["add", "sub", "mul", "min", "max"])}
+    {
+        "dynamic_update_slice",
+        "scatter",
+        *(f"scatter-{x}" for x in ["add", "sub", "mul", "min", "max"]),
+    }
 )
 _LEAST_SAVED = 8  # entries that an update must leave alone for its rewriting to pay
 

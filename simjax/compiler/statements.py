@@ -106,6 +106,12 @@ def when(flag: Value) -> Iterator[Block]:
         current().block.statements.append(If(flag, body))
 
 
+def together(flag: Value) -> contextlib.AbstractContextManager:
+    """`when`, for statements that need nothing of this block, and so can join an earlier branch."""
+    earlier = (x for x in current().block.statements if isinstance(x, If) and x.flag is flag)
+    return next((inside(each.body) for each in earlier), None) or when(flag)
+
+
 @contextlib.contextmanager
 def repeat_while(test: Callable[[], Value], trips: float) -> Iterator[None]:
     """The body of a loop that each lane leaves when its own test fails."""

@@ -1,14 +1,17 @@
 """The processor that code is made for, and LLVM's part in making it."""
 
+import contextlib
 import dataclasses
 import functools
+from collections.abc import Iterator
 from typing import Any
 
 from simjax.compiler.analysis import Function
 from simjax.compiler.values import Value
 
-_MOST_VECTORS = 4  # for each value: so many hide the latency of the generator's rounds
+_VECTORS = 4  # for each value: so many hide the latency of the generator's rounds
 _MOST_INSTRUCTIONS = 6000  # beyond which further vectors cost more to compile than they give
+_GATHER_SIZE = 24  # instructions, where it is done a lane at a time
 _CACHE = 2**19  # bytes of state that further vectors may fill
 _MOST_MEMORY = 2**28  # for each thread, before even one vector has too many lanes
 
@@ -20,6 +23,16 @@ def _llvm() -> Any:
     binding.initialize_all_targets()
     binding.initialize_all_asmprinters()
     return binding
+
+
+@contextlib.contextmanager
+def _in_our_order() -> Iterator[None]:
+    """A context without LLVM's scheduler; see `schedule`. The option holds for the whole process."""
+    _llvm().set_option("", "-enable-misched=false")
+    try:
+        yield
+    finally:
+        _llvm().set_option("", "-enable-misched=true")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -42,16 +55,19 @@ class Target:
         return 512 if "+avx512vl" in own else 256 if "+avx2" in own else 128
 
     def lanes(self, function: Function) -> int:
-        """How many replications to run side by side: up to four vectors, as size and state allow."""
+        """How many replications to run side by side: some vectors, as size and state allow."""
         values = [each for each in function.variance.varying if isinstance(each, Value)]
         if not values:
             return 1
         wide = sum(each.dtype.itemsize == 8 for each in values)
         vector = self.vector_bits // (64 if 2 * wide > len(values) else 32)
-        lanes, shared = vector * _MOST_VECTORS, function.memory(0)
+        # One long chain needs more vectors to fill the units, which only AVX-512 has room for.
+        is_chain = self.vector_bits == 512 and function.breadth < 1 and not function.diverges
+        lanes, shared = vector * _VECTORS * (2 if is_chain else 1), function.memory(0)
+        size = len(values) + _GATHER_SIZE * function.gathers
         while lanes > 1:
-            state, size = function.memory(lanes) - shared, len(values) * lanes / vector
-            fits = state <= _CACHE and size <= _MOST_INSTRUCTIONS
+            state = function.memory(lanes) - shared
+            fits = state <= _CACHE and size * lanes / vector <= _MOST_INSTRUCTIONS
             if fits if lanes > vector else state <= _MOST_MEMORY:
                 break
             lanes //= 2
@@ -59,7 +75,9 @@ class Target:
 
     def _machine(self) -> Any:
         own = _llvm().Target.from_triple(self.triple)
-        return own.create_target_machine(cpu=self.cpu, features=self.features, opt=2, jit=True)
+        return own.create_target_machine(
+            cpu=self.cpu, features=self.features, opt=2, reloc="pic", codemodel="small", jit=True
+        )
 
     @functools.cached_property
     def _compiler(self) -> Any:
@@ -91,15 +109,18 @@ class Target:
 
     def assembly(self, text: str, vectorize: bool = False) -> str:
         """A module as the processor's instructions, in text."""
-        return str(self._compiler.emit_assembly(self._module(text, vectorize)))
+        with _in_our_order():
+            return str(self._compiler.emit_assembly(self._module(text, vectorize)))
 
     def load(self, text: str, vectorize: bool = False, symbols: dict | None = None) -> Any:
         """A module as code in this process, which lasts as long as the engine that is returned."""
-        llvm, code = _llvm(), self._compiler.emit_object(self._module(text, vectorize))
+        with _in_our_order():
+            llvm, code = _llvm(), self._compiler.emit_object(self._module(text, vectorize))
         for name, address in (symbols or {}).items():
             llvm.add_symbol(name, address)
         empty = llvm.parse_assembly(f'target triple = "{self.triple}"')
-        engine = llvm.create_mcjit_compiler(empty, self._machine())
+        # llvmlite's own memory manager keeps code and constants within the small model's reach.
+        engine = llvm.create_mcjit_compiler(empty, self._machine(), use_lmm=True)
         engine.add_object_file(llvm.ObjectFileRef.from_data(code))
         engine.finalize_object()
         return engine
@@ -113,4 +134,7 @@ def host() -> Target:
         features = llvm.get_host_cpu_features().flatten()
     except RuntimeError:  # some systems do not tell
         features = ""
-    return Target(llvm.get_process_triple(), llvm.get_host_cpu_name(), features)
+    cpu = llvm.get_host_cpu_name()
+    if cpu.startswith("znver") and features:  # AMD's scatter is slower than a store for each lane
+        features += ",+prefer-no-scatter"
+    return Target(llvm.get_process_triple(), cpu, features)

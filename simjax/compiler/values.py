@@ -86,6 +86,11 @@ def constant(number: Any, dtype: np.dtype) -> Value:
     return known[key]
 
 
+def parameter(name: str) -> Value:
+    """One of the numbers that the emitter supplies: "lanes", "piece" or "pieces"."""
+    return node("parameter", (), INT32, name)
+
+
 def known(value: Value) -> Any:
     """The value's number, or None if it is not a constant."""
     return value.attribute if value.op == "constant" else None
@@ -223,6 +228,8 @@ def convert(value: Value, dtype: np.dtype) -> Value:
         return value
     if dtype == BOOL:
         return ~equal(value, 0)
+    if value.dtype == BOOL:
+        return select(value, constant(1, dtype), 0)
     if value.dtype.kind != "f" or dtype.kind == "f":
         if (number := known(value)) is not None and (dtype.kind != "f" or abs(number) < 2**53):
             return constant(number, dtype)

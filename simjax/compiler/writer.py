@@ -3,11 +3,12 @@
 import contextlib
 import dataclasses
 import itertools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 from simjax.compiler.instructions import element, instruction, literal, vector
 from simjax.compiler.ir import Block
+from simjax.compiler.schedule import interleaved, missing
 from simjax.compiler.values import Value
 
 
@@ -24,8 +25,11 @@ class _Level:
 class Writer:
     """The lines of one function. Without `lanes` it is all scalar."""
 
-    def __init__(self, root: Block, varying: set, lanes: int, read: Callable[..., str]) -> None:
+    def __init__(
+        self, root: Block, varying: set, lanes: int, vectors: float, read: Callable[..., str]
+    ) -> None:
         self.varying, self.lanes, self.read = varying, lanes, read
+        self._vectors = vectors  # that hold one value's lanes
         self.declared: set[str] = set()
         self._levels, self._depths = [_Level(root, False)], {root: 0}
         self._names: dict[Any, tuple[str, int]] = {}  # of values and of their vectors, with depths
@@ -86,7 +90,7 @@ class Writer:
         if value.op == "constant":
             return literal(value.attribute, element(value.dtype), lanes)
         if value not in self._names:
-            self._compute(value)
+            self.compute([value])
         name, depth = self._names[value]
         if not lanes or value in self.varying:
             return name
@@ -95,17 +99,11 @@ class Writer:
                 self.define((value,), self.splat(name, element(value.dtype)))
         return self._names[value,][0]
 
-    def _compute(self, goal: Value) -> None:
-        names, waiting, innermost = self._names, [goal], len(self._levels) - 1
-        while waiting:  # chains are too long for recursion
-            value = waiting[-1]
-            args = [each for each in value.args if each.op != "constant"]
-            if missing := [each for each in args if each not in names]:
-                waiting += reversed(missing)
-                continue
-            if waiting.pop() in names:
-                continue
-            earliest = max((names[each][1] for each in args), default=0)
+    def compute(self, goals: Sequence[Value]) -> None:
+        """Compute these values, and all that they need, where each belongs."""
+        names, innermost = self._names, len(self._levels) - 1
+        for value in interleaved(missing(goals, names), self.varying, self._vectors):
+            earliest = max((names[x][1] for x in value.args if x.op != "constant"), default=0)
             with self._placed(earliest, max(self._depths.get(value.origin, innermost), earliest)):
                 lanes = self.width(value)
                 if value.op == "load":

@@ -24,8 +24,8 @@ Flags = tuple[bool, ...]
 
 VARIABLE = "SIMJAX_BACKEND"
 _PROCESSORS = ("x86_64", "amd64", "arm64", "aarch64")
-_LEAST_WORK_TO_FIT = 2**17  # a lighter model gets one kernel, however few its replications
-_LANES = 2**10  # more than any processor is given
+_LEAST_WORK_TO_FIT = 2**17  # a lighter model gets no narrower kernel for a few replications
+_USUAL_LANES = 64
 
 # XLA may still be running code that the user has let go of.
 _recent: collections.deque[Kernel] = collections.deque(maxlen=32)
@@ -169,8 +169,8 @@ class Body:
         source = self.source(build, *form)
         if isinstance(source, Unsupported):
             return None
-        fitted = source.work >= _LEAST_WORK_TO_FIT
-        lanes = source.lanes(1 << (chunk - 1).bit_length() if fitted else _LANES)
+        least = 1 if source.work >= _LEAST_WORK_TO_FIT else _USUAL_LANES
+        lanes = source.lanes(max(1 << (chunk - 1).bit_length(), least))
         kernel = self.made((build, form, lanes), lambda: source.load(lanes))
         kernel.allow(devices.threads(kernel.record.memory))
         if kernel not in _recent:

@@ -1,5 +1,6 @@
 """Elementary functions in the forms that samplers need: quick, or free of cancellation."""
 
+import functools
 import math
 from collections.abc import Sequence
 from typing import Any
@@ -26,15 +27,21 @@ def polynomial(point: Array, coefficients: Sequence[Any]) -> Array:
     return terms[0]
 
 
-def quick_log(value: Array) -> Array:
-    """The logarithm of a positive normal number, in half the instructions of the general one."""
+def quick_log(value: Array, complement: Array | None = None) -> Array:
+    """The logarithm of a positive normal number, in half the instructions of the general one.
+
+    In float32, a precise `complement` of 1 less the value keeps the digits of a result near 0.
+    """
     if value.dtype != jnp.float32:
         return jnp.log(value)
     # Split off a power of two, which leaves a factor between the roots of one half and of two.
     bits = value.view(jnp.int32)
     power = (bits - np.float32(0.5**0.5).view(np.int32)) >> 23
     excess = (bits - (power << 23)).view(jnp.float32) - 1
-    return power.astype(jnp.float32) * math.log(2) + excess * polynomial(excess, _LOG1P_RATIO)
+    if complement is not None:
+        excess = jnp.where(power == 0, -complement, excess)
+    ratio = functools.reduce(lambda total, term: total * excess + term, _LOG1P_RATIO[::-1])
+    return power.astype(jnp.float32) * math.log(2) + excess * ratio
 
 
 def log1p_remainder(small: Array) -> Array:

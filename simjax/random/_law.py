@@ -102,7 +102,8 @@ class Law:
 
 def _finite(values: Array) -> Array:
     largest = jnp.finfo(values.dtype).max
-    return jnp.where(values > largest, largest, jnp.where(values < -largest, -largest, values))
+    values = jnp.where(values > largest, largest, values)
+    return jnp.where(values < -largest, -largest, values)
 
 
 _finite_with_same_slope = jax.custom_jvp(_finite)

@@ -12,7 +12,7 @@ from jax.scipy.special import ndtri
 from simjax._jaxpr import define_primitive
 from simjax._keys import side_by_side
 from simjax._threefry import Words, threefry
-from simjax.random._elementary import polynomial
+from simjax.random._elementary import polynomial, quick_log
 
 # The top bit keeps these counters apart from those of `jax.random.split` and `fold_in`.
 _FIRST_SLOT = np.uint32(2**31)
@@ -66,15 +66,12 @@ class Stream(NamedTuple):
 
     def level(self, slot: int = 0) -> Level:
         """One uniform level."""
-        size, batch = math.prod(self.shape), self.key[0].shape
         if not self.shape and not slot:
             return level_of(_shuffled(self.key, 1 if self.dtype == jnp.float32 else 2), self.dtype)
         if self.dtype != jnp.float32:
             return level_of(self.words(slot), self.dtype)
-        # Two neighbours take the two words of one run of Threefry.
-        both = side_by_side(self._replace(shape=(-(-size // 2),)).words(slot), 1)
-        word = both.reshape(2 * len(both), *batch)[:size].reshape(self.shape + batch)
-        return level_of([word], self.dtype)
+        high = int(_FIRST_SLOT) + 2 * slot
+        return level_of([_words_p.bind(*self.key, high=high, shape=self.shape)], self.dtype)
 
     def noise(self, sampler: Callable[..., Array], *parameters: Array) -> Array:
         """`sampler(stream, *parameters)`, as one step that differentiation leaves whole."""
@@ -84,6 +81,22 @@ class Stream(NamedTuple):
 
 def _words_at(key: Sequence[Array], places: Array, number: Any) -> Words:
     return threefry(key, (_FIRST_SLOT + jnp.asarray(number, jnp.uint32), places))
+
+
+def _paired_words(first: Array, second: Array, *, high: int, shape: tuple[int, ...]) -> Array:
+    """A word for each place, where two neighbours take the two of one run of Threefry."""
+    size, key = math.prod(shape), jnp.broadcast_arrays(first, second)
+    pairs = Stream((key[0], key[1]), (-(-size // 2),), None)
+    both = side_by_side(threefry(pairs.aligned_key(), (np.uint32(high), pairs.places())), 1)
+    return both.reshape(2 * len(both), *key[0].shape)[:size].reshape(shape + key[0].shape)
+
+
+def _describe_words(first: Any, second: Any, *, high: int, shape: tuple[int, ...]) -> tuple:
+    return shape + np.broadcast_shapes(first.shape, second.shape), np.uint32
+
+
+# A primitive, so that a kernel can make each pair when it is needed, and store none.
+_words_p = define_primitive("simjax_words", _paired_words, _describe_words)
 
 
 def levels_at(key: Sequence[Array], places: Array, slot: Any, dtype: Any) -> tuple[Level, Level]:
@@ -99,8 +112,8 @@ def level_of(words: Sequence[Array], dtype: Any) -> Level:
     if len(words) == 1:
         # Read as signed, the word is the distance from the nearer end; and it converts faster.
         signed = words[0].view(jnp.int32).astype(dtype) * 2.0**-32 + 2.0**-33
-        upper = (signed < 0).astype(dtype)
-        return Level(_inside(upper + signed), _inside((1 - upper) - signed))
+        below = jnp.where(signed < 0, 1 + signed, signed)
+        return Level(_inside(below), _inside(jnp.where(signed < 0, -signed, 1 - signed)))
 
     def fraction(high: Array, low: Array) -> Array:
         return _inside((high.astype(dtype) + (low.astype(dtype) + 0.5) * 2.0**-32) * 2.0**-32)
@@ -145,6 +158,8 @@ def standard_exponential(level: Level, log: Callable[[Array], Array] = jnp.log) 
     below, above = level
     if below.dtype == jnp.float64:
         return jnp.where(below < 0.5, -jnp.log1p(-below), -jnp.log(above))
+    if log is quick_log:
+        return -quick_log(above, below)
     return jnp.where(below < 2**-6, polynomial(below, (0, 1, 1 / 2, 1 / 3, 1 / 4)), -log(above))
 
 

@@ -10,7 +10,7 @@ from scipy import stats
 import simjax as sj
 from simjax.engine.host import collect
 from simjax.engine.model import trace
-from simjax.estimation import _real_outputs
+from simjax.engine.model import Model
 from simjax.sampling import LatinHypercube, Lattice, Sobol, Stratified, _points
 from simjax.sampling._running import Sample
 from tests.helpers import FALSE_ALARM, assert_agrees
@@ -27,7 +27,7 @@ def points(scheme, size, seed=0):
     """One set of the scheme's points in the square, as a model sees them."""
     x = np.float32(0)
     task, _ = Sample.of(scheme, size).task(
-        lambda model: Partial(_real_outputs, model, x), trace(levels, x), seed
+        lambda model: Partial(Model.__call__, model, x), trace(levels, x), seed
     )
     return collect(task, seed, size, chunk_size=256).astype(float)
 
@@ -74,7 +74,7 @@ def set_means(scheme, size, function, sets=1500):
     model = trace(levels, x)
 
     def mean(key):
-        task, _ = sample.task(lambda model: Partial(_real_outputs, model, x), model, key)
+        task, _ = sample.task(lambda model: Partial(Model.__call__, model, x), model, key)
         return function(*collect(task, key, size).T).mean()
 
     return np.array(jax.jit(jax.vmap(mean))(jax.random.split(jax.random.key(0), sets)), float)

@@ -78,12 +78,37 @@ _FUNCTIONS: dict[str, Callable[..., Value]] = {
     "log2": lambda x: elementary.log(x) * (1 / math.log(2)),
     **{
         name: getattr(elementary, name)
-        for name in ["exp", "exp2", "expm1", "log", "log1p", "cbrt", "sinh", "cosh", "tanh", "asinh", "acosh", "atanh"]
+        for name in [
+            "exp",
+            "exp2",
+            "expm1",
+            "log",
+            "log1p",
+            "cbrt",
+            "sinh",
+            "cosh",
+            "tanh",
+            "asinh",
+            "acosh",
+            "atanh",
+        ]
     },
-    **{name: getattr(circular, name) for name in ["sin", "cos", "tan", "asin", "acos", "atan", "atan2"]},
+    **{
+        name: getattr(circular, name)
+        for name in ["sin", "cos", "tan", "asin", "acos", "atan", "atan2"]
+    },
     **{
         name: getattr(special, name)
-        for name in ["erf", "erfc", "erf_inv", "lgamma", "digamma", "polygamma", "zeta", "bessel_i1e"]
+        for name in [
+            "erf",
+            "erfc",
+            "erf_inv",
+            "lgamma",
+            "digamma",
+            "polygamma",
+            "zeta",
+            "bessel_i1e",
+        ]
     },
 }
 # These take the step first.

@@ -13,7 +13,21 @@ from simjax.compiler.arrays import Array, Index
 from simjax.compiler.ir import KEY, UINT32, Unsupported
 from simjax.compiler.lowering import rule
 from simjax.compiler.routines import Step
-from simjax.compiler.values import Value, as_value, bits_of, convert, key_of, node, pick
+from simjax.compiler.statements import load, local, store, together
+from simjax.compiler.values import (
+    Value,
+    as_value,
+    bits_of,
+    constant,
+    convert,
+    equal,
+    key_of,
+    known,
+    node,
+    parameter,
+    pick,
+    select,
+)
 
 _UINT64 = np.dtype(np.uint64)
 
@@ -29,6 +43,40 @@ def _threefry(step: Step, *operands: Array) -> list[Array]:
     shape = step.outputs[0].shape
     spread = [arrays.broadcast(each, shape) for each in operands]
     return arrays.generate(shape, [UINT32] * 2, lambda _, *x: threefry(x[:2], *x[2:]), spread)
+
+
+@rule("simjax_words")
+def _paired_words(step: Step, *words: Array) -> Array:
+    """Entries come in order, so a pair that is made at an even place is still there at the next."""
+    shape, own, high = (
+        step.outputs[0].shape,
+        step.params["shape"],
+        constant(step.params["high"], UINT32),
+    )
+    batch = shape[len(own) :]
+    key = [arrays.settled(arrays.broadcast(each, batch)) for each in words]
+    held = [local(math.prod(batch), UINT32) for _ in range(2)]
+
+    def at(index: Index) -> list[Value]:
+        mine, whose = index[: len(own)], index[len(own) :]
+
+        def pair(number: Any) -> tuple[Value, Value]:
+            return threefry([each.at(whose) for each in key], high, number)
+
+        if own and isinstance(mine[-1], int) and own[-1] % 2 == 0:  # both are in this very trip
+            halves = arrays.flat((*mine[:-1], mine[-1] // 2), (*own[:-1], own[-1] // 2))
+            return [pair(halves)[mine[-1] % 2]]
+        place, slot = as_value(arrays.flat(mine, own)), arrays.flat(whose, batch)
+        if known(place) is not None:
+            return [pair(place >> 1)[known(place) % 2]]
+        even = equal(place & 1, 0)
+        # Scalar code makes the pair each time, so that LLVM can vectorise its loop.
+        with together(even | equal(parameter("lanes"), 1)):
+            for buffer, word in zip(held, pair(place >> 1), strict=True):
+                store(buffer, slot, word)
+        return [select(even, *(load(buffer, slot) for buffer in held))]
+
+    return arrays.generate(shape, [UINT32], at)[0]
 
 
 @rule("random_wrap")
