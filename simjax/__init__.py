@@ -19,6 +19,7 @@ from simjax import (
     sequential,
     solvers,
 )
+from simjax._backend import backend
 from simjax._blackbox import BlackboxError, blackbox
 from simjax._checks import SimjaxWarning
 from simjax._linear_program import linear_program
@@ -47,6 +48,7 @@ __all__ = [
     "Result",
     "SimjaxWarning",
     "Status",
+    "backend",
     "blackbox",
     "check_gradient",
     "compare",

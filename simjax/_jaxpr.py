@@ -13,6 +13,7 @@ import jax
 import jax.numpy as jnp
 from jax._src import config as _config
 from jax._src import core as _core
+from jax._src import source_info_util as _sources
 from jax._src.interpreters import mlir as _mlir
 from jax._src.lax import special as _special
 from jax._src.lib import xla_client
@@ -146,9 +147,9 @@ def _in_three(items: Sequence[Any], first: int, second: int) -> tuple[list, list
 
 
 def apply(equation: Equation, operands: Sequence[Any]) -> list[Any]:
-    """Run one equation on new operands."""
+    """Run one equation on new operands. What is traced of it keeps its line of code."""
     primitive = equation.primitive
-    with equation.ctx.manager:
+    with equation.ctx.manager, _sources.user_context(equation.source_info.traceback):
         outputs = primitive.bind(*operands, **primitive.get_bind_params(equation.params))
     return list(outputs) if primitive.multiple_results else [outputs]
 
@@ -208,9 +209,14 @@ def _definition(primitive: Primitive, options: tuple, shapes: tuple, wide: bool)
 _kept_definition = functools.lru_cache(maxsize=256)(_definition)
 
 
+def plain_lowering(primitive: Primitive) -> Any:
+    """The primitive's lowering rule for any platform, or None."""
+    return getattr(_mlir._lowerings.get(primitive), "rule", None)
+
+
 def _defining_function(primitive: Primitive) -> Callable[..., Any] | None:
     """What `mlir.lower_fun` was given for the primitive, or what else JAX expands it by."""
-    rule = getattr(_mlir._lowerings.get(primitive), "rule", None)
+    rule = plain_lowering(primitive)
     if getattr(rule, "__qualname__", "").startswith("lower_fun"):
         return inspect.getclosurevars(rule).nonlocals.get("fun")  # type: ignore[arg-type]
     if primitive.name == "call_hi_primitive":

@@ -8,7 +8,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.extend.core import Primitive
-from jax.extend.random import threefry2x32_p
 from jax.interpreters import batching, mlir
 
 from simjax._jaxpr import batch_axes_last
@@ -23,7 +22,7 @@ def threefry(key: Sequence[Any], counter: Sequence[Any]) -> Words:
     """Two random words for each key and counter."""
     operands = [jnp.asarray(each, jnp.uint32) for each in (*key, *counter)]
     axes = max(each.ndim for each in operands)
-    first, second = _threefry_p.bind(*(each[(None,) * (axes - each.ndim)] for each in operands))
+    first, second = threefry_p.bind(*(each[(None,) * (axes - each.ndim)] for each in operands))
     return first, second
 
 
@@ -67,25 +66,19 @@ def counter_of(key: Sequence[Any], words: Words) -> Words:
     return left - schedule[0], right - schedule[1]
 
 
-def _rounds_in_a_loop(*operands: Array) -> Words:
-    """JAX's own form. On a CPU, XLA would copy the unrolled one into each of its readers."""
-    return threefry2x32_p.bind(*jnp.broadcast_arrays(*operands))
-
-
 def _describe(*operands: Any) -> list:
     shape = np.broadcast_shapes(*(each.shape for each in operands))
     return [jax.core.ShapedArray(shape, np.uint32)] * 2
 
 
 def _batch(operands: Sequence[Any], axes: Sequence[Any]) -> tuple[list, list]:
-    words = _threefry_p.bind(*batch_axes_last(operands, axes))
+    words = threefry_p.bind(*batch_axes_last(operands, axes))
     return words, [word.ndim - 1 for word in words]
 
 
-_threefry_p = Primitive("simjax_threefry")
-_threefry_p.multiple_results = True
-_threefry_p.def_impl(jax.jit(rounds))
-_threefry_p.def_abstract_eval(_describe)
-batching.primitive_batchers[_threefry_p] = _batch
-mlir.register_lowering(_threefry_p, mlir.lower_fun(rounds))
-mlir.register_lowering(_threefry_p, mlir.lower_fun(_rounds_in_a_loop), platform="cpu")
+threefry_p = Primitive("simjax_threefry")
+threefry_p.multiple_results = True
+threefry_p.def_impl(jax.jit(rounds))
+threefry_p.def_abstract_eval(_describe)
+batching.primitive_batchers[threefry_p] = _batch
+mlir.register_lowering(threefry_p, mlir.lower_fun(rounds))

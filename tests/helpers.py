@@ -1,6 +1,7 @@
 """Assertions in standard errors, and models that several test files use."""
 
 import contextlib
+from unittest import mock
 
 import jax
 import jax.numpy as jnp
@@ -9,6 +10,7 @@ from hypothesis import settings
 from jax.tree_util import Partial
 
 import simjax as sj
+from simjax.compiler.kernels import Source
 
 FALSE_ALARM = 2e-5  # of each goodness-of-fit test
 SOLVERS = ["sa", "spsa", "saa", "ce", "mras", "smras"]
@@ -48,8 +50,12 @@ def assert_agrees(estimate, exact, *, within=4.0, precision=None, rounding=1e-5)
 
 @contextlib.contextmanager
 def compilations():
-    """A list that gains an entry whenever XLA compiles."""
-    seen = []
+    """A list that gains an entry whenever XLA compiles, or a kernel is loaded."""
+    seen, load = [], Source.load
+
+    def counted(*arguments):
+        seen.append("kernel")
+        return load(*arguments)
 
     def listen(event, duration, **_):
         if event.endswith("backend_compile_duration"):
@@ -57,7 +63,8 @@ def compilations():
 
     jax.monitoring.register_event_duration_secs_listener(listen)
     try:
-        yield seen
+        with mock.patch.object(Source, "load", counted):
+            yield seen
     finally:
         jax.monitoring.unregister_event_duration_listener(listen)
 

@@ -16,7 +16,7 @@ LAYERS = [
     "driver",
     "solvers",
     "selection metamodels events problem constraints risk _demands _region",
-    "estimation gradients _blackbox _linear_program",
+    "estimation gradients _backend _blackbox _linear_program",
     "engine sampling",
     "compiler random stats",
 ]

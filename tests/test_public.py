@@ -16,7 +16,7 @@ import simjax as sj
 from simjax.cli import _parser
 
 PINNED = Path(__file__).with_name("fixtures") / "public.txt"
-PRIVATE = ["cli", "comparison", "driver", "engine", "estimation", "problem", "stats"]
+PRIVATE = ["cli", "comparison", "compiler", "driver", "engine", "estimation", "problem", "stats"]
 
 
 def public_modules(module=sj):

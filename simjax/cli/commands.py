@@ -1,10 +1,12 @@
 """What each command does. The docstrings are the commands' help."""
 
 import argparse
+import dataclasses
 import json
 from typing import Any
 
-from simjax import problems, solvers
+from simjax import _format, problems, solvers
+from simjax._backend import backend
 from simjax.cli import benchmark, pictures
 from simjax.cli.loading import load_problem
 from simjax.comparison import _compare
@@ -80,7 +82,7 @@ def compare(options: argparse.Namespace) -> int:
 
 
 def check(options: argparse.Namespace) -> int:
-    """Check whether autodiff gives the right gradient at a problem's x0; exit with 1 if not."""
+    """Name a model's back end, and check autodiff's gradient at x0; exit with 1 if it fails."""
     problem = load_problem(options.problem)
     report = check_gradient(
         problem.model,
@@ -94,7 +96,8 @@ def check(options: argparse.Namespace) -> int:
     for name, found in (("ipa", report.ipa), ("differences", report.differences)):
         content[name] = found and plain({"mean": found.mean, "stderr": found.stderr, "n": found.n})
     content["findings"] = [finding._asdict() for finding in report.findings]
-    _show(options, content, report)
+    content["backend"] = dataclasses.asdict(runs_on := backend(problem.model, problem.x0))
+    _show(options, content, _format.table([*report._rows(), ("back end", str(runs_on))]))
     return int(report.verdict != "ok")
 
 

@@ -18,7 +18,7 @@ _PARAMETERS = (
     "ptr noalias align 64 %memory, ptr noalias %partials, i32 %piece, i32 %pieces, "
     "ptr %signals, i32 %signals.before"
 )
-_WORK_BETWEEN_LOOKS = 2**22  # for Ctrl-C
+_WORK_BETWEEN_LOOKS = 2**25  # for Ctrl-C
 _STORES_TOGETHER = 8  # whose values are scheduled as one
 _REDUCTIONS = {"sum": ("fadd", "add"), "least": ("fmin", "umin"), "most": ("fmax", "umax")}
 

@@ -80,8 +80,8 @@ def instruction(value: Value, operands: Sequence[str], lanes: int, declared: set
     kind, result = vector(element(source), lanes), vector(element(value.dtype), lanes)
     if op == "select":
         return f"select {kind} {operands[0]}, {result} {operands[1]}, {result} {operands[2]}"
-    if op in ("convert", "bitcast"):
-        name = op if op == "bitcast" else _conversion(source, value.dtype)
+    if op in ("convert", "bitcast", "consecutive"):
+        name = _conversion(source, value.dtype) if op == "convert" else "bitcast"
         return f"{name} {kind} {operands[0]} to {result}"
     name = _OPERATIONS[op][{"f": 0, "i": 1}.get(source.kind, 2)]
     if not name.startswith("@"):

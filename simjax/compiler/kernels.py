@@ -106,6 +106,7 @@ class _Lanes(NamedTuple):
     real: Value
     is_first: Value  # whether they are the first of their piece
     block: Block
+    row: Value  # the number as an index, which the emitter knows to run on by one in each lane
 
 
 def _piece() -> tuple[Value, Value]:
@@ -126,9 +127,9 @@ def _replications(start: Value, stop: Value) -> Iterator[_Lanes]:
     with repeat_while(lambda: load(position) < stop, trips=1):
         first = load(position)
         number = first + convert(node("lane", (), INT32), UINT32)
-        yield _Lanes(
-            binary("min", number, stop - 1), number < stop, first <= start, current().block
-        )
+        kept = binary("min", number, stop - 1)
+        row = node("consecutive", (kept, first, stop - 1), INT32)
+        yield _Lanes(kept, number < stop, first <= start, current().block, row)
         arrays.close_loops()
         store(position, 0, first + convert(parameter("lanes"), UINT32))
 
@@ -192,6 +193,11 @@ def moments_kernel(jaxpr: Jaxpr, dtype: np.dtype, points: int) -> Source:
     return _source(run.root, lanes.block, finish.root, 8 * partials.length)
 
 
+def open_grid(grid: Shape) -> Shape:
+    """The grid that stands for all with its later axes, so that they share a kernel."""
+    return (min(grid[0], 2), *grid[1:]) if grid else ()
+
+
 def map_kernel(jaxpr: Jaxpr, grid: Shape, mapped: Sequence[Sequence[bool]]) -> Source:
     """The kernel that runs a jaxpr at each point of a grid, in row-major order.
 
@@ -207,14 +213,18 @@ def map_kernel(jaxpr: Jaxpr, grid: Shape, mapped: Sequence[Sequence[bool]]) -> S
     with new_program() as run:
         shared = _shared(outer, slots[0])
         with needing(shared.values()), _replications(*_piece()) as lanes:
-            number = convert(lanes.number, INT32) if points > 1 else 0
+            number = lanes.row if points > 1 else 0
             index, given = arrays.unflat(number, grid), []
             for slot, each in zip(slots[1], inner.inputs, strict=True):
                 own = tuple(
                     n if flag else 1 for n, flag in zip(grid, mapped[slot - 1], strict=True)
                 )
                 given.append(
-                    _row_of(_operand(slot, each, math.prod(own)), flat(index, own), each.shape)
+                    _row_of(
+                        _operand(slot, each, math.prod(own)),
+                        number if own == grid else flat(index, own),
+                        each.shape,
+                    )
                 )
             for place, output in enumerate(lower(inner, given, shared)):
                 result = _operand(1 + len(mapped) + place, output, points, read_only=False)

@@ -129,6 +129,20 @@ class Memory:
         unused = [(result, "poison")] if verb == "gather" else []
         return call(self.out.declared, name, result, *operands, *options, *unused)
 
+    def _adjoining(self, buffer: Buffer, index: Value, verb: str, kept: tuple[str, str]) -> str:
+        """A masked load or store of consecutive entries, from a first lane's to a last real one's."""
+        out, lanes, (_, first, last) = self.out, self.out.lanes, index.args
+        kind, most = self._stored(buffer), out.put(f"sub i32 {out.use(last)}, {out.use(first)}")
+        flags = out.put(
+            f"icmp ule {vector('i32', lanes)} {self.lane_numbers}, {out.splat(most, 'i32')}"
+        )
+        start = out.put(f"getelementptr {kind}, ptr {self._base(buffer)}, i32 {out.use(first)}")
+        common = ("ptr", start), ("i32", str(entry_bytes(buffer))), (vector("i1", lanes), flags)
+        result, operands = (
+            (kept[0], (*common, kept)) if verb == "load" else ("void", (kept, *common))
+        )
+        return call(out.declared, f"masked.{verb}.{suffix(kind, lanes)}.p0", result, *operands)
+
     def load(self, value: Value) -> str:
         """Emit a load, and return its name."""
         out, buffer, (index,) = self.out, value.attribute, value.args
@@ -146,7 +160,14 @@ class Memory:
             return found
         if not out.width(index):
             return self._get(buffer, out.use(index))
-        pointers, kind = self._pointers(buffer, out.use(index)), vector(self._stored(buffer), lanes)
+        kind = vector(self._stored(buffer), lanes)
+        if index.op == "consecutive":  # padding repeats the last real entry
+            last = out.put("load {}, {}".format(*self._row(buffer, out.use(index.args[2]))))
+            padding = kind, out.splat(last, self._stored(buffer))
+            return self._as_bool(
+                buffer, out.put(self._adjoining(buffer, index, "load", padding)), lanes
+            )
+        pointers = self._pointers(buffer, out.use(index))
         return self._as_bool(
             buffer, out.put(self._scattered(buffer, "gather", kind, pointers)), lanes
         )
@@ -163,6 +184,9 @@ class Memory:
                 self._set(buffer, str(place), own, here)
         elif not out.width(index):
             self._set(buffer, out.use(index), own, mask)
+        elif index.op == "consecutive":
+            entries = vector(self._stored(buffer), lanes), self._as_byte(buffer, own, lanes)
+            out.lines.append(self._adjoining(buffer, index, "store", entries))
         else:
             places, numbers = out.use(index), vector("i32", lanes)
             if mask is not None:

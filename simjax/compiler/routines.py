@@ -16,6 +16,7 @@ import numpy as np
 from simjax import _jaxpr
 from simjax._jaxpr import Equation, Jaxpr
 from simjax._keys import is_threefry
+from simjax.compiler.definitions import DEFINITIONS
 from simjax.compiler.ir import BOOL, KEY, Unsupported
 
 _DEEPEST = 200  # calls and expansions within each other
@@ -171,6 +172,9 @@ class _Reader:
         name = equation.primitive.name
         if name in _ENTRY_BY_ENTRY and (jaxpr := _jaxpr.definition(equation, scalars=True)):
             return self.entry_by_entry(jaxpr, inputs)
+        if name in DEFINITIONS:
+            shapes = (jax.ShapeDtypeStruct(each.shape, each.dtype) for each in inputs)
+            return self.inline(jax.make_jaxpr(DEFINITIONS[name])(*shapes), inputs)
         if name not in self.rules and (jaxpr := _jaxpr.definition(equation)):
             return self.inline(jaxpr, inputs)
         combiner = equation.params.get("update_jaxpr") if name == "scatter" else None

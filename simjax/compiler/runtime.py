@@ -66,6 +66,10 @@ _FROM_PYTHON = {
 }
 
 
+class Interrupted(Exception):
+    """A kernel that Python called was stopped before its end."""
+
+
 class Record(ctypes.Structure):
     """The %Kernel of `runtime.ll`."""
 
@@ -120,6 +124,7 @@ class _Runtime:
         self.calls, self.newest_helper = (
             ctypes.c_uint64.from_address(find(x)) for x in ("calls", "helpers")
         )
+        self.signals = ctypes.c_uint32.from_address(find("signals"))
         self.launch = ctypes.CFUNCTYPE(ctypes.c_int, pointer, pointer, pointer, ctypes.c_int64)(
             find("launch")
         )
@@ -195,16 +200,22 @@ class Kernel:
         """Run one row. The operands and then the results are contiguous arrays."""
         pointers = (ctypes.c_void_p * (2 * len(arrays)))(*(each.ctypes.data for each in arrays))
         strides = ctypes.addressof(pointers) + 8 * len(arrays)
-        # After Ctrl-C, Python raises at once; if a handler of the user's lets it pass, go on.
-        while status := self._runtime.launch(ctypes.addressof(self.record), pointers, strides, 1):
-            if status != 1:
-                raise MemoryError(f"A thread needs {self.record.memory:,} bytes for this model.")
+        status = self._runtime.launch(ctypes.addressof(self.record), pointers, strides, 1)
+        if status == 1:
+            raise Interrupted
+        if status:
+            raise MemoryError(f"A thread needs {self.record.memory:,} bytes for this model.")
 
     def header(self, rows: int, strides: Sequence[int]) -> np.ndarray:
         """The first operand of a call through XLA."""
         return np.array([self.record.digest, rows, *strides], np.uint64).view(np.uint32)
 
 
-def was_interrupted(error: BaseException) -> bool:
-    """Whether an error of XLA's says that Ctrl-C stopped a kernel."""
-    return isinstance(error, jax.errors.JaxRuntimeError) and _INTERRUPTED in str(error)
+def interrupt() -> None:
+    """Stop every kernel that is running, as Ctrl-C does."""
+    _runtime().signals.value += 1
+
+
+def was_interrupted(error: Exception) -> bool:
+    """Whether an error, of ours or of XLA's, says that a kernel was stopped."""
+    return isinstance(error, Interrupted) or _INTERRUPTED in str(error)

@@ -1,7 +1,7 @@
 """Writing a program's statements: memory, loops, branches, and looks across the lanes."""
 
 import contextlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Container, Iterator
 from typing import Any
 
 import numpy as np
@@ -106,10 +106,17 @@ def when(flag: Value) -> Iterator[Block]:
         current().block.statements.append(If(flag, body))
 
 
-def together(flag: Value) -> contextlib.AbstractContextManager:
-    """`when`, for statements that need nothing of this block, and so can join an earlier branch."""
-    earlier = (x for x in current().block.statements if isinstance(x, If) and x.flag is flag)
-    return next((inside(each.body) for each in earlier), None) or when(flag)
+def together(flag: Value, written: Container[Buffer]) -> contextlib.AbstractContextManager:
+    """`when`, for stores that need nothing of this block, and so can join an earlier branch.
+
+    They never move before a load from the buffers that they write.
+    """
+    for each in reversed(current().block.statements):
+        if isinstance(each, If) and each.flag is flag:
+            return inside(each.body)
+        if isinstance(each, Value) and each.attribute in written:
+            break
+    return when(flag)
 
 
 @contextlib.contextmanager

@@ -75,9 +75,7 @@ class Target:
 
     def _machine(self) -> Any:
         own = _llvm().Target.from_triple(self.triple)
-        return own.create_target_machine(
-            cpu=self.cpu, features=self.features, opt=2, reloc="pic", codemodel="small", jit=True
-        )
+        return own.create_target_machine(cpu=self.cpu, features=self.features, opt=2, jit=True)
 
     @functools.cached_property
     def _compiler(self) -> Any:
@@ -119,8 +117,7 @@ class Target:
         for name, address in (symbols or {}).items():
             llvm.add_symbol(name, address)
         empty = llvm.parse_assembly(f'target triple = "{self.triple}"')
-        # llvmlite's own memory manager keeps code and constants within the small model's reach.
-        engine = llvm.create_mcjit_compiler(empty, self._machine(), use_lmm=True)
+        engine = llvm.create_mcjit_compiler(empty, self._machine())
         engine.add_object_file(llvm.ObjectFileRef.from_data(code))
         engine.finalize_object()
         return engine

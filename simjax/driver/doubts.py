@@ -25,6 +25,8 @@ def runaway(problem: Problem, point: np.ndarray) -> str | None:
 
 def about_value(problem: Problem, value: Estimate) -> str:
     """What to tell the user, if the objective shows no noise, or no more than its rounding."""
+    if not value.n:
+        return "The model was too slow for its value to be estimated at once."
     precision, noise = np.finfo(problem._start.dtype), value.stderr * value.n**0.5
     if noise == 0 and problem._demands.is_plain and problem._flat.model.program.uses_key:
         return never_varied(value.n)

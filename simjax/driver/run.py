@@ -180,10 +180,8 @@ class Run:
         if self.solver(self.at)._on_host:
             return None
         calls, needs = self.step_needs()
-        # A kernel has threads of its own.
-        return (
-            None if needs.on_host else team.assemble(0 if needs.has_kernel else calls * needs.work)
-        )
+        work = 0 if needs.refusal is None else calls * needs.work  # a kernel has its own threads
+        return None if needs.on_host else team.assemble(work)
 
     def _step_inputs(self) -> tuple[Position, Array, np.ndarray]:
         words = as_words(self._key(self.at.leg, _STEPS))

@@ -8,6 +8,7 @@ from jax import Array
 
 from simjax import _format, solvers
 from simjax._checks import number_in, one_of, refuse_tracing, warn, whole_number
+from simjax._demands import Judged
 from simjax._keys import as_key
 from simjax.driver import default, doubts
 from simjax.driver.checkpoint import Checkpoint
@@ -17,13 +18,15 @@ from simjax.driver.restarts import MOST_STARTS, Restarted, closing_calls
 from simjax.driver.result import Nonfinite, Result, Status
 from simjax.driver.route import DEFAULT_NAME, OneSolver, Route, from_point
 from simjax.driver.run import Run
-from simjax.engine import processes
+from simjax.engine import interrupts, processes
 from simjax.engine.model import replication_key
 from simjax.estimation import NEEDS_TWO
 from simjax.problem import Problem, check_problem
 from simjax.solvers._base import Phase
+from simjax.stats import Estimate
 
 _HURRIED_EVALUATIONS = 1000
+_HURRIED_SECONDS = 0.3
 _CLEANUP_AFTER_RESTARTS = 0.1
 _STATUSES = {
     Phase.OUT_OF_BUDGET: Status.BUDGET,
@@ -105,12 +108,22 @@ def solve(
     try:
         with progress_bar(progress, route.name, budget) as bar:
             run.finish(bar)
-        return _result(run, fresh_key, evaluations)
+        return _result(run, fresh_key, problem._judge(run.recommendation(), fresh_key, evaluations))
     except KeyboardInterrupt:
         run.save()
         if processes.count() > 1:  # the others may be anywhere, so no value can be agreed on
             raise
-    return _result(run, fresh_key, min(evaluations, _HURRIED_EVALUATIONS))
+    return _result(run, fresh_key, _in_a_hurry(run, fresh_key, evaluations))
+
+
+def _in_a_hurry(run: Run, key: Array, evaluations: int) -> Judged:
+    """The value after Ctrl-C. It is NaN, from no replications, if a few would take too long."""
+    n = min(evaluations, _HURRIED_EVALUATIONS)
+    try:
+        with interrupts.within(_HURRIED_SECONDS):
+            return run.problem._judge(run.recommendation(), key, n)
+    except interrupts.OutOfTime:
+        return Judged(Estimate(np.float64("nan"), np.float64("nan"), 0), 0, ())
 
 
 def as_solver(solver: Any) -> solvers.Solver | None:
@@ -191,21 +204,21 @@ def _reason(run: Run) -> str:
     return _REASONS[status].format(run.problem._demands.constraints[unmet])
 
 
-def _result(run: Run, key: Array, evaluations: int) -> Result:
+def _result(run: Run, key: Array, judged: Judged) -> Result:
     problem, layout, point = run.problem, run.problem._flat.layout, run.recommendation()
     status, (name, story), nonfinite = status_of(run), account_of(run), None
     if run.position is not None and (trouble := run.at.state.trouble).count:
         where = layout.unravel(np.array(trouble.point * run.at.state.scale))
         nonfinite = Nonfinite(int(trouble.count), where, as_key(trouble.key))
 
-    value, first_nonfinite, reports = problem._judge(point, key, evaluations)
+    value, first_nonfinite, reports = judged
     troubles = []
     if nonfinite is not None:
         troubles.append(_trouble("of the search", nonfinite) + " No step relied on them.")
     if value.nonfinite:
         culprit = replication_key(key, first_nonfinite)
         at_answer = Nonfinite(value.nonfinite, layout.unravel(point), culprit)
-        troubles.append(_trouble(f"of {evaluations:,} at the answer", at_answer))
+        troubles.append(_trouble(f"of {value.n:,} at the answer", at_answer))
         nonfinite = nonfinite or at_answer
     if troubles or status in (Status.FAILED, Status.INFEASIBLE):
         warn(" ".join([_reason(run), *troubles]))

@@ -33,7 +33,15 @@ _recent: collections.deque[Kernel] = collections.deque(maxlen=32)
 
 def is_xla_forced() -> bool:
     """Whether the environment asks for XLA's path."""
-    return one_of(VARIABLE, os.environ.get(VARIABLE) or "auto", ("auto", "xla")) == "xla"
+    return one_of(VARIABLE, os.environ.get(VARIABLE) or "auto", ("auto", "kernel", "xla")) == "xla"
+
+
+def general_obstacle() -> str | None:
+    """What keeps every model from a kernel here, if anything does."""
+    if is_xla_forced():
+        return f"{VARIABLE}=xla"
+    known = platform.machine().lower() in _PROCESSORS
+    return None if known else f"the processor {platform.machine()}"
 
 
 def shape_of(array: Any) -> jax.ShapeDtypeStruct:
@@ -151,10 +159,8 @@ class Body:
         self, build: Callable[..., kernels.Source], *form: Any
     ) -> kernels.Source | Unsupported:
         """`build(jaxpr, *form)`, or why this body gets no such kernel."""
-        if is_xla_forced():
-            return Unsupported(f"{VARIABLE}=xla")
-        if platform.machine().lower() not in _PROCESSORS:
-            return Unsupported(f"the processor {platform.machine()}")
+        if reason := general_obstacle():
+            return Unsupported(reason)
 
         def make() -> kernels.Source | Unsupported:
             try:

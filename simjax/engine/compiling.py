@@ -7,7 +7,7 @@ from typing import Any
 import jax
 
 from simjax._jaxpr import is_tracing
-from simjax.engine import foreign
+from simjax.engine import devices, foreign, interrupts
 from simjax.engine.bodies import is_xla_forced
 from simjax.engine.caches import Cache
 from simjax.engine.model import Program, programs_in
@@ -38,13 +38,17 @@ def compiled(
     @functools.wraps(function)
     def call(*arguments: Any) -> Any:
         programs, name = programs_in(arguments), (function, is_xla_forced())
-        if not programs:
+        if programs:
+            jitted = _code_of(programs[0]).get(name, fresh)
+        else:
             fixed = jax.tree.structure(arguments), *(arguments[place] for place in static)
-            return _others.get((name, fixed), fresh)(*arguments)
-        jitted = _code_of(programs[0]).get(name, fresh)
-        guests = {guest for each in programs for guest in each.guests}
-        if guests and not is_tracing():
+            jitted = _others.get((name, fixed), fresh)
+        if is_tracing():
+            return jitted(*arguments)
+        if guests := {guest for each in programs for guest in each.guests}:
             return foreign.attend(guests, lambda: jitted(*arguments))
-        return jitted(*arguments)
+        if not devices.on_cpu():
+            return jitted(*arguments)
+        return interrupts.resumed(lambda: jax.block_until_ready(jitted(*arguments)))
 
     return call

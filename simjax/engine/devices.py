@@ -5,12 +5,13 @@ import functools
 import os
 import threading
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor, wait
 from typing import Any
 
 import jax
 
 from simjax._jaxpr import is_wide
+from simjax.engine import interrupts
 
 Device = Any
 
@@ -86,11 +87,15 @@ def in_order(
         yield from (run(job, devices[0]) for job in jobs)
         return
     # JAX's context managers hold for one thread only.
-    wide, chosen = is_wide(), pinned()
+    wide, chosen, stop = is_wide(), pinned(), stop or threading.Event()
 
     def run_alike(place: int) -> Any:
-        with jax.enable_x64(wide), jax.default_device(chosen):
+        with jax.enable_x64(wide), jax.default_device(chosen), interrupts.until(stop):
             return run(jobs[place], devices[place % len(devices)])
+
+    def oldest() -> Any:
+        pending[0].result()  # it counts as pending while it is waited for
+        return pending.popleft().result()
 
     pending: collections.deque[Future] = collections.deque()
     pool = ThreadPoolExecutor(len(devices))
@@ -98,10 +103,14 @@ def in_order(
         for place in range(len(jobs)):
             pending.append(pool.submit(run_alike, place))
             if len(pending) > 2 * len(devices):
-                yield pending.popleft().result()
+                yield oldest()
         while pending:
-            yield pending.popleft().result()
+            yield oldest()
+    except KeyboardInterrupt:
+        stop.set()
+        running = [each for each in pending if not each.cancel()]
+        interrupts.stop_kernels(lambda seconds: not wait(running, seconds).not_done)
+        raise
     finally:
-        if stop is not None:
-            stop.set()
+        stop.set()
         pool.shutdown(cancel_futures=True)

@@ -9,7 +9,7 @@ import numpy as np
 from simjax import _jaxpr
 from simjax._keys import is_threefry
 from simjax.compiler.kernels import map_kernel, moments_kernel
-from simjax.engine import devices
+from simjax.engine import devices, interrupts
 from simjax.engine.bodies import Body
 from simjax.engine.plan import Plan, Task
 
@@ -42,7 +42,7 @@ def moments(needs: Plan, task: Task, words: np.ndarray, chunk: int) -> Callable[
     def run(first: int, count: int) -> tuple[np.ndarray, np.ndarray]:
         order = np.array([count, *words.tolist(), *divmod(first, 2**32)], np.uint32)
         results = np.empty((3, needs.outputs.size), needs.dtype), np.empty(2, np.int32)
-        kernel(order, order[1:], order[3:], order[4:], *operands, *results)
+        interrupts.run(kernel, order, order[1:], order[3:], order[4:], *operands, *results)
         return results
 
     return run
@@ -60,7 +60,8 @@ def fill_rows(
         for first in range(0, len(results[0]), size):
             rows = [each[first : first + size] for each in results]
             own = [x[first : first + size] if k in by_row else x for k, x in enumerate(operands)]
-            kernel(np.array([len(rows[0])], np.int32), *_as_arrays(own, body.inputs), *rows)
+            count = np.array([len(rows[0])], np.int32)
+            interrupts.run(kernel, count, *_as_arrays(own, body.inputs), *rows)
     return kernel is not None
 
 

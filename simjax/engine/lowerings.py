@@ -13,7 +13,7 @@ from jax.interpreters import mlir
 
 from simjax import _jaxpr
 from simjax._keys import as_key, is_threefry
-from simjax.compiler.kernels import Source, map_kernel, moments_kernel
+from simjax.compiler.kernels import Source, map_kernel, moments_kernel, open_grid
 from simjax.compiler.runtime import HANDLER, Kernel
 from simjax.engine import chunks
 from simjax.engine.bodies import Body, chosen
@@ -89,13 +89,14 @@ def _call(
 def _map_by_kernel(
     keep: Keep, *operands: Any, body: Body, grid: Grid, mapped: Mapped, chunk: int
 ) -> list:
-    points = math.prod(grid)
-    kernel = body.kernel(points, map_kernel, grid, mapped) if 0 < points < 2**31 else None
+    points, results = math.prod(grid), results_of(map_p, body, grid)
+    fits = points > 0 and all(math.prod(each.shape) < 2**30 for each in (*operands, *results))
+    kernel = body.kernel(points, map_kernel, open_grid(grid), mapped) if fits else None
     if kernel is None:
         return _map_by_xla(*operands, body=body, grid=grid, mapped=mapped, chunk=chunk)
     keep(kernel)
     given = [np.int32(points), *operands]
-    return _call(kernel, 1, given, [False] * len(given), results_of(map_p, body, grid))
+    return _call(kernel, 1, given, [False] * len(given), results)
 
 
 def _sharing(body: Body, by_row: Sequence[bool], size: int) -> Body:

@@ -9,7 +9,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from simjax import _jaxpr
-from simjax.compiler.kernels import Source, moments_kernel
+from simjax.compiler.ir import Unsupported
+from simjax.compiler.kernels import moments_kernel
 from simjax.engine import devices
 from simjax.engine.bodies import Body
 from simjax.engine.layout import Layout
@@ -57,11 +58,12 @@ class Plan(NamedTuple):
         return self.body.calls_python
 
     @property
-    def has_kernel(self) -> bool:
-        """Whether a kernel runs its replications, and on threads of its own."""
-        return devices.on_cpu() and isinstance(
-            self.body.source(moments_kernel, self.dtype, 1), Source
-        )
+    def refusal(self) -> Unsupported | None:
+        """Why no kernel runs its replications, or None if one does."""
+        if not devices.on_cpu():
+            return Unsupported(f"the device {devices.local()[0].device_kind}")
+        source = self.body.source(moments_kernel, self.dtype, 1)
+        return source if isinstance(source, Unsupported) else None
 
     def operands(self, task: Task) -> list:
         """The body's inputs after the key."""

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from simjax.engine import chunks, lowerings  # noqa: F401  (it registers the primitives' lowerings)
+from simjax.engine import chunks, draws, lowerings  # noqa: F401  (the last two register lowerings)
 from simjax.engine.bodies import Body
 from simjax.engine.chunks import FIRST, FlatMoments, Index, Moments
 from simjax.engine.plan import Task, plan

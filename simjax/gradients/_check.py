@@ -61,6 +61,9 @@ class GradientCheck:
     findings: tuple[Finding, ...]
 
     def __repr__(self) -> str:
+        return _format.table(self._rows())
+
+    def _rows(self) -> list[tuple[str, str]]:
         rows = [("verdict", f"{self.verdict}. {self.reason}")]
         for label, found in (("IPA", self.ipa), ("differences", self.differences)):
             if found is not None:
@@ -73,7 +76,7 @@ class GradientCheck:
             rows.append(("", f"and {len(self.findings) - _MOST_PRINTED} more, in .findings"))
         if self.verdict != "ok":
             rows.append(("", "sj.gradient and sj.solve avoid IPA here unless you force it."))
-        return _format.table(rows)
+        return rows
 
 
 def check_gradient(

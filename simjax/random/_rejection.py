@@ -27,7 +27,7 @@ def first_accepted(
     given += [jnp.asarray(leaf, stream.dtype) for leaf in leaves]
     operands = [each[(None,) * (start.ndim - each.ndim)] for each in given]
     options = {"propose": propose, "structure": structure, "lane": lane, "dtype": stream.dtype}
-    return _rejection_p.bind(*operands, **options)
+    return rejection_p.bind(*operands, **options)
 
 
 def _fill(*operands: Array, propose: Proposal, structure: Any, lane: int, dtype: Any) -> Array:
@@ -49,4 +49,4 @@ def _describe(*operands: Any, **options: Any) -> tuple:
 
 # A primitive, so that a kernel can take one entry at a time: a whole array needs as many attempts
 # as its unluckiest entry.
-_rejection_p = define_primitive("simjax_rejection", _fill, _describe)
+rejection_p = define_primitive("simjax_rejection", _fill, _describe)

@@ -14,8 +14,8 @@ from jax import lax
 from jax.scipy import linalg, special
 
 import simjax as sj
-from simjax.compiler.kernels import map_kernel
 from simjax.engine.bodies import Body
+from tests.compiler.running import by_kernel, source_of
 
 ROWS = 70  # more than one set of lanes, and not a whole number of them
 SIZES = [0, 1, 1, 2, 2, 3, 3, 4, 5, 5, 7, 13, 13, 20]
@@ -312,6 +312,7 @@ def matrices(w):
             lambda: jnp.linalg.cholesky(definite),
             lambda: linalg.solve_triangular(definite, square, w.among(0, 1), **options),
             lambda: jnp.linalg.solve(definite, square[0]),
+            lambda: jnp.linalg.qr(definite)[1] / 8,
         )()
     )
 
@@ -325,7 +326,8 @@ def draws(w):
         lambda: jax.random.key_data(keys[w.index()]),
         lambda: jax.random.key_data(jax.random.key(w.take(w.whole, ()))),
         lambda: jax.vmap(lambda own: sj.random.bernoulli(own, 0.5, shape=3))(keys),
-        lambda: sj.random.uniform(key, shape=shape) < 0.5,
+        lambda: [sj.random.uniform(own, shape=shape) < 0.5 for own in keys[: w.among(1, 2, 3)]],
+        lambda: [sj.random.uniform(own, shape=(7, 3)) < 0.5 for own in keys[:2]],
     )()
 
 
@@ -438,16 +440,6 @@ def with_derivatives(run, inputs):
     return Body(everything, inputs), len(once.outputs)
 
 
-def source_of(body, mapped):
-    return map_kernel(body.jaxpr, (2,), [(flag,) for flag in mapped])
-
-
-def by_kernel(kernel, body, arrays, rows=ROWS):
-    results = [np.empty((rows, *each.shape), each.dtype) for each in body.outputs]
-    kernel(np.int32([rows]), *map(np.ascontiguousarray, arrays), *results)
-    return results
-
-
 def differing(own, other, is_value):
     """The rows in which two results differ. Derivatives may do so by rounding."""
     own, other = (np.reshape(each, (len(own), -1)) for each in (own, other))
@@ -458,6 +450,13 @@ def differing(own, other, is_value):
     return ((abs(own - other) > 2e-3 * size) | (np.isnan(own) != np.isnan(other))).any(1)
 
 
+def example(seed):
+    """A seed's program with its derivatives; how many of its outputs are values; and its inputs."""
+    run, arrays, mapped = program(seed, 1 + seed // 4 % 6)
+    one = [each[0] if flag else each for each, flag in zip(arrays, mapped, strict=True)]
+    return *with_derivatives(run, one), arrays, mapped
+
+
 def compare(seed, target=None):
     """Raise unless the kernel agrees with vmap. The seed also chooses the precision and lanes.
 
@@ -465,9 +464,7 @@ def compare(seed, target=None):
     operation at a time, decides. It returns the program, and whether that was needed.
     """
     with jax.enable_x64(seed % 4 == 3):
-        run, arrays, mapped = program(seed, 1 + seed // 4 % 6)
-        one = [each[0] if flag else each for each, flag in zip(arrays, mapped, strict=True)]
-        body, values = with_derivatives(run, one)
+        body, values, arrays, mapped = example(seed)
         kernel = source_of(body, mapped).load([16, 8, 16, 1, 4, 32, 16][seed % 7], target)
         found = by_kernel(kernel, body, arrays)
 
@@ -479,7 +476,9 @@ def compare(seed, target=None):
         doubtful = np.flatnonzero(wrong(slice(None), by_vmap))
         for row in doubtful[:8]:
             with jax.disable_jit():
-                own = (each[row] if flag else each for each, flag in zip(arrays, mapped, strict=True))
+                own = (
+                    each[row] if flag else each for each, flag in zip(arrays, mapped, strict=True)
+                )
                 alone = [np.asarray(each)[None] for each in body(*map(jnp.asarray, own))]
             assert not wrong([row], alone).any(), f"seed {seed} differs in row {row}"
     return body, len(doubtful) > 0

@@ -1,0 +1,52 @@
+"""Random programs against plain vmap, on this processor and on lesser ones."""
+
+import pytest
+
+from simjax.compiler import runtime
+from simjax.compiler.target import Target, host
+from tests.compiler.programs import compare, example
+from tests.compiler.running import source_of
+
+_X86 = "x86_64-unknown-linux-gnu"
+# Each processor, and a vector register that only it would use for 16 lanes.
+TARGETS = {
+    "AVX2": (Target(_X86, "x86-64-v3", "+avx2,+fma"), "%ymm"),
+    "AVX-512": (Target(_X86, "x86-64-v4", "+avx2,+fma,+avx512f,+avx512vl"), "%zmm"),
+    "arm64": (Target("aarch64-unknown-linux-gnu", "generic", "+neon"), ".4s"),
+}
+
+
+def runs_here(target):
+    same_kind = host().is_x86 == target.is_x86
+    return same_kind and set(target.features.split(",")) <= set(host().features.split(","))
+
+
+@pytest.mark.parametrize("seed", range(24))
+def test_a_random_program_agrees_with_vmap(seed):
+    compare(seed)
+
+
+@pytest.mark.slow
+@pytest.mark.optimized(False)
+@pytest.mark.parametrize("first", range(24, 144, 24))
+def test_more_random_programs_agree_with_vmap(first):
+    for seed in range(first, first + 24):
+        compare(seed)
+
+
+@pytest.mark.parametrize("name", TARGETS)
+def test_vector_code_is_emitted_for_each_processor(name):
+    target, register = TARGETS[name]
+    assert "launch" in target.assembly(runtime.source(target))
+    sources = [source_of(body, mapped) for body, _, _, mapped in map(example, range(208, 212))]
+    assert register in "".join(target.assembly(each.text(16, target)[0]) for each in sources)
+
+
+@pytest.mark.parametrize("name", TARGETS)
+@pytest.mark.parametrize("seeds", [range(4), pytest.param(range(4, 24), marks=pytest.mark.slow)])
+@pytest.mark.optimized(False)
+def test_each_processor_s_code_agrees_with_vmap(name, seeds):
+    if not runs_here(target := TARGETS[name][0]):
+        pytest.skip(f"This machine cannot run {name}.")
+    for seed in seeds:
+        compare(300 + seed, target)
