@@ -5,14 +5,13 @@ import collections
 import gc
 import multiprocessing
 import os
-import traceback
-from concurrent.futures import ProcessPoolExecutor
+from concurrent.futures import BrokenExecutor, ProcessPoolExecutor, ThreadPoolExecutor
 
 _BATCH = 200  # programs in a process, before XLA's code is thrown away with it
 _APPEALED = "appealed"
 
 
-def _run(seeds: range) -> tuple[list[str], collections.Counter]:
+def _compare(seed: int, with_xla: bool) -> collections.Counter:
     import jax
 
     from simjax import _jaxpr
@@ -20,15 +19,26 @@ def _run(seeds: range) -> tuple[list[str], collections.Counter]:
 
     jax.config.update("jax_disable_most_optimizations", True)  # of XLA's, for speed
     gc.set_threshold(100_000, 50, 100)
-    failures, seen = [], collections.Counter()
-    for seed in seeds:
-        try:
-            body, appealed = compare(seed)
-            seen[_APPEALED] += appealed
-            seen.update({each.primitive.name for each in _jaxpr.all_equations(body.jaxpr)})
-        except Exception as error:
-            place = traceback.extract_tb(error.__traceback__)[-1]
-            failures.append(f"Seed {seed}, in {place.name}: {' '.join(repr(error).split())[:600]}")
+    body, appealed = compare(seed, with_xla=with_xla)
+    names = {each.primitive.name for each in _jaxpr.all_equations(body.jaxpr)}
+    return collections.Counter([*names, *[_APPEALED] * appealed])
+
+
+def _run(seeds: range) -> tuple[list[str], collections.Counter]:
+    """XLA's compiler can crash, so a seed that ends its process is tried again without that."""
+    failures, seen, waiting = [], collections.Counter(), [(seed, True) for seed in seeds]
+    while waiting:
+        with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as process:
+            while waiting:
+                seed, with_xla = waiting.pop(0)
+                try:
+                    seen += process.submit(_compare, seed, with_xla).result()
+                except Exception as error:
+                    if with_xla and isinstance(error, BrokenExecutor):
+                        waiting.append((seed, False))
+                    else:
+                        failures.append(f"Seed {seed}: {' '.join(repr(error).split())[:600]}")
+                    break
     return failures, seen
 
 
@@ -41,13 +51,13 @@ def main() -> None:
     options = parser.parse_args()
     seeds = range(options.first, options.first + options.count)
     batches = [seeds[first : first + _BATCH] for first in range(0, len(seeds), _BATCH)]
-    failed, seen, context = 0, collections.Counter(), multiprocessing.get_context("spawn")
-    with ProcessPoolExecutor(options.processes, context, max_tasks_per_child=1) as pool:
+    failed, seen = 0, collections.Counter()
+    with ThreadPoolExecutor(options.processes) as pool:
         for batch, (failures, own) in zip(batches, pool.map(_run, batches), strict=True):
             failed, seen = failed + len(failures), seen + own
             print(*failures, f"To seed {batch[-1]}: {failed} differ.", sep="\n", flush=True)
     print(f"{len(seeds) - failed:,} of {len(seeds):,} agree.")
-    print(f"Of those, {seen.pop(_APPEALED)} agree with JAX only when it runs without compiling.")
+    print(f"Of those, {seen.pop(_APPEALED, 0)} agree with JAX only when it runs without compiling.")
     print("Programs with each primitive:")
     print(", ".join(f"{name} {count}" for name, count in seen.most_common()))
 

@@ -3,6 +3,7 @@
 import csv
 import json
 import os
+import re
 import subprocess
 import sys
 
@@ -71,9 +72,17 @@ def test_check_names_the_line_and_exits_with_one(in_folder, capsys):
     assert main(["check", "shop.py", "--json"]) == 1
     found = json.loads(capsys.readouterr().out)
     assert (found["verdict"], found["findings"][0]["line"]) == ("biased", 6)
+    assert found["backend"] == {"name": "kernel", "reason": "", "file": None, "line": None}
     assert found["differences"]["mean"] == pytest.approx(
         0.75, abs=4 * found["differences"]["stderr"]
     )
+
+
+def test_check_names_the_line_that_keeps_a_model_from_a_kernel(in_folder, capsys):
+    model = "lambda x, key: x * abs(jnp.fft.fft(sj.random.normal(key, shape=4))).sum()"
+    (in_folder / "wave.py").write_text(f"{HEAD}problem = sj.Problem({model}, 1.0)")
+    assert main(["check", "wave.py", "--n", "1e3"]) == 0
+    assert re.search(r"back end +xla, because of .*\s+\S*wave.py:3", capsys.readouterr().out)
 
 
 @pytest.mark.parametrize(

@@ -2,7 +2,7 @@
 
 import collections
 import dataclasses
-from collections.abc import Mapping
+from collections.abc import Container, Mapping
 
 from simjax.compiler.buffers import Storage, find_storage, lay_out, remove_copies, reuse_loads
 from simjax.compiler.ir import Block, For, Store, While, blocks_of, walk
@@ -36,6 +36,10 @@ class Function:
         reads = (each for each in values if each.op == "load" and each.attribute.slot in slots)
         free = self.variance.varying - find_variance(self.root, values, reads).varying
         return _totals(self.root, _counts(values & free))[self.root]
+
+    def work_in(self, blocks: Container[Block]) -> dict[Block, float]:
+        """Like `work`, but counting only the operations of these blocks."""
+        return _totals(self.root, _counts({x for x in self.variance.values if x.origin in blocks}))
 
     @property
     def breadth(self) -> float:

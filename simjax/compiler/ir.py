@@ -39,6 +39,7 @@ class Block:
     parent: "Block | None"
     statements: list["Statement"] = dataclasses.field(default_factory=list)
     open_loops: dict[int, Any] = dataclasses.field(default_factory=dict)  # see `arrays`
+    large_matrix: tuple = ()  # see `wide`
 
 
 @dataclasses.dataclass(eq=False, slots=True)
@@ -115,7 +116,8 @@ def walk(statements: list[Statement]) -> Iterator[Statement]:
 class Program:
     """A program, with what is needed while it is being written."""
 
-    def __init__(self) -> None:
+    def __init__(self, is_scalar: bool) -> None:
+        self.is_scalar = is_scalar  # it will run without lanes, and LLVM will vectorise its loops
         self.root = self.block = Block(None)
         self.values: dict[tuple, Value] = {}  # so that equal expressions are one value
         self.needed: list[Any] = []  # collections of the arrays that will be read again
@@ -126,9 +128,9 @@ current = _writing.get
 
 
 @contextlib.contextmanager
-def new_program() -> Iterator[Program]:
+def new_program(is_scalar: bool = False) -> Iterator[Program]:
     """A context in which values and statements go into a new program."""
-    token = _writing.set(program := Program())
+    token = _writing.set(program := Program(is_scalar))
     try:
         yield program
     finally:

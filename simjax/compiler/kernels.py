@@ -18,12 +18,13 @@ import numpy as np
 
 from simjax import _jaxpr
 from simjax._jaxpr import Jaxpr
-from simjax.compiler import arrays, routines, rules  # noqa: F401  (the rules enter the table)
+from simjax.compiler import arrays, routines, rules, wide  # noqa: F401  (the rules enter the table)
 from simjax.compiler.analysis import Function
 from simjax.compiler.arrays import Array, Shape, flat
 from simjax.compiler.emit import emit
 from simjax.compiler.ir import INT32, KEY, UINT32, Block, Buffer, Unsupported, current, new_program
 from simjax.compiler.lowering import RULES, check_dtype, lower
+from simjax.compiler.memory import READ_ONLY_SCOPE
 from simjax.compiler.moments import Partials
 from simjax.compiler.ownership import needing
 from simjax.compiler.routines import Routine
@@ -52,6 +53,7 @@ class Source:
     finish: Function
     work: float  # operations in one replication
     partial_bytes: int
+    objection: Unsupported | None  # if XLA would be faster
 
     def text(self, lanes: int, target: Target) -> tuple[str, list[np.ndarray]]:
         """LLVM's text, and the tables that it reads."""
@@ -61,7 +63,7 @@ class Source:
             emit("run", self.run, lanes, bits, tables),
             emit("finish", self.finish, 1, bits, tables),
         )
-        lines = [*(text for text, _ in parts), *sorted(parts[0][1] | parts[1][1])]
+        lines = [*(text for text, _ in parts), *sorted(parts[0][1] | parts[1][1]), READ_ONLY_SCOPE]
         return "\n".join(lines), [each.data for each in tables if each.data is not None]
 
     def lanes(self, most: int) -> int:
@@ -157,7 +159,8 @@ def _shared(outer: Routine, slots: Sequence[int]) -> dict[routines.Variable, Arr
 
 def _source(run: Block, replication: Block, finish: Block, partial_bytes: int) -> Source:
     function = Function.of(run)
-    return Source(function, Function.of(finish), function.work.get(replication, 1), partial_bytes)
+    work, objection = function.work.get(replication, 1), wide.objection(function, replication)
+    return Source(function, Function.of(finish), work, partial_bytes, objection)
 
 
 def moments_kernel(jaxpr: Jaxpr, dtype: np.dtype, points: int) -> Source:
@@ -210,7 +213,7 @@ def map_kernel(jaxpr: Jaxpr, grid: Shape, mapped: Sequence[Sequence[bool]]) -> S
     ]
     outer, inner = _read(jaxpr, varying)
     slots = [[1 + k for k, flag in enumerate(varying) if flag == v] for v in (False, True)]
-    with new_program() as run:
+    with new_program(is_scalar=points == 1) as run:
         shared = _shared(outer, slots[0])
         with needing(shared.values()), _replications(*_piece()) as lanes:
             number = lanes.row if points > 1 else 0

@@ -6,6 +6,8 @@ from simjax.compiler.ir import Block, Buffer, Store
 from simjax.compiler.values import Value
 from simjax.compiler.writer import Writer
 
+# Tells LLVM that no store touches what is only read, without which it would vectorise few loops.
+READ_ONLY_SCOPE = "!0 = !{!1}\n!1 = distinct !{!1, !2}\n!2 = distinct !{!2}"
 _MOST_SCANNED = 12  # entries of a buffer that is read or written whole, to avoid a gather
 
 
@@ -88,7 +90,8 @@ class Memory:
         """An entry whose index all lanes share."""
         if buffer in self.cells:
             return self.out.put(f"load {self._type(buffer)}, ptr {self.cells[buffer][int(index)]}")
-        name = self.out.put("load {}, {}".format(*self._row(buffer, index)))
+        scope = ", !alias.scope !0" * buffer.read_only
+        name = self.out.put("load {}, {}{}".format(*self._row(buffer, index), scope))
         return self._as_bool(buffer, name, self.out.width(buffer))
 
     def _set(self, buffer: Buffer, index: str, name: str, mask: str | None) -> None:
@@ -100,7 +103,8 @@ class Memory:
             self.out.lines.append(f"store {kind} {name}, ptr {self.cells[buffer][int(index)]}")
         else:
             kind, place = self._row(buffer, index)
-            self.out.lines.append(f"store {kind} {self._as_byte(buffer, name, lanes)}, {place}")
+            name = self._as_byte(buffer, name, lanes)
+            self.out.lines.append(f"store {kind} {name}, {place}, !noalias !0")
 
     def _is_scanned(self, buffer: Buffer, index: Value) -> bool:
         if buffer in self.cells:

@@ -85,7 +85,10 @@ class Target:
     def _module(self, text: str, vectorize: bool) -> Any:
         """Scalar code goes through LLVM's usual passes, which vectorise its loops."""
         llvm, machine, bits = _llvm(), self._compiler, self.vector_bits
-        options = f'nounwind "prefer-vector-width"="{bits}" "min-legal-vector-width"="{bits}"'
+        options = f'"prefer-vector-width"="{bits}" "min-legal-vector-width"="{bits}"'
+        # LLVM aligns spilled vectors only if it has a frame pointer. One that lay across two pages
+        # would triple the time.
+        options += ' nounwind "frame-pointer"="all"'
         head = f'target triple = "{self.triple}"\ntarget datalayout = "{machine.target_data}"\n'
         # A context of its own, so that its types and constants are freed with it.
         module = llvm.parse_assembly(
@@ -93,7 +96,8 @@ class Target:
         )
         module.verify()
         tuning = llvm.create_pipeline_tuning_options(2)
-        tuning.loop_unrolling = tuning.loop_interleaving = tuning.slp_vectorization = False
+        tuning.loop_unrolling = tuning.loop_interleaving = False
+        tuning.slp_vectorization = True
         with llvm.create_pass_builder(machine, tuning) as builder:
             passes = (
                 builder.getModulePassManager()

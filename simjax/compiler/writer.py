@@ -99,6 +99,14 @@ class Writer:
                 self.define((value,), self.splat(name, element(value.dtype)))
         return self._names[value,][0]
 
+    def _selected_as_bits(self, value: Value) -> str:
+        """A choice of two shared floats. If both are constants, LLVM 22 can abort on the plain one."""
+        real, bits = element(value.dtype), f"i{8 * value.dtype.itemsize}"
+        flag, *choices = (self.use(each) for each in value.args)
+        first, second = (self.put(f"bitcast {real} {each} to {bits}") for each in choices)
+        chosen = self.put(f"select i1 {flag}, {bits} {first}, {bits} {second}")
+        return self.put(f"bitcast {bits} {chosen} to {real}")
+
     def compute(self, goals: Sequence[Value]) -> None:
         """Compute these values, and all that they need, where each belongs."""
         names, innermost = self._names, len(self._levels) - 1
@@ -108,6 +116,8 @@ class Writer:
                 lanes = self.width(value)
                 if value.op == "load":
                     self.define(value, self.read(value))
+                elif value.op == "select" and value.dtype.kind == "f" and lanes < self.lanes:
+                    self.define(value, self._selected_as_bits(value))
                 else:
                     operands = [self.use(each, lanes) for each in value.args]
                     self.define(value, self.put(instruction(value, operands, lanes, self.declared)))

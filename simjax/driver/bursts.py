@@ -6,11 +6,13 @@ from jax import Array, lax
 
 from simjax._keys import as_key
 from simjax.engine import chunks, traced
+from simjax.engine.plan import plan
 from simjax.problem import Problem
 from simjax.solvers._base import Info, Solver, State, booked, idle
 from simjax.solvers._space import Space
 
 _BURSTS = 400
+_LIGHT = 2**11  # operations in a step's model calls
 _KEYS_AT_ONCE = 64  # a vector of keys costs little more than one
 
 
@@ -46,4 +48,7 @@ def burst(solver: Solver, problem: Problem, state: State, key: Array) -> tuple[S
     def blocks() -> tuple[State, Info]:
         return lax.while_loop(goes_on, block, (state, idle(state)))
 
-    return traced.natively(blocks)
+    # A heavier batch is better off in the lanes of a kernel of its own, which XLA's loop calls.
+    work = plan(space.objective.task(space.start)).work
+    calls = solver._calls_per_step(space, state.search)
+    return traced.natively(blocks) if calls <= 2 or calls * work < _LIGHT else blocks()

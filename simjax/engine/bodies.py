@@ -24,21 +24,21 @@ Flags = tuple[bool, ...]
 
 VARIABLE = "SIMJAX_BACKEND"
 _PROCESSORS = ("x86_64", "amd64", "arm64", "aarch64")
-_LEAST_WORK_TO_FIT = 2**17  # a lighter model gets no narrower kernel for a few replications
+_LEAST_WORK_TO_FIT = 2**12  # a lighter model gets no narrower kernel for a few replications
 _USUAL_LANES = 64
 
 # XLA may still be running code that the user has let go of.
 _recent: collections.deque[Kernel] = collections.deque(maxlen=32)
 
 
-def is_xla_forced() -> bool:
-    """Whether the environment asks for XLA's path."""
-    return one_of(VARIABLE, os.environ.get(VARIABLE) or "auto", ("auto", "kernel", "xla")) == "xla"
+def asked_backend() -> str:
+    """What the environment asks for. With "kernel", wide models are not left to XLA."""
+    return one_of(VARIABLE, os.environ.get(VARIABLE) or "auto", ("auto", "kernel", "xla"))
 
 
 def general_obstacle() -> str | None:
     """What keeps every model from a kernel here, if anything does."""
-    if is_xla_forced():
+    if asked_backend() == "xla":
         return f"{VARIABLE}=xla"
     known = platform.machine().lower() in _PROCESSORS
     return None if known else f"the processor {platform.machine()}"
@@ -168,7 +168,10 @@ class Body:
             except Unsupported as refusal:
                 return refusal.with_traceback(None)
 
-        return self.made((build, form), make)
+        found = self.made((build, form), make)
+        if isinstance(found, kernels.Source) and asked_backend() != "kernel":
+            return found.objection or found
+        return found
 
     def kernel(self, chunk: int, build: Callable[..., kernels.Source], *form: Any) -> Kernel | None:
         """The loaded kernel, if there is one, for about `chunk` replications at a time."""

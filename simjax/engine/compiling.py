@@ -8,7 +8,7 @@ import jax
 
 from simjax._jaxpr import is_tracing
 from simjax.engine import devices, foreign, interrupts
-from simjax.engine.bodies import is_xla_forced
+from simjax.engine.bodies import asked_backend
 from simjax.engine.caches import Cache
 from simjax.engine.model import Program, programs_in
 
@@ -37,7 +37,7 @@ def compiled(
 
     @functools.wraps(function)
     def call(*arguments: Any) -> Any:
-        programs, name = programs_in(arguments), (function, is_xla_forced())
+        programs, name = programs_in(arguments), (function, asked_backend())
         if programs:
             jitted = _code_of(programs[0]).get(name, fresh)
         else:

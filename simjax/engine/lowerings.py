@@ -6,6 +6,7 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.extend.core import Primitive
@@ -21,6 +22,7 @@ from simjax.engine.primitives import ORDERS, Grid, Mapped, figures_of, map_p, mo
 
 _FEW = 48  # replications at a point, which leave a kernel's lanes idle
 _LEAST_WORK = 2**9  # of a replication, before it matters how points are laid over the lanes
+_ENOUGH_LANES = 128  # for a call, which grouping points must leave
 _MOST_SHARING = 16  # points that share their draws
 _LEAST_SHARED = 0.4  # of a replication's work, for that to pay
 
@@ -99,9 +101,45 @@ def _map_by_kernel(
     return _call(kernel, 1, given, [False] * len(given), results)
 
 
+def _map_in_groups(
+    keep: Keep, *operands: Any, body: Body, grid: Grid, mapped: Mapped, chunk: int
+) -> list:
+    """Where points along the first axis share their draws, a lane takes several of them."""
+    run, group = functools.partial(_map_by_kernel, keep, mapped=mapped, chunk=chunk), 1
+    by_row = [len(grid) > 1 and own[0] for own in mapped]
+    if any(by_row) and math.prod(grid) >= 2 * _ENOUGH_LANES:
+        source = body.source(map_kernel, open_grid(grid), mapped)
+        slots = {1 + place for place, flag in enumerate(by_row) if flag}
+        group = _group_size(source, slots, grid[0], math.prod(grid) // _ENOUGH_LANES)
+    if group == 1:
+        return run(*operands, body=body, grid=grid)
+    groups = math.ceil(grid[0] / group)
+
+    def grouped(operand: Array, axes: Sequence[bool]) -> Array:
+        rows = _padded(operand, groups * group).reshape(groups, group, *operand.shape[1:])
+        return jnp.moveaxis(rows, 1, sum(axes))
+
+    given = (grouped(x, axes) if axes[0] else x for x, axes in zip(operands, mapped, strict=True))
+    found = run(*given, body=_sharing(body, by_row, group), grid=(groups, *grid[1:]))
+    return [lax.collapse(jnp.moveaxis(each, len(grid), 1), 0, 2)[: grid[0]] for each in found]
+
+
+def _group_size(source: Any, slots: set[int], rows: int, most: int = _MOST_SHARING) -> int:
+    """How many rows, which differ in the operands at these slots, should share a lane."""
+    pays = isinstance(source, Source) and source.work > _LEAST_WORK
+    if not (pays and source.share_without(slots) > _LEAST_SHARED):
+        return 1
+    return math.ceil(rows / math.ceil(rows / min(most, _MOST_SHARING)))
+
+
+def _padded(rows: Array, count: int) -> Array:
+    """The last row is repeated until there are so many."""
+    return rows if count == len(rows) else rows[np.minimum(np.arange(count), len(rows) - 1)]
+
+
 def _sharing(body: Body, by_row: Sequence[bool], size: int) -> Body:
     """The body at so many points on one key, with the draws that they share made once."""
-    axes = tuple(0 if flag else None for flag in (False, *by_row))
+    axes = tuple(0 if flag else None for flag in by_row)
     inputs = [
         jax.ShapeDtypeStruct((size,) * (axis == 0) + each.shape, each.dtype)
         for each, axis in zip(body.inputs, axes, strict=True)
@@ -120,9 +158,8 @@ def _moments_by_kernel(
     if rows > 1 and source.work > _LEAST_WORK:
         if chunk < _FEW:
             return _moments_by_xla(*operands, **options, by_kernel=True)
-        slots = {slot for slot, flag in enumerate(by_row) if flag}
-        if not any(by_row[:ORDERS]) and source.share_without(slots) > _LEAST_SHARED:
-            group = math.ceil(rows / math.ceil(rows / _MOST_SHARING))
+        if not any(by_row[:ORDERS]):
+            group = _group_size(source, {slot for slot, flag in enumerate(by_row) if flag}, rows)
     padded = group * math.ceil(rows / group)
 
     def in_rows(operand: Array, axes: Sequence[bool]) -> Array:
@@ -130,10 +167,9 @@ def _moments_by_kernel(
         spread = lax.broadcast_in_dim(
             operand, grid + own, [*kept, *range(len(grid), len(grid + own))]
         )
-        whole = spread.reshape(rows, *own)
-        return whole if padded == rows else whole[np.minimum(np.arange(padded), rows - 1)]
+        return _padded(spread.reshape(rows, *own), padded)
 
-    own = body if group == 1 else _sharing(body, by_row[ORDERS:], group)
+    own = body if group == 1 else _sharing(body, [False, *by_row[ORDERS:]], group)
     kernel = own.kernel(chunk, moments_kernel, dtype, group)
     if kernel is None:
         return _moments_by_xla(*operands, **options)
@@ -157,5 +193,5 @@ def _register(
     mlir.register_lowering(primitive, on_cpu, platform="cpu")
 
 
-_register(map_p, _map_by_xla, _map_by_kernel)
+_register(map_p, _map_by_xla, _map_in_groups)
 _register(moments_p, _moments_by_xla, _moments_by_kernel)

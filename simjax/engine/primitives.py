@@ -17,7 +17,7 @@ from jax import Array
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching
 
-from simjax.engine.bodies import Body, Flags, chosen, is_real, is_xla_forced, merged
+from simjax.engine.bodies import Body, Flags, asked_backend, chosen, is_real, merged
 from simjax.engine.caches import Cache
 
 Grid = tuple[int, ...]
@@ -49,7 +49,7 @@ def _eager(primitive: Primitive, *operands: Any, body: Body, **options: Any) -> 
     run = functools.partial(primitive.bind, body=body, **options)
     with jax.disable_jit(False):
         return _eager_code.get(
-            (primitive, body, is_xla_forced(), *options.items()), lambda: jax.jit(run)
+            (primitive, body, asked_backend(), *options.items()), lambda: jax.jit(run)
         )(*operands)
 
 

@@ -457,7 +457,7 @@ def example(seed):
     return *with_derivatives(run, one), arrays, mapped
 
 
-def compare(seed, target=None):
+def compare(seed, target=None, *, with_xla=True):
     """Raise unless the kernel agrees with vmap. The seed also chooses the precision and lanes.
 
     XLA's rewrites can change a zero's sign or a NaN. Where the two differ, JAX's own result, one
@@ -472,8 +472,8 @@ def compare(seed, target=None):
             pairs = enumerate(zip(found, map(np.asarray, expected), strict=True))
             return np.any([differing(a[rows], b, place < values) for place, (a, b) in pairs], 0)
 
-        by_vmap = jax.jit(jax.vmap(body, [0 if flag else None for flag in mapped]))(*arrays)
-        doubtful = np.flatnonzero(wrong(slice(None), by_vmap))
+        by_vmap = jax.jit(jax.vmap(body, [0 if flag else None for flag in mapped]))
+        doubtful = np.flatnonzero(wrong(slice(None), by_vmap(*arrays))) if with_xla else range(ROWS)
         for row in doubtful[:8]:
             with jax.disable_jit():
                 own = (

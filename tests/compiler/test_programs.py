@@ -1,11 +1,15 @@
 """Random programs against plain vmap, on this processor and on lesser ones."""
 
+import re
+
+import jax.numpy as jnp
+import numpy as np
 import pytest
 
 from simjax.compiler import runtime
 from simjax.compiler.target import Target, host
 from tests.compiler.programs import compare, example
-from tests.compiler.running import source_of
+from tests.compiler.running import body_of, on_kernel, source_of
 
 _X86 = "x86_64-unknown-linux-gnu"
 # Each processor, and a vector register that only it would use for 16 lanes.
@@ -50,3 +54,14 @@ def test_each_processor_s_code_agrees_with_vmap(name, seeds):
         pytest.skip(f"This machine cannot run {name}.")
     for seed in seeds:
         compare(300 + seed, target)
+
+
+def test_no_choice_of_shared_floats_is_left_for_llvm_22_to_abort_on():
+    def weighted(row):
+        return row * jnp.resize(jnp.array([-1.5, 0.5, -0.5]), 9)
+
+    rows = np.ones((2, 9), np.float32)
+    text = source_of(body_of(weighted, [rows])).text(4, host())[0]
+    assert "select i1" in text
+    assert not re.search(r"select i1 \S+, float", text)
+    np.testing.assert_array_equal(on_kernel(weighted, rows, lanes=4)[0], weighted(rows))

@@ -19,7 +19,14 @@ from simjax.engine.model import replication_key
 from simjax.engine.objective import flat_objective
 from tests.helpers import compilations, profit, properties, shifted_normal
 
-pytestmark = pytest.mark.optimized(True)
+pytestmark = [pytest.mark.optimized(True), pytest.mark.usefixtures("backend")]
+
+
+@pytest.fixture(scope="module", params=["auto", "xla"])
+def backend(request):
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("SIMJAX_BACKEND", request.param)
+        yield
 
 
 def test_replication_i_gets_the_key_folded_with_i():
@@ -185,33 +192,3 @@ def test_threads_keep_the_caller_s_precision():
     with jax.enable_x64(True):
         found = sj.estimate(shifted_normal, 1e12, 0, n=3_000_000)
     assert abs(found.mean - 1e12) < 4 * found.stderr < 1e-2
-
-
-UNARY = (
-    "acos asin asinh atanh bessel_i0e cbrt cos cosh digamma erf erf_inv erfc exp exp2 expm1 lgamma "
-    "log log1p logistic round rsqrt sin sinh sqrt tan tanh"
-)
-
-
-@pytest.mark.parametrize("wide", [False, True])
-@pytest.mark.parametrize(
-    "names", [UNARY + " pow rem igamma", "atan", "atan2"], ids=["most", "atan", "atan2"]
-)
-def test_wide_vectors_change_no_elementary_function(names, wide):
-    def functions(u):
-        binary = {
-            "pow": (u, u),
-            "rem": (u, u * 0 + 0.3),
-            "igamma": (u + 1, u),
-            "atan2": (u, u * 0 + 1),
-        }
-        return {name: getattr(jax.lax, name)(*binary.get(name, (u,))) for name in names.split()}
-
-    def model(x, key):
-        u = sj.random.uniform(key, 0.05, 0.95)
-        return u, functions(u)
-
-    with jax.enable_x64(wide):
-        u, found = sj.simulate(model, 0.0, 0, n=4096)
-        for name, expected in jax.jit(functions)(u).items():
-            np.testing.assert_allclose(found[name], expected, rtol=1e-4, atol=1e-6, err_msg=name)

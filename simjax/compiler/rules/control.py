@@ -38,7 +38,10 @@ def _held(buffers: Sequence[Buffer], like: Sequence[Variable]) -> list[View]:
 
 @rule("scan")
 def _scan(step: Step, *operands: Array) -> list[Array]:
-    """A forward scan joins the open loop of its length, like any operation on rows."""
+    """A forward scan joins the open loop of its length, like any operation on rows.
+
+    In scalar code it stands alone, since its carry would keep that loop from being vectorised.
+    """
     own, outer = split_operands(step, operands)
     length, carried, (body,) = step.params["length"], step.params["carried"], step.bodies
     start, sources, stacks = own[:carried], own[carried:], step.outputs[carried:]
@@ -55,7 +58,8 @@ def _scan(step: Step, *operands: Array) -> list[Array]:
         assign(state, found[:carried])
         return [arrays.reshape(each, (1, *each.shape)) for each in kept]
 
-    if length == 1 or step.params["reverse"] or not all(all(x.shape) for x in (*sources, *stacks)):
+    alone = length == 1 or step.params["reverse"] or current().is_scalar
+    if alone or not all(all(x.shape) for x in (*sources, *stacks)):
         results = [local(math.prod(each.shape), each.dtype) for each in stacks]
         wholes = list(map(settled, sources))
         with repeat(length) as trip:

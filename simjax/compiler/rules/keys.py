@@ -70,8 +70,8 @@ def _paired_words(step: Step, *words: Array) -> Array:
         if known(place) is not None:
             return [pair(place >> 1)[known(place) % 2]]
         even = equal(place & 1, 0)
-        # Scalar code makes the pair each time, if LLVM can then vectorise a long loop.
-        with together(even | equal(parameter("lanes"), 1) & (math.prod(own) >= 64), held):
+        # Scalar code makes the pair each time, if LLVM can then vectorise the loop.
+        with together(even | equal(parameter("lanes"), 1) & (math.prod(own) >= 8), held):
             for buffer, word in zip(held, pair(place >> 1), strict=True):
                 store(buffer, slot, word)
         return [select(even, *(load(buffer, slot) for buffer in held))]

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from simjax.compiler import arrays
+from simjax.compiler import arrays, wide
 from simjax.compiler.arrays import SMALL, Array, Index, View, flat, settled
 from simjax.compiler.functions import arithmetic
 from simjax.compiler.ir import BOOL, Buffer
@@ -49,14 +49,17 @@ def _product(step: Step, left: Array, right: Array) -> Array:
         )
     views, result = list(map(settled, factors)), local(math.prod(out.shape), out.dtype)
     axis = max(k for k, size in enumerate(out.shape) if size >= _TILE)
-    wide = summing_dtype(out.dtype, math.prod(depth) // _LONG_SUM)
+    dtype = summing_dtype(out.dtype, math.prod(depth) // _LONG_SUM)
     with arrays.every_index(arrays.put(out.shape, axis, -(-out.shape[axis] // _TILE))) as index:
         first = binary("min", index[axis] * _TILE, out.shape[axis] - _TILE)  # the last overlaps
-        totals = {arrays.put(index, axis, first + k): cell(constant(0, wide)) for k in range(_TILE)}
+        totals = {
+            arrays.put(index, axis, first + k): cell(constant(0, dtype)) for k in range(_TILE)
+        }
         with arrays.every_index(depth) as inner:
+            wide.mark(step.equations, out.shape, math.prod(depth))
             for own, total in totals.items():
                 term = times(*(each.at((*own, *inner)) for each in views))
-                store(total, 0, load(total) + convert(term, wide))
+                store(total, 0, load(total) + convert(term, dtype))
         for own, total in totals.items():
             store(result, flat(own, out.shape), convert(load(total), out.dtype))
     return arrays.held_in(result, out.shape)
@@ -109,8 +112,11 @@ def _triangular_solve(step: Step, matrix: Array, given: Array) -> View:
         def place(i: Any) -> Any:
             return flat((*batch, *(*turned(i), line)[:: 1 if on_left else -1]), shape)
 
+        def term(k: Any) -> Value:
+            wide.mark(step.equations, shape, size)
+            return weight(i, k) * load(buffer, place(k))
+
         with repeat(size) as i:
-            start = load(buffer, place(i))
-            rest = _less_products(start, i, size, lambda k: weight(i, k) * load(buffer, place(k)))
+            rest = _less_products(load(buffer, place(i)), i, size, term)
             store(buffer, place(i), rest if step.params["unit_diagonal"] else rest / weight(i, i))
     return arrays.held_in(buffer, shape)

@@ -1,5 +1,6 @@
 """Reductions along axes, running ones, and those over windows."""
 
+import functools
 import math
 from collections.abc import Callable, Iterable, Sequence
 
@@ -13,7 +14,7 @@ from simjax.compiler.lowering import rule
 from simjax.compiler.routines import Step
 from simjax.compiler.rules.shapes import padded
 from simjax.compiler.statements import cell, load, local, store
-from simjax.compiler.values import Value, as_value, constant, convert, equal, select
+from simjax.compiler.values import Value, as_value, constant, convert, equal, node, select
 
 _MOST_NARROW_TERMS = 256  # a longer sum of float32 is kept in float64, lest its error add up
 
@@ -33,12 +34,19 @@ def _log_add_exp(first: Value, second: Value) -> Value:
     return select(arithmetic.is_nan(gap), first + second, larger)
 
 
+def _extreme_so_far(op: str, total: Value, entry: Value) -> Value:
+    """LLVM's own operation is slower than ours, but it lets a scalar loop be vectorised."""
+    if current().is_scalar and total.dtype.kind == "f":
+        return node(op, (total, entry), total.dtype)
+    return (arithmetic.maximum if op == "max" else arithmetic.minimum)(total, entry)
+
+
 # Each operation, and its identity in a dtype.
 _OPERATIONS: dict[str, tuple[Callable[[Value, Value], Value], Callable[[np.dtype], float]]] = {
     "sum": (arithmetic.accumulate, lambda dtype: 0),
     "prod": (arithmetic.multiply, lambda dtype: 1),
-    "max": (arithmetic.maximum, lambda dtype: _extremes(dtype)[0]),
-    "min": (arithmetic.minimum, lambda dtype: _extremes(dtype)[1]),
+    "max": (functools.partial(_extreme_so_far, "max"), lambda dtype: _extremes(dtype)[0]),
+    "min": (functools.partial(_extreme_so_far, "min"), lambda dtype: _extremes(dtype)[1]),
     "and": (lambda first, second: first & second, lambda dtype: -1),
     "or": (lambda first, second: first | second, lambda dtype: 0),
     "xor": (lambda first, second: first ^ second, lambda dtype: 0),

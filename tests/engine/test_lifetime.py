@@ -1,0 +1,112 @@
+"""A kernel's life: Ctrl-C ends its call, and its code goes with its model but not before."""
+
+import gc
+import subprocess
+import sys
+import weakref
+
+import jax
+import numpy as np
+import pytest
+
+import simjax as sj
+from experiments.sweep import sweep
+from simjax.compiler.kernels import Source
+from simjax.engine import bodies
+
+# Each call first runs with a loop that ends, so that the signal finds it compiled.
+_ENDLESS = """
+import os, signal, threading, warnings
+import jax, simjax as sj
+from jax.tree_util import Partial
+
+def loop(floor, x, key):
+    return x * jax.lax.while_loop(lambda y: y > floor, abs, sj.random.uniform(key))
+
+def interrupted(call, floor=-1.0, ending=2.0):
+    call(Partial(loop, ending))
+    threading.Timer(0.5, os.kill, (os.getpid(), signal.SIGINT)).start()
+    try:
+        return call(Partial(loop, floor))
+    except KeyboardInterrupt:
+        return "raised"
+
+def problem(model):
+    return sj.Problem(model, 1.0, (0, 2))
+
+signal.signal(signal.SIGINT, signal.default_int_handler)
+warnings.simplefilter("ignore")
+compiled = jax.jit(lambda model: sj.estimate(model, 1.0, 0, n=10**5).mean)
+assert interrupted(lambda model: sj.estimate(model, 1.0, 0, n=10**5)) == "raised"
+assert interrupted(lambda model: sj.simulate(model, 1.0, 0, n=10)) == "raised"
+assert interrupted(lambda model: float(compiled(model))) == "raised"
+result = interrupted(lambda model: sj.solve(problem(model), 0, solver="sa", budget=1000))
+assert (result.status, result.value.n) == ("interrupted", 0), result
+assert "too slow" in result.message and "null" in result.to_json()
+study = interrupted(lambda m: sj.compare({k: problem(m) for k in "ab"}, ["sa"], 0, runs=2, budget=1000))
+assert not study.complete
+assert abs(sj.estimate(Partial(loop, 2.0), 1.0, 0, n=10**5).mean - 0.5) < 0.01
+"""
+_HANDLED = """
+import os, signal, threading
+import jax, simjax as sj
+
+def long(x, key):
+    return jax.lax.fori_loop(0, 10**7, lambda _, y: jax.numpy.sin(y), x * sj.random.uniform(key))
+
+expected, seen = sj.estimate(long, 1.0, 0, n=2).mean, []
+signal.signal(signal.SIGINT, lambda *_: seen.append(1))
+(timer := threading.Timer(0.05, os.kill, (os.getpid(), signal.SIGINT))).start()
+assert sj.estimate(long, 1.0, 0, n=2).mean == expected
+timer.join()
+assert seen
+"""
+
+
+@pytest.mark.parametrize("script", [_ENDLESS, _HANDLED], ids=["endless", "own handler"])
+def test_ctrl_c_ends_an_endless_loop_unless_a_handler_lets_it_pass(script):
+    assert subprocess.run([sys.executable, "-c", script], check=False, timeout=200).returncode == 0
+
+
+@pytest.fixture
+def loaded(monkeypatch):
+    """The kernels that are loaded from now on, for as long as they live."""
+    kernels, load = weakref.WeakSet(), Source.load
+    monkeypatch.setattr(Source, "load", lambda *x: kernels.add(found := load(*x)) or found)
+    return kernels
+
+
+def let_go():
+    bodies._recent.clear()
+    sj.estimate(lambda x, key: x + sj.random.uniform(key), 0.0, 0, n=2)
+    sj.solve(
+        sj.Problem(lambda x, key: sj.random.normal(key, x) ** 2, 1.0), 0, solver="sa", budget=99
+    )
+    gc.collect()
+
+
+def scaled(factor):
+    return lambda x, key: factor * (x - sj.random.normal(key)) ** 2
+
+
+def test_a_model_s_kernels_are_freed_with_it(loaded):
+    sj.solve(sj.Problem(scaled(1.234), 1.0), 0, solver="sa", budget=1000)
+    own = weakref.WeakSet(loaded)
+    assert own
+    let_go()
+    assert not own
+
+
+def test_a_user_s_compiled_code_keeps_its_kernel_when_the_model_is_gone():
+    code = jax.jit(lambda x: sj.estimate(scaled(2.345), x, 0, n=100).mean).lower(1.0).compile()
+    expected = code(1.0)
+    let_go()
+    assert code(1.0) == expected
+
+
+@pytest.mark.slow
+@pytest.mark.optimized(False)
+@pytest.mark.skipif(sys.platform != "linux", reason="It reads /proc.")
+def test_memory_maps_do_not_pile_up_in_a_sweep():
+    maps = np.array([count for _, count in sweep(70, "sa")])
+    assert maps[60:].max() - maps[40:50].max() < 100
