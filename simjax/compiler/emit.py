@@ -116,7 +116,7 @@ class _Emitter:
 
     def look_for_signal(self) -> None:
         now = self.out.put("load atomic i32, ptr %signals monotonic, align 4")
-        self.unless(self.out.put(f"icmp eq i32 {now}, %signals.before"), "stopped")
+        self.unless(self.out.put(f"icmp sle i32 {now}, %signals.before"), "stopped")
 
     def branch(self, statement: If, mask: str | None) -> None:
         (taken, mask), after = self.narrowed(statement.flag, mask), self.out.fresh()

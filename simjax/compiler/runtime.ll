@@ -5,8 +5,8 @@
 ; least replications in a piece, most pieces, most helping threads
 %Kernel = type { i64, ptr, ptr, ptr, ptr, i64, i64, i64, i64, i64 }
 ; kernel, arrays, strides, partial results, pieces in a row, pieces in all, the next piece,
-; free seats for helpers, signals before it began, status
-%Job = type { ptr, ptr, ptr, ptr, i64, i64, i64, i64, i32, i32 }
+; free seats for helpers, signals before it began, status, the count of signals that it watches
+%Job = type { ptr, ptr, ptr, ptr, i64, i64, i64, i64, i32, i32, ptr }
 ; its lock, whether it sleeps on that, the next helper
 %Helper = type { ptr, i64, ptr }
 
@@ -24,6 +24,8 @@
 @announced = global i64 0 ; jobs so far
 @helping = global i64 0 ; helpers that may be looking at @job
 @signals = global i32 0
+@old_signals = global i32 0 ; as that count stood a moment ago
+@attended = global i32 0 ; calls of XLA's code that simjax itself waits for
 @python_handler = global ptr null
 
 declare ptr @simjax_malloc(i64)
@@ -83,6 +85,7 @@ define private i32 @enter(ptr %job, i64 %entry, i64 %unit, ptr %memory) {
   %partials = extractvalue %Job %all, 3
   %pieces = extractvalue %Job %all, 4
   %before = extractvalue %Job %all, 8
+  %watched = extractvalue %Job %all, 10
   %function = call ptr @word(ptr %kernel, i64 %entry)
   %constants = call ptr @word(ptr %kernel, i64 4)
   %bytes = call i64 @number(ptr %kernel, i64 6)
@@ -94,7 +97,7 @@ define private i32 @enter(ptr %job, i64 %entry, i64 %unit, ptr %memory) {
   %piece.32 = trunc i64 %piece to i32
   %pieces.32 = trunc i64 %pieces to i32
   %stopped = call i32 %function(ptr %arrays, ptr %strides, i64 %row, ptr %constants, ptr %memory,
-    ptr %own, i32 %piece.32, i32 %pieces.32, ptr @signals, i32 %before)
+    ptr %own, i32 %piece.32, i32 %pieces.32, ptr %watched, i32 %before)
   ret i32 %stopped
 }
 
@@ -235,7 +238,7 @@ done:
 ; Runs a kernel on each of some rows, and returns the status. A row's arrays lie a stride on from
 ; those of the row before, and the first holds its number of replications. The pieces follow from
 ; those numbers alone, so the results do not depend on the threads.
-define i32 @launch(ptr %kernel, ptr %arrays, ptr %strides, i64 %rows) {
+define i32 @launch(ptr %kernel, ptr %arrays, ptr %strides, i64 %rows, ptr %watched) {
 start:
   %job = alloca %Job
   %before = load atomic i32, ptr @signals seq_cst, align 4
@@ -277,7 +280,8 @@ plan:
   %job.5 = insertvalue %Job %job.4, i64 %total, 5
   %job.7 = insertvalue %Job %job.5, i64 %wanted, 7
   %job.8 = insertvalue %Job %job.7, i32 %before, 8
-  store %Job %job.8, ptr %job
+  %job.10 = insertvalue %Job %job.8, ptr %watched, 10
+  store %Job %job.10, ptr %job
   %has_memory = icmp ne ptr %partials, null
   br i1 %has_memory, label %run, label %done
 run:
@@ -369,7 +373,11 @@ run:
   %rows = call i64 @number(ptr %header, i64 1)
   %strides = getelementptr i64, ptr %header, i64 2
   %rest = getelementptr ptr, ptr %arrays, i64 1
-  %launched = call i32 @launch(ptr %kernel, ptr %rest, ptr %strides, i64 %rows)
+  ; In a user's own code a stop is an error of XLA's, so a short call is left to finish.
+  %waiting = load atomic i32, ptr @attended seq_cst, align 4
+  %is_ours = icmp ne i32 %waiting, 0
+  %watched = select i1 %is_ours, ptr @signals, ptr @old_signals
+  %launched = call i32 @launch(ptr %kernel, ptr %rest, ptr %strides, i64 %rows, ptr %watched)
   br label %ended
 ended:
   %status = phi i32 [3, %look], [%launched, %run]

@@ -4,12 +4,14 @@
 that code can be cached on disk, and a kernel that is gone gives an error and not a crash.
 """
 
+import contextlib
 import ctypes
 import functools
 import os
 import threading
+import time
 import weakref
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from importlib import resources
 from typing import Any
 
@@ -20,6 +22,7 @@ from simjax.compiler import target
 
 HANDLER = "simjax_kernel"
 _INTERRUPTED = "A simjax kernel was interrupted"
+_SECONDS_OF_GRACE = 0.35  # up to twice this passes before a kernel in a user's own code is stopped
 
 # Threads count numbers below the smallest normal one as zero, as XLA's do.
 _X86_MODE = """
@@ -124,16 +127,25 @@ class _Runtime:
         self.calls, self.newest_helper = (
             ctypes.c_uint64.from_address(find(x)) for x in ("calls", "helpers")
         )
-        self.signals = ctypes.c_uint32.from_address(find("signals"))
-        self.launch = ctypes.CFUNCTYPE(ctypes.c_int, pointer, pointer, pointer, ctypes.c_int64)(
-            find("launch")
+        self.signals, self.old_signals, self.attended = (
+            ctypes.c_uint32.from_address(find(x)) for x in ("signals", "old_signals", "attended")
         )
+        threading.Thread(target=self._age_signals, name="simjax signals", daemon=True).start()
+        self.launch = ctypes.CFUNCTYPE(
+            ctypes.c_int, pointer, pointer, pointer, ctypes.c_int64, pointer
+        )(find("launch"))
         self.helpers: list[Any] = []
         self.lock = threading.RLock()
         self.released: list[tuple[Record, Any]] = []  # by the collector, at any moment
         self.unlisted: list[Any] = []
         handler = jax.ffi.pycapsule(ctypes.CFUNCTYPE(None)(find("handle")))
         jax.ffi.register_ffi_target(HANDLER, handler, platform="cpu")
+
+    def _age_signals(self) -> None:
+        while True:
+            count = self.signals.value
+            time.sleep(_SECONDS_OF_GRACE)
+            self.old_signals.value = count
 
     def start_helpers(self, count: int) -> None:
         """Have at least so many threads beside the caller's."""
@@ -200,7 +212,8 @@ class Kernel:
         """Run one row. The operands and then the results are contiguous arrays."""
         pointers = (ctypes.c_void_p * (2 * len(arrays)))(*(each.ctypes.data for each in arrays))
         strides = ctypes.addressof(pointers) + 8 * len(arrays)
-        status = self._runtime.launch(ctypes.addressof(self.record), pointers, strides, 1)
+        record, watched = map(ctypes.addressof, (self.record, self._runtime.signals))
+        status = self._runtime.launch(record, pointers, strides, 1, watched)
         if status == 1:
             raise Interrupted
         if status:
@@ -209,6 +222,19 @@ class Kernel:
     def header(self, rows: int, strides: Sequence[int]) -> np.ndarray:
         """The first operand of a call through XLA."""
         return np.array([self.record.digest, rows, *strides], np.uint64).view(np.uint32)
+
+
+@contextlib.contextmanager
+def attending() -> Iterator[None]:
+    """A context in which Ctrl-C stops the kernels in XLA's code at once."""
+    own = _runtime()
+    with own.lock:
+        own.attended.value += 1
+    try:
+        yield
+    finally:
+        with own.lock:
+            own.attended.value -= 1
 
 
 def interrupt() -> None:

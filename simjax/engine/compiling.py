@@ -7,8 +7,9 @@ from typing import Any
 import jax
 
 from simjax._jaxpr import is_tracing
+from simjax.compiler import runtime
 from simjax.engine import devices, foreign, interrupts
-from simjax.engine.bodies import asked_backend
+from simjax.engine.bodies import asked_backend, chosen, general_obstacle, merged
 from simjax.engine.caches import Cache
 from simjax.engine.model import Program, programs_in
 
@@ -24,31 +25,56 @@ def _code_of(program: Program) -> Cache:
     return _by_program.get(program, first)
 
 
+@jax.tree_util.register_static
+class _Number(int):
+    """A number that `jax.jit` hands back as it was traced."""
+
+
+def _jitted(function: Callable[[list], Any]) -> Callable[[list], Any]:
+    """`jax.jit` of a function of leaves. JAX would keep any structure that it saw, model and all."""
+    structures = []
+
+    @functools.wraps(function)
+    def flat(leaves: list) -> tuple[_Number, list]:
+        found, structure = jax.tree.flatten(function(leaves))
+        structures.append(structure)
+        return _Number(structures.index(structure)), found
+
+    jitted = jax.jit(flat)
+
+    def call(leaves: list) -> Any:
+        number, found = jitted(leaves)
+        return structures[number].unflatten(found)
+
+    return call
+
+
 def compiled(
     function: Callable[..., Any], static_argnums: int | Sequence[int] = ()
 ) -> Callable[..., Any]:
     """`jax.jit`, whose code is freed with its model, and which raises a simulator's own errors."""
     static = (static_argnums,) if isinstance(static_argnums, int) else static_argnums
 
-    def fresh() -> Callable[..., Any]:
-        # JAX keeps what it makes of a function for as long as that function lives.
-        own = functools.wraps(function)(lambda *arguments: function(*arguments))
-        return jax.jit(own, static_argnums=static)
-
     @functools.wraps(function)
     def call(*arguments: Any) -> Any:
-        programs, name = programs_in(arguments), (function, asked_backend())
-        if programs:
-            jitted = _code_of(programs[0]).get(name, fresh)
-        else:
-            fixed = jax.tree.structure(arguments), *(arguments[place] for place in static)
-            jitted = _others.get((name, fixed), fresh)
+        flags = [place in static for place in range(len(arguments))]
+        fixed, programs = tuple(chosen(arguments, flags)), programs_in(arguments)
+        leaves, structure = jax.tree.flatten(chosen(arguments, [not flag for flag in flags]))
+
+        def of_leaves(leaves: list) -> Any:
+            return function(*merged(flags, fixed, structure.unflatten(leaves)))
+
+        of_leaves.__name__ = function.__name__
+        cache = _code_of(programs[0]) if programs else _others
+        name = function, asked_backend(), fixed, tuple(map(type, fixed)), structure
+        run = functools.partial(cache.get(name, lambda: _jitted(of_leaves)), leaves)
         if is_tracing():
-            return jitted(*arguments)
+            return run()
         if guests := {guest for each in programs for guest in each.guests}:
-            return foreign.attend(guests, lambda: jitted(*arguments))
-        if not devices.on_cpu():
-            return jitted(*arguments)
-        return interrupts.resumed(lambda: jax.block_until_ready(jitted(*arguments)))
+            return foreign.attend(guests, run)
+        if not devices.on_cpu() or general_obstacle():
+            return run()
+        with runtime.attending():
+            return interrupts.resumed(lambda: jax.block_until_ready(run()))
 
     return call

@@ -432,8 +432,8 @@ def with_derivatives(run, inputs):
                 lambda *x: of_reals(*map(halved_backwards, x)), *moving, has_aux=True
             )
             cotangents = pullback(list(map(weights, reals)))
-        except ValueError as error:
-            assert "while_loop" in str(error)  # noqa: PT017
+        except (ValueError, TypeError) as error:  # JAX cannot transpose some paddings either
+            assert "while_loop" in str(error) or "reduce_sum" in str(error)  # noqa: PT017
             cotangents = []
         return [*values, *tangents, *cotangents]
 

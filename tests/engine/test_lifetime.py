@@ -39,7 +39,14 @@ warnings.simplefilter("ignore")
 compiled = jax.jit(lambda model: sj.estimate(model, 1.0, 0, n=10**5).mean)
 assert interrupted(lambda model: sj.estimate(model, 1.0, 0, n=10**5)) == "raised"
 assert interrupted(lambda model: sj.simulate(model, 1.0, 0, n=10)) == "raised"
-assert interrupted(lambda model: float(compiled(model))) == "raised"
+try:
+    try:
+        assert interrupted(lambda model: float(compiled(model))) == "raised"
+    except ValueError as error:  # XLA's own error can come first
+        assert "interrupted" in str(error)
+        threading.Event().wait(10)
+except KeyboardInterrupt:
+    pass
 result = interrupted(lambda model: sj.solve(problem(model), 0, solver="sa", budget=1000))
 assert (result.status, result.value.n) == ("interrupted", 0), result
 assert "too slow" in result.message and "null" in result.to_json()
@@ -60,6 +67,13 @@ signal.signal(signal.SIGINT, lambda *_: seen.append(1))
 assert sj.estimate(long, 1.0, 0, n=2).mean == expected
 timer.join()
 assert seen
+
+short = jax.jit(lambda x: sj.estimate(sj.problems.get("mm1").model, x, 0, n=2000).mean)
+expected = short(0.5)
+for count in range(2, 12):  # a short call in a user's own code is left to finish
+    threading.Timer(0.01, os.kill, (os.getpid(), signal.SIGINT)).start()
+    while len(seen) < count:
+        assert short(0.5) == expected
 """
 
 

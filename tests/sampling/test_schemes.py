@@ -9,8 +9,7 @@ from scipy import stats
 
 import simjax as sj
 from simjax.engine.host import collect
-from simjax.engine.model import trace
-from simjax.engine.model import Model
+from simjax.engine.model import Model, trace
 from simjax.sampling import LatinHypercube, Lattice, Sobol, Stratified, _points
 from simjax.sampling._running import Sample
 from tests.helpers import FALSE_ALARM, assert_agrees
