@@ -140,7 +140,7 @@ def clinic(laws: Any, mean_service: Array, key: Array) -> Array:
 
 
 def rejecting(laws: Any, scale: Array, key: Array) -> Array:
-    """The mean time in a queue whose half-normal services come from the model's own rejection loop."""
+    """The mean time in a queue whose half-normal services come from a rejection loop."""
 
     def propose(state: tuple) -> tuple:
         key, size_key, test_key = jax.random.split(state[0], 3)
@@ -156,7 +156,7 @@ def rejecting(laws: Any, scale: Array, key: Array) -> Array:
 
 
 def policy(laws: Any, weights: Array, key: Array) -> Array:
-    """The daily cost of stock that a small neural network orders, from the level and last demand."""
+    """The daily cost of stock that a small network orders, from the level and last demand."""
     inner, biases, outer = weights[:, :2], weights[:, 2], weights[:, 3]
 
     def step(seen: Array, demand: Array) -> tuple:

@@ -1,4 +1,4 @@
-"""Planning buffers: which copies can go, which buffers live in registers, and where the rest lie."""
+"""Planning buffers: the copies that can go, what lives in registers, and where the rest lies."""
 
 import collections
 from typing import NamedTuple

@@ -12,7 +12,7 @@ def _reflected(matrix: Array, vector: Array, weight: Array) -> Array:
 
 
 def _reflections(matrix: Array) -> tuple[Array, Array]:
-    """Householder's QR as LAPACK stores it: R, each reflection's vector below it, and its weight."""
+    """Householder's QR as LAPACK stores it: R, the reflections below it, and their weights."""
     rows, columns = map(jnp.arange, matrix.shape)
 
     def step(matrix: Array, k: Array) -> tuple[Array, Array]:
@@ -37,7 +37,7 @@ def _product(stored: Array, weights: Array) -> Array:
         vector = jnp.where(rows > k, stored[:, k], 0) + (rows == k)
         return _reflected(found, vector, weights[k]), None
 
-    start = jnp.eye(*stored.shape, dtype=stored.dtype)
+    start = jnp.eye(len(stored), stored.shape[1], dtype=stored.dtype)
     return lax.scan(step, start, jnp.arange(len(weights)), reverse=True)[0]
 
 

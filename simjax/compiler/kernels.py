@@ -236,7 +236,7 @@ def map_kernel(jaxpr: Jaxpr, grid: Shape, mapped: Sequence[Sequence[bool]]) -> S
     return _source(run.root, lanes.block, Block(None), 0)
 
 
-def _row_of(buffer: Buffer, row: Value, shape: Shape) -> Array:
+def _row_of(buffer: Buffer, row: Any, shape: Shape) -> Array:
     """Each lane's own row of an operand, which is gathered once."""
     first = row * math.prod(shape)
     return arrays.generate(

@@ -134,7 +134,7 @@ class Memory:
         return call(self.out.declared, name, result, *operands, *options, *unused)
 
     def _adjoining(self, buffer: Buffer, index: Value, verb: str, kept: tuple[str, str]) -> str:
-        """A masked load or store of consecutive entries, from a first lane's to a last real one's."""
+        """A masked load or store of consecutive entries, up to that of the last real lane."""
         out, lanes, (_, first, last) = self.out, self.out.lanes, index.args
         kind, most = self._stored(buffer), out.put(f"sub i32 {out.use(last)}, {out.use(first)}")
         flags = out.put(

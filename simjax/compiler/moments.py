@@ -4,10 +4,11 @@ Sums are float64, of deviations from the piece's first replication. Those of flo
 units of the largest deviation so far, so that no square overflows.
 """
 
+import dataclasses
 import functools
 import math
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -26,13 +27,14 @@ _CENTRE, _UNIT, _SUM, _SQUARES, _EACH = range(5)
 _TINY = float(np.finfo(float).tiny)
 
 
-class _Record(NamedTuple):
+@dataclasses.dataclass(frozen=True)
+class _Record:
     """Some numbers that lie together among the partial results."""
 
     buffer: Buffer
     start: Any
 
-    def __getitem__(self, field: Any) -> Value:  # type: ignore[override]
+    def __getitem__(self, field: Any) -> Value:
         return load(self.buffer, self.start + field)
 
     def __setitem__(self, field: int, value: Any) -> None:

@@ -1,4 +1,4 @@
-"""Simplifying routines, above all so that a step which touches one entry costs no more than that."""
+"""Simplifying routines, above all so that a step which touches one entry costs only that."""
 
 import collections
 import heapq

@@ -27,7 +27,7 @@ def _llvm() -> Any:
 
 @contextlib.contextmanager
 def _in_our_order() -> Iterator[None]:
-    """A context without LLVM's scheduler; see `schedule`. The option holds for the whole process."""
+    """A context without LLVM's scheduler; see `schedule`. The option holds for the process."""
     _llvm().set_option("", "-enable-misched=false")
     try:
         yield

@@ -1,4 +1,4 @@
-"""Dropping what no result needs, and telling the values that all lanes share from those that vary."""
+"""Dropping what no result needs, and telling what all lanes share from what varies."""
 
 import collections
 from collections.abc import Iterable, Mapping
@@ -61,7 +61,7 @@ def drop_dead(root: Block) -> set[Value]:
 
 
 def find_variance(root: Block, values: set[Value], sources: Iterable[Value]) -> Variance:
-    """Follow what varies at the sources through values, buffers and the conditions around stores."""
+    """Follow what varies at the sources through values, buffers and the conditions of stores."""
     owners, readers = _owners(root), collections.defaultdict(list)
     edges: dict[Any, list] = collections.defaultdict(list)
     for value in values:

@@ -100,7 +100,7 @@ class Writer:
         return self._names[value,][0]
 
     def _selected_as_bits(self, value: Value) -> str:
-        """A choice of two shared floats. If both are constants, LLVM 22 can abort on the plain one."""
+        """A choice of two shared floats. LLVM 22 can abort on a plain choice of constants."""
         real, bits = element(value.dtype), f"i{8 * value.dtype.itemsize}"
         flag, *choices = (self.use(each) for each in value.args)
         first, second = (self.put(f"bitcast {real} {each} to {bits}") for each in choices)

@@ -110,7 +110,7 @@ class Body:
         return self._made[name]
 
     def numbered(self) -> "Body":
-        """For a body whose first input is a key, one of a run's words and a replication's number."""
+        """The body with a run's words and a replication's number in place of its first key."""
 
         def run(words: Array, high: Array, low: Array, *others: Any) -> list:
             return self(child_keys((words[0], words[1]), high, low), *others)

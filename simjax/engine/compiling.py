@@ -31,7 +31,7 @@ class _Number(int):
 
 
 def _jitted(function: Callable[[list], Any]) -> Callable[[list], Any]:
-    """`jax.jit` of a function of leaves. JAX would keep any structure that it saw, model and all."""
+    """`jax.jit` of a function of leaves. JAX keeps any structure that it sees, model and all."""
     structures = []
 
     @functools.wraps(function)
@@ -62,7 +62,7 @@ def compiled(
         leaves, structure = jax.tree.flatten(chosen(arguments, [not flag for flag in flags]))
 
         def of_leaves(leaves: list) -> Any:
-            return function(*merged(flags, fixed, structure.unflatten(leaves)))
+            return function(*merged(flags, fixed, jax.tree.unflatten(structure, leaves)))
 
         of_leaves.__name__ = function.__name__
         cache = _code_of(programs[0]) if programs else _others

@@ -102,7 +102,7 @@ def _plan(task: Task) -> Plan:
     (leaves, structure), trees = jax.tree.flatten(task), []
 
     def run(key: Array, *leaves: Any) -> list:
-        outputs, tree = jax.tree.flatten(structure.unflatten(leaves)(key))
+        outputs, tree = jax.tree.flatten(jax.tree.unflatten(structure, leaves)(key))
         trees.append(tree)
         return outputs
 

@@ -129,7 +129,7 @@ def _moments_jvp(
 def _transposed(
     operands: Sequence[Any], cotangents: list, mapped: Mapped, run: Callable[..., list]
 ) -> list:
-    """`run(linear, operands, mapped)` gives a cotangent at each point, which shared operands sum."""
+    """`run(linear, operands, mapped)` gives each point's cotangents; shared operands sum them."""
     linear = tuple(map(ad.is_undefined_primal, operands))
     known, everywhere = [not flag for flag in linear], (True,) * len(mapped[0])
     own = (*chosen(mapped, known), *[everywhere] * len(cotangents))

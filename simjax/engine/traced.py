@@ -101,7 +101,7 @@ def natively(compute: Callable[[], Any]) -> Any:
 
     body = Body(leaves, [])
     captured, body.captured = body.captured, []
-    return structures[0].unflatten(_apply(body, captured))
+    return jax.tree.unflatten(structures[0], _apply(body, captured))
 
 
 def _apply(body: Body, operands: list) -> list:

@@ -141,8 +141,8 @@ def names(text, module=lax):
 
 EXACT = names("neg abs sign floor ceil round is_finite stop_gradient")
 SMOOTH = names(
-    "exp exp2 expm1 log log1p sqrt rsqrt cbrt sin cos tan asin acos atan sinh cosh tanh asinh acosh "
-    "atanh logistic erf erfc erf_inv square"
+    "exp exp2 expm1 log log1p sqrt rsqrt cbrt sin cos tan asin acos atan sinh cosh tanh asinh "
+    "acosh atanh logistic erf erfc erf_inv square"
 )
 POSITIVE = names("lgamma digamma bessel_i0e bessel_i1e")
 COMPARISONS = names("lt le gt ge eq ne")

@@ -50,7 +50,9 @@ except KeyboardInterrupt:
 result = interrupted(lambda model: sj.solve(problem(model), 0, solver="sa", budget=1000))
 assert (result.status, result.value.n) == ("interrupted", 0), result
 assert "too slow" in result.message and "null" in result.to_json()
-study = interrupted(lambda m: sj.compare({k: problem(m) for k in "ab"}, ["sa"], 0, runs=2, budget=1000))
+study = interrupted(
+    lambda model: sj.compare(dict.fromkeys("ab", problem(model)), ["sa"], 0, runs=2, budget=1000)
+)
 assert not study.complete
 assert abs(sj.estimate(Partial(loop, 2.0), 1.0, 0, n=10**5).mean - 0.5) < 0.01
 """

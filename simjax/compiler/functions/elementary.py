@@ -181,7 +181,7 @@ def tanh(value: Value) -> Value:
 
 
 def _log1p_or_doubled(size: Value, excess: Value) -> Value:
-    """log(1 + excess), which is log(2 size) where the size is so large that its square overflows."""
+    """log(1 + excess), which is log(2 size) where the size's square would overflow."""
     large = size > 1e9
     return log1p(select(large, size, excess)) + select(large, constant(math.log(2), size.dtype), 0)
 

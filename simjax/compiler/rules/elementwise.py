@@ -3,6 +3,7 @@
 import math
 import operator
 from collections.abc import Callable
+from types import ModuleType
 
 import numpy as np
 
@@ -30,6 +31,14 @@ def _chosen(which: Value, *cases: Value) -> Value:
 
 def _native(op: str) -> Callable[[Value], Value]:
     return lambda value: unary(op, value)
+
+
+def _named(module: ModuleType, names: str) -> dict[str, Callable[..., Value]]:
+    return {name: getattr(module, name) for name in names.split()}
+
+
+def _product(step: Step, *factors: Value) -> Value:
+    return arithmetic.multiply(*(convert(each, step.outputs[0].dtype) for each in factors))
 
 
 # These take the entries alone.
@@ -76,45 +85,14 @@ _FUNCTIONS: dict[str, Callable[..., Value]] = {
     "rsqrt": lambda x: 1 / unary("sqrt", x),
     "pow": lambda x, y: elementary.power(x, convert(y, x.dtype)),
     "log2": lambda x: elementary.log(x) * (1 / math.log(2)),
-    **{
-        name: getattr(elementary, name)
-        for name in [
-            "exp",
-            "exp2",
-            "expm1",
-            "log",
-            "log1p",
-            "cbrt",
-            "sinh",
-            "cosh",
-            "tanh",
-            "asinh",
-            "acosh",
-            "atanh",
-        ]
-    },
-    **{
-        name: getattr(circular, name)
-        for name in ["sin", "cos", "tan", "asin", "acos", "atan", "atan2"]
-    },
-    **{
-        name: getattr(special, name)
-        for name in [
-            "erf",
-            "erfc",
-            "erf_inv",
-            "lgamma",
-            "digamma",
-            "polygamma",
-            "zeta",
-            "bessel_i1e",
-        ]
-    },
+    **_named(elementary, "exp exp2 expm1 log log1p cbrt sinh cosh tanh asinh acosh atanh"),
+    **_named(circular, "sin cos tan asin acos atan atan2"),
+    **_named(special, "erf erfc erf_inv lgamma digamma polygamma zeta bessel_i1e"),
 }
 # These take the step first.
 _WITH_OPTIONS: dict[str, Callable[..., Value]] = {
     "convert_element_type": lambda step, x: convert(x, step.outputs[0].dtype),
-    "mul": lambda step, *x: arithmetic.multiply(*(convert(y, step.outputs[0].dtype) for y in x)),
+    "mul": _product,
     "integer_pow": lambda step, x: arithmetic.integer_power(x, step.params["y"]),
     "round": lambda step, x: unary(("round", "roundeven")[step.params["rounding_method"]], x),
 }
