@@ -162,7 +162,7 @@ def report(rounds: int, shrink: int) -> None:
         runs, sizes = {}, {}
         for name, (make, divisor) in _PEERS.items():
             if peer := make(workload):
-                sizes[name] = max(workload.n // divisor // shrink, 64)
+                sizes[name] = max(workload.n // divisor // shrink, 128)
                 runs[name] = functools.partial(peer, n=sizes[name])
         compiling = seconds(runs["simjax"], 0) - seconds(runs["simjax"], 0)
         for name in list(runs)[1:]:

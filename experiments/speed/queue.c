@@ -1,19 +1,21 @@
 /* The M/M/1 workload by hand, in GCC's vectors: the limit for simjax's generator.
  *
  * It makes the very draws of `models.queue`: a key for each replication, a split, and a run of
- * Threefry-2x32-20 for each two numbers. Four vectors go side by side, which hides the latency.
+ * Threefry-2x32-20 for each two numbers. Several vectors go side by side, to hide the latency.
  */
 #include <stdint.h>
 
 #if defined(__AVX512F__)
 #define WIDTH 16
+#define WAYS 8
 #elif defined(__AVX2__)
 #define WIDTH 8
+#define WAYS 4
 #else
 #define WIDTH 4
-#endif
 #define WAYS 4
-#define EACH_WAY _Pragma("GCC unroll 4") for (int w = 0; w < WAYS; w++)
+#endif
+#define EACH_WAY _Pragma("GCC unroll 8") for (int w = 0; w < WAYS; w++)
 #define INLINE static inline __attribute__((always_inline))
 
 typedef uint32_t words __attribute__((vector_size(4 * WIDTH)));
@@ -63,7 +65,7 @@ INLINE reals exponential(words word, const float *fit) {
   return __builtin_convertvector(31 - power, reals) * 0.69314718f - excess * ratio;
 }
 
-/* Adds the value, its derivative and their squares to `sums`. `n` is a multiple of 64. */
+/* Adds the value, its derivative and their squares to `sums`. `n` is a multiple of 128. */
 void queue(float mean, uint32_t seed, int n, int customers, const float *fit, double *sums) {
   pair root = everywhere(0, seed);
   for (int first = 0; first < n; first += WAYS * WIDTH) {

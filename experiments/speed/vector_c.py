@@ -13,6 +13,7 @@ from experiments.speed.models import CUSTOMERS
 from simjax.random._elementary import _LOG1P_RATIO
 
 _OPTIONS = ["-O3", "-march=native", "-ffp-contract=fast", "-shared", "-fPIC"]
+_OPTIONS += ["-fschedule-insns", "-fsched-pressure"]  # which interleave the vectors
 
 
 def queue() -> Callable[[float, int, int], np.ndarray] | None:

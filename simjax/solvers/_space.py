@@ -95,7 +95,8 @@ class Space(NamedTuple):
 
         def read_rows(rows: tuple[Array, Array]) -> Reading:
             count = len(rows[0])
-            chunk = _fitted_chunk(needs.chunk(2**30, copies=count if common else 1), usual)
+            copies = count if common and needs.refusal else 1  # that XLA must hold in its cache
+            chunk = _fitted_chunk(needs.chunk(2**30, copies=copies), usual)
 
             def at(row: tuple[Array, Array]) -> Reading:
                 point, place = row
