@@ -21,7 +21,8 @@ from simjax.compiler.ir import BOOL, KEY, Unsupported
 
 _DEEPEST = 200  # calls and expansions within each other
 
-# Their definitions loop until every entry is done, so it pays to take one entry at a time.
+# Their definitions loop until every entry is done, so lanes had better take one entry at a time.
+# Without lanes, the whole array is what LLVM can vectorise.
 _ENTRY_BY_ENTRY = _jaxpr.names(
     "igamma igammac igamma_grad_a random_gamma_grad regularized_incomplete_beta simjax_rejection"
 )
@@ -80,7 +81,7 @@ def kernel_dtype(dtype: Any) -> Any:
 
 def read(jaxpr: Jaxpr, varying: Sequence[bool], rules: Container[str]) -> tuple[Routine, Routine]:
     """A routine of the shared inputs, and one of the varying inputs that runs within it."""
-    reader, atoms = _Reader(rules), _jaxpr.opened(jaxpr).invars
+    reader, atoms = _Reader(rules, any(varying)), _jaxpr.opened(jaxpr).invars
     groups = [[a for a, flag in zip(atoms, varying, strict=True) if flag == v] for v in (0, 1)]
     with reader.routine("branch", groups[0]) as outer, reader.routine("scan", groups[1]) as inner:
         sources = iter(outer.inputs), iter(inner.inputs)
@@ -89,8 +90,8 @@ def read(jaxpr: Jaxpr, varying: Sequence[bool], rules: Container[str]) -> tuple[
 
 
 class _Reader:
-    def __init__(self, rules: Container[str]) -> None:
-        self.rules = rules
+    def __init__(self, rules: Container[str], has_lanes: bool) -> None:
+        self.rules, self.has_lanes = rules, has_lanes
         self.stack: list[Routine] = []
         self.equations: tuple[Equation, ...] = ()
         self.constants: dict[Any, Variable] = {}
@@ -170,7 +171,8 @@ class _Reader:
 
     def plain(self, equation: Equation, inputs: list) -> list[Variable]:
         name = equation.primitive.name
-        if name in _ENTRY_BY_ENTRY and (jaxpr := _jaxpr.definition(equation, scalars=True)):
+        singly = self.has_lanes and name in _ENTRY_BY_ENTRY
+        if singly and (jaxpr := _jaxpr.definition(equation, scalars=True)):
             return self.entry_by_entry(jaxpr, inputs)
         if name in DEFINITIONS:
             shapes = (jax.ShapeDtypeStruct(each.shape, each.dtype) for each in inputs)

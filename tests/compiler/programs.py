@@ -15,7 +15,7 @@ from jax.scipy import linalg, special
 
 import simjax as sj
 from simjax.engine.bodies import Body
-from tests.compiler.running import by_kernel, source_of
+from tests.compiler.running import by_kernel, row_by_row, source_of
 
 ROWS = 70  # more than one set of lanes, and not a whole number of them
 SIZES = [0, 1, 1, 2, 2, 3, 3, 4, 5, 5, 7, 13, 13, 20]
@@ -465,8 +465,10 @@ def compare(seed, target=None, *, with_xla=True):
     """
     with jax.enable_x64(seed % 4 == 3):
         body, values, arrays, mapped = example(seed)
-        kernel = source_of(body, mapped).load([16, 8, 16, 1, 4, 32, 16][seed % 7], target)
-        found = by_kernel(kernel, body, arrays)
+        if lanes := [16, 8, 16, 1, 4, 32, 64, 16, 0][seed % 9]:
+            found = by_kernel(source_of(body, mapped).load(lanes, target), body, arrays)
+        else:
+            found = row_by_row(body, arrays, mapped, target)
 
         def wrong(rows, expected):
             pairs = enumerate(zip(found, map(np.asarray, expected), strict=True))

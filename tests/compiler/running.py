@@ -32,6 +32,15 @@ def by_kernel(kernel, body, arrays):
     return results
 
 
+def row_by_row(body, arrays, mapped, target=None):
+    """The same results from the kernel for one point, which has no lanes."""
+    kernel, rows = map_kernel(body.jaxpr, (), [()] * len(arrays)).load(1, target), []
+    for row in range(len(arrays[0])):
+        own = [each[row] if flag else each for each, flag in zip(arrays, mapped, strict=True)]
+        rows.append(by_kernel(kernel, body, [np.asarray(each)[None] for each in own]))
+    return list(map(np.concatenate, zip(*rows, strict=True)))
+
+
 def on_kernel(function, *arrays, lanes=16, target=None):
     """Like `jax.vmap(function)(*arrays)`, as a list of leaves."""
     body = body_of(function, arrays)
