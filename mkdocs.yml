@@ -38,5 +38,5 @@ nav: # docs/building.py adds the API reference
       - metamodels.md
       - sequential.md
   - Research: [comparing.md, recursions.md, own-solver.md, papers.md]
-  - Speed and scale: [speed.md, scaling.md]
+  - Speed and scale: [speed.md, backends.md, scaling.md]
   - Development: [architecture.md]

@@ -8,7 +8,7 @@ from jax.tree_util import Partial
 from simjax._checks import refuse_tracing
 from simjax.engine.model import Model, as_arrays, trace
 from simjax.engine.plan import plan
-from simjax.engine.source import user_line
+from simjax.engine.source import own_line
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -56,5 +56,4 @@ def backend(model: Any, x: Any) -> Backend:
     refusal = plan(Partial(Model.__call__, trace(model, x), x)).refusal
     if refusal is None:
         return Backend("kernel")
-    places = (place for place in map(user_line, reversed(refusal.equations)) if place[1])
-    return Backend("xla", refusal.reason, *next(places, (None, None)))
+    return Backend("xla", refusal.reason, *own_line(refusal.equations) or (None, None))

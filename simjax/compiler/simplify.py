@@ -7,6 +7,7 @@ from collections.abc import Iterator
 
 from simjax.compiler.ir import BOOL
 from simjax.compiler.routines import Routine, Step, Variable, outer_variables
+from simjax.compiler.variance import reached
 
 _UPDATES = frozenset(
     {
@@ -111,12 +112,7 @@ def _needed(steps: list[Step], outputs: list[Variable]) -> set[Variable]:
         else:
             sources = [*step.inputs, *(each for body in step.bodies for each in body.outputs)]
             needs.update(dict.fromkeys(step.outputs, sources))
-    found, waiting = set(), list(outputs)
-    while waiting:
-        if (variable := waiting.pop()) not in found:
-            found.add(variable)
-            waiting += needs.get(variable, ())
-    return found
+    return reached(needs, outputs)
 
 
 def _prune(routine: Routine, needed: set[Variable]) -> None:

@@ -18,7 +18,8 @@ class Variance(NamedTuple):
     masked: set[Store]  # the stores that must leave idle lanes alone
 
 
-def _reached(edges: Mapping[Any, Iterable[Any]], sources: Iterable[Any]) -> set[Any]:
+def reached(edges: Mapping[Any, Iterable[Any]], sources: Iterable[Any]) -> set[Any]:
+    """The sources, and all that the edges lead to from them."""
     found, waiting = set(), list(sources)
     while waiting:
         if (item := waiting.pop()) not in found:
@@ -92,7 +93,7 @@ def find_variance(root: Block, values: set[Value], sources: Iterable[Value]) -> 
             guards[store] = list(conditions(block, store.buffer))
             for source in (store.index, store.value, *guards[store]) if store.buffer.block else ():
                 edges[source].append(store.buffer)
-    varying = _reached(edges, sources)
+    varying = reached(edges, sources)
     return Variance(
         values, varying, {s for s, own in guards.items() if not varying.isdisjoint(own)}
     )

@@ -1,6 +1,7 @@
 """Where in the user's code an equation comes from."""
 
 import os
+from collections.abc import Sequence
 
 from simjax import _jaxpr
 from simjax._checks import PACKAGE_FOLDER
@@ -11,11 +12,23 @@ _LIBRARY = (
     *(PACKAGE_FOLDER + name + os.sep for name in ("engine", "gradients", "random")),
     PACKAGE_FOLDER + "_linear_program.py",
 )
+_TRACING = os.path.join(PACKAGE_FOLDER, "engine", "model.py")  # whose callers are outside the model
 
 
 def in_library(file: str) -> bool:
     """Whether the file belongs to JAX or to simjax's machinery, and so not to a model."""
     return file.startswith(_LIBRARY)
+
+
+def own_line(equations: Sequence[Equation]) -> tuple[str, int] | None:
+    """The innermost line behind these nested equations that is in the user's model, if any is."""
+    for equation in reversed(equations):
+        for file, line, _ in _jaxpr.call_stack(equation):
+            if file == _TRACING:
+                break
+            if not file.startswith((_jaxpr.JAX_FOLDER, PACKAGE_FOLDER)):
+                return file, line
+    return None
 
 
 def user_line(equation: Equation) -> tuple[str, int]:

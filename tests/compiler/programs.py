@@ -4,6 +4,7 @@ Every float that a program goes on with is a small multiple of a quarter, NaN, a
 Sums and products of those are exact, so both back ends take the same branches.
 """
 
+import contextlib
 import itertools
 import math
 
@@ -475,7 +476,11 @@ def compare(seed, target=None, *, with_xla=True):
             return np.any([differing(a[rows], b, place < values) for place, (a, b) in pairs], 0)
 
         by_vmap = jax.jit(jax.vmap(body, [0 if flag else None for flag in mapped]))
-        doubtful = np.flatnonzero(wrong(slice(None), by_vmap(*arrays))) if with_xla else range(ROWS)
+        doubtful = range(ROWS)
+        with contextlib.suppress(ValueError):  # vmap's rule for a bitcast fails on some axes
+            doubtful = (
+                np.flatnonzero(wrong(slice(None), by_vmap(*arrays))) if with_xla else doubtful
+            )
         for row in doubtful[:8]:
             with jax.disable_jit():
                 own = (

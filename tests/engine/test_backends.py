@@ -56,6 +56,12 @@ def test_a_model_without_a_kernel_is_told_its_line_and_still_runs(model, reason,
     assert sj.estimate(model, 1.0, 0, n=50).mean == pytest.approx(expected, rel=1e-5)
 
 
+def test_a_python_simulator_is_named_where_a_model_calls_it():
+    simulator = sj.blackbox(lambda x, generator: x + generator.normal())
+    assert (sj.backend(simulator, 1.0).name, sj.backend(simulator, 1.0).file) == ("xla", None)
+    assert sj.backend(lambda x, key: 2 * simulator(x, key), 1.0).file == __file__
+
+
 def test_the_rule_for_wide_models(monkeypatch):
     loadings = np.ones((400, 400), np.float32)
 

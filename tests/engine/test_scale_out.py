@@ -102,7 +102,8 @@ def queues(means, key):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("solver", ["saa", "ce"])
-def test_cores_share_a_heavy_step_and_give_one_core_s_answer(monkeypatch, solver):
+def test_cores_share_a_heavy_step_of_xla_s_and_give_one_core_s_answer(monkeypatch, solver):
+    monkeypatch.setenv("SIMJAX_BACKEND", "xla")
     problem, teams, assemble = sj.Problem(queues, np.full(2, 0.3), (0.1, 0.9)), [], team.assemble
     monkeypatch.setattr(team, "assemble", lambda work: teams.append(assemble(work)) or teams[-1])
     answers = []
