@@ -131,7 +131,7 @@ def lgamma(value: Value) -> Value:
 def digamma(value: Value) -> Value:
     """The derivative of `lgamma`: from its series, at a point that is ten further on if need be."""
     start = select(value < 0, 1 - value, value)
-    steps = sum(1 / (start + k) for k in reversed(range(_ASYMPTOTIC)))
+    steps = sum(1 / (start + k) for k in reversed(range(1, _ASYMPTOTIC))) + 1 / start
     near = start < _ASYMPTOTIC
     point = select(near, start + _ASYMPTOTIC, start)
     found = log(point) - (0.5 + _bernoulli_series(point, lambda k: 1 / k) / point) / point
@@ -141,7 +141,7 @@ def digamma(value: Value) -> Value:
         sine, cosine = _half_turn(value)
         return select(equal(sine, 0), np.nan, found - math.pi * cosine / sine)
 
-    return rarely(value <= 0, reflected, found)
+    return rarely(value < 0, reflected, found)
 
 
 def zeta(order: Value, shift: Value) -> Value:
