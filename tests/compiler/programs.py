@@ -477,7 +477,7 @@ def compare(seed, target=None, *, with_xla=True):
 
         by_vmap = jax.jit(jax.vmap(body, [0 if flag else None for flag in mapped]))
         doubtful = range(ROWS)
-        with contextlib.suppress(ValueError):  # vmap's rule for a bitcast fails on some axes
+        with contextlib.suppress(ValueError, TypeError):  # vmap fails on some bitcasts and clamps
             doubtful = (
                 np.flatnonzero(wrong(slice(None), by_vmap(*arrays))) if with_xla else doubtful
             )
