@@ -35,6 +35,15 @@ def _in_our_order() -> Iterator[None]:
         _llvm().set_option("", "-enable-misched=true")
 
 
+def _free(passes: Any) -> None:
+    """llvmlite's `close` leaks a pass manager, since an empty `_dispose` hides the real one."""
+    owners = [each for each in type(passes).__mro__ if each is not _llvm().ffi.ObjectRef]
+    dispose = next((vars(each)["_dispose"] for each in owners if "_dispose" in vars(each)), None)
+    if dispose is not None:
+        dispose(passes)
+        passes.detach()
+
+
 @dataclasses.dataclass(frozen=True)
 class Target:
     """A kind of processor, in LLVM's words."""
@@ -104,9 +113,9 @@ class Target:
                 if vectorize
                 else llvm.create_new_module_pass_manager()
             )
-            with passes:
-                passes.add_sroa_pass()
-                passes.run(module, builder)
+            passes.add_sroa_pass()
+            passes.run(module, builder)
+            _free(passes)
         return module
 
     def assembly(self, text: str, vectorize: bool = False) -> str:
