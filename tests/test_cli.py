@@ -129,7 +129,7 @@ def test_bench_compares_two_ways_that_agree(monkeypatch, capsys):
 @pytest.mark.slow
 def test_a_second_command_finds_all_its_code_in_the_cache(tmp_path):
     settings = {name: value for name, value in os.environ.items() if not name.startswith("JAX_")}
-    command = [sys.executable, "-m", "simjax", "check", "san", "--n", "1e4", "--json"]
+    command = [sys.executable, "-m", "simjax", "solve", "depot", "--solver", "sa", "--json"]
     runs = []
     for _ in range(2):
         ended = subprocess.run(
@@ -139,4 +139,4 @@ def test_a_second_command_finds_all_its_code_in_the_cache(tmp_path):
         runs.append((ended.returncode, ended.stderr, ended.stdout, files))
     assert runs[0] == runs[1]
     assert runs[0][:2] == (0, b"")
-    assert any("moments" in each.name for each in files)
+    assert any("steps" in each.name for each in files)

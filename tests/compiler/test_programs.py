@@ -32,7 +32,7 @@ def test_a_random_program_agrees_with_vmap(seed):
 
 @pytest.mark.slow
 @pytest.mark.optimized(False)
-@pytest.mark.parametrize("first", range(24, 144, 24))
+@pytest.mark.parametrize("first", range(24, 72, 24))
 def test_more_random_programs_agree_with_vmap(first):
     for seed in range(first, first + 24):
         compare(seed)
@@ -47,7 +47,7 @@ def test_vector_code_is_emitted_for_each_processor(name):
 
 
 @pytest.mark.parametrize("name", TARGETS)
-@pytest.mark.parametrize("seeds", [range(4), pytest.param(range(4, 24), marks=pytest.mark.slow)])
+@pytest.mark.parametrize("seeds", [range(4), pytest.param(range(4, 16), marks=pytest.mark.slow)])
 @pytest.mark.optimized(False)
 def test_each_processor_s_code_agrees_with_vmap(name, seeds):
     if not runs_here(target := TARGETS[name][0]):

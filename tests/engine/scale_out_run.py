@@ -16,7 +16,7 @@ import numpy as np
 
 import simjax as sj
 from simjax.driver import files, run
-from simjax.engine import host
+from simjax.engine import host, interrupts
 from tests.helpers import bowl, profit
 
 N, BUDGET = 100_003, 100_000
@@ -28,8 +28,8 @@ def sometimes_nan(x, key):
 
 
 def means():
-    """Estimates, and how many replications each device ran."""
-    counts, moments = {}, host._moments
+    """Estimates, and how many replications each device ran, or the kernel."""
+    counts, moments, call = {}, host._moments, interrupts.run
 
     def counting(task, block, *rest):
         found = moments(task, block, *rest)
@@ -37,9 +37,13 @@ def means():
         counts.setdefault(device.id, []).append(int(block[2]))
         return found
 
-    host._moments = counting
+    def counting_in_kernels(kernel, order, *rest):
+        counts.setdefault("kernel", []).append(int(order[0]))
+        return call(kernel, order, *rest)
+
+    host._moments, interrupts.run = counting, counting_in_kernels
     estimate = sj.estimate(profit, 10.0, 0, n=N)
-    host._moments = moments
+    host._moments, interrupts.run = moments, call
     gradient, few = sj.gradient(profit, 10.0, 0, n=N), sj.estimate(profit, 10.0, 0, n=2)
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", sj.SimjaxWarning)

@@ -31,7 +31,7 @@ from tests.helpers import ADAPTIVE, SOLVERS, bowl
 ROOT = Path(__file__).parents[2]
 
 
-def launch(device_count, processes, job, paths=("", "")):
+def launch(device_count, processes, job, paths=("", ""), backend="auto"):
     """Each process's answers, standard error and exit code."""
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
@@ -42,7 +42,7 @@ def launch(device_count, processes, job, paths=("", "")):
         subprocess.Popen(
             list(map(str, [*command, number, port, job, paths[number]])),
             cwd=ROOT,
-            env=direct | {"JAX_DISABLE_MOST_OPTIMIZATIONS": "1"},
+            env=direct | {"JAX_DISABLE_MOST_OPTIMIZATIONS": "1", "SIMJAX_BACKEND": backend},
             stdout=subprocess.PIPE,
             stderr=subprocess.PIPE,
             text=True,
@@ -82,7 +82,8 @@ def test_two_hosts_then_four_devices_give_one_device_s_answers_and_survive_a_kil
     with np.load(paths[0]) as saved:
         assert saved["state.steps"] == 20
 
-    ((found, _, code),) = launch(4, 1, "answers resume", [shutil.copy(paths[0], tmp_path / "copy")])
+    copy = shutil.copy(paths[0], tmp_path / "copy")
+    ((found, _, code),) = launch(4, 1, "answers resume", [copy], "xla")  # as on four GPUs
     assert_same_answers(found, expected)
     assert (code, len(found["counts"]), sum(found["counts"])) == (0, 4, scale_out_run.N)
     assert found["resumed"] == pytest.approx(expected["sa"], rel=1e-4)
