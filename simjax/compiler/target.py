@@ -106,7 +106,7 @@ class Target:
         module.verify()
         tuning = llvm.create_pipeline_tuning_options(2)
         tuning.loop_unrolling = tuning.loop_interleaving = False
-        tuning.slp_vectorization = True
+        tuning.slp_vectorization = False  # in LLVM 22 it can read a column from the wrong rows
         with llvm.create_pass_builder(machine, tuning) as builder:
             passes = (
                 builder.getModulePassManager()

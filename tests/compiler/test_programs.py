@@ -25,7 +25,7 @@ def runs_here(target):
     return same_kind and set(target.features.split(",")) <= set(host().features.split(","))
 
 
-@pytest.mark.parametrize("seed", range(24))
+@pytest.mark.parametrize("seed", [*range(24), 7437])  # the last fails if LLVM packs scalar code
 def test_a_random_program_agrees_with_vmap(seed):
     compare(seed)
 
