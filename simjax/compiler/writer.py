@@ -94,10 +94,15 @@ class Writer:
         name, depth = self._names[value]
         if not lanes or value in self.varying:
             return name
-        if (value,) not in self._names:
-            with self._placed(depth, self._depth % len(self._levels)):
-                self.define((value,), self.splat(name, element(value.dtype)))
-        return self._names[value,][0]
+        # A vector that was made in a branch is of no use to lines that go before that branch.
+        here = self._depth % len(self._levels)
+        for level in range(depth, here + 1):
+            if (value, level) in self._names:
+                return self._names[value, level][0]
+        with self._placed(depth, here):
+            name = self.splat(name, element(value.dtype))
+            self.define((value, self._depth), name)
+        return name
 
     def _selected_as_bits(self, value: Value) -> str:
         """A choice of two shared floats. LLVM 22 can abort on a plain choice of constants."""

@@ -25,7 +25,8 @@ def runs_here(target):
     return same_kind and set(target.features.split(",")) <= set(host().features.split(","))
 
 
-@pytest.mark.parametrize("seed", [*range(24), 7437])  # the last fails if LLVM packs scalar code
+# The last two need LLVM not to pack scalar code, and a branch's vectors to stay in that branch.
+@pytest.mark.parametrize("seed", [*range(24), 7437, 10577])
 def test_a_random_program_agrees_with_vmap(seed):
     compare(seed)
 
