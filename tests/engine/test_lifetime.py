@@ -6,7 +6,6 @@ import sys
 import weakref
 
 import jax
-import numpy as np
 import pytest
 
 import simjax as sj
@@ -124,5 +123,8 @@ def test_a_user_s_compiled_code_keeps_its_kernel_when_the_model_is_gone():
 @pytest.mark.optimized(False)
 @pytest.mark.skipif(sys.platform != "linux", reason="It reads /proc.")
 def test_memory_maps_do_not_pile_up_in_a_sweep():
-    maps = np.array([count for _, count in sweep(12, "sa")])
-    assert maps[-1] - maps[2] < 300  # one solve's code holds more
+    maps = []
+    for _, count in sweep(12, "sa"):
+        maps.append(count)
+        gc.collect()  # which the tests' settings make rare
+    assert maps[-1] - maps[2] < 300  # each solve's code holds about 150
