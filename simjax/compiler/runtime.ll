@@ -323,9 +323,29 @@ done:
   ret ptr %kernel
 }
 
+; Writes the signals so far to the second array. It is interrupted if the first holds fewer.
+define private i32 @count_signals(ptr %arrays, ptr %watched) {
+start:
+  %given = call ptr @word(ptr %arrays, i64 0)
+  %result = call ptr @word(ptr %arrays, i64 1)
+  %most = load i32, ptr %given
+  %now = load atomic i32, ptr @signals seq_cst, align 4
+  store i32 %now, ptr %result
+  %is_first = icmp eq i32 %most, 2147483647
+  br i1 %is_first, label %watch, label %compare
+watch:
+  call void @watch_signals()
+  br label %compare
+compare:
+  %seen = load atomic i32, ptr %watched seq_cst, align 4
+  %stopped = icmp sgt i32 %seen, %most
+  %status = zext i1 %stopped to i32
+  ret i32 %status
+}
+
 ; The one handler that XLA knows. Its first operand holds a kernel's digest, the rows, and the
-; strides of the other operands and the results. Places in XLA's records are counted in words, and
-; are those of its ffi/api/c_api.h.
+; strides of the other operands and the results; the digest 0 stands for @count_signals. Places in
+; XLA's records are counted in words, and are those of its ffi/api/c_api.h.
 define ptr @handle(ptr %frame) {
 start:
   %extension = call ptr @word(ptr %frame, i64 1)
@@ -365,22 +385,28 @@ each:
 look:
   %header = load ptr, ptr %arrays
   %digest = call i64 @number(ptr %header, i64 0)
+  %rest = getelementptr ptr, ptr %arrays, i64 1
+  ; In a user's own code a stop is an error of XLA's, so a short call is left to finish.
+  %waiting = load atomic i32, ptr @attended seq_cst, align 4
+  %is_ours = icmp ne i32 %waiting, 0
+  %watched = select i1 %is_ours, ptr @signals, ptr @old_signals
   atomicrmw add ptr @calls, i64 1 seq_cst
+  %only_counts = icmp eq i64 %digest, 0
+  br i1 %only_counts, label %signals, label %search
+signals:
+  %counted = call i32 @count_signals(ptr %rest, ptr %watched)
+  br label %ended
+search:
   %kernel = call ptr @find(i64 %digest)
   %is_gone = icmp eq ptr %kernel, null
   br i1 %is_gone, label %ended, label %run
 run:
   %rows = call i64 @number(ptr %header, i64 1)
   %strides = getelementptr i64, ptr %header, i64 2
-  %rest = getelementptr ptr, ptr %arrays, i64 1
-  ; In a user's own code a stop is an error of XLA's, so a short call is left to finish.
-  %waiting = load atomic i32, ptr @attended seq_cst, align 4
-  %is_ours = icmp ne i32 %waiting, 0
-  %watched = select i1 %is_ours, ptr @signals, ptr @old_signals
   %launched = call i32 @launch(ptr %kernel, ptr %rest, ptr %strides, i64 %rows, ptr %watched)
   br label %ended
 ended:
-  %status = phi i32 [3, %look], [%launched, %run]
+  %status = phi i32 [3, %search], [%counted, %signals], [%launched, %run]
   atomicrmw sub ptr @calls, i64 1 seq_cst
   %sound = icmp eq i32 %status, 0
   br i1 %sound, label %done, label %fail

@@ -22,6 +22,7 @@ from simjax.compiler import target
 
 HANDLER = "simjax_kernel"
 _INTERRUPTED = "A simjax kernel was interrupted"
+_ANY_NUMBER = np.int32(2**31 - 1)
 _SECONDS_OF_GRACE = 0.35  # up to twice this passes before a kernel in a user's own code is stopped
 
 # Threads count numbers below the smallest normal one as zero, as XLA's do.
@@ -222,6 +223,13 @@ class Kernel:
     def header(self, rows: int, strides: Sequence[int]) -> np.ndarray:
         """The first operand of a call through XLA."""
         return np.array([self.record.digest, rows, *strides], np.uint64).view(np.uint32)
+
+
+def count_signals(at_most: Any = _ANY_NUMBER) -> jax.Array:
+    """In XLA's code: how often Ctrl-C has come. More than `at_most` stops that code."""
+    _runtime()
+    call = jax.ffi.ffi_call(HANDLER, jax.ShapeDtypeStruct((), np.int32), has_side_effect=True)
+    return call(np.zeros(2, np.uint32), at_most)
 
 
 @contextlib.contextmanager

@@ -18,6 +18,7 @@ from simjax.compiler.kernels import Source, map_kernel, moments_kernel, open_gri
 from simjax.compiler.runtime import HANDLER, Kernel
 from simjax.engine import chunks
 from simjax.engine.bodies import Body, chosen
+from simjax.engine.loops import with_own_loops
 from simjax.engine.primitives import ORDERS, Grid, Mapped, figures_of, map_p, moments_p, results_of
 
 _FEW = 48  # replications at a point, which leave a kernel's lanes idle
@@ -36,7 +37,7 @@ def _over_grid(function: Callable[..., Any], grid: Grid, mapped: Mapped) -> Call
     return function
 
 
-def _map_by_xla(*operands: Any, body: Body, grid: Grid, mapped: Mapped, chunk: int) -> list:
+def _map_by_xla(*operands: Any, body: Callable, grid: Grid, mapped: Mapped, chunk: int) -> list:
     """The grid's last axis is taken a chunk at a time."""
     if not grid or grid[-1] <= chunk or not any(own[-1] for own in mapped):
         return _over_grid(body, grid, mapped)(*operands)
@@ -53,7 +54,7 @@ def _map_by_xla(*operands: Any, body: Body, grid: Grid, mapped: Mapped, chunk: i
 
 
 def _moments_by_xla(
-    *operands: Any, body: Body, grid: Grid, mapped: Mapped, chunk: int, by_kernel: bool = False
+    *operands: Any, body: Callable, grid: Grid, mapped: Mapped, chunk: int, by_kernel: bool = False
 ) -> list:
     def run(n: Array, words: Array, high: Array, low: Array, *inputs: Any) -> list:
         def outputs(keys: Array) -> list[Array]:
@@ -95,7 +96,9 @@ def _map_by_kernel(
     fits = points > 0 and all(math.prod(each.shape) < 2**30 for each in (*operands, *results))
     kernel = body.kernel(points, map_kernel, open_grid(grid), mapped) if fits else None
     if kernel is None:
-        return _map_by_xla(*operands, body=body, grid=grid, mapped=mapped, chunk=chunk)
+        return _map_by_xla(
+            *operands, body=with_own_loops(body), grid=grid, mapped=mapped, chunk=chunk
+        )
     keep(kernel)
     given = [np.int32(points), *operands]
     return _call(kernel, 1, given, [False] * len(given), results)
@@ -150,14 +153,14 @@ def _sharing(body: Body, by_row: Sequence[bool], size: int) -> Body:
 def _moments_by_kernel(
     keep: Keep, *operands: Any, body: Body, grid: Grid, mapped: Mapped, chunk: int
 ) -> list:
-    options: dict[str, Any] = {"body": body, "grid": grid, "mapped": mapped, "chunk": chunk}
+    by_xla = functools.partial(_moments_by_xla, *operands, grid=grid, mapped=mapped, chunk=chunk)
     rows, dtype, group = math.prod(grid), figures_of(body).dtype, 1
     source, by_row = body.source(moments_kernel, dtype, 1), list(map(any, mapped))
     if not isinstance(source, Source) or rows == 0:
-        return _moments_by_xla(*operands, **options)
+        return by_xla(body=with_own_loops(body))
     if rows > 1 and source.work > _LEAST_WORK:
         if chunk < _FEW:
-            return _moments_by_xla(*operands, **options, by_kernel=True)
+            return by_xla(body=body, by_kernel=True)
         if not any(by_row[:ORDERS]):
             group = _group_size(source, {slot for slot, flag in enumerate(by_row) if flag}, rows)
     padded = group * math.ceil(rows / group)
@@ -172,7 +175,7 @@ def _moments_by_kernel(
     own = body if group == 1 else _sharing(body, [False, *by_row[ORDERS:]], group)
     kernel = own.kernel(chunk, moments_kernel, dtype, group)
     if kernel is None:
-        return _moments_by_xla(*operands, **options)
+        return by_xla(body=with_own_loops(body))
     keep(kernel)
     given = [in_rows(x, axes) if any(axes) else x for x, axes in zip(operands, mapped, strict=True)]
     found = _call(kernel, padded // group, given, by_row, results_of(moments_p, body, (padded,)))

@@ -8,9 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from simjax.engine import chunks, draws, lowerings  # noqa: F401  (the last two register lowerings)
+from simjax.engine import chunks, devices, draws, lowerings  # noqa: F401  (two register lowerings)
 from simjax.engine.bodies import Body
 from simjax.engine.chunks import FIRST, FlatMoments, Index, Moments
+from simjax.engine.loops import with_own_loops
 from simjax.engine.plan import Task, plan
 from simjax.engine.primitives import map_p, moments_p
 
@@ -19,7 +20,9 @@ _MOST_IN_A_CALL = 2**30
 
 def by_vmap(task: Task) -> chunks.Chunk:
     """The task on a chunk of keys, for XLA."""
-    return lambda keys: jax.tree.leaves(jax.vmap(lambda key: task(key))(keys))
+    needs = plan(task)
+    run = with_own_loops(needs.body) if devices.on_cpu() else needs.body
+    return jax.vmap(lambda key: run(key, *needs.operands(task)))
 
 
 def moments(task: Task, key: Array, n: Any, chunk: int, start: Index = FIRST) -> Moments:

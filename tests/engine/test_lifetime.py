@@ -22,11 +22,24 @@ from jax.tree_util import Partial
 def loop(floor, x, key):
     return x * jax.lax.while_loop(lambda y: y > floor, abs, sj.random.uniform(key))
 
-def interrupted(call, floor=-1.0, ending=2.0):
-    call(Partial(loop, ending))
+def without_a_kernel(floor, x, key):
+    def step(y):
+        return abs(jax.numpy.fft.fft(y[None])[0])
+
+    def turn(total, key):
+        return total + jax.lax.while_loop(lambda y: y > floor, step, sj.random.uniform(key)), None
+
+    return jax.lax.scan(turn, x, jax.random.split(key))[0]
+
+def watched(floor, x, key):
+    jax.debug.callback(lambda: None)
+    return loop(floor, x, key)
+
+def interrupted(call, loop=loop):
+    call(Partial(loop, 2.0))
     threading.Timer(0.5, os.kill, (os.getpid(), signal.SIGINT)).start()
     try:
-        return call(Partial(loop, floor))
+        return call(Partial(loop, -1.0))
     except KeyboardInterrupt:
         return "raised"
 
@@ -38,6 +51,8 @@ warnings.simplefilter("ignore")
 compiled = jax.jit(lambda model: sj.estimate(model, 1.0, 0, n=10**5).mean)
 assert interrupted(lambda model: sj.estimate(model, 1.0, 0, n=10**5)) == "raised"
 assert interrupted(lambda model: sj.simulate(model, 1.0, 0, n=10)) == "raised"
+for each in without_a_kernel, watched:
+    assert interrupted(lambda model: sj.estimate(model, 1.0, 0, n=10**5), each) == "raised"
 try:
     try:
         assert interrupted(lambda model: float(compiled(model))) == "raised"
