@@ -19,6 +19,7 @@ _PARTS = {
     "overheads": ("scaling", "report_overheads", True),
     "cores": ("scaling", "report_cores", False),
     "memory": ("scaling", "report_memory", False),
+    "release": ("release", "report", False),
 }
 
 

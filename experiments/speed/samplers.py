@@ -34,7 +34,7 @@ def _mean_of_draws(law: str, size: int, parameters: tuple, key: Any) -> Any:
     return getattr(sj.random, law)(key, *parameters, shape=() if size == 1 else size).mean()
 
 
-def _simjax(law: str, parameters: tuple, slope: bool, size: int, draws: int) -> Callable:
+def by_simjax(law: str, parameters: tuple, slope: bool, size: int, draws: int) -> Callable:
     model = functools.partial(_mean_of_draws, law, size)
 
     def run(seed: int) -> tuple[float, float]:
@@ -56,17 +56,22 @@ def _numpy(law: str, parameters: tuple, draws: int) -> Callable:
     return run
 
 
+def label(law: str, parameters: tuple, slope: bool) -> str:
+    """A case in words."""
+    numbers = ", ".join(f"{each:g}" for each in parameters)
+    return f"{law}({numbers})" + " with its shape derivative" * slope
+
+
 def report(rounds: int, shrink: int) -> None:
     """Time each law, with parameters that are traced."""
     columns = ["Law", "One a replication", f"{_ARRAY} a replication", "NumPy", "NumPy / the slower"]
     print_head("Draws on one core: ns each", columns)
     draws = max(_DRAWS // shrink, _BLOCK)
     for law, parameters, slope in CASES:
-        runs = {size: _simjax(law, parameters, slope, size, draws) for size in (1, _ARRAY)}
+        runs = {size: by_simjax(law, parameters, slope, size, draws) for size in (1, _ARRAY)}
         theirs = _numpy(law, parameters, draws)
         for mean, stderr in (run(0) for run in runs.values()):
             if not abs(mean - theirs(0)) <= 4 * 2**0.5 * stderr:
                 raise RuntimeError(f"{law}{parameters} has the mean {mean}, not {theirs(0)}.")
         *ours, numpy = (t / draws * 1e9 for t in interleaved({**runs, 0: theirs}, rounds).values())
-        label = f"{law}({', '.join(f'{each:g}' for each in parameters)})"
-        print_row(label + " with its shape derivative" * slope, *ours, numpy, numpy / max(ours))
+        print_row(label(law, parameters, slope), *ours, numpy, numpy / max(ours))

@@ -46,12 +46,17 @@ def _assortment(size: int) -> tuple[Callable, np.ndarray]:
 
 
 # How to make each model, its sizes, and roughly its nanoseconds for a size.
-_MODELS = {
+MODELS = {
     "{:,} coordinates": (_assortment, (10**4, 10**5, 10**6), lambda n: 3 * n),
     "A shared matrix of order {:,}": (_factors, (32, 128, 512, 2048), lambda n: 20 * n + n**2 / 20),
     "A product of order {:,}": (_own_product, (16, 64, 256), lambda n: 5 * n**2 + n**3 / 10),
     "A Cholesky factor of order {:,}": (_own_factor, (16, 64, 256), lambda n: 9 * n**2 + n**3 / 5),
 }
+
+
+def replications(nanoseconds: float) -> int:
+    """How many to time, of a model that takes about so long."""
+    return 64 * max(int(_SECONDS * 1e9 / nanoseconds / 64), 1)
 
 
 def _run(backend: str, call: Callable, model: Callable, x: Any, n: int, seed: int) -> Any:
@@ -66,10 +71,9 @@ def report(rounds: int, shrink: int) -> None:
     """Print the table."""
     columns = ["Model", "Value", "Value and gradient", "Chosen"]
     print_head("Wide models on one core: XLA's time over the kernel's", columns)
-    for label, (make, sizes, cost) in _MODELS.items():
+    for label, (make, sizes, cost) in MODELS.items():
         for size in sizes:
-            (model, x), ratios = make(size), []
-            n = 64 * max(int(_SECONDS * 1e9 / cost(size) / shrink / 64), 1)
+            (model, x), n, ratios = make(size), replications(cost(size) * shrink), []
             for call in sj.estimate, functools.partial(sj.gradient, method="ipa"):
                 runs = {
                     backend: functools.partial(_run, backend, call, model, x, n)
