@@ -15,7 +15,7 @@ def _compare(seed: int, with_xla: bool) -> collections.Counter:
     import jax
 
     from simjax import _jaxpr
-    from tests.compiler.programs import compare
+    from tests.compiler.comparing import compare
 
     jax.config.update("jax_disable_most_optimizations", True)  # of XLA's, for speed
     gc.set_threshold(100_000, 50, 100)

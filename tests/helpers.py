@@ -1,6 +1,8 @@
 """Assertions in standard errors, and models that several test files use."""
 
 import contextlib
+import tempfile
+from pathlib import Path
 from unittest import mock
 
 import jax
@@ -67,6 +69,18 @@ def compilations():
             yield seen
     finally:
         jax.monitoring.unregister_event_duration_listener(listen)
+
+
+@contextlib.contextmanager
+def kept_from_xla(operation):
+    """Asserts that XLA is given no code with this operation, such as one that only a model has."""
+    with tempfile.TemporaryDirectory() as folder:
+        jax.config.update("jax_dump_ir_to", folder)
+        try:
+            yield
+        finally:
+            jax.config.update("jax_dump_ir_to", "")
+        assert not [x.name for x in Path(folder).iterdir() if f"hlo.{operation} " in x.read_text()]
 
 
 def shifted_normal(x, key):

@@ -5,10 +5,13 @@ import re
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jax import lax
 
+import simjax as sj
 from simjax.compiler import runtime
 from simjax.compiler.target import Target, host
-from tests.compiler.programs import compare, example
+from simjax.engine import interrupts
+from tests.compiler.comparing import compare, example
 from tests.compiler.running import body_of, on_kernel, source_of
 
 _X86 = "x86_64-unknown-linux-gnu"
@@ -55,6 +58,36 @@ def test_each_processor_s_code_agrees_with_vmap(name, seeds):
         pytest.skip(f"This machine cannot run {name}.")
     for seed in seeds:
         compare(300 + seed, target)
+
+
+def test_the_lanes_follow_from_the_processor_and_the_state():
+    def lanes(name, size):
+        def visit(place):
+            def step(number, seen):
+                return seen.at[(place * number) % size].add(1)
+
+            return lax.fori_loop(0, 100, step, jnp.zeros(size)).max()
+
+        return TARGETS[name][0].lanes(source_of(body_of(visit, [np.int32([0])])).run)
+
+    assert lanes("AVX-512", 20) > lanes("AVX2", 20) > lanes("arm64", 20) > 4
+    assert lanes("AVX2", 20) > lanes("AVX2", 10**5) == 8  # one vector
+    assert lanes("AVX2", 10**8) == 1
+
+
+def test_a_branch_that_no_lane_takes_is_skipped():
+    def for_years(start):
+        def inner(_, level):
+            return lax.fori_loop(0, 10**9, lambda _, y: jnp.sin(y), level)
+
+        return lax.fori_loop(0, 10**9, inner, start)
+
+    def model(x, key):
+        draw = sj.random.uniform(key)
+        return lax.cond(draw > x, for_years, jnp.zeros_like, draw)
+
+    with interrupts.within(60):
+        assert not sj.simulate(model, 1.0, 0, n=100).any()
 
 
 def test_no_choice_of_shared_floats_is_left_for_llvm_22_to_abort_on():

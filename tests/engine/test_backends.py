@@ -11,7 +11,7 @@ from jax import lax
 import simjax as sj
 from simjax.compiler.runtime import Kernel
 from simjax.engine import devices
-from tests.helpers import compilations, flat, profit
+from tests.helpers import compilations, flat, kept_from_xla, profit
 
 
 def with_spectrum(x, key):
@@ -148,6 +148,25 @@ def test_the_back_ends_agree_also_under_the_user_s_transformations(name, monkeyp
     assert not called
 
 
+OTHER_ESTIMATORS = sj.gradients.GaussianSmoothing(), sj.gradients.RandomDirections()
+
+
+def root_of_a_draw():
+    return lambda x, key: jnp.cbrt(sj.random.normal(key, x) ** 2 + 1).sum()
+
+
+@pytest.mark.parametrize("method", ["auto", "ipa", "score", "weak", "fd", "sp", *OTHER_ESTIMATORS])
+def test_each_estimator_runs_the_model_in_kernels(method):
+    with kept_from_xla("cbrt"):
+        sj.gradient(root_of_a_draw(), X, 0, n=1000, method=method)
+
+
+def test_xla_s_path_is_seen_to_run_the_model(monkeypatch):
+    monkeypatch.setenv("SIMJAX_BACKEND", "xla")
+    with pytest.raises(AssertionError), kept_from_xla("cbrt"):
+        sj.estimate(root_of_a_draw(), X, 0, n=10)
+
+
 def test_a_derivative_under_grad_is_the_mean_of_the_replications_derivatives():
     keys = jax.vmap(jax.random.fold_in, (None, 0))(jax.random.key(0), jnp.arange(300))
     expected = jax.jit(jax.vmap(jax.grad(waiting), (None, 0)))(X, keys).mean(0)
@@ -160,3 +179,24 @@ def test_the_answer_does_not_depend_on_the_threads(monkeypatch):
         monkeypatch.setattr(devices, "cores", lambda count=count: count)
         found.append(flat(sj.gradient(waiting, X, 0, n=200_001, method="ipa")))
     np.testing.assert_array_equal(found[1:], [found[0]] * 2)
+
+
+def spectrum_of_a_queue(x, key):
+    queue_key, other_key = jax.random.split(key)
+    total = waiting(x, queue_key)
+
+    def grow(level):
+        return level + 1 + abs(jnp.fft.rfft(total * jnp.arange(4))[1])
+
+    levels = jax.vmap(lambda goal: lax.while_loop(lambda y: y < goal, grow, 0.0))(jnp.arange(9, 12))
+    return total + with_spectrum(x[0], other_key) + levels.sum()
+
+
+def test_the_loops_that_a_kernel_takes_get_one_in_a_model_that_has_none():
+    keys = jax.vmap(jax.random.fold_in, (None, 0))(jax.random.key(0), jnp.arange(20))
+    expected = jax.jit(jax.vmap(spectrum_of_a_queue, (None, 0)))(X, keys).mean(0)
+    with compilations() as seen:  # so few replications make their draws without kernels
+        found = sj.estimate(spectrum_of_a_queue, X, 0, n=20, chunk_size=4)
+    assert sj.backend(spectrum_of_a_queue, X).name == "xla"
+    assert "kernel" in seen
+    np.testing.assert_allclose(found.mean, expected, rtol=1e-4)

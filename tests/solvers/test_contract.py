@@ -10,7 +10,7 @@ from jax.tree_util import Partial
 
 import simjax as sj
 from simjax.driver import run
-from tests.helpers import ON_INTEGERS, SOLVERS, compilations, flat
+from tests.helpers import ON_INTEGERS, SOLVERS, compilations, flat, kept_from_xla
 
 pytestmark = [
     pytest.mark.optimized(False),
@@ -55,7 +55,7 @@ def loss(x, noise):
 def shop(wall, x, key):
     """Its profit is NaN where the first coordinate is under `wall`."""
     noise = sj.random.normal(key, 0.0, 3.0, shape=2)
-    spoiler = jnp.sqrt(jnp.maximum(x["first"] - wall, -1) + 1e-3) * 1e-9
+    spoiler = jnp.cbrt(jnp.sqrt(jnp.maximum(x["first"] - wall, -1) + 1e-3)) * 1e-9
     return {"profit": 7 - loss(x, noise) + spoiler, "excess": x["first"] - 200 + noise[0]}
 
 
@@ -100,7 +100,8 @@ def test_the_contract(solver, wide, tmp_path, monkeypatch):
     monkeypatch.setattr(run, "_next_count", lambda count, began: 1 + count)
     with jax.enable_x64(wide):
         problem = problem_for(solver, Partial(shop, -1.0))
-        whole = solved(solver, problem)
+        with kept_from_xla("cbrt"):  # so the model runs in kernels
+            whole = solved(solver, problem)
         assert jax.tree.map(np.shape, whole.x) == jax.tree.map(np.shape, problem.x0)
         assert whole.x["rest"].dtype == (np.float64 if wide else np.float32)
         assert gap_left(problem, whole.x) < 0.05
