@@ -66,6 +66,11 @@ def is_wide() -> bool:
     return _config.enable_x64.value
 
 
+def is_jit_disabled() -> bool:
+    """Whether the user has asked for operations to run one at a time."""
+    return _config.disable_jit.value
+
+
 def is_literal(atom: Any) -> bool:
     """Whether an equation's operand is a constant written in place."""
     return isinstance(atom, Literal)

@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array, lax
 
 from simjax._jaxpr import key_data
-from simjax._threefry import Words, threefry
+from simjax._threefry import Words, rounds, threefry
 
 THREEFRY = "threefry2x32"
 
@@ -61,7 +61,6 @@ def numpy_generator(key: Any) -> np.random.Generator:
     return np.random.default_rng(as_words(key))
 
 
-@functools.partial(jax.jit, inline=True)
 def _wrapped(words: Any) -> Array:
     return jax.random.wrap_key_data(words, impl=THREEFRY)
 
@@ -88,6 +87,12 @@ def side_by_side(pair: Sequence[Array], axis: int) -> Array:
 def keys_from(words: Sequence[Array]) -> Array:
     """The inverse of `key_words`."""
     return jax.random.wrap_key_data(side_by_side(words, -1), impl=THREEFRY)
+
+
+def child_words(words: np.ndarray, index: int) -> np.ndarray:
+    """The words of one of `child_keys`, in NumPy."""
+    with np.errstate(over="ignore"):
+        return np.array(rounds(*words, *map(np.uint32, divmod(index, 2**32))))
 
 
 def child_keys(words: Words, high: Any, low: Any) -> Array:

@@ -15,6 +15,7 @@ from simjax._region import constraints_of, count_rows, region_of, whole_coordina
 from simjax.constraints._stochastic import Stochastic
 from simjax.engine.bounds import check_order, flat_bounds
 from simjax.engine.layout import ravel
+from simjax.engine.linking import Remark
 from simjax.engine.objective import flat_objective
 from simjax.risk import Expectation, Risk, WorstCase
 
@@ -81,11 +82,12 @@ class Problem:
             self._low = module.where(whole, module.ceil(self._low), self._low)
             self._high = module.where(whole, module.floor(self._high), self._high)
         self._maximize, self._objective = bool(maximize), objective
-        self._hold(self._flat.model.program.function)
+        self._hold(Remark(self._flat.model.program.function))
 
     def _hold(self, function: Any) -> None:
         """Keep the user's function alive, which its program does not."""
-        self._function, self._held = function, function and function.value
+        self._function = function
+        self._held = isinstance(function, Remark) and getattr(function.value, "value", None)
 
     @property
     def model(self) -> Any:
@@ -168,21 +170,15 @@ class Problem:
         return point
 
     def _flatten(self) -> tuple[tuple, tuple]:
-        children = (self._flat, self._start, self._low, self._high, self._region)
-        return children, (
-            self._maximize,
-            self._objective,
-            self._demands,
-            self._rows,
-            self._function,
-        )
+        children = (self._flat, self._start, self._low, self._high, self._region, self._function)
+        return children, (self._maximize, self._objective, self._demands, self._rows)
 
     @classmethod
     def _unflatten(cls, fixed: tuple, children: tuple) -> "Problem":
         problem = object.__new__(cls)
-        problem._flat, problem._start, problem._low, problem._high, problem._region = children
-        problem._maximize, problem._objective, problem._demands, problem._rows, function = fixed
-        problem._hold(function)
+        problem._flat, problem._start, problem._low, problem._high, problem._region = children[:-1]
+        problem._maximize, problem._objective, problem._demands, problem._rows = fixed
+        problem._hold(children[-1])
         return problem
 
     def __repr__(self) -> str:

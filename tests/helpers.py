@@ -52,12 +52,15 @@ def assert_agrees(estimate, exact, *, within=4.0, precision=None, rounding=1e-5)
 
 @contextlib.contextmanager
 def compilations():
-    """A list that gains an entry whenever XLA compiles, or a kernel is loaded."""
+    """A list that gains an entry whenever XLA compiles, or a "kernel" or "solver" code loads."""
     seen, load = [], Source.load
 
-    def counted(*arguments):
-        seen.append("kernel")
-        return load(*arguments)
+    def counted(source, *arguments, **options):
+        if not source.is_exact:
+            seen.append("kernel")
+        elif not options.get("optimize", True):  # whether it is optimized later depends on time
+            seen.append("solver")
+        return load(source, *arguments, **options)
 
     def listen(event, duration, **_):
         if event.endswith("backend_compile_duration"):

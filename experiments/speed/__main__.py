@@ -20,6 +20,7 @@ _PARTS = {
     "cores": ("scaling", "report_cores", False),
     "memory": ("scaling", "report_memory", False),
     "release": ("release", "report", False),
+    "first-answers": ("first_answers", "report", False),
 }
 
 

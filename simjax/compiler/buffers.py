@@ -4,7 +4,7 @@ import collections
 from typing import NamedTuple
 
 from simjax.compiler.arrays import SMALL
-from simjax.compiler.ir import KEY, Block, Buffer, For, Statement, Store, blocks_of, walk
+from simjax.compiler.ir import KEY, Block, Buffer, Call, For, Statement, Store, blocks_of, walk
 from simjax.compiler.values import Value
 
 _MOST_IN_REGISTERS = 32  # entries of a buffer whose every index is a constant
@@ -37,7 +37,7 @@ def remove_copies(block: Block) -> None:
         assert copy.copies is not None
         (target, source), end = copy.copies, block.statements.index(copy)
         users = [place for place, each in enumerate(block.statements) if source in touched[each]]
-        if source.block is not block or len(users) < 2 or users[-1] != end:
+        if source.block is not block or source.is_passed or len(users) < 2 or users[-1] != end:
             continue
         first, *between = block.statements[users[0] : end]
         if any(target in touched[each] for each in between):
@@ -122,6 +122,8 @@ def find_storage(root: Block) -> Storage:
                 touched = visit(part)
             elif blocks_of(part):
                 touched = visit(*blocks_of(part))
+            elif isinstance(part, Call):
+                touched = set(part.buffers)
             elif access := _access(part):
                 touched = {access[0]}
                 indexed.update(access[:1] if access[1].op != "constant" else ())
@@ -134,8 +136,10 @@ def find_storage(root: Block) -> Storage:
 
     visit(root)
     order = dict.fromkeys(found[0] for each in walk(root.statements) if (found := _access(each)))
-    registers, in_memory = [], {}
-    for buffer in (each for each in order if each.block is not None):
+    calls = (each for each in walk(root.statements) if isinstance(each, Call))
+    in_memory = {x: lifetimes[x] for call in calls for x in call.buffers if x.block is not None}
+    registers = []
+    for buffer in (each for each in order if each.block is not None and not each.is_passed):
         small = SMALL * (2 if buffer.dtype == KEY else 1)
         if buffer.size <= (small if buffer in indexed else _MOST_IN_REGISTERS):
             registers.append(buffer)

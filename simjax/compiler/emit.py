@@ -7,16 +7,16 @@ import itertools
 
 from simjax.compiler.analysis import Function
 from simjax.compiler.instructions import call, element, literal, suffix, vector
-from simjax.compiler.ir import Block, Buffer, For, If, Statement, Store, While
+from simjax.compiler.ir import Block, Buffer, Call, For, If, Statement, Store, While
 from simjax.compiler.memory import Memory
 from simjax.compiler.values import Value
 from simjax.compiler.writer import Writer
 
-# What the runtime passes. A function returns whether it was stopped by Ctrl-C.
+# What the runtime passes. A function returns one of the runtime's statuses.
 _PARAMETERS = (
     "ptr noalias %arrays, ptr noalias %strides, i64 %row, ptr noalias %constants, "
     "ptr noalias align 64 %memory, ptr noalias %partials, i32 %piece, i32 %pieces, "
-    "ptr %signals, i32 %signals.before"
+    "ptr %signals, i32 %signals.before, ptr %call"
 )
 _WORK_BETWEEN_LOOKS = 2**25  # for Ctrl-C
 _STORES_TOGETHER = 8  # whose values are scheduled as one
@@ -76,6 +76,8 @@ class _Emitter:
                 self.repeated(statement, mask)
             elif isinstance(statement, If):
                 self.branch(statement, mask)
+            elif isinstance(statement, Call):
+                self.other_kernel(statement)
             elif statement.op == "load":
                 self.out.define(statement, self.memory.load(statement))
             else:
@@ -117,6 +119,13 @@ class _Emitter:
     def look_for_signal(self) -> None:
         now = self.out.put("load atomic i32, ptr %signals monotonic, align 4")
         self.unless(self.out.put(f"icmp sle i32 {now}, %signals.before"), "stopped")
+
+    def other_kernel(self, statement: Call) -> None:
+        out, arrays = self.out, self.memory.addresses(statement.buffers)
+        status = out.put(f"call i32 %call(ptr {arrays}, ptr %signals, i32 %signals.before)")
+        after = out.fresh()
+        self.unless(out.put(f"icmp ne i32 {status}, 0"), after)
+        out.lines.extend([f"ret i32 {status}", f"{after}:"])
 
     def branch(self, statement: If, mask: str | None) -> None:
         (taken, mask), after = self.narrowed(statement.flag, mask), self.out.fresh()

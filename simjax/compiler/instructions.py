@@ -36,6 +36,11 @@ _OPERATIONS = {
 }
 
 
+def without_liberties(text: str) -> str:
+    """Code that rounds as it is written, however it is optimized."""
+    return text.replace(" contract ", " ").replace(" reassoc ", " ")
+
+
 def element(dtype: np.dtype) -> str:
     """The type of one number."""
     return _ELEMENTS.get(dtype.str[1:]) or f"i{8 * dtype.itemsize}"

@@ -55,6 +55,7 @@ class Buffer:
     slot: int | str | None = None  # its place among the call's arrays, or a parameter's name
     data: np.ndarray | None = None
     read_only: bool = False
+    is_passed: bool = False  # to another kernel, so it must lie in memory as it is
 
 
 @dataclasses.dataclass(eq=False, slots=True)
@@ -95,7 +96,14 @@ class If:
     body: Block
 
 
-Statement = Union["Value", Store, For, While, If]
+@dataclasses.dataclass(eq=False, slots=True)
+class Call:
+    """Runs another kernel, on its header, its operands and its results. Only scalar code may."""
+
+    buffers: list[Buffer]
+
+
+Statement = Union["Value", Store, For, While, If, Call]
 
 
 def blocks_of(statement: Statement) -> tuple[Block, ...]:

@@ -22,6 +22,7 @@ from simjax.compiler import arrays, routines, rules, wide  # noqa: F401  (the ru
 from simjax.compiler.analysis import Function
 from simjax.compiler.arrays import Array, Shape, flat
 from simjax.compiler.emit import emit
+from simjax.compiler.instructions import without_liberties
 from simjax.compiler.ir import INT32, KEY, UINT32, Block, Buffer, Unsupported, current, new_program
 from simjax.compiler.lowering import RULES, check_dtype, lower
 from simjax.compiler.memory import READ_ONLY_SCOPE
@@ -54,6 +55,7 @@ class Source:
     work: float  # operations in one replication
     partial_bytes: int
     objection: Unsupported | None  # if XLA would be faster
+    is_exact: bool = False  # whether optimizing must change no rounding
 
     def text(self, lanes: int, target: Target) -> tuple[str, list[np.ndarray]]:
         """LLVM's text, and the tables that it reads."""
@@ -64,7 +66,8 @@ class Source:
             emit("finish", self.finish, 1, bits, tables),
         )
         lines = [*(text for text, _ in parts), *sorted(parts[0][1] | parts[1][1]), READ_ONLY_SCOPE]
-        return "\n".join(lines), [each.data for each in tables if each.data is not None]
+        text = without_liberties("\n".join(lines)) if self.is_exact else "\n".join(lines)
+        return text, [each.data for each in tables if each.data is not None]
 
     def lanes(self, most: int) -> int:
         """How many replications this machine should run side by side, up to a power of two."""
@@ -78,11 +81,11 @@ class Source:
         """The share of a replication's work that does not depend on these operands."""
         return self.run.work_without(slots) / self.work
 
-    def load(self, lanes: int, target: Target | None = None) -> Kernel:
+    def load(self, lanes: int, target: Target | None = None, optimize: bool = True) -> Kernel:
         """The native kernel, for this machine or for a lesser one. Equal ones are compiled once."""
         target = target or host()
         text, tables = self.text(lanes, target)
-        digest = hashlib.blake2b(f"{target}{text}".encode(), digest_size=8)
+        digest = hashlib.blake2b(f"{target}{optimize}{text}".encode(), digest_size=8)
         for table in tables:
             digest.update(table.data)
         name = int.from_bytes(digest.digest())
@@ -90,7 +93,7 @@ class Source:
         grain = max(_WORK_IN_A_PIECE, _SETUP_WEIGHT * setup) / self.work
         with _loading:
             kernel = _kernels.get(name) or Kernel(
-                target.load(text, vectorize=lanes == 1),
+                target.load(text, vectorize=lanes == 1 and optimize, optimize=optimize),
                 tables,
                 digest=name,
                 memory=self.run.memory(lanes),

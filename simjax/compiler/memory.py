@@ -63,6 +63,15 @@ class Memory:
             self.entry += map(" = ".join, zip(names, lines, strict=True))
         return self.bases[buffer]
 
+    def addresses(self, buffers: list[Buffer]) -> str:
+        """An array of the buffers' addresses."""
+        name = f"%{self.out.fresh()}"
+        self.entry.append(f"{name} = alloca ptr, i32 {len(buffers)}")
+        for place, base in enumerate(map(self._base, buffers)):
+            self.entry.append(f"{name}.{place} = getelementptr ptr, ptr {name}, i32 {place}")
+            self.entry.append(f"store ptr {base}, ptr {name}.{place}")
+        return name
+
     def _stored(self, buffer: Buffer) -> str:
         """The type of a number in memory, where a bool is a byte."""
         return "i8" if buffer.dtype.kind == "b" else element(buffer.dtype)

@@ -17,7 +17,7 @@
   [56 x i8] c"A simjax kernel is gone. Trace the function again.\00....."]
 
 @kernels = global [256 x ptr] zeroinitializer ; lists, by the low byte of the digest
-@calls = global i64 0 ; under way through XLA; while there are any, no kernel is freed
+@calls = global i64 0 ; under way; while there are any, no kernel is freed
 @helpers = global ptr null
 @job = global ptr null ; the one job that has the helpers
 @taken = global i64 0
@@ -59,7 +59,7 @@ define void @on_signal(i32 %signal, ptr %details, ptr %context) {
 }
 
 ; Python sets its handler anew at each `signal.signal`. Any handler but the first seen is left alone.
-define private void @watch_signals() {
+define void @watch_signals() {
   %now = call ptr @simjax_getsig(i32 2)
   %code = ptrtoint ptr %now to i64
   %is_function = icmp sgt i64 %code, 4096
@@ -96,9 +96,9 @@ define private i32 @enter(ptr %job, i64 %entry, i64 %unit, ptr %memory) {
   %piece = sub i64 %unit, %first
   %piece.32 = trunc i64 %piece to i32
   %pieces.32 = trunc i64 %pieces to i32
-  %stopped = call i32 %function(ptr %arrays, ptr %strides, i64 %row, ptr %constants, ptr %memory,
-    ptr %own, i32 %piece.32, i32 %pieces.32, ptr %watched, i32 %before)
-  ret i32 %stopped
+  %status = call i32 %function(ptr %arrays, ptr %strides, i64 %row, ptr %constants, ptr %memory,
+    ptr %own, i32 %piece.32, i32 %pieces.32, ptr %watched, i32 %before, ptr @call)
+  ret i32 %status
 }
 
 ; Takes pieces until none is left. Returns false if this thread has no memory for them.
@@ -127,7 +127,7 @@ run:
   %goes_on = icmp eq i32 %stopped, 0
   br i1 %goes_on, label %take, label %interrupted
 interrupted:
-  store atomic i32 1, ptr %status seq_cst, align 4
+  store atomic i32 %stopped, ptr %status seq_cst, align 4
   br label %done
 done:
   call void @set_mode(i64 %mode)
@@ -238,11 +238,9 @@ done:
 ; Runs a kernel on each of some rows, and returns the status. A row's arrays lie a stride on from
 ; those of the row before, and the first holds its number of replications. The pieces follow from
 ; those numbers alone, so the results do not depend on the threads.
-define i32 @launch(ptr %kernel, ptr %arrays, ptr %strides, i64 %rows, ptr %watched) {
+define i32 @launch(ptr %kernel, ptr %arrays, ptr %strides, i64 %rows, ptr %watched, i32 %before) {
 start:
   %job = alloca %Job
-  %before = load atomic i32, ptr @signals seq_cst, align 4
-  call void @watch_signals()
   %counts = load ptr, ptr %arrays
   %stride = call i64 @number(ptr %strides, i64 0)
   br label %count
@@ -323,6 +321,37 @@ done:
   ret ptr %kernel
 }
 
+; Launches the kernel that the first array names. That holds its digest, the rows, and the strides
+; of the other arrays.
+define i32 @call(ptr %arrays, ptr %watched, i32 %before) {
+start:
+  %header = load ptr, ptr %arrays
+  %digest = call i64 @number(ptr %header, i64 0)
+  %kernel = call ptr @find(i64 %digest)
+  %is_gone = icmp eq ptr %kernel, null
+  br i1 %is_gone, label %gone, label %run
+gone:
+  ret i32 3
+run:
+  %rows = call i64 @number(ptr %header, i64 1)
+  %strides = getelementptr i64, ptr %header, i64 2
+  %rest = getelementptr ptr, ptr %arrays, i64 1
+  %status = call i32 @launch(ptr %kernel, ptr %rest, ptr %strides, i64 %rows, ptr %watched,
+    i32 %before)
+  ret i32 %status
+}
+
+; Python's way in, for one row.
+define i32 @start(ptr %kernel, ptr %arrays, ptr %strides) {
+  %before = load atomic i32, ptr @signals seq_cst, align 4
+  call void @watch_signals()
+  atomicrmw add ptr @calls, i64 1 seq_cst
+  %status = call i32 @launch(ptr %kernel, ptr %arrays, ptr %strides, i64 1, ptr @signals,
+    i32 %before)
+  atomicrmw sub ptr @calls, i64 1 seq_cst
+  ret i32 %status
+}
+
 ; Writes the signals so far to the second array. It is interrupted if the first holds fewer.
 define private i32 @count_signals(ptr %arrays, ptr %watched) {
 start:
@@ -343,9 +372,9 @@ compare:
   ret i32 %status
 }
 
-; The one handler that XLA knows. Its first operand holds a kernel's digest, the rows, and the
-; strides of the other operands and the results; the digest 0 stands for @count_signals. Places in
-; XLA's records are counted in words, and are those of its ffi/api/c_api.h.
+; The one handler that XLA knows. It hands its operands and results to @call, or for the digest 0
+; to @count_signals. Places in XLA's records are counted in words, and are those of its
+; ffi/api/c_api.h.
 define ptr @handle(ptr %frame) {
 start:
   %extension = call ptr @word(ptr %frame, i64 1)
@@ -397,16 +426,16 @@ signals:
   %counted = call i32 @count_signals(ptr %rest, ptr %watched)
   br label %ended
 search:
-  %kernel = call ptr @find(i64 %digest)
-  %is_gone = icmp eq ptr %kernel, null
-  br i1 %is_gone, label %ended, label %run
+  br i1 %is_ours, label %run, label %watch
+watch: ; a system call, which simjax makes only once for a call of its own
+  call void @watch_signals()
+  br label %run
 run:
-  %rows = call i64 @number(ptr %header, i64 1)
-  %strides = getelementptr i64, ptr %header, i64 2
-  %launched = call i32 @launch(ptr %kernel, ptr %rest, ptr %strides, i64 %rows, ptr %watched)
+  %before = load atomic i32, ptr @signals seq_cst, align 4
+  %launched = call i32 @call(ptr %arrays, ptr %watched, i32 %before)
   br label %ended
 ended:
-  %status = phi i32 [3, %search], [%counted, %signals], [%launched, %run]
+  %status = phi i32 [%counted, %signals], [%launched, %run]
   atomicrmw sub ptr @calls, i64 1 seq_cst
   %sound = icmp eq i32 %status, 0
   br i1 %sound, label %done, label %fail

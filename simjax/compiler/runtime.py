@@ -16,6 +16,7 @@ from importlib import resources
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from simjax.compiler import target
@@ -132,9 +133,8 @@ class _Runtime:
             ctypes.c_uint32.from_address(find(x)) for x in ("signals", "old_signals", "attended")
         )
         threading.Thread(target=self._age_signals, name="simjax signals", daemon=True).start()
-        self.launch = ctypes.CFUNCTYPE(
-            ctypes.c_int, pointer, pointer, pointer, ctypes.c_int64, pointer
-        )(find("launch"))
+        self.start = ctypes.CFUNCTYPE(ctypes.c_int, pointer, pointer, pointer)(find("start"))
+        self.watch_signals = ctypes.CFUNCTYPE(None)(find("watch_signals"))
         self.helpers: list[Any] = []
         self.lock = threading.RLock()
         self.released: list[tuple[Record, Any]] = []  # by the collector, at any moment
@@ -213,16 +213,23 @@ class Kernel:
         """Run one row. The operands and then the results are contiguous arrays."""
         pointers = (ctypes.c_void_p * (2 * len(arrays)))(*(each.ctypes.data for each in arrays))
         strides = ctypes.addressof(pointers) + 8 * len(arrays)
-        record, watched = map(ctypes.addressof, (self.record, self._runtime.signals))
-        status = self._runtime.launch(record, pointers, strides, 1, watched)
+        status = self._runtime.start(ctypes.addressof(self.record), pointers, strides)
         if status == 1:
             raise Interrupted
         if status:
-            raise MemoryError(f"A thread needs {self.record.memory:,} bytes for this model.")
+            raise MemoryError("There is too little memory for one thread to run this model.")
 
-    def header(self, rows: int, strides: Sequence[int]) -> np.ndarray:
-        """The first operand of a call through XLA."""
-        return np.array([self.record.digest, rows, *strides], np.uint64).view(np.uint32)
+    @property
+    def name(self) -> np.ndarray:
+        """Its digest, in two words."""
+        return np.array([self.record.digest], np.uint64).view(np.uint32)
+
+
+def call(name: Any, rows: int, strides: Sequence[int], operands: Sequence, results: list) -> list:
+    """In traced code: run the kernel of this name on some rows, whose arrays lie strides apart."""
+    sizes = np.array([rows, *strides], np.uint64).view(np.uint32)
+    header = (np if isinstance(name, np.ndarray) else jnp).concatenate([name, sizes])
+    return list(jax.ffi.ffi_call(HANDLER, results)(header, *operands))
 
 
 def count_signals(at_most: Any = _ANY_NUMBER) -> jax.Array:
@@ -236,6 +243,7 @@ def count_signals(at_most: Any = _ANY_NUMBER) -> jax.Array:
 def attending() -> Iterator[None]:
     """A context in which Ctrl-C stops the kernels in XLA's code at once."""
     own = _runtime()
+    own.watch_signals()
     with own.lock:
         own.attended.value += 1
     try:

@@ -82,14 +82,18 @@ class Target:
             lanes //= 2
         return lanes
 
-    def _machine(self) -> Any:
+    def _machine(self, level: int = 2) -> Any:
         own = _llvm().Target.from_triple(self.triple)
-        return own.create_target_machine(cpu=self.cpu, features=self.features, opt=2, jit=True)
+        return own.create_target_machine(cpu=self.cpu, features=self.features, opt=level, jit=True)
 
     @functools.cached_property
     def _compiler(self) -> Any:
         """One machine makes all code: setting one up takes time, and most of a megabyte."""
         return self._machine()
+
+    @functools.cached_property
+    def _quick_compiler(self) -> Any:
+        return self._machine(0)
 
     def _module(self, text: str, vectorize: bool) -> Any:
         """Scalar code goes through LLVM's usual passes, which vectorise its loops."""
@@ -123,10 +127,13 @@ class Target:
         with _in_our_order():
             return str(self._compiler.emit_assembly(self._module(text, vectorize)))
 
-    def load(self, text: str, vectorize: bool = False, symbols: dict | None = None) -> Any:
+    def load(
+        self, text: str, vectorize: bool = False, symbols: dict | None = None, optimize: bool = True
+    ) -> Any:
         """A module as code in this process, which lasts as long as the engine that is returned."""
+        llvm, compiler = _llvm(), self._compiler if optimize else self._quick_compiler
         with _in_our_order():
-            llvm, code = _llvm(), self._compiler.emit_object(self._module(text, vectorize))
+            code = compiler.emit_object(self._module(text, vectorize))
         for name, address in (symbols or {}).items():
             llvm.add_symbol(name, address)
         empty = llvm.parse_assembly(f'target triple = "{self.triple}"')

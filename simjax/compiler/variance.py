@@ -4,7 +4,18 @@ import collections
 from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple
 
-from simjax.compiler.ir import Block, Buffer, For, If, Statement, Store, While, blocks_of, walk
+from simjax.compiler.ir import (
+    Block,
+    Buffer,
+    Call,
+    For,
+    If,
+    Statement,
+    Store,
+    While,
+    blocks_of,
+    walk,
+)
 from simjax.compiler.values import Value
 
 ACROSS_LANES = frozenset({"any", "first", "least", "most", "sum"})
@@ -34,13 +45,16 @@ def _owners(root: Block) -> dict[Block, Statement]:
 
 def drop_dead(root: Block) -> set[Value]:
     """Remove the statements that no shared buffer depends on, and return the values that remain."""
-    stores: dict[Buffer, list[Store]] = collections.defaultdict(list)
+    stores: dict[Buffer, list[Store | Call]] = collections.defaultdict(list)
     around: dict[Statement, Statement | None] = {}
     for block, owner in {root: None, **_owners(root)}.items():
         for statement in block.statements:
             around[statement] = owner
             if isinstance(statement, Store):
                 stores[statement.buffer].append(statement)
+            elif isinstance(statement, Call):
+                for buffer in statement.buffers:
+                    stores[buffer].append(statement)
     live: set[Any] = {None}
     waiting: list[Any] = [buffer for buffer in stores if buffer.block is None]
     while waiting:
@@ -54,6 +68,8 @@ def drop_dead(root: Block) -> set[Value]:
             waiting += item.index, item.value
         elif isinstance(item, Buffer):
             waiting += stores.get(item, ())
+        elif isinstance(item, Call):
+            waiting += item.buffers
         else:
             waiting.append(item.count if isinstance(item, For) else item.flag)
     for block in root, *_owners(root):

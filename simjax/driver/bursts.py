@@ -6,7 +6,7 @@ from jax import Array, lax
 
 from simjax._keys import as_key
 from simjax.engine import chunks, traced
-from simjax.engine.plan import plan
+from simjax.engine.plan import Plan
 from simjax.problem import Problem
 from simjax.solvers._base import Info, Solver, State, booked, idle
 from simjax.solvers._space import Space
@@ -16,7 +16,14 @@ _LIGHT = 2**11  # operations in a step's model calls
 _KEYS_AT_ONCE = 64  # a vector of keys costs little more than one
 
 
-def burst(solver: Solver, problem: Problem, state: State, key: Array) -> tuple[State, Info]:
+def is_light(calls: int, needs: Plan) -> bool:
+    """Whether a step's model calls cost so little that the loop should hold the model's code."""
+    return calls * needs.work < _LIGHT
+
+
+def burst(
+    solver: Solver, problem: Problem, state: State, key: Array, light: bool
+) -> tuple[State, Info]:
     """Steps until they have spent a small share of the budget, and what the last one saw.
 
     Each takes the key of its own number.
@@ -48,7 +55,4 @@ def burst(solver: Solver, problem: Problem, state: State, key: Array) -> tuple[S
     def blocks() -> tuple[State, Info]:
         return lax.while_loop(goes_on, block, (state, idle(state)))
 
-    # A heavier batch is better off in the lanes of a kernel of its own, which XLA's loop calls.
-    work = plan(space.objective.task(space.start)).work
-    calls = solver._calls_per_step(space, state.search)
-    return traced.natively(blocks) if calls <= 2 or calls * work < _LIGHT else blocks()
+    return traced.natively(blocks) if light else blocks()

@@ -13,12 +13,13 @@ from jax import Array, lax
 from jax.sharding import Mesh
 
 from simjax._keys import as_words
-from simjax.driver.bursts import burst
+from simjax.driver.bursts import burst, is_light
 from simjax.driver.checkpoint import Checkpoint
 from simjax.driver.result import History
 from simjax.driver.route import Leg, Route, Turn, from_point
 from simjax.engine import processes, team
 from simjax.engine.compiling import compiled
+from simjax.engine.linking import linked
 from simjax.engine.model import replication_key
 from simjax.engine.plan import Plan, plan
 from simjax.problem import Problem
@@ -49,34 +50,42 @@ class Position(NamedTuple):
     findings: Any = None  # the route's
 
 
-@jax.jit
 def _record(record: Record, budget: Array, row: Record) -> Record:
     place = jnp.clip((row.replications / budget * (_ROWS - 1)).astype(int) + 1, 1, _ROWS - 1)
     return jax.tree.map(lambda old, new: old.at[place].set(new), record, row)
 
 
+_recorded = linked(_record)
+
+
 def _one_step(
-    solver: Solver, at: Position, problem: Problem, key: Array, budget: Array
+    solver: Solver, light: bool, at: Position, problem: Problem, key: Array, budget: Array
 ) -> Position:
     """A step's key follows from its number, not from how steps are grouped."""
     problem = from_point(problem, at.leg.start)
     if solver._has_light_steps:
-        state, info = burst(solver, problem, at.state, key)
+        state, info = burst(solver, problem, at.state, key, light)
     else:
         state, info = solver.step(problem, at.state, replication_key(key, at.state.steps))
     point = solver._flat_recommendation(problem, state)
     row = Record(at.leg.spent + state.replications, point, info.value, info.stderr)
-    return Position(at.leg, state, _record(at.record, budget, row))
+    return Position(at.leg, state, _recorded(at.record, budget, row))
 
 
 def _steps_traced(
-    solver: Solver, at: Position, problem: Problem, key: Array, budget: Array, count: Array
+    solver: Solver,
+    light: bool,
+    at: Position,
+    problem: Problem,
+    key: Array,
+    budget: Array,
+    count: Array,
 ) -> Position:
     """Up to `count` steps."""
 
     def step(carry: tuple[Any, State, Record]) -> tuple[Any, State, Record]:
         taken, state, record = carry
-        after = _one_step(solver, Position(at.leg, state, record), problem, key, budget)
+        after = _one_step(solver, light, Position(at.leg, state, record), problem, key, budget)
         return taken + 1, after.state, after.record
 
     _, state, record = lax.while_loop(
@@ -85,19 +94,22 @@ def _steps_traced(
     return Position(at.leg, state, record)
 
 
-def _team_steps(solver: Solver, members: Mesh | None, *arguments: Any) -> Position:
-    return team.together(functools.partial(_steps_traced, solver), members)(*arguments)
+def _steps_on_mesh(members: Mesh, solver: Solver, light: bool, *arguments: Any) -> Position:
+    return team.together(functools.partial(_steps_traced, solver, light), members)(*arguments)
 
 
-_steps = compiled(_team_steps, static_argnums=(0, 1))
+_steps = linked(_steps_traced, static_argnums=(0, 1))
+_team_steps = compiled(_steps_on_mesh, static_argnums=(0, 1, 2))
 
 
-def _steps_abreast(solver: Solver, at: Position, problem: Problem, keys: Array, *rest: Any) -> Any:
+def _steps_abreast(
+    solver: Solver, light: bool, at: Position, problem: Problem, keys: Array, *rest: Any
+) -> Any:
     """`_steps_traced` for runs that are stacked on a first axis."""
-    return jax.vmap(lambda at, key: _steps_traced(solver, at, problem, key, *rest))(at, keys)
+    return jax.vmap(lambda at, key: _steps_traced(solver, light, at, problem, key, *rest))(at, keys)
 
 
-_stacked_steps = compiled(_steps_abreast, static_argnums=0)
+_stacked_steps = linked(_steps_abreast, static_argnums=(0, 1))
 
 
 def _next_count(count: int, began: float) -> int:
@@ -176,6 +188,10 @@ class Run:
         calls = self.solver(self.at)._calls_per_step(space, self.at.state.search)
         return calls, plan(space.objective.task(space.start))
 
+    def has_light_steps(self) -> bool:
+        """Whether this leg's steps should be compiled together with the model."""
+        return self.solver(self.at)._has_light_steps and is_light(*self.step_needs())
+
     def _team(self) -> Mesh | None:
         if self.solver(self.at)._on_host:
             return None
@@ -192,13 +208,15 @@ class Run:
         solver, findings, count = self.solver(self.at), self.at.findings, 1
         position, words, budget = self._step_inputs()
         processes.check_same((self.problem, position, words, budget))
+        light = self.has_light_steps()
+        steps = _steps if members is None else functools.partial(_team_steps, members)
         held, *shared = team.handed_to(members, (position, self.problem, words, budget))
         while int(self.at.state.phase) == Phase.RUNNING:
             began = time.monotonic()
             if solver._on_host:
-                held = _one_step(solver, held, *shared)
+                held = _one_step(solver, light, held, *shared)
             else:
-                held = _steps(solver, members, held, *shared, np.int32(count))
+                held = steps(solver, light, held, *shared, np.int32(count))
             self.position = team.taken_back(held)._replace(findings=findings)
             count = processes.of_first(_next_count(count, began))
             tick()
@@ -268,10 +286,10 @@ def finish_legs_abreast(runs: Sequence[Run], width: int, tick: Callable[[], Any]
     inputs += inputs[:1] * (width - len(runs))  # so that all groups share their compiled code
     held, keys, budgets = jax.tree.map(lambda *leaves: np.stack(leaves), *inputs)
     solver, problem = first.solver(first.at), first.problem
-    held = jax.device_put(held)
+    light = first.has_light_steps()
     while (np.asarray(held.state.phase) == Phase.RUNNING).any():
         began = time.monotonic()
-        held = _stacked_steps(solver, held, problem, keys, budgets[0], np.int32(count))
+        held = _stacked_steps(solver, light, held, problem, keys, budgets[0], np.int32(count))
         jax.block_until_ready(held)
         count = _next_count(count, began)
         tick()

@@ -1,5 +1,7 @@
 """Running a solver on a problem, from the first pilot to an honest value."""
 
+import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -108,20 +110,20 @@ def solve(
     try:
         with progress_bar(progress, route.name, budget) as bar:
             run.finish(bar)
-        return _result(run, fresh_key, problem._judge(run.recommendation(), fresh_key, evaluations))
+        return _result(run, fresh_key, evaluations, problem._judge)
     except KeyboardInterrupt:
         run.save()
         if processes.count() > 1:  # the others may be anywhere, so no value can be agreed on
             raise
-    return _result(run, fresh_key, _in_a_hurry(run, fresh_key, evaluations))
+    return _result(run, fresh_key, evaluations, functools.partial(_in_a_hurry, problem))
 
 
-def _in_a_hurry(run: Run, key: Array, evaluations: int) -> Judged:
+def _in_a_hurry(problem: Problem, point: np.ndarray, key: Array, evaluations: int) -> Judged:
     """The value after Ctrl-C. It is NaN, from no replications, if a few would take too long."""
     n = min(evaluations, _HURRIED_EVALUATIONS)
     try:
         with interrupts.within(_HURRIED_SECONDS):
-            return run.problem._judge(run.recommendation(), key, n)
+            return problem._judge(point, key, n)
     except interrupts.OutOfTime:
         return Judged(Estimate(np.float64("nan"), np.float64("nan"), 0), 0, ())
 
@@ -204,14 +206,14 @@ def _reason(run: Run) -> str:
     return _REASONS[status].format(run.problem._demands.constraints[unmet])
 
 
-def _result(run: Run, key: Array, judged: Judged) -> Result:
+def _result(run: Run, key: Array, evaluations: int, judge: Callable[..., Judged]) -> Result:
     problem, layout, point = run.problem, run.problem._flat.layout, run.recommendation()
     status, (name, story), nonfinite = status_of(run), account_of(run), None
     if run.position is not None and (trouble := run.at.state.trouble).count:
         where = layout.unravel(np.array(trouble.point * run.at.state.scale))
         nonfinite = Nonfinite(int(trouble.count), where, as_key(trouble.key))
 
-    value, first_nonfinite, reports = judged
+    value, first_nonfinite, reports = judge(point, key, evaluations)
     troubles = []
     if nonfinite is not None:
         troubles.append(_trouble("of the search", nonfinite) + " No step relied on them.")

@@ -18,7 +18,8 @@ _FEWEST_IN_A_CALL = 2**15  # so that many cores have pieces
 _MOST_NUMBERS = 2**26  # of a call's operands or results, whose places have 32 bits
 
 
-def _as_arrays(operands: Sequence[Any], types: Sequence[Any]) -> list[np.ndarray]:
+def as_operands(operands: Sequence[Any], types: Sequence[Any]) -> list[np.ndarray]:
+    """Arrays as a kernel takes them."""
     return [
         np.ascontiguousarray(_jaxpr.key_data(each))
         if is_threefry(like.dtype)
@@ -37,7 +38,7 @@ def moments(needs: Plan, task: Task, words: np.ndarray, chunk: int) -> Callable[
     kernel = needs.body.kernel(chunk, moments_kernel, needs.dtype, 1) if devices.on_cpu() else None
     if kernel is None:
         return None
-    operands = _as_arrays(needs.operands(task), needs.body.inputs[1:])
+    operands = as_operands(needs.operands(task), needs.body.inputs[1:])
 
     def run(first: int, count: int) -> tuple[np.ndarray, np.ndarray]:
         order = np.array([count, *words.tolist(), *divmod(first, 2**32)], np.uint32)
@@ -61,7 +62,7 @@ def fill_rows(
             rows = [each[first : first + size] for each in results]
             own = [x[first : first + size] if k in by_row else x for k, x in enumerate(operands)]
             count = np.array([len(rows[0])], np.int32)
-            interrupts.run(kernel, count, *_as_arrays(own, body.inputs), *rows)
+            interrupts.run(kernel, count, *as_operands(own, body.inputs), *rows)
     return kernel is not None
 
 

@@ -12,14 +12,14 @@ from jax import Array
 
 from simjax import _jaxpr
 from simjax._checks import warn
-from simjax._keys import THREEFRY, as_key, child_keys, key_words
+from simjax._keys import THREEFRY, as_key, as_words, child_keys, child_words, key_words
 from simjax.engine import foreign, identity, mistakes, segments
 from simjax.engine.caches import Cache
 from simjax.random._law import draw_p
 from simjax.random._rewrite import Handler, Site, rewrite
 from simjax.stats import STATIC
 
-_programs, _of_no_program = Cache(128), Cache(128)
+_programs = Cache(128)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -38,6 +38,11 @@ class Program:
     cache: Cache = dataclasses.field(default_factory=lambda: Cache(256))  # of what is made from it
 
     @property
+    def itself(self) -> "Program":
+        """The program; of a `StandIn`, the one that it stands for."""
+        return self
+
+    @property
     def is_orphan(self) -> bool:
         """Whether the user has let go of the function, so that nothing can ask for it again."""
         return self.function is not None and self.function.value is None
@@ -51,6 +56,24 @@ class Program:
     def has_long_scan(self) -> bool:
         """Whether reverse mode would store too much of some scan."""
         return segments.has_long_scan(self.jaxpr)
+
+
+class StandIn:
+    """Takes a program's place in a trace, and notes whether anything but its shapes was read."""
+
+    def __init__(self, program: Program | None) -> None:
+        self.program, self.was_read = program, False
+        self.outputs = program and program.outputs
+        self.tasks: dict[Any, Any] = {}  # that were planned, by their bodies
+
+    def __getattr__(self, name: str) -> Any:
+        found = getattr(self.program, name)
+        self.was_read = True
+        return found
+
+    def release(self) -> None:
+        """Let go of the program."""
+        self.program, self.tasks = None, {}
 
 
 class Ordinary:
@@ -146,9 +169,13 @@ def programs_in(tree: Any) -> list[Program]:
     return [node.program for node in nodes if isinstance(node, Model)]
 
 
-def cache_of(tree: Any) -> Cache:
-    """Where to keep what is made from a pytree, so that it is freed with the model in there."""
-    return next((each.cache for each in programs_in(tree)), _of_no_program)
+def with_program(tree: Any, program: Any) -> Any:
+    """A pytree whose models run this program instead."""
+    return jax.tree.map(
+        lambda node: Model(node.data, program) if isinstance(node, Model) else node,
+        tree,
+        is_leaf=lambda node: isinstance(node, Model),
+    )
 
 
 def trace(model: Any, x: Any) -> Model:
@@ -226,6 +253,8 @@ def _last_input_matters(jaxpr: _jaxpr.Jaxpr) -> bool:
 
 def replication_key(key: Any, index: Any) -> Array:
     """The key that replication `index` of a run on `key` gives to the model."""
+    if isinstance(index, int) and not _jaxpr.is_tracing():
+        return as_key(child_words(as_words(key), index))
     high, low = divmod(index, 2**32) if isinstance(index, int) else (0, index)
     return _child(as_key(key), np.uint32(high), np.uint32(low) if isinstance(low, int) else low)
 

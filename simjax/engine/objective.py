@@ -49,7 +49,13 @@ class Objective:
 
     def task(self, point: Any) -> Partial:
         """A replication at `point`, as a task for the engine."""
-        return Partial(Objective.__call__, self, point)
+        # The scale and the sign are data, so that a search and an estimate share their kernel.
+        plain = dataclasses.replace(self, scale=np.ones((), point.dtype), sign=1)
+        return Partial(_signed, plain, np.asarray(self.sign, point.dtype), point * self.scale)
+
+
+def _signed(objective: Objective, sign: Array, point: Array, key: Array) -> Array:
+    return sign * objective(point, key)
 
 
 def flat_objective(

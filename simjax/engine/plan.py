@@ -12,9 +12,10 @@ from simjax import _jaxpr
 from simjax.compiler.ir import Unsupported
 from simjax.compiler.kernels import moments_kernel
 from simjax.engine import devices
-from simjax.engine.bodies import Body
+from simjax.engine.bodies import Body, shape_of
+from simjax.engine.caches import Cache
 from simjax.engine.layout import Layout
-from simjax.engine.model import abstract, abstract_key, cache_of
+from simjax.engine.model import StandIn, abstract, abstract_key, programs_in, with_program
 
 # A callable pytree. It maps one replication's key to a pytree of arrays.
 Task = Callable[[Array], Any]
@@ -24,6 +25,8 @@ _ASSUMED_LOOP_LENGTH = 32
 _OPERATIONS_PER_DRAW = 16
 _DRAWS = frozenset({"simjax_draw", "simjax_noise", "simjax_threefry", "random_bits"})
 _BLOCKS_PER_RUN = 128
+
+_of_no_program = Cache(128)
 
 
 class _Limits(NamedTuple):
@@ -95,7 +98,22 @@ class Plan(NamedTuple):
 
 def plan(task: Task) -> Plan:
     """The task's needs, computed once for each structure of task."""
-    return cache_of(task).get(abstract(task), lambda: _plan(task))
+    program = next(iter(programs_in(task)), None)
+    if isinstance(program, StandIn):
+        return _for_any_model(task, program)
+    cache = _of_no_program if program is None else program.cache  # so it is freed with its model
+    return cache.get(abstract(task), lambda: _plan(task))
+
+
+def _for_any_model(task: Task, stand_in: StandIn) -> Plan:
+    """The plan without the model's costs, of which a kernel needs to be told nothing."""
+    task = jax.tree.map(lambda leaf: shape_of(leaf) if hasattr(leaf, "dtype") else leaf, task)
+    needs = plan(with_program(task, stand_in.program))
+    if needs.refusal or needs.body.captured:
+        stand_in.was_read = True
+        return needs
+    stand_in.tasks[needs.body] = task
+    return needs._replace(footprint=8.0, work=1.0)
 
 
 def _plan(task: Task) -> Plan:

@@ -43,7 +43,7 @@ def together(function: Callable[..., Any], team: Mesh | None) -> Callable[..., A
 def handed_to(team: Mesh | None, tree: Any) -> Any:
     """A pytree of arrays, without typed keys, copied to each member."""
     if team is None:
-        return jax.device_put(tree)
+        return tree if devices.on_cpu() else jax.device_put(tree)
     everywhere = NamedSharding(team, PartitionSpec())
     return jax.tree.map(
         lambda leaf: jax.make_array_from_callback(leaf.shape, everywhere, lambda _: leaf),
@@ -53,7 +53,11 @@ def handed_to(team: Mesh | None, tree: Any) -> Any:
 
 def taken_back(tree: Any) -> Any:
     """A result of `together`, in NumPy."""
-    return jax.device_get(jax.tree.map(lambda leaf: leaf.addressable_data(0), tree))
+    return jax.device_get(
+        jax.tree.map(
+            lambda leaf: leaf.addressable_data(0) if isinstance(leaf, Array) else leaf, tree
+        )
+    )
 
 
 def size() -> int:

@@ -13,6 +13,7 @@ from simjax.constraints._stochastic import Aim, Mode, NoSlope
 from simjax.driver.route import from_point
 from simjax.engine import devices, processes
 from simjax.engine.compiling import compiled
+from simjax.engine.linking import Remark
 from simjax.engine.model import pilot_key, replication_key
 from simjax.engine.plan import plan
 from simjax.gradients._pathwise import IPA
@@ -60,7 +61,7 @@ def _search(n: int, space: Space, words: Array, number: Array, start: Array) -> 
     own = replication_key(as_key(words), number)
     elsewhere = random_start(space, replication_key(pilot_key(own, 1), start))
     first = jnp.where(start == 0, space.start, elsewhere)
-    gradients = Gradients(IPA(), "", min(round_size(n), _LANES // 16), 0)
+    gradients = Gradients(IPA(), Remark(""), min(round_size(n), _LANES // 16), 0)
     sample = Frozen(gradients, jax.random.key_data(own), jnp.asarray(n), quasi_newton.begin(first))
     most = PATIENCE * usual_evaluations(len(first), True)
 

@@ -109,7 +109,7 @@ def inverted(model: Model, scheme: Scheme, data: list[Any]) -> Model:
     For a set of points, `data` holds its key's words, its size and its tables, and the model must
     run on that key's replications. For twins it holds a word of zeros or of ones.
     """
-    program = model.program
+    program = model.program.itself
     handler = functools.partial(_dealing, scheme) if isinstance(scheme, PointSet) else _mirroring
 
     def run(data: list[Array], inputs: list[Array]) -> list:

@@ -6,14 +6,16 @@ import dataclasses
 import enum
 from typing import Any, ClassVar, NamedTuple, Self
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from simjax._arrays import as_count, numpy_for
 from simjax._checks import true_or_false, whole_number
 from simjax._jaxpr import is_tracing
 from simjax._keys import as_key
-from simjax.engine.compiling import compiled
+from simjax.engine.linking import linked
 from simjax.engine.model import replication_key
 from simjax.problem import Problem, check_problem
 from simjax.solvers._scale import evened, measure_scale, most_pilot_calls
@@ -125,20 +127,20 @@ class Solver(abc.ABC):
         for_pilot = budget if self._needs_lengths() and problem._region is None else 0
         scale, spent = measure_scale(problem, replication_key(key, 0), for_pilot, self.common_keys)
         scale = evened(scale) if self._evens_lengths else scale
-        scale = jnp.ones_like(scale) if self._keeps_units else scale
+        scale = numpy_for(scale).ones_like(scale) if self._keeps_units else scale
         space = Space.of(problem, scale)
         left = budget - most_pilot_calls(len(scale), for_pilot)
         search, calls = self._start(space, replication_key(key, 1), left)
-        zero = jnp.zeros((), int)
+        zero = as_count(0)
         return State(
             search=search,
             scale=scale,
-            replications=spent + calls,
-            budget=zero + budget - self._reserve(search),
+            replications=as_count(spent + calls),
+            budget=as_count(budget - self._reserve(search)),
             steps=zero,
             phase=zero,
             bad_steps=zero,
-            trouble=Trouble(jnp.int32(0), space.start, jnp.zeros(2, jnp.uint32)),
+            trouble=Trouble(np.int32(0), space.start, np.zeros(2, np.uint32)),
         )
 
     def step(self, problem: Problem, state: State, key: Any) -> tuple[State, Info]:
@@ -147,7 +149,7 @@ class Solver(abc.ABC):
         `jit`, `scan` and `vmap` it freely, unless the solver says that it runs on the host.
         """
         if not self._on_host:
-            return _step(self, problem, state, as_key(key))
+            return jax.tree.map(jnp.asarray, _step(self, problem, state, as_key(key)))
         if is_tracing():
             raise TypeError(f"{self.name!r} runs on the host. Call its step in a Python loop.")
         if state.done:
@@ -307,5 +309,5 @@ def _step_traced(solver: Solver, problem: Problem, state: State, key: Array) -> 
     return lax.cond(state.done, lambda: (state, idle(state)), advance)
 
 
-_step = compiled(_step_traced, static_argnums=0)
-_booked_on_host = compiled(booked)
+_step = linked(_step_traced, static_argnums=0)
+_booked_on_host = linked(booked)

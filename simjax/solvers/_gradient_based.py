@@ -7,6 +7,7 @@ from typing import Any
 import jax
 from jax import Array
 
+from simjax.engine.linking import Remark
 from simjax.gradients._choice import Choice, as_estimator
 from simjax.gradients._differences import Differences
 from simjax.gradients._estimator import Estimator, Setting
@@ -20,19 +21,21 @@ from simjax.gradients._search_choice import (
 from simjax.problem import Problem
 from simjax.solvers._base import Solver, State
 from simjax.solvers._space import Space, round_size
+from simjax.stats import STATIC
 
 _RESERVE_SHARE = 3
 
 
-@jax.tree_util.register_static
+@jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Gradients:
     """How a search gets its gradients: fixed by `init`, and compiled into `step`."""
 
     estimator: Estimator
-    reason: str
-    batch: int  # about how many replications a gradient takes
-    reserve: int  # model calls held back to check IPA at the answer, and to mend it
+    reason: Remark
+    batch: int = dataclasses.field(metadata=STATIC)  # about how many replications a gradient takes
+    # Model calls held back to check IPA at the answer, and to mend it.
+    reserve: int = dataclasses.field(metadata=STATIC)
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -78,7 +81,7 @@ class GradientSolver(Solver):
         if isinstance(estimator, Differences) and not self.common_keys:
             estimator = dataclasses.replace(estimator, common_keys=False)
         usual = round_size(batch(estimator, budget - calls - reserve))
-        return Gradients(estimator, choice.reason, usual, reserve), calls
+        return Gradients(estimator, Remark(choice.reason), usual, reserve), calls
 
     def _reserve(self, search: Any) -> int:
         return search.gradients.reserve
@@ -102,7 +105,7 @@ class GradientSolver(Solver):
 
     def _note(self, state: State) -> str:
         gradients = state.search.gradients
-        return f"Gradients by {gradients.estimator.name!r}. {gradients.reason}".strip()
+        return f"Gradients by {gradients.estimator.name!r}. {gradients.reason.value}".strip()
 
 
 def checking_setting(space: Space, point: Array) -> Setting:

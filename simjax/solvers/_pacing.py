@@ -9,6 +9,8 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from simjax._arrays import as_count, real_like
+
 _IDLE_ROUNDS = 4  # in a row, to converge
 _IDLE_GROWTH = 3  # so that an event too rare for the first samples can show itself
 _MEMORY = 0.95
@@ -27,8 +29,8 @@ class Pace(NamedTuple):
     @classmethod
     def begin(cls, point: Array, first: int, largest: int) -> "Pace":
         """Before any round."""
-        zero, nothing = jnp.zeros((), int), jnp.zeros((), point.dtype)
-        return cls(zero + first, zero + largest, point, nothing, zero, nothing)
+        zero = real_like(point)
+        return cls(as_count(first), as_count(largest), point, zero, as_count(0), zero)
 
     @property
     def converged(self) -> Array:

@@ -11,7 +11,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from simjax.engine.compiling import compiled
+from simjax._arrays import numpy_for
+from simjax.engine.linking import linked
 from simjax.problem import Problem
 from simjax.solvers._space import Space
 
@@ -101,20 +102,18 @@ def _measure_traced(
     return _power_of_two(jnp.minimum(length, width)), last.rounds * replications * (2 * size + 1)
 
 
-_measure = compiled(_measure_traced, static_argnums=(4, 5))
+_measure = linked(_measure_traced, static_argnums=(4, 5))
 
 
-def _evened_traced(lengths: Array) -> Array:
+def evened(lengths: Array) -> Array:
     """Each length, up to one of the pilot's strides nearer to the median of them all.
 
     The pilot errs by a stride or so. A method that steps along the gradient feels the square of
     that error, so differences that small are better ignored.
     """
-    median = jnp.sort(lengths)[len(lengths) // 2]
-    return jnp.clip(median, lengths / _STRIDE, lengths * _STRIDE)
-
-
-evened = compiled(_evened_traced)
+    module = numpy_for(lengths)
+    median = module.sort(lengths)[len(lengths) // 2]
+    return module.clip(median, lengths / _STRIDE, lengths * _STRIDE)
 
 
 def _power_of_two(length: Array) -> Array:

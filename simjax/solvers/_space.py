@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
+from simjax._arrays import numpy_for
 from simjax._demands import Demands
 from simjax._region import Region
 from simjax.engine import chunks, team, traced
@@ -23,9 +24,9 @@ from simjax.problem import Problem
 class Trouble(NamedTuple):
     """Replications that were not finite: how many, and the point and key of the first."""
 
-    count: Array  # type: ignore[assignment]
-    point: Array
-    key: Array  # as raw key data, so that a checkpoint can hold it
+    count: Any
+    point: Any
+    key: Any  # as raw key data, so that a checkpoint can hold it
 
 
 @jax.tree_util.register_static
@@ -80,8 +81,9 @@ class Space(NamedTuple):
 
     def setting(self, point: Array, step: Any = 0.0, baseline: Any = 0.0) -> Setting:
         """What a gradient estimator needs at `point`."""
-        step = jnp.broadcast_to(jnp.asarray(step, point.dtype), point.shape)
-        return Setting(point, self.low, self.high, step, jnp.asarray(baseline, point.dtype))
+        module = numpy_for(step, baseline)
+        step = module.broadcast_to(module.asarray(step, point.dtype), point.shape)
+        return Setting(point, self.low, self.high, step, module.asarray(baseline, point.dtype))
 
     def read_many(
         self, points: Array, key: Array, n: Any, usual: int, common: bool, wanted: Any = None

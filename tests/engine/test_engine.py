@@ -157,11 +157,13 @@ def test_n_recompiles_only_for_a_few_size_buckets():
     def model(x, key):
         return x * sj.random.uniform(key)
 
-    sj.estimate(model, 1.0, 0, n=2)
+    with compilations() as first:
+        sj.estimate(model, 1.0, 0, n=2)
     with compilations() as seen:
         for n in np.geomspace(3, 1e6, 40).astype(int):
             sj.estimate(model, 1.0, 0, n=n)
-    assert 1 <= len(seen) <= 3
+    assert first
+    assert len(seen) <= 3
 
 
 PRICE = 2.0

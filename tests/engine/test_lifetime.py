@@ -102,7 +102,14 @@ def test_ctrl_c_ends_an_endless_loop_unless_a_handler_lets_it_pass(script):
 def loaded(monkeypatch):
     """The kernels that are loaded from now on, for as long as they live."""
     kernels, load = weakref.WeakSet(), Source.load
-    monkeypatch.setattr(Source, "load", lambda *x: kernels.add(found := load(*x)) or found)
+
+    def noted(source, *given, **options):
+        kernel = load(source, *given, **options)
+        if not source.is_exact:  # as a solver's own code is, which outlives the model
+            kernels.add(kernel)
+        return kernel
+
+    monkeypatch.setattr(Source, "load", noted)
     return kernels
 
 

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from simjax import random
-from simjax.engine.compiling import compiled
+from simjax.engine.linking import linked
 from simjax.engine.model import pilot_key, replication_key
 from simjax.gradients._estimator import Estimator
 from simjax.solvers._space import Space, read
@@ -162,4 +162,4 @@ def _constants(probes: _Probes, diameter: Array, batch: Array) -> Constants:
     return Constants._make(jnp.where(bounds.max() > 0, each, 1) for each in found)
 
 
-measure_constants = compiled(_measure_traced, static_argnums=(0, 1, 2))
+measure_constants = linked(_measure_traced, static_argnums=(0, 1, 2))

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
+from simjax._arrays import as_count, real_like
 from simjax._checks import (
     scheduled,
     settle_count,
@@ -113,17 +114,17 @@ class SA(GradientSolver):
         gradients, spent = self._choose(space, key, budget, lambda *both: steps_and_batch(*both)[1])
         steps, _ = steps_and_batch(gradients.estimator, budget - spent - gradients.reserve)
         rule, unit = self._rule_and_unit(space, steps)
-        zero = jnp.zeros((), int)
+        zero = as_count(0)
         search = Descent(
             gradients=gradients,
             steps=zero + steps,
             taken=zero,
             point=space.start,
             last_good=space.start,
-            caution=jnp.ones((), space.start.dtype),
+            caution=real_like(space.start, 1),
             rule=rule.init(space.start * unit),
-            stride=jnp.ones_like(space.start),
-            baseline=jnp.zeros((), space.start.dtype),
+            stride=real_like(space.start, 1, space.start.shape),
+            baseline=real_like(space.start),
             average=space.start,
             averaged=zero,
         )

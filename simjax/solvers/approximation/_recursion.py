@@ -12,8 +12,9 @@ import numpy as np
 import optax
 from jax import Array
 
+from simjax._arrays import as_count, real_like
 from simjax._checks import scheduled, settle_count, settle_number, settle_number_or_function
-from simjax.engine.compiling import compiled
+from simjax.engine.linking import linked
 from simjax.engine.model import replication_key
 from simjax.gradients._choice import as_estimator
 from simjax.gradients._estimator import Estimator
@@ -250,7 +251,10 @@ class Recursion(GradientSolver):
         return self._needs_pilot() or unknown
 
     def _least_budget(self, problem: Problem) -> int:
-        size, space = len(problem._start), Space.of(problem, jnp.ones_like(problem._start))
+        size, space = (
+            len(problem._start),
+            Space.of(problem, real_like(problem._start, 1, problem._start.shape)),
+        )
         pilot = (
             self._needs_pilot() * _constants.point_count(size) * _constants.replications(size, 0)
         )
@@ -312,10 +316,12 @@ class Recursion(GradientSolver):
         )
         estimator = gradients.estimator
         n, pilot, steps, batch = sizes(estimator, budget - spent - gradients.reserve)
-        lengths = space.objective.scale if self._in_users_units() else jnp.ones(size, dtype)
+        lengths = (
+            space.objective.scale if self._in_users_units() else real_like(space.start, 1, (size,))
+        )
         unknown = Constants._make([np.ones((), dtype)] * len(Constants._fields))
-        course = Course(lengths, unknown, *jnp.array([steps, batch]))
-        space, constants = _within(course, space), unknown
+        course = Course(lengths, unknown, as_count(steps), as_count(batch))
+        space, constants = course.within(space), unknown
         if n:
             step = FIRST_PERTURBATION * lengths
             constants = _constants.measure_constants(
@@ -404,5 +410,4 @@ class Recursion(GradientSolver):
         return f"{super()._note(state)} {plan}{source}"
 
 
-_within = compiled(Course.within)
-_first_state = compiled(lambda solver, *arguments: solver._first(*arguments), static_argnums=0)
+_first_state = linked(lambda solver, *arguments: solver._first(*arguments), static_argnums=0)

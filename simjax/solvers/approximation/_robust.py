@@ -12,6 +12,7 @@ import optax
 from jax import Array
 
 from simjax._checks import settle_number, true_or_false
+from simjax.engine.linking import Remark
 from simjax.gradients import _choice
 from simjax.gradients._estimator import Estimator
 from simjax.gradients._pathwise import IPA
@@ -162,7 +163,7 @@ class MirrorDescent(RobustSA):
                 + ("" if failure else f"x passes through {_choice.suspects(facts)}.")
                 + " Name an estimator that you know to be valid, or use 'ce'."
             )
-        return Gradients(asked or IPA(), "", round_size(batch(IPA(), budget)), 0), 0
+        return Gradients(asked or IPA(), Remark(""), round_size(batch(IPA(), budget)), 0), 0
 
     def _reach_over_bound(self, course: Course) -> Any:
         diameter = self.diameter or math.sqrt(2 * math.log(len(course.lengths)))

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
+from simjax._arrays import as_count, numpy_for
 from simjax.solvers.approximation._schedules import Schedule
 
 _FIRST_GAIN = 0.1
@@ -40,9 +41,9 @@ def adaptive_gain(steps: Any) -> optax.GradientTransformation:
     """
 
     def init(point: Any) -> AdaptiveGainState:
-        zeros = jnp.zeros_like(point)
+        zeros = numpy_for(point).zeros_like(point)
         gain = zeros + _FIRST_GAIN
-        return AdaptiveGainState(jnp.zeros((), int), gain, zeros, gain, point, zeros)
+        return AdaptiveGainState(as_count(0), gain, zeros, gain, point, zeros)
 
     def update(gradient: Any, state: Any, point: Any = None) -> tuple[Array, AdaptiveGainState]:
         settling = jnp.maximum(state.count / steps - _SEARCH_SHARE, 0).astype(gradient.dtype)

@@ -6,6 +6,7 @@ from typing import Any, ClassVar, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from simjax._arrays import real_like
 from simjax._checks import settle_number
 from simjax.solvers._space import Space
 from simjax.solvers.model_based._search import Generation, ModelBased, Population, grown
@@ -75,7 +76,7 @@ class MRAS(ModelBased):
         return self.exploration
 
     def _first_memory(self, space: Space) -> Any:
-        zero = jnp.zeros((), space.start.dtype)
+        zero = real_like(space.start)
         return Reference(tilt=zero, threshold=zero + jnp.inf, point=space.start)
 
     def _tilt(self, search: Population, generation: Generation) -> Array:

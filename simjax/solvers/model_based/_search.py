@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from simjax import random
+from simjax._arrays import as_count, numpy_for
 from simjax._checks import (
     one_of,
     scheduled,
@@ -176,7 +177,7 @@ class ModelBased(Solver):
         points = self.population or max(int(points * shrink), self._fewest_points())
         iterations = min(iterations, budget // (points + self._revisits))
         usual = round_size(budget / (points * iterations) / 2)
-        zero, law = jnp.zeros((), int), self._first_law(space, points)
+        zero, law = as_count(0), self._first_law(space, points)
         if self.replications is not None:
             usual, iterations = round_size(self.replications), self.iterations or budget
         search = Population(
@@ -208,16 +209,17 @@ class ModelBased(Solver):
         return self._first_normal(space, points)
 
     def _first_normal(self, space: Space, points: int) -> Normal:
+        module = numpy_for(space.low, space.high)
         if self.spread is None:
             width = space.high - space.low
-            std = jnp.where(jnp.isfinite(width), jnp.minimum(width / 2, _WIDEST_START), 1)
+            std = module.where(module.isfinite(width), module.minimum(width / 2, _WIDEST_START), 1)
         else:
             std = self.spread / space.objective.scale
         correlated = _NORMALS.get(str(self.family))
         if correlated is None:  # fewer elites than this cannot tell a correlation from chance
             correlated = 1 < len(std) <= self.elite_fraction * points - 1
-        correlation = jnp.eye(len(std), dtype=std.dtype) if correlated else None
-        return Normal(space.start, jnp.where(std > 0, std, 1), correlation)
+        correlation = module.eye(len(std), dtype=std.dtype) if correlated else None
+        return Normal(space.start, module.where(std > 0, std, 1), correlation)
 
     def _calls_per_step(self, space: Space, search: Population) -> int:
         return search.sizes.capacity * search.sizes.replications

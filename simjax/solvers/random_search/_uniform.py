@@ -10,7 +10,7 @@ from simjax._checks import (
     whole_number,
 )
 from simjax._keys import as_key
-from simjax.engine.compiling import compiled
+from simjax.engine.linking import linked
 from simjax.problem import Problem, check_problem
 from simjax.solvers._space import Space
 from simjax.solvers.random_search import _walks
@@ -62,4 +62,4 @@ def _scattered_traced(space: Space, directions: Directions, keys: Array, steps: 
     return jax.vmap(lambda key: _walks.anywhere(space, directions, key, steps))(keys)
 
 
-_scattered = compiled(_scattered_traced, static_argnums=3)
+_scattered = linked(_scattered_traced, static_argnums=3)

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from simjax import random
+from simjax._arrays import real_like
 from simjax._checks import settle_count, settle_number
 from simjax.metamodels._quadratic import Design, Quadratic, design, point_count
 from simjax.problem import Problem
@@ -165,10 +166,12 @@ class TrustRegion(Solver):
         first = (self.replications or 0) // 2 or max(budget // each // _ITERATIONS[0], 1)
         largest = max(budget // each // _ITERATIONS[2], first)
         radius = _FIRST_RADIUS if self.radius is None else self.radius / space.objective.scale
-        zeros = jnp.zeros_like(space.start)
+        zeros = real_like(space.start, 0, (size,))
         shape = Shape(interactions, round_size(planned / each / _ITERATIONS[1]))
         pace = Pace.begin(space.start, first, largest)
-        return Trusted(shape, space.start, zeros + radius, jnp.diag(zeros), zeros[0], pace), 0
+        return Trusted(
+            shape, space.start, zeros + radius, zeros[:, None] * zeros, zeros[0], pace
+        ), 0
 
     def _advance(self, space: Space, search: Trusted, key: Array, remaining: Array) -> Outcome:
         shape, centre, radius, hessian, weight, pace = search

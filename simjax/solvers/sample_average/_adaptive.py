@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from simjax import random
+from simjax._arrays import real_like
 from simjax._checks import settle_number
 from simjax.engine.model import replication_key
 from simjax.gradients._estimator import Estimator
@@ -92,7 +93,7 @@ class QuasiNewton(GrowingSamples):
             lambda estimator, calls: sizes(estimator, self._sized_for or calls)[1],
         )
         first, _, largest = sizes(gradients.estimator, budget - spent - gradients.reserve)
-        pace, zero = Pace.begin(space.start, first, largest), jnp.zeros((), space.start.dtype)
+        pace, zero = Pace.begin(space.start, first, largest), real_like(space.start)
         sample = first_sample(gradients, space, replication_key(key, 1), first)
         return Progressive(sample, pace, zero, zero, space.start), spent
 

@@ -9,8 +9,9 @@ import jax.numpy as jnp
 from jax import Array
 from jax.tree_util import Partial
 
+from simjax._arrays import as_count
 from simjax._checks import settle_count
-from simjax._keys import as_key
+from simjax._keys import as_key, as_words
 from simjax.engine import key_reuse
 from simjax.engine.model import Model, replication_key
 from simjax.engine.objective import Objective
@@ -149,8 +150,8 @@ class GrowingSamples(GradientSolver):
 
 def first_sample(gradients: Gradients, space: Space, key: Array, size: int) -> Frozen:
     """The state of a search from the start, on the sample of this key."""
-    words, optimizer = jax.random.key_data(key), quasi_newton.begin(space.start)
-    return Frozen(gradients, words, jnp.asarray(size, int), optimizer)
+    words, optimizer = as_words(key), quasi_newton.begin(space.start)
+    return Frozen(gradients, words, as_count(size), optimizer)
 
 
 def calls_each(estimator: Estimator, space: Space) -> int:

@@ -7,8 +7,10 @@ BFGS pass along kinks (Lewis and Overton 2013), where a strong Wolfe search stal
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
+from simjax._arrays import as_count, real_like
 from simjax.solvers._space import choose
 
 _MEMORY = 40
@@ -63,21 +65,10 @@ class BFGS(NamedTuple):
 
 def begin(point: Array) -> BFGS:
     """The state whose first trial is `point`."""
-    zero, none = jnp.zeros((), point.dtype), jnp.zeros((), int)
-    unknown = Evaluation(point, zero + jnp.inf, jnp.zeros_like(point))
-    memory = jnp.zeros((_MEMORY, len(point)), point.dtype)
-    return BFGS(
-        unknown,
-        unknown,
-        unknown.gradient,
-        zero + 1,
-        zero,
-        zero + jnp.inf,
-        none,
-        memory,
-        memory,
-        none,
-    )
+    zero, one, infinity = (real_like(point, each) for each in (0, 1, np.inf))
+    unknown = Evaluation(point, infinity, real_like(point, 0, point.shape))
+    memory, none = real_like(point, 0, (_MEMORY, len(point))), as_count(0)
+    return BFGS(unknown, unknown, unknown.gradient, one, zero, infinity, none, memory, memory, none)
 
 
 def _dot(first: Array, second: Array) -> Array:
