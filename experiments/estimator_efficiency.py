@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 
 import simjax as sj
-from simjax.problems._network import duration
-from simjax.problems._queue import time_in_system
+from simjax._src.problems.network import duration
+from simjax._src.problems.queue import time_in_system
 
 ROUNDS = 5
 MODELS = {"queue": (time_in_system, 0.5, 2**16), "network": (duration, np.ones(6), 2**21)}

@@ -14,13 +14,13 @@ _APPEALED = "appealed"
 def _compare(seed: int, with_xla: bool) -> collections.Counter:
     import jax
 
-    from simjax import _jaxpr
+    from simjax._src.util import internals
     from tests.compiler.comparing import compare
 
     jax.config.update("jax_disable_most_optimizations", True)  # of XLA's, for speed
     gc.set_threshold(100_000, 50, 100)
     body, appealed = compare(seed, with_xla=with_xla)
-    names = {each.primitive.name for each in _jaxpr.all_equations(body.jaxpr)}
+    names = {each.primitive.name for each in internals.all_equations(body.jaxpr)}
     return collections.Counter([*names, *[_APPEALED] * appealed])
 
 

@@ -18,8 +18,8 @@ from jax.tree_util import Partial
 import simjax as sj
 from experiments.runs import command_line, on_all_cores, replicated
 from experiments.timing import print_head, print_row
-from simjax.engine.compiling import compiled
-from simjax.solvers._base import _step_traced
+from simjax._src.engine.compiling import compiled
+from simjax._src.solvers.base import _step_traced
 from simjax.solvers.parts import Average, Decay
 
 _NOISES = (0.001, 0.01, 0.1, 1.0)

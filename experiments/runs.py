@@ -13,8 +13,8 @@ import numpy as np
 from jax import Array, lax
 
 import simjax as sj
-from simjax.engine import devices
-from simjax.engine.compiling import compiled
+from simjax._src.engine import devices
+from simjax._src.engine.compiling import compiled
 
 
 class Runs(NamedTuple):

@@ -14,7 +14,7 @@ from experiments.default.published import unpaired
 from experiments.runs import run_parts
 from experiments.smras.functions import BUDGETS, true_values
 from experiments.timing import print_head, print_row
-from simjax.solvers.random_search._loop import Sampling
+from simjax._src.solvers.random_search.loop import Sampling
 from tests import chains
 from tests.helpers import ON_INTEGERS, RANDOM_SEARCHES, bowl, whole_bowl
 

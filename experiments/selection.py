@@ -12,8 +12,8 @@ import numpy as np
 
 import simjax as sj
 from experiments.timing import print_head, print_row
-from simjax.selection._select import PROCEDURES, request
-from simjax.selection._tally import Tally
+from simjax._src.selection.select import PROCEDURES, request
+from simjax._src.selection.tally import Tally
 
 SLIPPAGE = np.r_[0.5, np.zeros(9)]  # the least favourable means for a delta of 0.5
 

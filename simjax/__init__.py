@@ -1,43 +1,50 @@
 """Differentiable simulation optimization on JAX.
 
-The public names are those in `__all__`, here and in the modules that it lists.
+The public names are those in `__all__`, here and in the modules that it lists. Each is imported
+when it is first used.
 """
 
-from simjax import (
-    constraints,
-    events,
-    gradients,
-    inference,
-    metamodels,
-    objectives,
-    plot,
-    problems,
-    random,
-    risk,
-    sampling,
-    selection,
-    sequential,
-    solvers,
-)
-from simjax._backend import backend
-from simjax._blackbox import BlackboxError, blackbox
-from simjax._checks import SimjaxWarning
-from simjax._linear_program import linear_program
-from simjax._version import VERSION
-from simjax.comparison._compare import compare
-from simjax.comparison._result import Comparison
-from simjax.driver.result import Result, Status
-from simjax.driver.solve import solve
-from simjax.estimation import estimate, replay, simulate
-from simjax.gradients._check import check_gradient
-from simjax.gradients._gradient import gradient
-from simjax.gradients._hessian import hessian
-from simjax.inference._gap import optimality_gap
-from simjax.problem import Problem
-from simjax.sampling._importance import importance
-from simjax.selection._race import race
-from simjax.selection._select import select
-from simjax.stats import Estimate
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from simjax._src.util import old_paths
+from simjax._src.util.version import VERSION
+
+if TYPE_CHECKING:
+    from simjax import (
+        constraints,
+        events,
+        gradients,
+        inference,
+        metamodels,
+        objectives,
+        plot,
+        problems,
+        random,
+        risk,
+        sampling,
+        selection,
+        sequential,
+        solvers,
+    )
+    from simjax._src.comparison.compare import compare
+    from simjax._src.comparison.result import Comparison
+    from simjax._src.driver.result import Result, Status
+    from simjax._src.driver.solve import solve
+    from simjax._src.estimation.backend import backend
+    from simjax._src.estimation.blackbox import BlackboxError, blackbox
+    from simjax._src.estimation.linear_program import linear_program
+    from simjax._src.estimation.means import estimate, replay, simulate
+    from simjax._src.gradients.check import check_gradient
+    from simjax._src.gradients.gradient import gradient
+    from simjax._src.gradients.hessian import hessian
+    from simjax._src.inference.gap import optimality_gap
+    from simjax._src.problem.problem import Problem
+    from simjax._src.sampling.importance import importance
+    from simjax._src.selection.race import race
+    from simjax._src.selection.select import select
+    from simjax._src.stats.estimate import Estimate
+    from simjax._src.util.checks import SimjaxWarning
 
 __version__ = VERSION
 __all__ = [
@@ -78,7 +85,41 @@ __all__ = [
     "solve",
     "solvers",
 ]
+_DEFINED_IN = {
+    "comparison.compare": "compare",
+    "comparison.result": "Comparison",
+    "driver.result": "Result Status",
+    "driver.solve": "solve",
+    "estimation.backend": "backend",
+    "estimation.blackbox": "BlackboxError blackbox",
+    "estimation.linear_program": "linear_program",
+    "estimation.means": "estimate replay simulate",
+    "gradients.check": "check_gradient",
+    "gradients.gradient": "gradient",
+    "gradients.hessian": "hessian",
+    "inference.gap": "optimality_gap",
+    "problem.problem": "Problem",
+    "sampling.importance": "importance",
+    "selection.race": "race",
+    "selection.select": "select",
+    "stats.estimate": "Estimate",
+    "util.checks": "SimjaxWarning",
+}
+
+old_paths.register()
 
 
 def __dir__() -> list[str]:
     return __all__
+
+
+if not TYPE_CHECKING:  # so that a type checker still finds a misspelt name
+
+    def __getattr__(name: str) -> Any:
+        if name not in __all__:
+            raise AttributeError(f"module 'simjax' has no attribute {name!r}")
+        for module, names in _DEFINED_IN.items():
+            if name in names.split():
+                globals()[name] = getattr(importlib.import_module(f"simjax._src.{module}"), name)
+                return globals()[name]
+        return importlib.import_module(f"simjax.{name}")

@@ -12,7 +12,7 @@ from hypothesis import settings
 from jax.tree_util import Partial
 
 import simjax as sj
-from simjax.compiler.kernels import Source
+from simjax._src.compiler.kernels import Source
 
 FALSE_ALARM = 2e-5  # of each goodness-of-fit test
 SOLVERS = ["sa", "spsa", "saa", "ce", "mras", "smras"]

@@ -9,7 +9,8 @@ import sys
 
 import pytest
 
-from simjax.cli import benchmark, main
+from simjax._src.cli import benchmark
+from simjax.cli import main
 
 HEAD = "import jax.numpy as jnp\nimport simjax as sj\n"
 SHOP = """

@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 import simjax as sj
-from simjax.comparison import _batch, _bootstrap
+from simjax._src.comparison import batch, bootstrap
 from tests.helpers import bowl
 
 FIXTURE = Path(__file__).parent / "fixtures" / "comparison-1.json"
@@ -28,9 +28,9 @@ def depot(**changes):
 
 
 def test_runs_side_by_side_are_those_of_solve(monkeypatch):
-    widths, abreast = [], _batch.finish_legs_abreast
+    widths, abreast = [], batch.finish_legs_abreast
     monkeypatch.setattr(
-        _batch,
+        batch,
         "finish_legs_abreast",
         lambda runs, *rest: (widths.append(len(runs)), abreast(runs, *rest)),
     )
@@ -53,13 +53,13 @@ def test_the_table_s_interval_covers_the_exact_value_of_the_answers():
     study = sj.compare(problem, "ce", 0, runs=3000, budget=200, evaluations=50, marks=1)
     exact = 5 + 45 * gap([trial.x for trial in study.trials]).mean()
     groups = study.values(*study.problems, "ce")[:, -1].reshape(-1, 15)
-    low, high = np.array([_bootstrap.mean_with_interval(each, 0.9)[1:] for each in groups]).T
+    low, high = np.array([bootstrap.mean_with_interval(each, 0.9)[1:] for each in groups]).T
     assert np.mean((low <= exact) & (exact <= high)) == pytest.approx(0.9, abs=4 * 0.3 / 200**0.5)
 
 
 def test_bootstrap_intervals_cover():
     samples = np.random.default_rng(0).normal(size=(10, 4000))
-    _, low, high = _bootstrap.mean_with_interval(samples, 0.95)
+    _, low, high = bootstrap.mean_with_interval(samples, 0.95)
     assert np.mean((low <= 0) & (high >= 0)) == pytest.approx(0.95, abs=4 * (0.0475 / 4000) ** 0.5)
 
 
@@ -128,7 +128,7 @@ def test_a_failed_run_is_recorded_and_loses_no_other():
 
 
 def test_an_interrupted_study_resumes_and_another_s_file_is_refused(monkeypatch, tmp_path):
-    path, evaluated, made = tmp_path / "study.json", _batch._evaluated, []
+    path, evaluated, made = tmp_path / "study.json", batch._evaluated, []
 
     def interrupted(*arguments):
         made.append(arguments)
@@ -137,7 +137,7 @@ def test_an_interrupted_study_resumes_and_another_s_file_is_refused(monkeypatch,
         return evaluated(*arguments)
 
     whole = depot()
-    monkeypatch.setattr(_batch, "_evaluated", interrupted)
+    monkeypatch.setattr(batch, "_evaluated", interrupted)
     with pytest.warns(sj.SimjaxWarning, match="interrupted"):
         part = depot(checkpoint=path)
     assert not part.complete

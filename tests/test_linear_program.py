@@ -7,7 +7,7 @@ import pytest
 from scipy import optimize
 
 import simjax as sj
-from simjax.gradients._choice import path_facts
+from simjax._src.gradients.choice import path_facts
 from tests.helpers import assert_agrees
 
 SHAPES = [(10,), (5, 10), (5,), (10,)]

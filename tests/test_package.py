@@ -9,50 +9,86 @@ from pathlib import Path
 import pytest
 
 ROOT = Path(__file__).parents[1]
-# From the top down. Private modules that are not listed lie below them all.
+# From the top down. A public module counts as the private folder of its name.
 LAYERS = [
-    "__init__ __main__ cli plot problems",
+    "__init__ __main__ cli plot",
     "comparison inference sequential objectives",
-    "driver",
+    "driver problems",
     "solvers",
-    "selection metamodels events problem constraints risk _demands _region",
-    "estimation gradients _backend _blackbox _linear_program",
+    "selection metamodels events problem constraints risk",
+    "estimation gradients",
     "engine sampling",
-    "compiler random stats",
+    "compiler analysis random stats",
+    "util",
 ]
+DEPTHS = {name: depth for depth, names in enumerate(LAYERS) for name in names.split()}
 
 
-def depth(module):
-    return next(
-        (place for place, names in enumerate(LAYERS) if module in names.split()), len(LAYERS)
-    )
+def layer(parts):
+    return next(part for part in parts if part not in ("simjax", "_src")).removesuffix(".py")
+
+
+def modules():
+    for path in (ROOT / "simjax").rglob("*.py"):
+        yield layer(path.relative_to(ROOT).parts), path, ast.parse(path.read_text())
 
 
 def test_imports_point_down_the_layers():
-    for path in (ROOT / "simjax").rglob("*.py"):
-        own = path.relative_to(ROOT / "simjax").parts[0].removesuffix(".py")
-        assert own.startswith("_") or depth(own) < len(LAYERS), f"{own} is in no layer"
-        for node in ast.walk(ast.parse(path.read_text())):
+    for own, path, tree in modules():
+        for node in ast.walk(tree):
             if isinstance(node, ast.Import | ast.ImportFrom):
                 prefix = f"{node.module}." if isinstance(node, ast.ImportFrom) else ""
                 assert not getattr(node, "level", 0), f"{path} has a relative import"
                 for alias in node.names:
-                    package, _, rest = (prefix + alias.name).partition(".")
-                    assert package != "simjax" or depth(rest.split(".")[0]) >= depth(own), (
-                        path,
-                        rest,
-                    )
+                    parts = (prefix + alias.name).split(".")
+                    assert parts[0] != "simjax" or DEPTHS[layer(parts)] >= DEPTHS[own], path
+
+
+def in_a_fresh_process(script):
+    subprocess.run([sys.executable, "-c", script], check=True, stdout=subprocess.DEVNULL)
+
+
+def test_importing_and_asking_for_help_do_not_wait_for_jax():
+    in_a_fresh_process("""
+import contextlib, sys
+import simjax.cli
+with contextlib.suppress(SystemExit):
+    simjax.cli.main(["solve", "--help"])
+assert not {"jax", "numpy"} & set(sys.modules)
+""")
+
+
+def test_a_first_solve_imports_no_slow_part_of_scipy():
+    in_a_fresh_process("""
+import sys
+import simjax as sj
+print(sj.solve(sj.problems.get("newsvendor"), 0, budget=100_000))
+assert not {"scipy.stats", "scipy.optimize", "matplotlib"} & set(sys.modules)
+""")
+
+
+def test_the_paths_that_released_pickles_name_still_lead_to_their_classes():
+    in_a_fresh_process("""
+import sys
+def find(path, name):
+    __import__(path)
+    return getattr(sys.modules[path], name)
+paths = "driver.result", "stats", "comparison._result", "constraints._stochastic"
+names = "Result", "Estimate", "Comparison", "Report"
+found = [find(f"simjax.{path}", name) for path, name in zip(paths, names)]
+import simjax as sj
+assert found == [sj.Result, sj.Estimate, sj.Comparison, sj.constraints.Report]
+""")
 
 
 def test_importing_changes_no_setting_and_starts_no_backend():
-    script = """
+    in_a_fresh_process("""
 import jax
 before = dict(jax.config.values)
-import simjax.cli
+from simjax import *
 assert before == {name: jax.config.values[name] for name in before}
 assert not jax._src.xla_bridge.backends_are_initialized()
-"""
-    assert subprocess.run([sys.executable, "-c", script], check=False).returncode == 0
+""")
 
 
 @pytest.mark.slow

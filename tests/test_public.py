@@ -13,10 +13,9 @@ import typing
 from pathlib import Path
 
 import simjax as sj
-from simjax.cli import _parser
+from simjax._src.cli.parser import parser
 
 PINNED = Path(__file__).with_name("fixtures") / "public.txt"
-PRIVATE = ["cli", "comparison", "compiler", "driver", "engine", "estimation", "problem", "stats"]
 
 
 def public_modules(module=sj):
@@ -75,8 +74,8 @@ def listing():
             lines += [f"returned {kind.__name__}", *members(kind, results)]
     lines += [f"solver {name}" for name in sj.solvers.names()]
     lines += [f"problem {name}" for name in sj.problems.names()]
-    for command, parser in _parser()._subparsers._group_actions[0].choices.items():
-        flags = [(each.option_strings or [each.dest])[-1] for each in parser._actions]
+    for command, own in parser()._subparsers._group_actions[0].choices.items():
+        flags = [(each.option_strings or [each.dest])[-1] for each in own._actions]
         lines.append(f"command {command} {' '.join(flags)}")
     return lines
 
@@ -101,12 +100,12 @@ def test_the_public_names_and_signatures_are_those_that_were_released():
     assert listing() == PINNED.read_text().splitlines()
 
 
-def test_each_module_is_public_with_a_list_of_its_names_or_is_private():
+def test_each_module_is_public_with_a_list_of_its_names():
     names = {each.name for each in pkgutil.iter_modules(sj.__path__) if each.name[0] != "_"}
     public = {name for name in names if name in sj.__all__}
-    assert sorted(names - public) == PRIVATE
+    assert names - public == {"cli"}
     assert all(importlib.import_module(f"simjax.{name}").__all__ for name in public)
-    assert not set(PRIVATE) & set(dir(sj))
+    assert dir(sj) == sj.__all__
 
 
 def test_every_public_name_has_a_docstring_with_an_example():

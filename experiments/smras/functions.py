@@ -13,7 +13,7 @@ import optax
 import simjax as sj
 from experiments.runs import from_random_starts, many, on_all_cores, with_error
 from experiments.timing import print_head, print_row
-from simjax.problems import _functions
+from simjax._src.problems import functions
 
 BUDGETS = {
     "goldstein-price": 300_000,
@@ -60,7 +60,7 @@ def _solvers(name: str, budget: int) -> dict[str, Any]:
 
 @functools.cache
 def _noiseless(name: str) -> Any:
-    function = getattr(_functions, name.replace("-", "_"))
+    function = getattr(functions, name.replace("-", "_"))
     return jax.jit(jax.numpy.vectorize(function, signature="(n)->()"))
 
 

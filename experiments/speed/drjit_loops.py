@@ -13,7 +13,7 @@ import numpy as np
 from drjit.llvm import PCG32, Bool, Float, UInt32, UInt64
 
 from experiments.speed import models
-from simjax.compiler.rules.sorting import _passes
+from simjax._src.compiler.rules.sorting import _passes
 
 
 def is_usable() -> bool:

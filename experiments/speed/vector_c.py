@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 
 from experiments.speed.models import CUSTOMERS
-from simjax.random._elementary import _LOG1P_RATIO
+from simjax._src.random.elementary import _LOG1P_RATIO
 
 _OPTIONS = ["-O3", "-march=native", "-ffp-contract=fast", "-shared", "-fPIC"]
 _OPTIONS += ["-fschedule-insns", "-fsched-pressure"]  # which interleave the vectors

@@ -3,46 +3,50 @@
 import dataclasses
 from typing import Any
 
-from simjax._checks import one_of
+from simjax._src.solvers.approximation.accelerated import ACSA
+from simjax._src.solvers.approximation.classical import Kesten, KieferWolfowitz, RobbinsMonro
+from simjax._src.solvers.approximation.descent import SA, SPSA
+from simjax._src.solvers.approximation.randomized import RSG, RSGF
+from simjax._src.solvers.approximation.recursion import Recursion
+from simjax._src.solvers.approximation.robust import MirrorDescent, RobustSA
+from simjax._src.solvers.approximation.scaled_shifted import SSKW
+from simjax._src.solvers.approximation.secant_tangents import StarSA
+from simjax._src.solvers.approximation.second_order import SPSA2
+from simjax._src.solvers.ask_tell import AskTell
+from simjax._src.solvers.base import Solver
+from simjax._src.solvers.constrained.sample_average import ConstrainedSAA
+from simjax._src.solvers.constrained.scenario import Scenario
+from simjax._src.solvers.discrete.level_set import PBnB
+from simjax._src.solvers.discrete.partitions import BranchAndBound, NestedPartitions
+from simjax._src.solvers.discrete.promising import AHA, COMPASS
+from simjax._src.solvers.discrete.spline import RSPLINE
+from simjax._src.solvers.model_based.annealing import MARS, MARSSA
+from simjax._src.solvers.model_based.cross_entropy import CE
+from simjax._src.solvers.model_based.literal import LiteralSMRAS
+from simjax._src.solvers.model_based.ranks import RankSearch
+from simjax._src.solvers.model_based.reference import MRAS, SMRAS
+from simjax._src.solvers.random_search.annealing import Annealing
+from simjax._src.solvers.random_search.balanced import ABEESE, ASRD, RBEESE
+from simjax._src.solvers.random_search.blind import RandomSearch, ShrinkingBall
+from simjax._src.solvers.random_search.comparisons import (
+    Duel,
+    StochasticComparison,
+    StochasticRuler,
+)
+from simjax._src.solvers.random_search.hit_and_run import HideAndSeek, HitAndRun, Particles
+from simjax._src.solvers.random_search.idealised import AdaptiveSearch
+from simjax._src.solvers.response_surface.bayesian import Bayesian
+from simjax._src.solvers.response_surface.generalized import GeneralizedRSM
+from simjax._src.solvers.response_surface.local import RSM, STRONG
+from simjax._src.solvers.response_surface.metamodel import Metamodel
+from simjax._src.solvers.response_surface.trust_region import TrustRegion
+from simjax._src.solvers.sample_average.adaptive import QuasiNewton
+from simjax._src.solvers.sample_average.frozen import SAA
+from simjax._src.solvers.sample_average.multistart import MultistartSAA
+from simjax._src.solvers.sample_average.nested import NestedSAA
+from simjax._src.solvers.sample_average.retrospective import Retrospective
+from simjax._src.util.checks import one_of
 from simjax.solvers import parts
-from simjax.solvers._ask_tell import AskTell
-from simjax.solvers._base import Solver
-from simjax.solvers.approximation._accelerated import ACSA
-from simjax.solvers.approximation._classical import Kesten, KieferWolfowitz, RobbinsMonro
-from simjax.solvers.approximation._descent import SA, SPSA
-from simjax.solvers.approximation._randomized import RSG, RSGF
-from simjax.solvers.approximation._recursion import Recursion
-from simjax.solvers.approximation._robust import MirrorDescent, RobustSA
-from simjax.solvers.approximation._scaled_shifted import SSKW
-from simjax.solvers.approximation._secant_tangents import StarSA
-from simjax.solvers.approximation._second_order import SPSA2
-from simjax.solvers.constrained._sample_average import ConstrainedSAA
-from simjax.solvers.constrained._scenario import Scenario
-from simjax.solvers.discrete._level_set import PBnB
-from simjax.solvers.discrete._partitions import BranchAndBound, NestedPartitions
-from simjax.solvers.discrete._promising import AHA, COMPASS
-from simjax.solvers.discrete._spline import RSPLINE
-from simjax.solvers.model_based._annealing import MARS, MARSSA
-from simjax.solvers.model_based._cross_entropy import CE
-from simjax.solvers.model_based._literal import LiteralSMRAS
-from simjax.solvers.model_based._ranks import RankSearch
-from simjax.solvers.model_based._reference import MRAS, SMRAS
-from simjax.solvers.random_search._annealing import Annealing
-from simjax.solvers.random_search._balanced import ABEESE, ASRD, RBEESE
-from simjax.solvers.random_search._blind import RandomSearch, ShrinkingBall
-from simjax.solvers.random_search._comparisons import Duel, StochasticComparison, StochasticRuler
-from simjax.solvers.random_search._hit_and_run import HideAndSeek, HitAndRun, Particles
-from simjax.solvers.random_search._idealised import AdaptiveSearch
-from simjax.solvers.response_surface._bayesian import Bayesian
-from simjax.solvers.response_surface._generalized import GeneralizedRSM
-from simjax.solvers.response_surface._local import RSM, STRONG
-from simjax.solvers.response_surface._metamodel import Metamodel
-from simjax.solvers.response_surface._trust_region import TrustRegion
-from simjax.solvers.sample_average._adaptive import QuasiNewton
-from simjax.solvers.sample_average._frozen import SAA
-from simjax.solvers.sample_average._multistart import MultistartSAA
-from simjax.solvers.sample_average._nested import NestedSAA
-from simjax.solvers.sample_average._retrospective import Retrospective
 
 __all__ = [
     "ABEESE",

@@ -1,11 +1,11 @@
 """Parts that can be swapped into a solver."""
 
-from simjax.solvers.approximation._outputs import Average, LastIterate, RandomIterate
-from simjax.solvers.approximation._projections import ExpandingBounds
-from simjax.solvers.approximation._rules import kesten
-from simjax.solvers.approximation._schedules import Decay
-from simjax.solvers.model_based._families import Family, Permutation
-from simjax.solvers.random_search._uniform import feasible_points
+from simjax._src.solvers.approximation.outputs import Average, LastIterate, RandomIterate
+from simjax._src.solvers.approximation.projections import ExpandingBounds
+from simjax._src.solvers.approximation.rules import kesten
+from simjax._src.solvers.approximation.schedules import Decay
+from simjax._src.solvers.model_based.families import Family, Permutation
+from simjax._src.solvers.random_search.uniform import feasible_points
 
 __all__ = [
     "Average",

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from simjax.engine.bodies import Body
+from simjax._src.engine.bodies import Body
 from tests.compiler.programs import ROWS, program
 from tests.compiler.running import by_kernel, row_by_row, source_of
 

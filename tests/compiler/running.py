@@ -3,8 +3,8 @@
 import jax
 import numpy as np
 
-from simjax.compiler.kernels import map_kernel
-from simjax.engine.bodies import Body
+from simjax._src.compiler.kernels import map_kernel
+from simjax._src.engine.bodies import Body
 
 _FENCE = 4096  # bytes on each side of a result
 

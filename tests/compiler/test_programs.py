@@ -8,9 +8,9 @@ import pytest
 from jax import lax
 
 import simjax as sj
-from simjax.compiler import runtime
-from simjax.compiler.target import Target, host
-from simjax.engine import interrupts
+from simjax._src.compiler import runtime
+from simjax._src.compiler.target import Target, host
+from simjax._src.engine import interrupts
 from tests.compiler.comparing import compare, example
 from tests.compiler.running import body_of, on_kernel, source_of
 

@@ -17,8 +17,8 @@ from hypothesis import strategies as st
 from jax.tree_util import Partial
 
 import simjax as sj
-from simjax.driver.checkpoint import Checkpoint
-from simjax.driver.route import OneSolver
+from simjax._src.driver.checkpoint import Checkpoint
+from simjax._src.driver.strategy import OneSolver
 from tests.helpers import SOLVERS, bowl, fixture_problem, fixture_solver, properties
 
 pytestmark = pytest.mark.optimized(False)
@@ -101,7 +101,7 @@ def test_bytes_that_are_changed_added_or_lost_are_refused_or_harmless(
     problem = sj.Problem(Partial(make_model(1.0), 2.0), 0.0)
     route = OneSolver(problem, 1000, sj.solvers.SA(rule=optax.sgd(0.1)))
     try:
-        read = Checkpoint(path, route, sj._keys.as_key(0))._arrays
+        read = Checkpoint(path, route, sj._src.util.keys.as_key(0))._arrays
     except ValueError:
         read = {}
     original = np.load(io.BytesIO(written))

@@ -6,7 +6,7 @@ import pytest
 
 import simjax as sj
 from experiments.default import cases, own, published, testbed
-from simjax.driver import default, run
+from simjax._src.driver import default, run
 from tests.helpers import bowl, profit
 
 

@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 
 import simjax as sj
-from simjax.driver import restarts
-from simjax.selection._halving import halved, most_finalists
+from simjax._src.driver import restarts
+from simjax._src.selection.halving import halved, most_finalists
 from tests.searches import ramp, table
 
 

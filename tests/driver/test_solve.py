@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 import simjax as sj
-from simjax.driver import progress, run
+from simjax._src.driver import progress, run
 from tests.helpers import ADAPTIVE, SOLVERS, assert_agrees, bowl
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"

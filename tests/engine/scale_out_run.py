@@ -15,8 +15,8 @@ import jax.numpy as jnp
 import numpy as np
 
 import simjax as sj
-from simjax.driver import files, run
-from simjax.engine import host, interrupts
+from simjax._src.driver import files, run
+from simjax._src.engine import host, interrupts
 from tests.helpers import bowl, profit
 
 N, BUDGET = 100_003, 100_000

@@ -9,8 +9,8 @@ import pytest
 from jax import lax
 
 import simjax as sj
-from simjax.compiler.runtime import Kernel
-from simjax.engine import devices
+from simjax._src.compiler.runtime import Kernel
+from simjax._src.engine import devices
 from tests.helpers import compilations, flat, kept_from_xla, profit
 
 

@@ -13,10 +13,10 @@ from hypothesis import strategies as st
 from jax.tree_util import Partial
 
 import simjax as sj
-from simjax.engine import chunks
-from simjax.engine.host import summarize
-from simjax.engine.model import replication_key
-from simjax.engine.objective import flat_objective
+from simjax._src.engine import chunks
+from simjax._src.engine.host import summarize
+from simjax._src.engine.model import replication_key
+from simjax._src.engine.objective import flat_objective
 from tests.helpers import compilations, profit, properties, shifted_normal
 
 pytestmark = [pytest.mark.optimized(True), pytest.mark.usefixtures("backend")]

@@ -10,8 +10,8 @@ import pytest
 
 import simjax as sj
 from experiments.sweep import sweep
-from simjax.compiler.kernels import Source
-from simjax.engine import bodies
+from simjax._src.compiler.kernels import Source
+from simjax._src.engine import bodies
 
 # Each call first runs with a loop that ends, so that the signal finds it compiled.
 _ENDLESS = """

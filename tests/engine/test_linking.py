@@ -7,8 +7,8 @@ import pytest
 from jax import lax
 
 import simjax as sj
-from simjax.engine import executables, linking
-from simjax.engine.caches import Cache
+from simjax._src.engine import executables, linking
+from simjax._src.engine.caches import Cache
 from tests.helpers import SOLVERS, compilations, flat
 
 

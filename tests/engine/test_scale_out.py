@@ -17,14 +17,14 @@ import pytest
 from jax.tree_util import Partial
 
 import simjax as sj
-from simjax.driver import run
-from simjax.driver.route import OneSolver
-from simjax.engine import chunks, devices, host, team, traced
-from simjax.engine.model import replication_key
-from simjax.engine.objective import flat_objective
-from simjax.engine.plan import plan
-from simjax.gradients._estimator import Setting
-from simjax.problems._queue import time_in_system
+from simjax._src.driver import run
+from simjax._src.driver.strategy import OneSolver
+from simjax._src.engine import chunks, devices, host, mesh, traced
+from simjax._src.engine.model import replication_key
+from simjax._src.engine.objective import flat_objective
+from simjax._src.engine.plan import plan
+from simjax._src.gradients.estimator import Setting
+from simjax._src.problems.queue import time_in_system
 from tests.engine import scale_out_run
 from tests.helpers import ADAPTIVE, SOLVERS, bowl
 
@@ -105,8 +105,8 @@ def queues(means, key):
 @pytest.mark.parametrize("solver", ["saa", "ce"])
 def test_cores_share_a_heavy_step_of_xla_s_and_give_one_core_s_answer(monkeypatch, solver):
     monkeypatch.setenv("SIMJAX_BACKEND", "xla")
-    problem, teams, assemble = sj.Problem(queues, np.full(2, 0.3), (0.1, 0.9)), [], team.assemble
-    monkeypatch.setattr(team, "assemble", lambda work: teams.append(assemble(work)) or teams[-1])
+    problem, teams, assemble = sj.Problem(queues, np.full(2, 0.3), (0.1, 0.9)), [], mesh.assemble
+    monkeypatch.setattr(mesh, "assemble", lambda work: teams.append(assemble(work)) or teams[-1])
     answers = []
     for cores in 1, 3:
         monkeypatch.setattr(devices, "cores", lambda cores=cores: cores)

@@ -8,10 +8,10 @@ import numpy as np
 import pytest
 
 import simjax as sj
-from simjax.engine import devices, segments, traced
-from simjax.engine.objective import flat_objective
-from simjax.engine.plan import plan
-from simjax.gradients._estimator import Setting
+from simjax._src.engine import devices, segments, traced
+from simjax._src.engine.objective import flat_objective
+from simjax._src.engine.plan import plan
+from simjax._src.gradients.estimator import Setting
 
 
 @pytest.mark.parametrize(("length", "reverse"), [(100, False), (107, False), (107, True)])

@@ -9,8 +9,8 @@ from jax.tree_util import Partial
 from scipy import integrate, linalg, special, stats
 
 import simjax as sj
-from simjax.problems._network import duration
-from simjax.problems._queue import time_in_system
+from simjax._src.problems.network import duration
+from simjax._src.problems.queue import time_in_system
 from tests.helpers import profit
 
 

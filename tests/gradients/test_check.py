@@ -8,8 +8,8 @@ import numpy as np
 import pytest
 
 import simjax as sj
-from simjax.engine.objective import flat_objective
-from simjax.gradients._choice import path_facts
+from simjax._src.engine.objective import flat_objective
+from simjax._src.gradients.choice import path_facts
 from tests.gradients import gallery
 from tests.gradients.gallery import BROKEN, VALID
 from tests.helpers import assert_agrees, profit

@@ -6,6 +6,9 @@ import numpy as np
 import pytest
 
 import simjax as sj
+from simjax._src.problems.network import duration
+from simjax._src.problems.queue import time_in_system
+from simjax._src.random import continuous
 from simjax.gradients import (
     IPA,
     FiniteDifferences,
@@ -14,9 +17,6 @@ from simjax.gradients import (
     SimultaneousPerturbation,
     WeakDerivative,
 )
-from simjax.problems._network import duration
-from simjax.problems._queue import time_in_system
-from simjax.random import _continuous
 from tests.gradients.gallery import VALID, sum_until_tails
 from tests.helpers import assert_agrees, shifted_normal
 
@@ -155,7 +155,7 @@ QUEUE = (mean_time, [15, 7, 11, 9, 6], [25, 12, 21, 19, 11])
     ],
 )
 def test_examples_5_9_and_5_10_from_the_printed_draws(example, moving, printed):
-    output, law = example[0], _continuous.EXPONENTIAL
+    output, law = example[0], continuous.EXPONENTIAL
     draws, plus = (jnp.array(each, float) for each in example[1:])
     mask = np.isin(np.arange(len(draws)), moving)
 

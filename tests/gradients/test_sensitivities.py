@@ -7,7 +7,7 @@ import pytest
 from scipy import stats
 
 import simjax as sj
-from simjax.problems._queue import time_in_system
+from simjax._src.problems.queue import time_in_system
 from tests.gradients.gallery import bus, network_tail, slope
 from tests.helpers import assert_agrees, profit
 

@@ -7,9 +7,9 @@ import pytest
 from scipy import integrate, stats
 
 import simjax as sj
-from simjax.gradients._hahn_jordan import hahn_jordan
-from simjax.random._continuous import EXPONENTIAL
-from simjax.random._stream import level_from
+from simjax._src.gradients.hahn_jordan import hahn_jordan
+from simjax._src.random.continuous import EXPONENTIAL
+from simjax._src.random.stream import level_from
 from tests.gradients.gallery import slope
 from tests.helpers import assert_agrees
 

@@ -6,7 +6,7 @@ import pytest
 from scipy import stats
 
 import simjax as sj
-from simjax.inference._gap import _rank
+from simjax._src.inference.gap import _rank
 from tests.constrained import Chance, covering, lagging, problem, within_binomial
 from tests.helpers import assert_agrees
 

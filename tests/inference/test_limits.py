@@ -5,7 +5,7 @@ import pytest
 from scipy import stats
 
 import simjax as sj
-from simjax._rows import Draws
+from simjax._src.stats.samples import Draws
 from simjax.inference import budget_split, evaluate, finite_set_size, saa_limits, violation_bound
 from tests.constrained import Mean, covering, lagging, problem, within_binomial
 

@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 
 import simjax as sj
-from simjax import _jaxpr
-from simjax._keys import as_key
-from simjax.random._law import draw_p
+from simjax._src.random.law import draw_p
+from simjax._src.util import internals
+from simjax._src.util.keys import as_key
 
 
 def test_every_style_of_key_gives_the_same_draw():
@@ -37,7 +37,9 @@ def test_draws_are_marked_inside_control_flow():
 
     jaxpr = jax.make_jaxpr(model)(2.0, jax.random.key(0))
     marked = [
-        each.params["law"].name for each in _jaxpr.all_equations(jaxpr) if each.primitive is draw_p
+        each.params["law"].name
+        for each in internals.all_equations(jaxpr)
+        if each.primitive is draw_p
     ]
     assert marked == ["poisson", "beta"]
 

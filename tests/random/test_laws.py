@@ -7,9 +7,9 @@ import pytest
 from scipy import stats
 
 import simjax as sj
-from simjax.random import _choices, _continuous, _counts, _gamma
-from simjax.random._gamma_slope import following_shape
-from simjax.random._stream import level_of, standard_exponential, standard_normal
+from simjax._src.random import choices, continuous, counts, gamma
+from simjax._src.random.gamma_derivative import following_shape
+from simjax._src.random.stream import level_of, standard_exponential, standard_normal
 from tests.helpers import FALSE_ALARM
 
 pytestmark = pytest.mark.optimized(True)
@@ -110,7 +110,7 @@ def test_the_gamma_shape_derivative_matches_scipy_s_quantiles_into_both_tails():
 def test_quantile_cdf_and_density_match_scipy(name, wide):
     reference, cases = LAWS[name]
     levels = np.array([1e-4, 0.013, 0.31, 0.52, 0.93, 0.9998])
-    modules = (_continuous, _gamma, _counts, _choices)
+    modules = (continuous, gamma, counts, choices)
     law = next(getattr(each, name.upper()) for each in modules if hasattr(each, name.upper()))
     function, tolerance = getattr(sj.random, name), 1e-7 if wide else 3e-4
     with jax.enable_x64(wide):

@@ -6,9 +6,9 @@ import pytest
 from jax import lax
 
 import simjax as sj
-from simjax import _jaxpr
-from simjax.random._law import draw_p
-from simjax.random._rewrite import rewrite
+from simjax._src.analysis.rewrite import rewrite
+from simjax._src.random.law import draw_p
+from simjax._src.util import internals
 from tests.helpers import assert_agrees
 
 
@@ -68,7 +68,7 @@ class Counter:
         return equation.primitive is draw_p
 
     def handle(self, count, equation, site, operands):
-        outputs = _jaxpr.apply(equation, operands)
+        outputs = internals.apply(equation, operands)
         return count + outputs[0].size, outputs
 
 

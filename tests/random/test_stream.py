@@ -7,9 +7,9 @@ import pytest
 from scipy import stats
 
 import simjax as sj
-from simjax.engine.compiling import compiled
-from simjax.random._elementary import quick_log
-from simjax.random._stream import _shuffled
+from simjax._src.engine.compiling import compiled
+from simjax._src.random.elementary import quick_log
+from simjax._src.random.stream import _shuffled
 from tests.helpers import FALSE_ALARM
 
 

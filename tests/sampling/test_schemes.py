@@ -8,10 +8,11 @@ from jax.tree_util import Partial
 from scipy import stats
 
 import simjax as sj
-from simjax.engine.host import collect
-from simjax.engine.model import Model, trace
-from simjax.sampling import LatinHypercube, Lattice, Sobol, Stratified, _points
-from simjax.sampling._running import Sample
+from simjax._src.engine.host import collect
+from simjax._src.engine.model import Model, trace
+from simjax._src.sampling.points import reversed_bits, sobol_directions
+from simjax._src.sampling.running import Sample
+from simjax.sampling import LatinHypercube, Lattice, Sobol, Stratified
 from tests.helpers import FALSE_ALARM, assert_agrees
 
 SCHEMES = ["antithetic", "stratified", "lhs", "sobol", "lattice"]
@@ -37,9 +38,9 @@ def assert_variance(values, exact):
 
 
 def test_the_directions_are_scipy_s():
-    directions, gray = _points.sobol_directions(9, 7), np.arange(128) ^ np.arange(128) >> 1
+    directions, gray = sobol_directions(9, 7), np.arange(128) ^ np.arange(128) >> 1
     chosen = (gray[:, None, None] >> np.arange(7) & 1).astype(np.uint32) * directions
-    ours = _points.reversed_bits(np.bitwise_xor.reduce(chosen, -1)) / 2**32
+    ours = reversed_bits(np.bitwise_xor.reduce(chosen, -1)) / 2**32
     np.testing.assert_array_equal(ours, stats.qmc.Sobol(9, scramble=False).random(128))
 
 

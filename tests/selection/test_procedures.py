@@ -6,11 +6,11 @@ from scipy import integrate, stats
 
 import simjax as sj
 from experiments.selection import SLIPPAGE, repeated
-from simjax.selection import _allocation, _constants, _posterior
-from simjax.selection._plan import Request
-from simjax.selection._posterior import Beliefs
-from simjax.selection._stopping import economics
-from simjax.selection._tally import Tally
+from simjax._src.selection import allocation, constants, posterior
+from simjax._src.selection.plan import Request
+from simjax._src.selection.posterior import Beliefs
+from simjax._src.selection.stopping import economics
+from simjax._src.selection.tally import Tally
 
 THREE = Beliefs(np.array([0, 0.5, 1]), np.array([4, 2.25, 1]), np.full(3, 10))
 ASKED = Request(first_stage=10, cost=0.001)
@@ -22,16 +22,16 @@ def assert_share(hits, expected, rounding=0.0):
 
 
 def test_the_constants_match_dunnett_s_table_and_rinott_s():
-    found = [_constants.bechhofer(size, 0.95) for size in (2, 3, 5, 10, 100)]
+    found = [constants.bechhofer(size, 0.95) for size in (2, 3, 5, 10, 100)]
     assert found == pytest.approx([1.6449, 1.9163, 2.1603, 2.4170, 3.0448], abs=1e-4)
     cases = (20, 2, 0.95), (20, 10, 0.95), (10, 10, 0.975), (51, 10, 0.975), (20, 10, 0.975)
-    found = [_constants.rinott(*case) for case in cases]
+    found = [constants.rinott(*case) for case in cases]
     assert found == pytest.approx([2.4525, 3.8753, 4.8182, 4.0453, 4.2836], abs=1e-4)
-    assert _constants.screening(20, 10, 0.975) == pytest.approx(3.1216, abs=1e-4)
-    assert _constants.kim_nelson(20, 10, 0.95) == pytest.approx(11.511, abs=1e-3)
-    assert _constants.paulson(10, 0.95, 1, 0.5) == pytest.approx(20.772, abs=1e-3)
+    assert constants.screening(20, 10, 0.975) == pytest.approx(3.1216, abs=1e-4)
+    assert constants.kim_nelson(20, 10, 0.95) == pytest.approx(11.511, abs=1e-3)
+    assert constants.paulson(10, 0.95, 1, 0.5) == pytest.approx(20.772, abs=1e-3)
     # With two replications the difference of two t variables is Cauchy's, with the scale 2.
-    assert _constants.rinott(2, 2, 0.95) == pytest.approx(2 * stats.cauchy.ppf(0.95), rel=1e-4)
+    assert constants.rinott(2, 2, 0.95) == pytest.approx(2 * stats.cauchy.ppf(0.95), rel=1e-4)
 
 
 @pytest.mark.parametrize(
@@ -84,7 +84,7 @@ def test_feeding_the_most_starving_reaches_the_published_probability():
     counts, sums, squares = np.full(first.shape[1:], 10), first.sum(0), (first**2).sum(0)
     for _ in range(1000):
         beliefs = Beliefs(sums / counts, (squares - sums**2 / counts) / (counts - 1), counts)
-        fed = rows, _allocation.most_starving(beliefs, 1, ASKED).argmax(1)
+        fed = rows, allocation.most_starving(beliefs, 1, ASKED).argmax(1)
         values = generator.normal(fed[1], 6)
         counts[fed], sums[fed], squares[fed] = (
             counts[fed] + 1,
@@ -97,32 +97,32 @@ def test_feeding_the_most_starving_reaches_the_published_probability():
 def test_the_allocation_rules_give_the_worked_values():
     close = np.testing.assert_allclose
     counted = THREE._replace(counts=np.array([3, 5, 5]))
-    levelled = _allocation.in_whole_numbers(_allocation.equal(counted, 4, ASKED), 4)
+    levelled = allocation.in_whole_numbers(allocation.equal(counted, 4, ASKED), 4)
     assert sorted(counted.counts + levelled) == [5, 6, 6]
-    close(_allocation.ocba_shares(THREE), [0.2070, 0.4657, 0.3273], atol=1e-4)
-    now, removed = _allocation.loss_reductions(THREE, 5)
+    close(allocation.ocba_shares(THREE), [0.2070, 0.4657, 0.3273], atol=1e-4)
+    now, removed = allocation.loss_reductions(THREE, 5)
     close([now, *(now - removed)], [0.0848, 0.0722, 0.0668, 0.0734], atol=1e-4)
     four = Beliefs(np.array([1.0, 2, 4, 5]), np.array([1.0, 1, 9, 1]), np.full(4, 10))
-    close(_allocation.top_shares(four, 2), [0.052, 0.465, 0.465, 0.019], atol=1e-3)
-    close(_allocation.linear_loss(THREE, 30, ASKED), [10.375, 11.849, 7.775], atol=1e-3)
-    close(_allocation.linear_loss(THREE, 2, ASKED), [0.376, 1.624, 0], atol=1e-3)
-    close(1e5 * np.exp(_allocation.log_information(THREE, 1)), [4.18, 32.80, 2.09], atol=0.01)
+    close(allocation.top_shares(four, 2), [0.052, 0.465, 0.465, 0.019], atol=1e-3)
+    close(allocation.linear_loss(THREE, 30, ASKED), [10.375, 11.849, 7.775], atol=1e-3)
+    close(allocation.linear_loss(THREE, 2, ASKED), [0.376, 1.624, 0], atol=1e-3)
+    close(1e5 * np.exp(allocation.log_information(THREE, 1)), [4.18, 32.80, 2.09], atol=0.01)
     close(np.prod(economics(THREE.variances, 0.001, 10), 0), [1.233, 0.860, 0.513], atol=1e-3)
-    close(_allocation.depths(THREE, 0.001), [1.466, 2.750, 0.133], atol=1e-3)
+    close(allocation.depths(THREE, 0.001), [1.466, 2.750, 0.133], atol=1e-3)
     for rule in "most_starving", "opportunity_cost", "knowledge_gradient", "economic":
-        assert getattr(_allocation, rule)(THREE, 1, ASKED).tolist() == [0, 1, 0]
+        assert getattr(allocation, rule)(THREE, 1, ASKED).tolist() == [0, 1, 0]
 
 
 def test_the_evidence_gives_the_worked_values():
-    assert np.exp(_posterior.log_t_loss(1.0, 5.0)) == pytest.approx(0.14791, abs=1e-5)
-    assert _posterior.most_loss(THREE) == pytest.approx(0.10620, abs=1e-5)
-    assert _posterior.least_chance(THREE) == pytest.approx(0.73071, abs=1e-5)
+    assert np.exp(posterior.log_t_loss(1.0, 5.0)) == pytest.approx(0.14791, abs=1e-5)
+    assert posterior.most_loss(THREE) == pytest.approx(0.10620, abs=1e-5)
+    assert posterior.least_chance(THREE) == pytest.approx(0.73071, abs=1e-5)
     pair = Beliefs(np.array([0.0, 1]), np.full(2, 5e5), np.full(2, 10**6))
-    chances, best = _posterior.of_the_best(pair)
+    chances, best = posterior.of_the_best(pair)
     assert (chances[1], best - 1) == pytest.approx((0.8413, 0.0833), abs=1e-4)
     # With the variances known, Bonferroni's bound is OCBA's approximate probability.
     known = THREE._replace(variances=1e6 * THREE.variances, counts=10**6 * THREE.counts)
-    assert 0.7311 < _posterior.of_the_best(known)[0][2] < 0.8
+    assert 0.7311 < posterior.of_the_best(known)[0][2] < 0.8
     lead, error, _ = known.contrasts(*known.rivals())
     assert 1 - stats.norm.sf(lead / error).sum() == pytest.approx(0.7311, abs=1e-4)
 
@@ -133,7 +133,7 @@ def test_five_outputs_give_a_t_posterior_with_four_degrees_of_freedom():
     tally.add(np.array([3, 3]))
     law = stats.t(4, 3, 0.5**0.5)
     assert law.var() == pytest.approx(1)
-    chances, best = _posterior.of_the_best(
+    chances, best = posterior.of_the_best(
         Beliefs(tally.means, tally.variances, tally.counts).floored()
     )
     assert chances[0] == pytest.approx(law.sf(4), abs=1e-4)

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import simjax as sj
-from simjax.selection._select import PROCEDURES
+from simjax._src.selection.select import PROCEDURES
 from tests.helpers import compilations
 
 NEEDED = {"paulson": {"std": 1}, "bechhofer": {"std": 1}, "esp": {"cost": 1e-5}}

@@ -9,9 +9,9 @@ import pytest
 
 import simjax as sj
 from experiments import sequential as examples
+from simjax._src.sequential.on_policy import marked
+from simjax._src.sequential.policy_search import annealed, switched
 from simjax.sequential import SARSA, QLearning, Simulator, Tabular, exact_value, solve
-from simjax.sequential._on_policy import marked
-from simjax.sequential._policy_search import annealed, switched
 from tests.searches import assert_mean
 
 close = np.testing.assert_allclose

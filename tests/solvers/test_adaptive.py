@@ -9,7 +9,7 @@ from scipy import optimize
 
 import simjax as sj
 from experiments.default import cases
-from simjax.metamodels._quadratic import Quadratic, design
+from simjax._src.metamodels.quadratic import Quadratic, design
 from tests.helpers import bowl
 
 TILTED = np.array([[3.0, 2.0], [2.0, 2.0]])

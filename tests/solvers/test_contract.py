@@ -9,7 +9,7 @@ import pytest
 from jax.tree_util import Partial
 
 import simjax as sj
-from simjax.driver import run
+from simjax._src.driver import run
 from tests.helpers import ON_INTEGERS, SOLVERS, compilations, flat, kept_from_xla
 
 pytestmark = [

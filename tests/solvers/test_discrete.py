@@ -8,12 +8,12 @@ import numpy as np
 import pytest
 
 import simjax as sj
+from simjax._src.solvers.discrete.promising import hyperbox, nearest_area, slack_without_each
+from simjax._src.solvers.discrete.spline import LINE, NEIGHBOURS, simplex, simplex_slope
+from simjax._src.solvers.random_search.archive import Archive
+from simjax._src.solvers.random_search.directions import Directions
+from simjax._src.solvers.space import Space
 from simjax.constraints import Linear
-from simjax.solvers._space import Space
-from simjax.solvers.discrete._promising import hyperbox, nearest_area, slack_without_each
-from simjax.solvers.discrete._spline import LINE, NEIGHBOURS, simplex, simplex_slope
-from simjax.solvers.random_search._archive import Archive
-from simjax.solvers.random_search._directions import Directions
 from tests.helpers import ON_INTEGERS, whole_bowl
 from tests.searches import ramp, table, traced, with_memory
 

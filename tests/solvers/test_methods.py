@@ -8,9 +8,9 @@ import pytest
 from scipy import stats
 
 import simjax as sj
-from simjax.solvers._space import Space
-from simjax.solvers.model_based._normal import Normal
-from simjax.solvers.model_based._search import Generation
+from simjax._src.solvers.model_based.normal import Normal
+from simjax._src.solvers.model_based.search import Generation
+from simjax._src.solvers.space import Space
 from tests.gradients.gallery import bus
 from tests.helpers import FALSE_ALARM, bowl
 

@@ -13,9 +13,9 @@ from scipy import stats
 import simjax as sj
 from experiments.runs import from_random_starts, many
 from experiments.smras import functions, inventory
-from simjax.solvers._space import Space
-from simjax.solvers.model_based._normal import Normal
-from simjax.solvers.model_based._search import Generation
+from simjax._src.solvers.model_based.normal import Normal
+from simjax._src.solvers.model_based.search import Generation
+from simjax._src.solvers.space import Space
 from tests import chains
 from tests.helpers import FALSE_ALARM, bowl, shifted_normal
 

@@ -7,15 +7,15 @@ import pytest
 from scipy import stats
 
 import simjax as sj
+from simjax._src.solvers.random_search import walks
+from simjax._src.solvers.random_search.archive import Archive
+from simjax._src.solvers.random_search.blind import ball_averages
+from simjax._src.solvers.random_search.chains import Trial
+from simjax._src.solvers.random_search.directions import Directions
+from simjax._src.solvers.random_search.hit_and_run import selection_weights
+from simjax._src.solvers.space import Space
 from simjax.constraints import Linear
 from simjax.solvers import AdaptiveSearch, Annealing, StochasticRuler
-from simjax.solvers._space import Space
-from simjax.solvers.random_search import _walks
-from simjax.solvers.random_search._archive import Archive
-from simjax.solvers.random_search._blind import ball_averages
-from simjax.solvers.random_search._chains import Trial
-from simjax.solvers.random_search._directions import Directions
-from simjax.solvers.random_search._hit_and_run import selection_weights
 from tests.helpers import FALSE_ALARM, bowl
 from tests.searches import (
     FOUR_VALUES,
@@ -119,10 +119,10 @@ def test_each_whole_move_tends_to_the_uniform_law_on_a_triangle(move):
 
     def step(point, key):
         if move == "lattice":
-            return _walks.along_the_lattice(space, directions, point, key), None
+            return walks.along_the_lattice(space, directions, point, key), None
         if move == "nearby":
-            return _walks.nearby(space, directions, point, jnp.ones(2), key), None
-        return _walks.along_a_pattern(space, directions, point, key, move == "sphere", 2.0), None
+            return walks.nearby(space, directions, point, jnp.ones(2), key), None
+        return walks.along_a_pattern(space, directions, point, key, move == "sphere", 2.0), None
 
     keys = jax.random.split(jax.random.key(0), (15_000, 150 if move == "nearby" else 40))
     ends = jax.jit(jax.vmap(lambda own: jax.lax.scan(step, space.start, own)[0]))(keys)
@@ -161,7 +161,7 @@ def test_improving_hit_and_run_needs_polynomially_many_calls_in_a_ball(size, cal
         outer = jax.random.normal(key, (1, size + 2))
         return with_memory(state, points=(outer / jnp.linalg.norm(outer))[:, :size] / state.scale)
 
-    monkeypatch.setattr(_walks, "chord", chord_of_the_ball)
+    monkeypatch.setattr(walks, "chord", chord_of_the_ball)
     solver = sj.solvers.HitAndRun(replications=1, capacity=4)
     problem = sj.Problem(norm, np.zeros(size), (-1, 1))
     found = steps_until(

@@ -9,10 +9,10 @@ import pytest
 from scipy import optimize, stats
 
 import simjax as sj
+from simjax._src.solvers.model_based.categorical import Categorical
+from simjax._src.solvers.model_based.normal import Normal
+from simjax._src.solvers.space import Space
 from simjax.constraints import Linear
-from simjax.solvers._space import Space
-from simjax.solvers.model_based._categorical import Categorical
-from simjax.solvers.model_based._normal import Normal
 from tests.helpers import FALSE_ALARM
 
 TARGET = np.array([0.9, 3.4, 2.2, 1.1], np.float32)

@@ -9,9 +9,14 @@ from scipy import stats
 
 import simjax as sj
 from experiments.metamodels import CASES, noisy
+from simjax._src.solvers.response_surface import optimality
+from simjax._src.solvers.response_surface.acquisition import (
+    chosen,
+    expected_improvement,
+    knowledge_gradient,
+)
+from simjax._src.solvers.response_surface.generalized import interior_step
 from simjax.constraints import Mean
-from simjax.solvers.response_surface import _acquisition, _optimality
-from simjax.solvers.response_surface._generalized import interior_step
 from tests.helpers import bowl
 from tests.searches import assert_mean
 from tests.solvers.test_bowl import COPIES
@@ -27,8 +32,8 @@ def test_the_interior_step_gives_the_worked_values():
 
 
 def test_the_kkt_test_s_parts_give_the_worked_values():
-    close(np.r_[_optimality.explained(np.array([1, 2]), np.ones((1, 2)))], [1.5, -0.5, 0.5])
-    assert _optimality.most_negative_share(0.05) == pytest.approx(0.526, abs=1e-4)
+    close(np.r_[optimality.explained(np.array([1, 2]), np.ones((1, 2)))], [1.5, -0.5, 0.5])
+    assert optimality.most_negative_share(0.05) == pytest.approx(0.526, abs=1e-4)
 
 
 def exact_toy(z):
@@ -112,15 +117,12 @@ def test_the_acquisitions_match_their_closed_forms_and_a_batch_spreads_out():
     means, covariance = np.array([0, 0.5, 0.5, 9]), np.diag([1e-12, 1, 1, 1.0])
     covariance[1, 2] = covariance[2, 1] = 0.999
     plain = stats.norm.pdf(0.5) - 0.5 * stats.norm.sf(0.5)
-    found = [
-        _acquisition.expected_improvement(means, np.diag(covariance), noise, 0)[1]
-        for noise in (0, 3)
-    ]
+    found = [expected_improvement(means, np.diag(covariance), noise, 0)[1] for noise in (0, 3)]
     close(found, [plain, plain * (1 - 0.75**0.5)])
-    close(_acquisition.knowledge_gradient(means, covariance, 3)[1], 0.5 * 0.083315, rtol=0.01)
+    close(knowledge_gradient(means, covariance, 3)[1], 0.5 * 0.083315, rtol=0.01)
     means[3] = 0.6
     for name in "expected-improvement", "knowledge-gradient":
-        assert _acquisition.chosen(name, means, covariance, 0.01, 2) == [1, 3]
+        assert chosen(name, means, covariance, 0.01, 2) == [1, 3]
 
 
 @pytest.mark.slow

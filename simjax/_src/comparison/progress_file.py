@@ -1,0 +1,68 @@
+"""A study's checkpoint: its JSON format, with what identifies the study added."""
+
+from pathlib import Path
+from typing import Any
+
+import jax
+from jax import Array
+
+from simjax._src.comparison.result import FORMAT, VERSION, Comparison, from_content
+from simjax._src.driver import fingerprint
+from simjax._src.driver.files import FilePath, PacedFile, json_bytes, read_json
+from simjax._src.driver.strategy import Route
+from simjax._src.util.checks import warn
+
+
+class ProgressFile:
+    """Keeps a study's finished runs. Those in a file that is already there join the study."""
+
+    def __init__(
+        self, path: FilePath, study: Comparison, routes: dict[tuple[str, str], Any], key: Array
+    ) -> None:
+        usable = {cell: route for cell, route in routes.items() if isinstance(route, Route)}
+        self._study, self._file = study, PacedFile(path, "study.json")
+        self._identity = {
+            "written by": fingerprint.versions(),
+            "settings": [fingerprint.settings(route, key) for route in usable.values()],
+            "code": [fingerprint.code(route) for route in usable.values()],
+        }
+        if Path(path).exists():
+            self._take_up(Path(path))
+        self.write()
+
+    def _take_up(self, path: Path) -> None:
+        def parsed(content: dict[str, Any]) -> tuple[Comparison, dict[str, Any]]:
+            return from_content(content), {
+                name: content["identity"][name] for name in self._identity
+            }
+
+        saved, identity = read_json(path, FORMAT, VERSION, "compare's checkpoint", parsed)
+        same_release = identity["written by"] == self._identity["written by"]
+        differences = [
+            name
+            for name in ("problems", "solvers", "runs", "marks")
+            if getattr(saved, name) != getattr(self._study, name)
+        ]
+        for group in ["settings", "code"] if same_release else ["settings"]:
+            for old, new in zip(identity[group], self._identity[group], strict=False):
+                differences += [name for name in new if old.get(name) != new[name]]  # type: ignore
+        if differences:
+            raise ValueError(
+                f"The checkpoint {path} belongs to another study: it differs in "
+                f"{', '.join(dict.fromkeys(differences))}. It was left untouched. To resume, "
+                "repeat the call that wrote it; else choose another path."
+            )
+        if not same_release:
+            warn(
+                f"The checkpoint {path} was written by {identity['written by']}, so its runs may "
+                "come from other code. Resuming."
+            )
+        self._study._trials.update(saved._trials)
+
+    def write(self, *, only_if_due: bool = False) -> None:
+        """Save the runs so far."""
+        if jax.process_index() == 0:
+            self._file.write(
+                lambda: json_bytes({**self._study._content(), "identity": self._identity}),
+                only_if_due=only_if_due,
+            )

@@ -1,0 +1,261 @@
+"""The two kinds of kernel, each a loop around one replication's code.
+
+One returns the moments of a range of replications, and the other maps a function over arrays. The
+first operand of either is the count, of which the runtime deals out pieces to its threads.
+"""
+
+import contextlib
+import dataclasses
+import functools
+import hashlib
+import math
+import threading
+import weakref
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from simjax._src.compiler import (
+    arrays,
+    routines,
+    rules,  # noqa: F401  (the rules enter the table)
+    wide,
+)
+from simjax._src.compiler.analysis import Function
+from simjax._src.compiler.arrays import Array, Shape, flat
+from simjax._src.compiler.emit import emit
+from simjax._src.compiler.instructions import without_liberties
+from simjax._src.compiler.ir import (
+    INT32,
+    KEY,
+    UINT32,
+    Block,
+    Buffer,
+    Unsupported,
+    current,
+    new_program,
+)
+from simjax._src.compiler.lowering import RULES, check_dtype, lower
+from simjax._src.compiler.memory import READ_ONLY_SCOPE
+from simjax._src.compiler.moments import Partials
+from simjax._src.compiler.ownership import needing
+from simjax._src.compiler.routines import Routine
+from simjax._src.compiler.rules.keys import threefry
+from simjax._src.compiler.runtime import Kernel
+from simjax._src.compiler.simplify import simplify
+from simjax._src.compiler.statements import cell, load, repeat_while, store
+from simjax._src.compiler.target import Target, host
+from simjax._src.compiler.values import Value, binary, convert, key_of, node, parameter
+from simjax._src.util import internals
+from simjax._src.util.internals import Jaxpr
+
+_LARGEST = 2**31 - 1  # numbers in an operand or a result
+_WORK_IN_A_PIECE = 2**20  # at least: some microseconds, which outweigh handing it to a thread
+_SETUP_WEIGHT = 128  # a piece's own setup is scalar code, and should be a small part of it
+_MOST_PIECES = 512
+_MOST_PARTIAL_BYTES = 2**26
+
+_kernels: weakref.WeakValueDictionary[int, Kernel] = weakref.WeakValueDictionary()
+_loading = threading.Lock()
+
+
+@dataclasses.dataclass(frozen=True)
+class Source:
+    """A kernel before it is compiled for a processor."""
+
+    run: Function
+    finish: Function
+    work: float  # operations in one replication
+    partial_bytes: int
+    objection: Unsupported | None  # if XLA would be faster
+    is_exact: bool = False  # whether optimizing must change no rounding
+
+    def text(self, lanes: int, target: Target) -> tuple[str, list[np.ndarray]]:
+        """LLVM's text, and the tables that it reads."""
+        tables: list[Buffer] = []
+        bits = target.vector_bits
+        parts = (
+            emit("run", self.run, lanes, bits, tables),
+            emit("finish", self.finish, 1, bits, tables),
+        )
+        lines = [*(text for text, _ in parts), *sorted(parts[0][1] | parts[1][1]), READ_ONLY_SCOPE]
+        text = without_liberties("\n".join(lines)) if self.is_exact else "\n".join(lines)
+        return text, [each.data for each in tables if each.data is not None]
+
+    def lanes(self, most: int) -> int:
+        """How many replications this machine should run side by side, up to a power of two."""
+        return min(self._best_lanes, most)
+
+    @functools.cached_property
+    def _best_lanes(self) -> int:
+        return host().lanes(self.run)
+
+    def share_without(self, slots: set[int]) -> float:
+        """The share of a replication's work that does not depend on these operands."""
+        return self.run.work_without(slots) / self.work
+
+    def load(self, lanes: int, target: Target | None = None, optimize: bool = True) -> Kernel:
+        """The native kernel, for this machine or for a lesser one. Equal ones are compiled once."""
+        target = target or host()
+        text, tables = self.text(lanes, target)
+        digest = hashlib.blake2b(f"{target}{optimize}{text}".encode(), digest_size=8)
+        for table in tables:
+            digest.update(table.data)
+        name = int.from_bytes(digest.digest())
+        setup = self.run.work[self.run.root] - self.work + self.partial_bytes / 2
+        grain = max(_WORK_IN_A_PIECE, _SETUP_WEIGHT * setup) / self.work
+        with _loading:
+            kernel = _kernels.get(name) or Kernel(
+                target.load(text, vectorize=lanes == 1 and optimize, optimize=optimize),
+                tables,
+                digest=name,
+                memory=self.run.memory(lanes),
+                partial=self.partial_bytes,
+                grain=lanes * math.ceil(grain / lanes),
+                pieces=min(max(_MOST_PARTIAL_BYTES // max(self.partial_bytes, 1), 2), _MOST_PIECES),
+            )
+            return _kernels.setdefault(name, kernel)
+
+
+class _Lanes(NamedTuple):
+    """The replications that run side by side. Padding repeats the last real one."""
+
+    number: Value
+    real: Value
+    is_first: Value  # whether they are the first of their piece
+    block: Block
+    row: Value  # the number as an index, which the emitter knows to run on by one in each lane
+
+
+def _piece() -> tuple[Value, Value]:
+    """Where this piece starts and stops. Each has whole sets of lanes, as evenly as may be."""
+    n = binary("max", load(Buffer(1, INT32, slot=0, read_only=True)), 0)
+    n, lanes, piece, pieces = (
+        convert(each, np.dtype(np.int64))
+        for each in (n, *map(parameter, ("lanes", "piece", "pieces")))
+    )
+    sets = (n + lanes - 1) / lanes
+    ends = (binary("min", sets * place / pieces * lanes, n) for place in (piece, piece + 1))
+    return convert(next(ends), UINT32), convert(next(ends), UINT32)
+
+
+@contextlib.contextmanager
+def _replications(start: Value, stop: Value) -> Iterator[_Lanes]:
+    position = cell(start)
+    with repeat_while(lambda: load(position) < stop, trips=1):
+        first = load(position)
+        number = first + convert(node("lane", (), INT32), UINT32)
+        kept = binary("min", number, stop - 1)
+        row = node("consecutive", (kept, first, stop - 1), INT32)
+        yield _Lanes(kept, number < stop, first <= start, current().block, row)
+        arrays.close_loops()
+        store(position, 0, first + convert(parameter("lanes"), UINT32))
+
+
+def _operand(slot: int, variable: Any, rows: int = 1, read_only: bool = True) -> Buffer:
+    check_dtype(variable.dtype)
+    size = rows * math.prod(variable.shape) * (2 if variable.dtype == KEY else 1)
+    if size > _LARGEST:
+        raise Unsupported(f"an array of {size:,} numbers")
+    return Buffer(size if rows == 1 else _LARGEST, variable.dtype, slot=slot, read_only=read_only)
+
+
+def _read(jaxpr: Jaxpr, varying: Sequence[bool]) -> tuple[Routine, Routine]:
+    outer, inner = routines.read(jaxpr, varying, RULES)
+    simplify(outer, inner)
+    return outer, inner
+
+
+def _shared(outer: Routine, slots: Sequence[int]) -> dict[routines.Variable, Array]:
+    """What all replications share, computed before them."""
+    pairs = zip(slots, outer.inputs, strict=True)
+    given = [arrays.held_in(_operand(slot, each), each.shape) for slot, each in pairs]
+    return dict(zip(outer.outputs, map(arrays.settled, lower(outer, given, {})), strict=True))
+
+
+def _source(run: Block, replication: Block, finish: Block, partial_bytes: int) -> Source:
+    function = Function.of(run)
+    work, objection = function.work.get(replication, 1), wide.objection(function, replication)
+    return Source(function, Function.of(finish), work, partial_bytes, objection)
+
+
+def moments_kernel(jaxpr: Jaxpr, dtype: np.dtype, points: int) -> Source:
+    """The kernel for the moments of a jaxpr whose first input is a replication's key.
+
+    Its operands are the count, the run's key as two words, the high and the low word of the first
+    replication's number, and the other inputs. Its results are those of `Partials.merge`. If it
+    runs at several `points`, they are the first axis of each output.
+    """
+    count = len(internals.opened(jaxpr).invars) - 1
+    outer, inner = _read(jaxpr, [True] + [False] * count)
+    partials = Partials(
+        sum(math.prod(each.shape) for each in inner.outputs) // points, points, dtype
+    )
+    with new_program() as run:
+        shared, (start, stop) = _shared(outer, range(4, 4 + count)), _piece()
+        words, high, low = (
+            Buffer(n, UINT32, slot=k, read_only=True) for k, n in ((1, 2), (2, 1), (3, 1))
+        )
+        partials.begin(parameter("piece"), stop - start)
+        with needing(shared.values()), _replications(start, stop) as lanes:
+            number = load(low) + lanes.number
+            counter = load(high) + convert(number < lanes.number, UINT32), number
+            key = key_of(*threefry((load(words, 0), load(words, 1)), *counter))
+            outputs = lower(inner, [arrays.scalar(key)], shared)
+            partials.add(parameter("piece"), outputs, *lanes[:3])
+    with new_program() as finish:
+        results = (
+            Buffer(3 * partials.size * points, dtype, slot=4 + count),
+            Buffer(2 * points, INT32, slot=5 + count),
+        )
+        partials.merge(parameter("pieces"), *results)
+    return _source(run.root, lanes.block, finish.root, 8 * partials.length)
+
+
+def open_grid(grid: Shape) -> Shape:
+    """The grid that stands for all with its later axes, so that they share a kernel."""
+    return (min(grid[0], 2), *grid[1:]) if grid else ()
+
+
+def map_kernel(jaxpr: Jaxpr, grid: Shape, mapped: Sequence[Sequence[bool]]) -> Source:
+    """The kernel that runs a jaxpr at each point of a grid, in row-major order.
+
+    Each operand after the count starts with those axes of the grid that `mapped` marks for it, and
+    each result with all. Only the count limits the grid's first axis, if that is longer than 1.
+    """
+    points = math.prod(grid)
+    varying = [
+        math.prod(n for n, own in zip(grid, axes, strict=True) if own) > 1 for axes in mapped
+    ]
+    outer, inner = _read(jaxpr, varying)
+    slots = [[1 + k for k, flag in enumerate(varying) if flag == v] for v in (False, True)]
+    with new_program(is_scalar=points == 1) as run:
+        shared = _shared(outer, slots[0])
+        with needing(shared.values()), _replications(*_piece()) as lanes:
+            number = lanes.row if points > 1 else 0
+            index, given = arrays.unflat(number, grid), []
+            for slot, each in zip(slots[1], inner.inputs, strict=True):
+                own = tuple(
+                    n if flag else 1 for n, flag in zip(grid, mapped[slot - 1], strict=True)
+                )
+                given.append(
+                    _row_of(
+                        _operand(slot, each, math.prod(own)),
+                        number if own == grid else flat(index, own),
+                        each.shape,
+                    )
+                )
+            for place, output in enumerate(lower(inner, given, shared)):
+                result = _operand(1 + len(mapped) + place, output, points, read_only=False)
+                first, shape = number * math.prod(output.shape), output.shape
+                arrays.write(result, output, lambda at, a=first, s=shape: a + flat(at, s))  # type: ignore[misc]
+    return _source(run.root, lanes.block, Block(None), 0)
+
+
+def _row_of(buffer: Buffer, row: Any, shape: Shape) -> Array:
+    """Each lane's own row of an operand, which is gathered once."""
+    first = row * math.prod(shape)
+    return arrays.generate(
+        shape, [buffer.dtype], lambda at: [load(buffer, first + flat(at, shape))]
+    )[0]

@@ -1,0 +1,170 @@
+"""The moments of a kernel's outputs: each piece's running sums, and how the pieces are merged.
+
+Sums are float64, of deviations from the piece's first replication. Those of float64 outputs are in
+units of the largest deviation so far, so that no square overflows.
+"""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from simjax._src.compiler import arrays
+from simjax._src.compiler.arrays import Array, Index, Shape
+from simjax._src.compiler.functions.arithmetic import maximum, minimum
+from simjax._src.compiler.ir import BOOL, FLOAT64, INT32, UINT32, Buffer
+from simjax._src.compiler.statements import across_lanes, cell, load, repeat, store, when
+from simjax._src.compiler.values import Value, constant, convert, select, unary
+
+NONE_YET = np.iinfo(np.int32).max  # in place of the first replication that was not finite
+
+# A piece's record at a point holds these, and then the next four for each output.
+_COUNT, _NONFINITE, _FIRST_NONFINITE, _HEAD = range(4)
+_CENTRE, _UNIT, _SUM, _SQUARES, _EACH = range(5)
+_TINY = float(np.finfo(float).tiny)
+
+
+@dataclasses.dataclass(frozen=True)
+class _Record:
+    """Some numbers that lie together among the partial results."""
+
+    buffer: Buffer
+    start: Any
+
+    def __getitem__(self, field: Any) -> Value:
+        return load(self.buffer, self.start + field)
+
+    def __setitem__(self, field: int, value: Any) -> None:
+        store(self.buffer, self.start + field, value)
+
+    def output(self, number: Any) -> "_Record":
+        return _Record(self.buffer, self.start + (number * _EACH + _HEAD))
+
+
+class Partials:
+    """The records of a row's pieces, for outputs of `size` numbers at each of some points."""
+
+    def __init__(self, size: int, points: int, dtype: np.dtype) -> None:
+        self.size, self.points, self.dtype = size, points, dtype
+        self._each = _HEAD + _EACH * size
+        self.length = 16 * math.ceil(points * self._each / 16 + 1)  # no two share a cache line
+        self._buffer = Buffer(2**31 - 1, FLOAT64, slot="partials")
+
+    def _record(self, piece: Any, point: Any) -> _Record:
+        return _Record(self._buffer, piece * self.length + point * self._each)
+
+    def begin(self, piece: Value, count: Value) -> None:
+        """Start the records of a piece of so many replications."""
+        with repeat(self.points) as point:
+            record = self._record(piece, point)
+            record[_COUNT], record[_NONFINITE] = convert(count, FLOAT64), 0
+            record[_FIRST_NONFINITE] = NONE_YET
+            with repeat(self.size) as number:
+                sums = record.output(number)
+                sums[_CENTRE] = sums[_SUM] = sums[_SQUARES] = 0
+                sums[_UNIT] = _TINY if self.dtype == FLOAT64 else 1
+
+    def add(
+        self, piece: Value, outputs: Sequence[Array], number: Value, real: Value, is_first: Value
+    ) -> None:
+        """Add the outputs of the lanes that are real replications, and not padding."""
+        spoiled, start = arrays.copied(arrays.filled((self.points,), constant(0, BOOL))), 0
+
+        def visit(start: int, shape: Shape, index: Index, entry: Value) -> list[Value]:
+            point = index[0] if self.points > 1 else 0
+            store(spoiled, point, load(spoiled, point) | ~(abs(entry) < np.inf))
+            place = start + arrays.flat(index[self.points > 1 :], shape)
+            self._add(self._record(piece, point).output(place), entry, real, is_first)
+            return []
+
+        for each in outputs:
+            shape = each.shape[self.points > 1 :]
+            arrays.generate(each.shape, [], functools.partial(visit, start, shape), [each])
+            start += math.prod(shape)
+        arrays.close_loops()
+        with (
+            repeat(self.points) as point,
+            when(across_lanes("any", flags := load(spoiled, point) & real)),
+        ):
+            record = self._record(piece, point)
+            record[_NONFINITE] += convert(across_lanes("sum", convert(flags, UINT32)), FLOAT64)
+            first = convert(across_lanes("least", select(flags, number, NONE_YET)), FLOAT64)
+            record[_FIRST_NONFINITE] = minimum(first, record[_FIRST_NONFINITE])
+
+    def _add(self, sums: _Record, entry: Value, real: Value, is_first: Value) -> None:
+        first = convert(across_lanes("first", entry), FLOAT64)
+        sums[_CENTRE] = centre = select(is_first, first, sums[_CENTRE])
+        deviation = convert(select(real, entry, convert(centre, entry.dtype)), FLOAT64) - centre
+        total, squares = sums[_SUM], sums[_SQUARES]
+        if self.dtype == FLOAT64:
+            old = sums[_UNIT]
+            sums[_UNIT] = unit = maximum(old, across_lanes("most", abs(deviation)))
+            deviation, shrink = deviation / unit, old / unit
+            total, squares = total * shrink, squares * shrink * shrink
+        sums[_SUM] = total + across_lanes("sum", deviation)
+        sums[_SQUARES] = squares + across_lanes("sum", deviation * deviation)
+
+    def merge(self, pieces: Value, figures: Buffer, spoiled: Buffer) -> None:
+        """Write each point's results.
+
+        The figures are rows of the means, of what rounding took from them, and of the spreads. The
+        other two numbers count the replications that were not finite, and name the first.
+        """
+        with repeat(self.points) as point:
+
+            def over(start: float, combine: Callable[[Value, _Record], Value]) -> Value:
+                total = cell(constant(start, FLOAT64))
+                with repeat(pieces, 16) as piece:
+                    store(total, 0, combine(load(total), self._record(piece, point)))
+                return load(total)
+
+            n = _at_least(1, over(0, lambda total, record: total + record[_COUNT]))
+            count = over(0, lambda total, record: total + record[_NONFINITE])
+            first = over(NONE_YET, lambda least, record: minimum(least, record[_FIRST_NONFINITE]))
+            for place, value in enumerate([count, first]):
+                store(spoiled, 2 * point + place, convert(value, INT32))
+            with repeat(self.size) as number:
+                anchor = self._record(0, point).output(number)[_CENTRE]
+                offset, spread = _pooled(over, n, anchor, number)
+                mean = convert(anchor + offset, self.dtype)
+                remainder = offset - (convert(mean, FLOAT64) - anchor)
+                for row, value in enumerate(
+                    [select(abs(mean) < np.inf, mean, np.nan), remainder, spread]
+                ):
+                    store(
+                        figures, (3 * point + row) * self.size + number, convert(value, self.dtype)
+                    )
+
+
+def _at_least(least: float, value: Value) -> Value:
+    return maximum(value, constant(least, FLOAT64))
+
+
+def _pooled(
+    over: Callable[..., Value], n: Value, anchor: Value, number: Any
+) -> tuple[Value, Value]:
+    """One output's mean less the anchor, and its spread."""
+
+    def offset_of(record: _Record) -> Value:
+        sums = record.output(number)
+        return (sums[_CENTRE] - anchor) + sums[_SUM] / _at_least(1, record[_COUNT]) * sums[_UNIT]
+
+    def widest(most: Value, record: _Record) -> Value:
+        return maximum(most, maximum(record.output(number)[_UNIT], abs(offset_of(record) - offset)))
+
+    def with_variance(total: Value, record: _Record) -> Value:
+        sums, own = record.output(number), _at_least(1, record[_COUNT])
+        mean, unit, between = (
+            sums[_SUM] / own,
+            sums[_UNIT] / scale,
+            (offset_of(record) - offset) / scale,
+        )
+        within = _at_least(0, sums[_SQUARES] / own - mean * mean) * unit * unit
+        return total + record[_COUNT] / n * (within + between * between)
+
+    offset = over(0, lambda total, record: total + record[_COUNT] / n * offset_of(record))
+    scale = over(_TINY, widest)
+    return offset, scale * unary("sqrt", over(0, with_variance))

@@ -1,0 +1,115 @@
+"""The checkpoint file: an .npz of named arrays, one of which is a JSON header."""
+
+import io
+import json
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from simjax._src.driver import fingerprint
+from simjax._src.driver.files import FilePath, PacedFile
+from simjax._src.driver.strategy import Route
+from simjax._src.engine import processes
+from simjax._src.util.checks import warn
+
+FORMAT = "simjax-checkpoint"
+VERSION = 1
+
+
+def _named_leaves(name: str, tree: Any) -> dict[str, Any]:
+    pairs = jax.tree.leaves_with_path(tree)
+    return {name + jax.tree_util.keystr(path): leaf for path, leaf in pairs}
+
+
+class Checkpoint:
+    """One run's checkpoint. A file that is already there is read and checked at once."""
+
+    def __init__(self, path: FilePath, route: Route, key: Array) -> None:
+        self._file, self.path = PacedFile(path, "run.npz"), Path(path)
+        self._header = {
+            "format": FORMAT,
+            "version": VERSION,
+            "settings": fingerprint.settings(route, key),
+            "written by": fingerprint.versions(),
+            "code": fingerprint.code(route),
+        }
+        content = processes.read_by_first(self._content)
+        self._arrays = {} if content is None else self._parsed(content)
+
+    @property
+    def found(self) -> bool:
+        """Whether there is a run to resume."""
+        return bool(self._arrays)
+
+    def _refusal(self, fault: str, fix: str = "Delete it, or choose another path.") -> ValueError:
+        return ValueError(f"The checkpoint {self.path} {fault}. It was left untouched. {fix}")
+
+    def _content(self) -> bytes | None:
+        if self.path.is_dir():
+            raise self._refusal("is a folder", "Give a file's path, such as run.npz.")
+        return self.path.read_bytes() if self.path.exists() else None
+
+    def _parsed(self, content: bytes) -> dict[str, np.ndarray]:
+        try:
+            with np.load(io.BytesIO(content), allow_pickle=False) as file:
+                arrays = {name: file[name] for name in file.files}
+            header = json.loads(arrays["header"].tobytes())
+            known = header["format"] == FORMAT and int(header["version"]) >= 1
+            newer = known and header["version"] > VERSION
+            differences = self._differences(header) if known and not newer else []
+        except Exception as error:  # a damaged zip file can raise nearly anything
+            raise self._refusal("is damaged, or is not a simjax checkpoint") from error
+        if not known:
+            raise self._refusal("is not a simjax checkpoint")
+        if newer:
+            raise self._refusal(f"has format version {header['version']}", "Upgrade simjax.")
+        if differences:
+            raise self._refusal(
+                f"belongs to another run: it differs in {', '.join(differences)}",
+                "To resume, repeat the call that wrote it; else choose another path.",
+            )
+        if header["written by"] != self._header["written by"]:
+            warn(
+                f"The checkpoint {self.path} was written by {header['written by']}, so changes to "
+                "the model's code and the solver's options cannot be detected. Resuming."
+            )
+        return arrays
+
+    def _differences(self, header: Mapping[str, Any]) -> list[str]:
+        groups = ["settings", "code"]
+        if header["written by"] != self._header["written by"]:
+            groups.remove("code")
+        shown = ("model", "precision", "objective", "solver", "budget")
+        ours: Any = self._header
+        return [
+            f"{name} (it has {header[group][name].strip()})" if name in shown else name
+            for group in groups
+            for name, value in ours[group].items()
+            if header[group][name] != value
+        ]
+
+    def restore(self, name: str, template: Any) -> Any:
+        """The saved pytree of this name, which must have the template's shapes and dtypes."""
+        leaves = []
+        for label, wanted in _named_leaves(name, template).items():
+            saved = self._arrays.get(label)
+            if saved is None or (saved.shape, saved.dtype) != (wanted.shape, wanted.dtype):
+                raise self._refusal(f"does not fit this run: {label} is missing or misshapen")
+            leaves.append(saved)
+        return jax.tree.unflatten(jax.tree.structure(template), leaves)
+
+    def write(self, trees: Mapping[str, Any], *, only_if_due: bool = False) -> None:
+        """Save pytrees by name."""
+        self._file.write(lambda: self._packed(trees), only_if_due=only_if_due)
+
+    def _packed(self, trees: Mapping[str, Any]) -> bytes:
+        arrays: dict[str, Any] = {"header": np.frombuffer(json.dumps(self._header).encode(), "u1")}
+        for name, tree in trees.items():
+            arrays.update(_named_leaves(name, jax.device_get(tree)))
+        buffer = io.BytesIO()
+        np.savez(buffer, **arrays)
+        return buffer.getvalue()

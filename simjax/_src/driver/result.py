@@ -1,0 +1,208 @@
+"""What a search returns, and its JSON format."""
+
+import dataclasses
+import enum
+import json
+import math
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from simjax._src.driver import tree_json
+from simjax._src.driver.files import FilePath, read_json, write_atomically
+from simjax._src.stats.estimate import Estimate
+from simjax._src.util import formatting
+from simjax._src.util.keys import as_key
+from simjax.constraints import Report
+
+FORMAT = "simjax-result"
+VERSION = 1
+
+
+class Status(enum.StrEnum):
+    """Why a search stopped. Each member equals its string.
+
+    >>> import simjax as sj
+    >>> sj.Status.BUDGET == "budget"
+    True
+    """
+
+    CONVERGED = "converged"
+    BUDGET = "budget"
+    INTERRUPTED = "interrupted"
+    INFEASIBLE = "infeasible"
+    FAILED = "failed"
+
+
+class History(NamedTuple):
+    """The search at up to 200 moments spread over the budget; every field has one row for each.
+
+    `x` is the recommendation after `replications` model calls. `value` and `stderr` are what the
+    step then saw where it sampled (for a population, at its median candidate), not at `x`.
+    """
+
+    replications: np.ndarray
+    x: Any
+    value: np.ndarray
+    stderr: np.ndarray
+
+
+class Nonfinite(NamedTuple):
+    """How many replications of a search were not finite; `model(x, key)` replays the first.
+
+    With difference estimators, the model ran within a step of `x`.
+    """
+
+    count: int  # type: ignore[assignment]
+    x: Any
+    key: Any
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Result:
+    """The answer of `sj.solve`.
+
+    Attributes:
+        x: The recommended decision, shaped like `x0`.
+        value: An `Estimate` of the objective at `x`, from replications that the search never saw.
+        status: Why the search stopped.
+        replications: The model calls that the search made, pilots included.
+        history: The search's path: arrays `replications`, `x`, `value` and `stderr`.
+        solver: The solver's name.
+        message: Why it stopped and what was chosen for you, in words.
+        nonfinite: None, or the `count` of NaN and infinite replications, with the first's `x` and
+            `key`.
+        constraints: An `sj.constraints.Report` for each constraint on the outputs, with its 95%
+            interval, from the same replications as `value`.
+        details: What else the solver found, by name, such as an interval for x. Its docstring says.
+
+    Example:
+        >>> import pathlib, tempfile
+        >>> import simjax as sj
+        >>> result = sj.solve(sj.problems.get("depot"), 0, solver="sa", budget=1000)
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     result.save(pathlib.Path(folder, "answer.json"))
+        ...     print(sj.Result.load(pathlib.Path(folder, "answer.json")).status)
+        budget
+    """
+
+    x: Any
+    value: Estimate
+    status: Status
+    replications: int
+    history: History
+    solver: str
+    message: str
+    nonfinite: Nonfinite | None = None
+    constraints: tuple[Report, ...] = ()
+    details: dict[str, Any] = dataclasses.field(default_factory=dict)
+
+    def __repr__(self) -> str:
+        value = formatting.with_errors(self.value.mean, self.value.stderr)
+        low, high = self.value.ci()
+        rows = {
+            "x": formatting.numbers(self.x),
+            "value": f"{value}  (95% interval {low:.6g} to {high:.6g}, n={self.value.n:,})",
+            "status": f"{self.status}, after {self.replications:,} replications by {self.solver!r}",
+            "": self.message,
+        }
+        first, last = [*rows.items()][:2], [*rows.items()][2:]
+        return formatting.table(
+            [*first, *(("limit", str(each)) for each in self.constraints), *last]
+        )
+
+    def _summary(self) -> dict[str, Any]:
+        value = {name: getattr(self.value, name) for name in ("mean", "stderr", "n", "nonfinite")}
+        return {
+            "x": tree_json.plain(self.x),
+            "value": tree_json.plain(value),
+            "status": str(self.status),
+            "replications": self.replications,
+            "solver": self.solver,
+            "message": self.message,
+        } | ({"constraints": [*map(_plain_report, self.constraints)]} if self.constraints else {})
+
+    def to_json(self) -> str:
+        """The whole result as strict JSON, in which NaN and infinity are null."""
+        trouble = self.nonfinite
+        if trouble is not None:
+            trouble = trouble._replace(key=jax.random.key_data(trouble.key))
+        content = {
+            "format": FORMAT,
+            "version": VERSION,
+            **self._summary(),
+            "history": tree_json.plain(self.history),
+            "nonfinite": tree_json.plain(trouble),
+            "skeleton": tree_json.skeleton(self.x),
+        }
+        if self.details:
+            content["details"] = {name: _plain_detail(each) for name, each in self.details.items()}
+        return json.dumps(content, allow_nan=False)
+
+    def save(self, path: FilePath) -> None:
+        """Write the result to a JSON file."""
+        write_atomically(path, (self.to_json() + "\n").encode())
+
+    @classmethod
+    def load(cls, path: FilePath) -> "Result":
+        """Read a saved result. Named tuples and classes in `x` come back as dicts."""
+        return read_json(path, FORMAT, VERSION, "Result.save", _from_content)
+
+
+def _plain_report(report: Report) -> dict[str, Any]:
+    """JSON has no infinity, so an end that is missing is null."""
+    return {
+        name: each if isinstance(each, str) or math.isfinite(each) else None
+        for name, each in report._asdict().items()
+    }
+
+
+def _restored_report(content: dict[str, Any]) -> Report:
+    reach = math.nan if content["value"] is None else math.inf
+    missing = {"value": math.nan, "low": -reach, "high": reach}
+    return Report._make(missing[n] if content[n] is None else content[n] for n in Report._fields)
+
+
+def _plain_detail(detail: Any) -> dict[str, Any]:
+    is_estimate = isinstance(detail, Estimate)
+    numbers = {"mean": detail.mean, "stderr": detail.stderr} if is_estimate else detail
+    content = {"numbers": tree_json.plain(numbers), "skeleton": tree_json.skeleton(numbers)}
+    return content | ({"n": detail.n} if is_estimate else {})
+
+
+def _restored_detail(content: dict[str, Any]) -> Any:
+    numbers = tree_json.restored(content["numbers"], content["skeleton"])
+    return Estimate(**numbers, n=int(content["n"])) if "n" in content else numbers
+
+
+def _from_content(content: dict[str, Any]) -> Result:
+    bones, value, path, trouble = (
+        content[n] for n in ("skeleton", "value", "history", "nonfinite")
+    )
+
+    def floats(values: Any) -> Any:
+        return tree_json.restored(values, "float64")
+
+    if trouble is not None:
+        key = as_key(np.array(trouble["key"], np.uint32))
+        trouble = Nonfinite(int(trouble["count"]), tree_json.restored(trouble["x"], bones), key)
+    return Result(
+        x=tree_json.restored(content["x"], bones),
+        value=Estimate(
+            floats(value["mean"]), floats(value["stderr"]), int(value["n"]), int(value["nonfinite"])
+        ),
+        status=Status(content["status"]),
+        replications=int(content["replications"]),
+        history=History(
+            np.array(path["replications"], int),
+            tree_json.restored(path["x"], bones),
+            floats(path["value"]),
+            floats(path["stderr"]),
+        ),
+        solver=content["solver"],
+        message=content["message"],
+        nonfinite=trouble,
+        constraints=tuple(map(_restored_report, content.get("constraints", ()))),
+        details={name: _restored_detail(each) for name, each in content.get("details", {}).items()},
+    )

@@ -1,0 +1,253 @@
+"""Running a solver on a problem, from the first pilot to an honest value."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from simjax import solvers
+from simjax._src.driver import default, diagnostics
+from simjax._src.driver.checkpoint import Checkpoint
+from simjax._src.driver.files import FilePath
+from simjax._src.driver.progress import progress_bar
+from simjax._src.driver.restarts import MOST_STARTS, Restarted, closing_calls
+from simjax._src.driver.result import Nonfinite, Result, Status
+from simjax._src.driver.run import Run
+from simjax._src.driver.strategy import DEFAULT_NAME, OneSolver, Route, from_point
+from simjax._src.engine import interrupts, processes
+from simjax._src.engine.model import replication_key
+from simjax._src.estimation.means import NEEDS_TWO
+from simjax._src.problem.formulation import Judged
+from simjax._src.problem.problem import Problem, check_problem
+from simjax._src.solvers.base import Phase
+from simjax._src.stats.estimate import Estimate
+from simjax._src.util import formatting
+from simjax._src.util.checks import number_in, one_of, refuse_tracing, warn, whole_number
+from simjax._src.util.keys import as_key
+
+_HURRIED_EVALUATIONS = 1000
+_HURRIED_SECONDS = 0.3
+_CLEANUP_AFTER_RESTARTS = 0.1
+_STATUSES = {
+    Phase.OUT_OF_BUDGET: Status.BUDGET,
+    Phase.CONVERGED: Status.CONVERGED,
+    Phase.FAILED: Status.FAILED,
+    Phase.INFEASIBLE: Status.INFEASIBLE,
+}
+_REASONS = {
+    Status.BUDGET: "The budget is spent.",
+    Status.CONVERGED: "The search can improve no further.",
+    Status.INTERRUPTED: "The search was interrupted; x is its answer so far.",
+    Status.INFEASIBLE: (
+        "No point was found that meets {}; x is the nearest miss. Loosen the constraint or the "
+        "bounds, try another x0, or raise the budget if it is borderline."
+    ),
+    Status.FAILED: (
+        "Step after step was not finite, so x is the last good point. Check the model there, "
+        "tighten the bounds, or lower the gain if you set one."
+    ),
+}
+
+
+def solve(
+    problem: Problem,
+    key: Any,
+    *,
+    solver: solvers.Solver | str | None = None,
+    budget: int,
+    evaluations: int | None = None,
+    checkpoint: FilePath | None = None,
+    progress: bool | None = None,
+    starts: int = 1,
+    cleanup: float | None = None,
+) -> Result:
+    """Search for the problem's best decision, then estimate its value on fresh replications.
+
+    Ctrl-C stops the search and returns the answer so far.
+
+    Args:
+        problem: What to optimize.
+        key: A JAX key or an integer seed. The same key gives the same answer within a release.
+        solver: A solver, or its name in `sj.solvers.names()`. By default, or with "auto",
+            methods are chosen to suit the problem and the budget; `result.message` says which.
+        budget: The most model calls that the search may make, pilots included. A call with its
+            pathwise gradient counts once.
+        evaluations: Replications for `result.value`, outside the budget: a tenth of it by default.
+        checkpoint: A file to save the search in every few seconds. If it exists, the search
+            resumes from it, and ends exactly as it would have without a break.
+        progress: Show a bar on standard error. By default, on long runs at a terminal or in a
+            notebook.
+        starts: How many searches share the budget: one from x0, and the rest from random feasible
+            points.
+        cleanup: The share of the budget for a last selection among the best points found, on
+            common keys. By default it is 0.2 for the random searches that do not settle by
+            themselves, 0.1 for any other with several starts, and else 0.
+
+    Example:
+        >>> import jax.numpy as jnp
+        >>> import simjax as sj
+        >>> def profit(order, key):
+        ...     return 3 * jnp.minimum(order, sj.random.gamma(key, 2.0, scale=5.0)) - order
+        >>> problem = sj.Problem(profit, x0=5.0, bounds=(0.0, 50.0), maximize=True)
+        >>> print(f"{sj.solve(problem, 0, budget=1_000_000).x:.0f}")
+        11
+    """
+    refuse_tracing("solve", "There, loop over a solver's step.")
+    check_problem(problem)
+    key, route = as_key(key), route_for(problem, as_solver(solver), budget, starts, cleanup)
+    budget = route.budget
+    if evaluations is not None:
+        evaluations = whole_number("evaluations", evaluations, 2, NEEDS_TWO)
+    elif problem._demands.is_plain:
+        evaluations = max(budget // 10, 2)
+    else:
+        evaluations = min(max(budget // 10, 2), problem._demands.most_replications())
+    file = None if checkpoint is None else Checkpoint(checkpoint, route, key)
+    run = Run(route, replication_key(key, 0), file)
+    fresh_key = replication_key(key, 1)
+    try:
+        with progress_bar(progress, route.name, budget) as bar:
+            run.finish(bar)
+        return _result(run, fresh_key, evaluations, problem._judge)
+    except KeyboardInterrupt:
+        run.save()
+        if processes.count() > 1:  # the others may be anywhere, so no value can be agreed on
+            raise
+    return _result(run, fresh_key, evaluations, functools.partial(_in_a_hurry, problem))
+
+
+def _in_a_hurry(problem: Problem, point: np.ndarray, key: Array, evaluations: int) -> Judged:
+    """The value after Ctrl-C. It is NaN, from no replications, if a few would take too long."""
+    n = min(evaluations, _HURRIED_EVALUATIONS)
+    try:
+        with interrupts.within(_HURRIED_SECONDS):
+            return problem._judge(point, key, n)
+    except interrupts.OutOfTime:
+        return Judged(Estimate(np.float64("nan"), np.float64("nan"), 0), 0, ())
+
+
+def as_solver(solver: Any) -> solvers.Solver | None:
+    """The solver that a user asked for; None for the default."""
+    if solver is None or solver == DEFAULT_NAME:
+        return None
+    if isinstance(solver, str):
+        return solvers.get(one_of("solver", solver, [DEFAULT_NAME, *solvers.names()]))
+    if isinstance(solver, type) and issubclass(solver, solvers.Solver):
+        return solver()
+    if not isinstance(solver, solvers.Solver):
+        raise TypeError(f"solver must be a name such as 'sa', or from sj.solvers, not {solver!r}.")
+    return solver
+
+
+def route_for(
+    problem: Problem,
+    solver: solvers.Solver | None,
+    budget: Any,
+    starts: Any = 1,
+    cleanup: Any = None,
+) -> Route:
+    """The search by this solver, or else the default one, once the arguments are checked."""
+    once, restarts = _one_search(problem, solver, budget), whole_number("starts", starts, 1) - 1
+    if restarts >= MOST_STARTS:
+        raise ValueError(f"starts={starts} is too many. Use {MOST_STARTS} or fewer.")
+    if cleanup is None:
+        cleanup = max(solver._cleanup if solver else 0, _CLEANUP_AFTER_RESTARTS * (restarts > 0))
+    if not number_in("cleanup", cleanup, 0, 1, ends="[)") and not restarts:
+        return once
+    if not problem._demands.is_plain:
+        raise ValueError(
+            "starts and cleanup compare means, so they take no risk objective and no constraint "
+            "on an output. Leave them out, and solve from several x0."
+        )
+    least = (restarts + 1) * (solver or default.least_needy(problem))._fewest_calls(problem)
+    why = f" for {restarts + 1} searches"
+    budget = whole_number("budget", once.budget, least + closing_calls(0, 0, restarts), why)
+    closing = min(closing_calls(budget, cleanup, restarts), budget - least)
+    inner = _one_search(problem, solver, (budget - closing) // (restarts + 1))
+    return Restarted(problem, budget, inner, restarts, closing)
+
+
+def _one_search(problem: Problem, solver: solvers.Solver | None, budget: Any) -> Route:
+    if solver is None:
+        return default.default_route(problem, budget)
+    return OneSolver(problem, solver._checked_budget(problem, budget), solver)
+
+
+def status_of(run: Run) -> Status:
+    """Why the run stopped."""
+    if run.ending is None:
+        return Status.INTERRUPTED
+    if _runaway(run):
+        return Status.FAILED
+    return _STATUSES[run.route.phase(run.ending.findings, run.at.state)]
+
+
+def _runaway(run: Run) -> str | None:
+    return diagnostics.runaway(run.problem, np.asarray(run.recommendation()))
+
+
+def account_of(run: Run) -> tuple[str, str]:
+    """The name of the solver behind the run's answer, and the run's story."""
+    name, story = run.route.name, ""
+    if run.position is not None:
+        findings = run.at.findings if run.ending is None else run.ending.findings
+        name, story = run.route.account(run.at.leg, findings, run.at.state)
+    return name, f"{_reason(run)} {story}".strip()
+
+
+def _reason(run: Run) -> str:
+    if (status := status_of(run)) == Status.FAILED:
+        return _runaway(run) or run.solver(run.at)._failure(run.at.state) or _REASONS[status]
+    if status != Status.INFEASIBLE:
+        return _REASONS[status]
+    unmet = run.solver(run.at)._unmet(run.at.state)
+    return _REASONS[status].format(run.problem._demands.constraints[unmet])
+
+
+def _result(run: Run, key: Array, evaluations: int, judge: Callable[..., Judged]) -> Result:
+    problem, layout, point = run.problem, run.problem._flat.layout, run.recommendation()
+    status, (name, story), nonfinite = status_of(run), account_of(run), None
+    if run.position is not None and (trouble := run.at.state.trouble).count:
+        where = layout.unravel(np.array(trouble.point * run.at.state.scale))
+        nonfinite = Nonfinite(int(trouble.count), where, as_key(trouble.key))
+
+    value, first_nonfinite, reports = judge(point, key, evaluations)
+    troubles = []
+    if nonfinite is not None:
+        troubles.append(_trouble("of the search", nonfinite) + " No step relied on them.")
+    if value.nonfinite:
+        culprit = replication_key(key, first_nonfinite)
+        at_answer = Nonfinite(value.nonfinite, layout.unravel(point), culprit)
+        troubles.append(_trouble(f"of {value.n:,} at the answer", at_answer))
+        nonfinite = nonfinite or at_answer
+    if troubles or status in (Status.FAILED, Status.INFEASIBLE):
+        warn(" ".join([_reason(run), *troubles]))
+    return Result(
+        x=layout.unravel(point),
+        value=value,
+        status=status,
+        replications=run.replications,
+        history=run.history(),
+        solver=name,
+        message=" ".join([story, *troubles, diagnostics.about_value(problem, value)]).strip(),
+        nonfinite=nonfinite,
+        constraints=reports,
+        details=_details(run) if run.position is not None and run.route.has_details else {},
+    )
+
+
+def _details(run: Run) -> dict[str, Any]:
+    found = run.solver(run.at).details(from_point(run.problem, run.at.leg.start), run.at.state)
+    return jax.tree.map(lambda leaf: np.array(leaf)[()], found)
+
+
+def _trouble(where: str, nonfinite: Nonfinite) -> str:
+    high, low = map(int, jax.random.key_data(nonfinite.key))
+    return (
+        f"{nonfinite.count:,} replications {where} were NaN or infinite. To replay the first, call "
+        f"the model at x={formatting.numbers(nonfinite.x)} with the key "
+        f"jax.random.wrap_key_data(np.uint32([{high}, {low}]))."
+    )

@@ -1,0 +1,166 @@
+"""XLA's loop over replications: chunks of keys in, running moments out."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from simjax._src.compiler.moments import NONE_YET
+from simjax._src.engine.layout import Layout
+from simjax._src.util.keys import child_keys, key_words
+
+Index = tuple[Any, Any]  # a replication's number, as its high and low 32 bits
+FIRST: Index = (np.uint32(0), np.uint32(0))
+
+# From a vector of keys to a list of arrays with replications on the first axis.
+Chunk = Callable[[Array], list[Array]]
+
+
+class Moments(NamedTuple):
+    """A summary of replications. The first three fields are shaped like one replication."""
+
+    mean: Any
+    remainder: Any  # what rounding took from the mean
+    spread: Any  # the root of the mean squared deviation
+    nonfinite: Array  # how many replications held a NaN or an infinity
+    first_nonfinite: Array  # the first of them, counted from the start; NONE_YET if there is none
+
+    def stderr(self, n: Any) -> Any:
+        """The standard error of the mean of `n` replications."""
+        return jax.tree.map(
+            lambda each: each / jnp.sqrt(jnp.asarray(n - 1, each.dtype)), self.spread
+        )
+
+
+class FlatMoments(NamedTuple):
+    """`Moments` in two arrays, as they travel."""
+
+    figures: Array  # rows for the mean, the remainder and the spread
+    spoiled: Array  # `nonfinite` and `first_nonfinite`
+
+    def shaped(self, layout: Layout) -> Moments:
+        """The moments of a task whose outputs have this layout."""
+        mean, remainder, spread = map(layout.unravel, self.figures)
+        return Moments(mean, remainder, spread, *self.spoiled)
+
+
+def index(number: Any) -> Index:
+    """A replication's number, which may be traced, as an `Index`."""
+    if isinstance(number, int):
+        return np.uint32(number >> 32), np.uint32(number & 0xFFFFFFFF)
+    return (number >> 16 >> 16).astype(jnp.uint32), number.astype(jnp.uint32)
+
+
+def advanced(start: Index, offset: Any) -> Index:
+    low = start[1] + offset
+    return start[0] + (low < offset).astype(jnp.uint32), low
+
+
+def chunk_keys(key: Array, start: Index, chunk: int) -> Array:
+    """The keys of `chunk` replications from number `start` on."""
+    return child_keys(key_words(key), *advanced(start, lax.iota(jnp.uint32, chunk)))
+
+
+def _merge(values: Array, old: tuple, real: Array, count: Array, before: Array) -> tuple:
+    """Merge a chunk into a mean and spread, by the rule of Chan, Golub and LeVeque (1979)."""
+    mean, remainder, spread = old
+    count, before = count.astype(values.dtype), before.astype(values.dtype)
+    share = count / (before + count)
+    # Deviations are taken from a nearby value, and squared in units of their own size, so that
+    # float32 neither cancels nor overflows.
+    centre = lax.stop_gradient(jnp.where(before == 0, values[0], mean))
+    remainder = jnp.where(before == 0, 0, remainder + (mean - centre))
+    deviations = jnp.where(real, values - centre, 0)
+    offset = deviations.sum(0) / count
+    unit = lax.stop_gradient(jnp.maximum(jnp.abs(offset), spread))
+    unit = jnp.where(unit > 0, unit, 1)
+    scaled = jnp.where(real, (deviations - offset) * (1 / unit), 0)
+    between = (offset - remainder) / unit
+    earlier = spread / unit
+    change = share * ((scaled**2).sum(0) / count + (1 - share) * between**2 - earlier**2)
+    remainder += share * (offset - remainder)
+    mean = centre + remainder
+    # The spread moves by an increment: squaring and rooting it at every chunk would let it drift.
+    roots = earlier + jnp.sqrt(jnp.where(change == 0, 1, earlier**2 + change))
+    spread += unit * change / roots
+    return mean, remainder - (mean - centre), spread
+
+
+def exact_cover(n: Any, chunk: int) -> list[tuple[int, Any]]:
+    """Ever smaller chunks, each with its share of `n` replications, which leave no padding."""
+    shares = []
+    for size in chunk, *(each for each in (64, 8, 1) if each < chunk):
+        shares.append((size, n // size * size))
+        n %= size
+    return shares
+
+
+def exact_moments(run: Chunk, key: Array, n: Any, chunk: int, start: Index) -> FlatMoments:
+    """`moments` without padding, for a simulator in Python."""
+    sizes, counts = zip(*exact_cover(jnp.asarray(n, jnp.int32), chunk), strict=True)
+    ends = jnp.cumsum(jnp.stack(counts))
+    firsts = ends - jnp.stack(counts)
+    parts = [
+        moments(run, key, count, size, advanced(start, first.astype(jnp.uint32)))
+        for size, count, first in zip(sizes, counts, firsts, strict=True)
+    ]
+    return pooled(jax.tree.map(lambda *each: jnp.stack(each), *parts), ends - firsts, firsts)
+
+
+def moments(run: Chunk, key: Array, n: Any, chunk: int, start: Index) -> FlatMoments:
+    """Run `n` replications, a chunk at a time. `n` may be traced."""
+    chunks = (n - 1) // chunk + 1
+    in_last = n - (chunks - 1) * chunk
+
+    @jax.jit  # so that it is traced once
+    def rows_from(start: Index) -> Array:
+        leaves = run(chunk_keys(key, start, chunk))
+        return jnp.concatenate([leaf.reshape(chunk, -1) for leaf in leaves], 1)
+
+    def add_chunk(done: Array, carry: tuple) -> tuple:
+        start, summary, nonfinite, first = carry
+        count, rows = jnp.where(done == chunks - 1, in_last, chunk), rows_from(start)
+        real = jnp.arange(chunk) < count
+        summary = _merge(rows, summary, real[:, None], count, jnp.asarray(done, float) * chunk)
+        spoiled = real & ~jnp.isfinite(rows).all(1)
+        place = jnp.asarray(done, jnp.int32) * chunk + jnp.argmax(spoiled).astype(jnp.int32)
+        first = jnp.where(spoiled.any() & (nonfinite == 0), place, first)
+        nonfinite += spoiled.sum(dtype=jnp.int32)
+        return advanced(start, np.uint32(chunk)), summary, nonfinite, first
+
+    rows = jax.eval_shape(rows_from, start)
+    carry = (start, (jnp.zeros(rows.shape[1], rows.dtype),) * 3, jnp.int32(0), jnp.int32(NONE_YET))
+    _, (mean, *others), *spoiled = lax.fori_loop(0, chunks, add_chunk, carry)
+    mean = jnp.where(jnp.isfinite(mean), mean, jnp.nan)
+    return FlatMoments(jnp.stack([mean, *others]), jnp.stack(spoiled))
+
+
+def pooled(parts: FlatMoments, counts: Array, starts: Array) -> FlatMoments:
+    """The moments of stacked runs, of these sizes and from these starts."""
+    means, remainders, spreads = jnp.moveaxis(parts.figures, 1, 0)
+    shares = (counts / counts.sum()).astype(means.dtype)[:, None]
+    anchor = means[jnp.argmax(counts)]
+    offsets = jnp.where(shares > 0, means - anchor + remainders, 0)
+    offset = (shares * offsets).sum(0)
+    deviations = jnp.concatenate([spreads, offsets - offset]) * jnp.sqrt(jnp.tile(shares, (2, 1)))
+    unit = jnp.maximum(jnp.abs(deviations).max(0), jnp.finfo(means.dtype).tiny)
+    spread, mean = unit * jnp.sqrt(((deviations / unit) ** 2).sum(0)), anchor + offset
+    spoiled, places = parts.spoiled.T
+    first = jnp.where(spoiled > 0, starts + places, NONE_YET).min()
+    return FlatMoments(
+        jnp.stack([mean, offset - (mean - anchor), spread]),
+        jnp.stack([spoiled.sum(), first]).astype(jnp.int32),
+    )
+
+
+def stacked(run: Chunk, key: Array, chunks: int, chunk: int, start: Index) -> list[Array]:
+    """The outputs of `chunks` whole chunks."""
+
+    def step(start: Index, _: None) -> tuple[Index, list[Array]]:
+        return advanced(start, np.uint32(chunk)), run(chunk_keys(key, start, chunk))
+
+    blocks = lax.scan(step, start, length=chunks)[1]
+    return [leaf.reshape(chunks * chunk, *leaf.shape[2:]) for leaf in blocks]

@@ -1,0 +1,78 @@
+"""Ctrl-C, for calls that are inside a kernel.
+
+The signal stops every kernel that is running. Python then raises in the main thread. A call that is
+left standing starts again, since a handler of the user's has let the signal pass or the call is on
+a thread of theirs, unless it was told to give up.
+"""
+
+import contextlib
+import contextvars
+import threading
+from collections.abc import Callable, Iterator
+from typing import TypeVar
+
+import numpy as np
+
+from simjax._src.compiler import runtime
+
+Found = TypeVar("Found")
+
+_SECONDS_BETWEEN_STOPS = 0.02
+
+_stop: contextvars.ContextVar[threading.Event | None] = contextvars.ContextVar("stop", default=None)
+_patience: contextvars.ContextVar[float | None] = contextvars.ContextVar("patience", default=None)
+
+
+class OutOfTime(Exception):
+    """A kernel ran for longer than `within` allows."""
+
+
+@contextlib.contextmanager
+def _holding(variable: contextvars.ContextVar, value: object) -> Iterator[None]:
+    token = variable.set(value)
+    try:
+        yield
+    finally:
+        variable.reset(token)
+
+
+def until(stop: threading.Event) -> contextlib.AbstractContextManager:
+    """A context in which a stopped kernel raises KeyboardInterrupt, once the event is set."""
+    return _holding(_stop, stop)
+
+
+def within(seconds: float) -> contextlib.AbstractContextManager:
+    """A context in which a kernel that `run` calls raises `OutOfTime` after so long."""
+    return _holding(_patience, seconds)
+
+
+def resumed(call: Callable[[], Found]) -> Found:
+    """`call()`, which is repeated if its kernel is stopped and nothing else comes of that."""
+    while True:
+        try:
+            return call()
+        except Exception as error:
+            if not runtime.was_interrupted(error):
+                raise
+        if (stop := _stop.get()) is not None and stop.is_set():
+            raise KeyboardInterrupt
+
+
+def run(kernel: runtime.Kernel, *arrays: np.ndarray) -> None:
+    """Call a kernel from Python."""
+    if (seconds := _patience.get()) is None:
+        return resumed(lambda: kernel(*arrays))
+    timer = threading.Timer(seconds, runtime.interrupt)
+    timer.start()
+    try:
+        return kernel(*arrays)
+    except runtime.Interrupted:
+        raise OutOfTime from None
+    finally:
+        timer.cancel()
+
+
+def stop_kernels(are_done: Callable[[float], bool]) -> None:
+    """Stop kernels, and any that start meanwhile, until `are_done(seconds_to_wait)` holds."""
+    while not are_done(_SECONDS_BETWEEN_STOPS):
+        runtime.interrupt()

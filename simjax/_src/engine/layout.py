@@ -1,0 +1,79 @@
+"""Pytrees as flat vectors, and back."""
+
+import dataclasses
+import functools
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from simjax._src.engine.model import as_arrays
+from simjax._src.util import formatting
+from simjax._src.util.internals import is_wide
+
+
+@dataclasses.dataclass(frozen=True)
+class Layout:
+    """Where each number of a pytree stands in a flat vector, in `ravel_pytree`'s order."""
+
+    structure: Any
+    shapes: tuple[tuple[int, ...], ...]
+
+    @property
+    def size(self) -> int:
+        """The vector's length."""
+        return sum(map(math.prod, self.shapes))
+
+    def unravel(self, vector: Any) -> Any:
+        """The pytree held on the last axis of `vector`; earlier axes stay in front."""
+        if self.shapes == (vector.shape[-1:],):
+            return self.structure.unflatten([vector])
+        leaves, start, front = [], 0, vector.shape[:-1]
+        for shape in self.shapes:
+            stop = start + math.prod(shape)
+            leaves.append(vector[..., start:stop].reshape(front + shape)[()])
+            start = stop
+        return self.structure.unflatten(leaves)
+
+    def _filled(self, leaf: Any) -> Any:
+        return self.structure.unflatten([leaf] * len(self.shapes))
+
+    def leaves_of(self, tree: Any, default: Any) -> list[Any]:
+        """What a pytree like this one holds at each leaf. A dict may leave out names."""
+        whole = self._filled(default)
+        both_dicts = isinstance(tree, dict) and isinstance(whole, dict)
+        return self.structure.flatten_up_to(whole | tree if both_dicts else tree)
+
+    def names(self) -> list[str]:
+        """How a user would write each entry of the vector, such as x['price'][2]."""
+        paths = [jax.tree_util.keystr(at) for at, _ in jax.tree.leaves_with_path(self._filled(0))]
+        return [
+            f"x{path}{list(index) if index else ''}"
+            for path, shape in zip(paths, self.shapes, strict=True)
+            for index in np.ndindex(shape)
+        ]
+
+
+@functools.cache
+def _common_float(dtypes: frozenset, wide: bool) -> Any:
+    return jnp.promote_types(jnp.result_type(float, *dtypes), jnp.float32)
+
+
+def ravel(name: str, x: Any) -> tuple[Any, Layout]:
+    """A decision as one vector of floats (NumPy's, unless it is traced) and its layout."""
+    leaves, structure = jax.tree.flatten(x)
+    leaves = as_arrays(name, [float(leaf) if type(leaf) is int else leaf for leaf in leaves])
+    layout = Layout(structure, tuple(leaf.shape for leaf in leaves))
+    if layout.size == 0:
+        raise ValueError(f"{name} holds no numbers. Give a number, an array, or a dict of them.")
+    dtype = _common_float(frozenset(leaf.dtype for leaf in leaves), is_wide())
+    if any(isinstance(leaf, jax.core.Tracer) for leaf in leaves):
+        return jnp.concatenate([jnp.ravel(leaf).astype(dtype) for leaf in leaves]), layout
+    vector = np.concatenate([np.asarray(leaf, dtype).ravel() for leaf in leaves])
+    if not np.isfinite(vector).all():
+        raise ValueError(
+            f"{name} is {formatting.numbers(x)}. Give finite numbers, not NaN or infinity."
+        )
+    return vector, layout

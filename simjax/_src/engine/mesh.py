@@ -1,0 +1,107 @@
+"""Devices that run one compiled program together, and share its replications between them."""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from simjax._src.engine import chunks, devices, processes, traced
+from simjax._src.engine.plan import Task, plan
+from simjax._src.util import internals
+
+_AXIS = "simjax_team"
+_WORK_PER_CORE = 2**20  # in a step: a tenth of a millisecond, which outweighs the cores' meeting
+
+
+def assemble(work: float) -> Mesh | None:
+    """The team for steps of this much work: all devices, else enough cores, else none."""
+    visible: Sequence[Any] = jax.devices() if processes.count() > 1 else devices.local()
+    if len(visible) == 1 and devices.on_cpu():
+        wanted = min(devices.cores(), int(work / _WORK_PER_CORE))
+        visible = _core_devices(devices.cores())[:wanted] if wanted > 1 else visible
+    return Mesh(np.array(visible), (_AXIS,)) if len(visible) > 1 else None
+
+
+@functools.cache
+def _core_devices(count: int) -> Sequence[devices.Device]:
+    return internals.private_cpu_devices(count)
+
+
+def together(function: Callable[..., Any], team: Mesh | None) -> Callable[..., Any]:
+    """The function run by each member on the same arguments, to the same result."""
+    if team is None:
+        return function
+    whole = PartitionSpec()
+    return jax.shard_map(function, mesh=team, in_specs=whole, out_specs=whole, check_vma=False)
+
+
+def handed_to(team: Mesh | None, tree: Any) -> Any:
+    """A pytree of arrays, without typed keys, copied to each member."""
+    if team is None:
+        return tree if devices.on_cpu() else jax.device_put(tree)
+    everywhere = NamedSharding(team, PartitionSpec())
+    return jax.tree.map(
+        lambda leaf: jax.make_array_from_callback(leaf.shape, everywhere, lambda _: leaf),
+        jax.tree.map(np.asarray, tree),
+    )
+
+
+def taken_back(tree: Any) -> Any:
+    """A result of `together`, in NumPy."""
+    return jax.device_get(
+        jax.tree.map(
+            lambda leaf: leaf.addressable_data(0) if isinstance(leaf, Array) else leaf, tree
+        )
+    )
+
+
+def size() -> int:
+    """How many members run the code that is being traced."""
+    try:
+        return lax.axis_size(_AXIS)
+    except NameError:
+        return 1
+
+
+def moments(task: Task, key: Array, n: Any, chunk: int) -> chunks.Moments:
+    """`traced.moments`, with a share of the replications for each member."""
+    if size() == 1:
+        return traced.moments(task, key, n, chunk)
+    members = jnp.arange(size())
+    counts = n // size() + (members < n % size())
+    starts, own = n // size() * members + jnp.minimum(members, n % size()), lax.axis_index(_AXIS)
+    found = traced.flat_moments(task, key, counts[own], chunk, chunks.index(starts[own]))
+    return chunks.pooled(_from_all(found), counts, starts).shaped(plan(task).outputs)
+
+
+def rows_shared(function: Callable[[Any], Any], rows: Any) -> Any:
+    """`function(rows)`, which maps each row to a row, with the rows dealt out among the members."""
+    if size() == 1:
+        return function(rows)
+    count = len(jax.tree.leaves(rows)[0])
+    each = -(-count // size())
+    own = jnp.minimum(lax.axis_index(_AXIS) + size() * jnp.arange(each), count - 1)
+    found = _from_all(function(jax.tree.map(lambda leaf: leaf[own], rows)))
+    return jax.tree.map(
+        lambda leaf: leaf.swapaxes(0, 1).reshape(-1, *leaf.shape[2:])[:count], found
+    )
+
+
+def _from_all(tree: Any) -> Any:
+    """Each member's pytree, stacked. It travels as one array, so that members meet only once."""
+    leaves, structure = jax.tree.flatten(tree)
+    words = [leaf.ravel().view(jnp.uint32) for leaf in leaves]
+    received = lax.all_gather(jnp.concatenate(words), _AXIS)
+    parts = jnp.split(received, np.cumsum([len(each) for each in words[:-1]]), axis=1)
+    return jax.tree.unflatten(
+        structure,
+        (
+            part.view(leaf.dtype).reshape(size(), *leaf.shape)
+            for part, leaf in zip(parts, leaves, strict=True)
+        ),
+    )

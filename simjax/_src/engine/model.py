@@ -1,0 +1,269 @@
+"""A user's model, traced once into a program that every method runs."""
+
+import dataclasses
+import functools
+from collections.abc import Hashable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from simjax._src.analysis.rewrite import Handler, Site, rewrite
+from simjax._src.engine import foreign, identity, mistakes, segments
+from simjax._src.engine.caches import Cache
+from simjax._src.random.law import draw_p
+from simjax._src.stats.estimate import STATIC
+from simjax._src.util import internals
+from simjax._src.util.checks import warn
+from simjax._src.util.keys import THREEFRY, as_key, as_words, child_keys, child_words, key_words
+
+_programs = Cache(128)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Program:
+    """A traced model. Its jaxpr's inputs are the leaves of the data, those of x, then the key."""
+
+    name: str
+    jaxpr: internals.Jaxpr
+    parts: Any  # the structure of `identity.dismantle(model)`
+    outputs: Any  # a pytree of shapes and dtypes
+    uses_key: bool
+    concerns: tuple[str, ...]  # warnings about how it is written
+    watched: dict[Hashable, Hashable]
+    guests: tuple[foreign.Guest, ...]  # the Python simulators that it calls
+    function: identity.Fixed | None  # the user's own, unless the model is an object with data
+    cache: Cache = dataclasses.field(default_factory=lambda: Cache(256))  # of what is made from it
+
+    @property
+    def itself(self) -> "Program":
+        """The program; of a `StandIn`, the one that it stands for."""
+        return self
+
+    @property
+    def is_orphan(self) -> bool:
+        """Whether the user has let go of the function, so that nothing can ask for it again."""
+        return self.function is not None and self.function.value is None
+
+    @functools.cached_property
+    def primitives(self) -> frozenset[str]:
+        """The names of the primitives that the model uses anywhere."""
+        return frozenset(each.primitive.name for each in internals.all_equations(self.jaxpr))
+
+    @functools.cached_property
+    def has_long_scan(self) -> bool:
+        """Whether reverse mode would store too much of some scan."""
+        return segments.has_long_scan(self.jaxpr)
+
+
+class StandIn:
+    """Takes a program's place in a trace, and notes whether anything but its shapes was read."""
+
+    def __init__(self, program: Program | None) -> None:
+        self.program, self.was_read = program, False
+        self.outputs = program and program.outputs
+        self.tasks: dict[Any, Any] = {}  # that were planned, by their bodies
+
+    def __getattr__(self, name: str) -> Any:
+        found = getattr(self.program, name)
+        self.was_read = True
+        return found
+
+    def release(self) -> None:
+        """Let go of the program."""
+        self.program, self.tasks = None, {}
+
+
+class Ordinary:
+    """The handler of an ordinary run. Its state says whether every draw was possible.
+
+    A real draw with impossible parameters is NaN, but an integer cannot be, so those are tracked
+    here.
+    """
+
+    def opens(self, site: Site) -> bool:
+        return False
+
+    def wants(self, equation: internals.Equation, site: Site) -> bool:
+        return equation.primitive is draw_p and equation.params["law"].kind is not float
+
+    def handle(
+        self, possible: Array, equation: internals.Equation, site: Site, operands: list
+    ) -> tuple[Array, list]:
+        allowed = jnp.all(equation.params["law"].allows(*map(jnp.asarray, operands[2:])))
+        return possible & allowed, internals.apply(equation, operands)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Model:
+    """A program with its data: a pytree that compiled code takes as an argument."""
+
+    data: list[Any]
+    program: Program = dataclasses.field(metadata=STATIC)
+
+    def handled(self, handler: Handler, state: Any, x: Any, key: Array) -> tuple[Any, Any]:
+        """One replication under a handler: the handler's last state, and the raw outputs."""
+        inputs = [*self.data, *jax.tree.leaves(x), key]
+        state, outputs = rewrite(self.program.jaxpr, handler, state, inputs)
+        return state, jax.tree.unflatten(jax.tree.structure(self.program.outputs), outputs)
+
+    def __call__(self, x: Any, key: Array) -> Any:
+        """One replication's outputs as floats, NaN if a draw had impossible parameters."""
+        possible, outputs = self.handled(Ordinary(), np.True_, x, key)
+        return jax.tree.map(lambda output: as_real(output, possible), outputs)
+
+    def function(self) -> Any:
+        """The callable that the user gave, with this data."""
+        return identity.assemble(jax.tree.unflatten(self.program.parts, self.data))
+
+
+def as_real(output: Any, possible: Any) -> Array:
+    """An output as a float of at least 32 bits; NaN, with a NaN derivative, unless `possible`."""
+    dtype = jnp.promote_types(jnp.result_type(float, output), jnp.float32)
+    output = jnp.asarray(output, dtype)
+    if possible is np.True_:
+        return output
+    # The sum is for bools, whose product with NaN is compiled as a selection, and can be 0.
+    spoiler = jnp.where(possible, 0, jnp.nan).astype(dtype)
+    return output * (1 + spoiler) + spoiler
+
+
+def as_arrays(name: str, tree: Any) -> Any:
+    """A pytree's leaves as arrays of definite dtype, so that 2.0 and np.float64(2) compile once."""
+
+    def convert(leaf: Any) -> Any:
+        if isinstance(leaf, jax.Array):
+            return jnp.asarray(leaf, leaf.dtype) if jax.typeof(leaf).weak_type else leaf
+        array = np.asarray(leaf)
+        if array.dtype.kind not in "biuf":
+            raise TypeError(f"{name} must hold only real numbers and arrays, not {leaf!r}.")
+        narrowed = array.astype(jax.dtypes.canonicalize_dtype(array.dtype), copy=False)
+        if array.dtype.kind in "iu" and narrowed is not array and np.any(narrowed != array):
+            raise ValueError(f"{name} holds an integer too large for 32 bits. Pass it as a float.")
+        return narrowed
+
+    leaves, structure = jax.tree.flatten(tree)
+    return jax.tree.unflatten(structure, map(convert, leaves)) if leaves else tree
+
+
+def abstract(tree: Any) -> Any:
+    """All of a pytree of arrays that matters to tracing, with the precision in force."""
+    leaves, structure = jax.tree.flatten(tree)
+    shapes = [
+        (each.shape, each.dtype) if hasattr(each, "dtype") else ((), type(each)) for each in leaves
+    ]
+    return structure, tuple(shapes), internals.is_wide()
+
+
+def abstract_key() -> jax.ShapeDtypeStruct:
+    """A key's type, for tracing."""
+    return jax.eval_shape(lambda: jax.random.key(0, impl=THREEFRY))
+
+
+def programs_in(tree: Any) -> list[Program]:
+    """Those of the models in a pytree."""
+    nodes = jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, Model))
+    return [node.program for node in nodes if isinstance(node, Model)]
+
+
+def with_program(tree: Any, program: Any) -> Any:
+    """A pytree whose models run this program instead."""
+    return jax.tree.map(
+        lambda node: Model(node.data, program) if isinstance(node, Model) else node,
+        tree,
+        is_leaf=lambda node: isinstance(node, Model),
+    )
+
+
+def trace(model: Any, x: Any) -> Model:
+    """The model, traced for decisions with the shapes and dtypes of `x`, a pytree of arrays."""
+    parts = as_arrays("The model's data", identity.dismantle(model))
+    signature, around = abstract((parts, x)), identity.surroundings(parts)
+    program = _programs.find(signature)
+    if program is None or not program.watched.items() <= around.items():
+        program = _trace_anew(model, parts, x, around)
+        _keep(signature, program)
+    for concern in program.concerns:
+        warn(concern)
+    return Model(jax.tree.leaves(parts), program)
+
+
+def _keep(signature: Hashable, program: Program) -> None:
+    if not any(isinstance(each, jax.core.Tracer) for each in internals.constants(program.jaxpr)):
+        _programs.drop(lambda _, old: old.is_orphan)
+        _programs.keep(signature, program)
+
+
+def _trace_anew(model: Any, parts: Any, x: Any, before: dict[Hashable, Hashable]) -> Program:
+    mistakes.check_signature(model)
+    key, whole = abstract_key(), identity.innermost(parts)["whole"]
+    name, generators = identity.model_name(model), identity.generator_states(parts)
+
+    def run(parts: Any, x: Any, key: Array) -> Any:
+        outputs = identity.assemble(parts)(x, key)
+        leaves = jax.tree.leaves(outputs)
+        if not leaves or not all(map(_is_real, leaves)):
+            raise TypeError(f"The model must return a number or a dict of them, not {outputs!r}.")
+        return outputs
+
+    try:
+        with foreign.guest_list() as guests:
+            jaxpr, outputs = jax.make_jaxpr(run, return_shape=True)(parts, x, key)
+    except Exception as error:
+        advice = mistakes.explain(error, x, lambda: jax.eval_shape(run, parts, key, x))
+        if advice is None:
+            raise
+        raise TypeError(advice) from error
+    after, uses_key = identity.surroundings(parts), _last_input_matters(jaxpr)
+    drew_elsewhere = identity.generator_states(parts) != generators
+    return Program(
+        name=name,
+        jaxpr=jaxpr,
+        parts=jax.tree.structure(parts),
+        outputs=outputs,
+        guests=tuple(guests),
+        function=whole if isinstance(whole, identity.Fixed) else None,
+        uses_key=uses_key,
+        concerns=tuple(mistakes.concerns(name, jaxpr, uses_key, drew_elsewhere)),
+        # What the model itself changes, such as a count of calls, is not its input.
+        watched={name: value for name, value in after.items() if before.get(name) == value},
+    )
+
+
+def _is_real(leaf: Any) -> bool:
+    dtype = leaf.dtype if hasattr(leaf, "dtype") else np.asarray(leaf).dtype
+    return any(jnp.issubdtype(dtype, kind) for kind in (jnp.floating, jnp.integer, bool))
+
+
+def _last_input_matters(jaxpr: internals.Jaxpr) -> bool:
+    body = internals.opened(jaxpr)
+    reached = {body.invars[-1]}
+
+    def any_reached(atoms: list) -> bool:
+        return any(not internals.is_literal(atom) and atom in reached for atom in atoms)
+
+    for equation in body.eqns:
+        if any_reached(equation.invars):
+            reached.update(equation.outvars)
+    return any_reached(body.outvars)
+
+
+def replication_key(key: Any, index: Any) -> Array:
+    """The key that replication `index` of a run on `key` gives to the model."""
+    if isinstance(index, int) and not internals.is_tracing():
+        return as_key(child_words(as_words(key), index))
+    high, low = divmod(index, 2**32) if isinstance(index, int) else (0, index)
+    return _child(as_key(key), np.uint32(high), np.uint32(low) if isinstance(low, int) else low)
+
+
+def pilot_key(key: Any, number: int) -> Array:
+    """A key that is independent of a run on `key`: that of a replication which no run reaches."""
+    return replication_key(key, 2**63 + number)
+
+
+@jax.jit
+def _child(key: Array, high: Any, low: Any) -> Array:
+    return child_keys(key_words(key), high, low.astype(jnp.uint32))

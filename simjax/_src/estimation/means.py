@@ -1,0 +1,280 @@
+"""Running a model: its raw outputs, their means and quantiles, and single replications."""
+
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.tree_util import Partial
+
+from simjax._src.engine.host import Summary, collect, summarize, warn_of_nonfinite
+from simjax._src.engine.model import Model, Ordinary, as_arrays, replication_key, trace
+from simjax._src.sampling.controls import Controls
+from simjax._src.sampling.running import check_count, freedom, summarize_under, usable
+from simjax._src.sampling.schemes import as_scheme
+from simjax._src.stats.estimate import Estimate, critical_value, never_varied, sample_quantiles
+from simjax._src.util.checks import number_in, warn, whole_number
+from simjax._src.util.internals import is_tracing
+from simjax._src.util.keys import as_key, as_words
+
+__all__ = ["estimate", "replay", "simulate"]
+
+_FIRST_STAGE = 2048
+_MOST_MEAN_REPLICATIONS = 10**9
+_MOST_QUANTILE_REPLICATIONS = 10**8
+_ENOUGH_WITHOUT_VARIANCE = 2**20
+NEEDS_TWO = " for a standard error"
+_CLASHES = {
+    ("quantile", "sampling"): "a quantile's interval needs independent replications",
+    ("quantile", "controls"): "controls keep only the mean right",
+    ("quantile", "minus"): "a quantile of differences is not a difference of quantiles",
+    ("precision", "sampling"): "a scheme is laid out for a fixed n",
+    ("minus", "controls"): "the known means would have to hold for both decisions",
+}
+
+
+def _differences(model: Model, x: Any, other: Any, key: Array) -> Any:
+    return jax.tree.map(jnp.subtract, model(x, key), model(other, key))
+
+
+def _raw_outputs(model: Model, x: Any, key: Array) -> tuple[Any, Array]:
+    """The outputs as the model gave them, and whether the replication is spoiled."""
+    possible, outputs = model.handled(Ordinary(), np.True_, x, key)
+    finite = jnp.stack([jnp.isfinite(leaf).all() for leaf in jax.tree.leaves(outputs)]).all()
+    return outputs, ~(finite & possible)
+
+
+def _warn_of_spoiled(spoiled: Any) -> None:
+    if not is_tracing() and spoiled.any():
+        warn_of_nonfinite(int(spoiled.sum()), len(spoiled), int(spoiled.argmax()), "output")
+
+
+def simulate(model: Any, x: Any, key: Any, *, n: int, chunk_size: int | None = None) -> Any:
+    """Run `n` replications of `model(x, key)` and return their outputs, stacked on a first axis.
+
+    Choose it for histograms and statistics of your own. For a mean, `estimate` needs no memory.
+
+    Args:
+        model: A pure function `model(x, key)` that runs one replication.
+        x: The decision: any pytree of numbers.
+        key: A JAX key or an integer seed. Replication i gets `jax.random.fold_in(key, i)`.
+        n: The number of replications.
+        chunk_size: How many run side by side. It changes speed and memory, not results.
+
+    Example:
+        >>> import simjax as sj
+        >>> sj.simulate(lambda x, key: sj.random.normal(key, x), 5.0, 0, n=1000).shape
+        (1000,)
+    """
+    n, key, x = whole_number("n", n, 1), as_key(key), as_arrays("x", x)
+    task = Partial(_raw_outputs, trace(model, x), x)
+    outputs, spoiled = collect(task, key, n, chunk_size=chunk_size)
+    _warn_of_spoiled(spoiled)
+    return outputs
+
+
+def replay(model: Any, x: Any, key: Any, *, index: int) -> Any:
+    """Run replication number `index`, from 0, of any call that was given this `key`.
+
+    The model runs once and uncompiled, so `print` and debuggers see its values. Choose it to look
+    into a replication that went wrong.
+
+    Example:
+        >>> import simjax as sj
+        >>> def toss(p, key):
+        ...     return sj.random.bernoulli(key, p)
+        >>> bool(sj.replay(toss, 0.5, 0, index=41) == sj.simulate(toss, 0.5, 0, n=100)[41])
+        True
+    """
+    x = jax.tree.map(jnp.asarray, as_arrays("x", x))
+    return model(x, replication_key(key, whole_number("index", index, 0)))
+
+
+def estimate(
+    model: Any,
+    x: Any,
+    key: Any,
+    *,
+    n: int | None = None,
+    precision: float | None = None,
+    relative_precision: float | None = None,
+    level: float = 0.95,
+    quantile: Any = None,
+    minus: Any = None,
+    sampling: Any = "mc",
+    controls: Any = None,
+    chunk_size: int | None = None,
+) -> Estimate:
+    """Estimate the mean, or quantiles, of each output of `model(x, key)`, with standard errors.
+
+    Calls with the same key use common random numbers. With a fixed `n`, it also works inside
+    `jax.jit`, `jax.vmap` and `jax.grad`.
+
+    Args:
+        model: A pure function `model(x, key)` that runs one replication.
+        x: The decision: any pytree of numbers.
+        key: A JAX key or an integer seed.
+        n: The number of replications. With a precision, the most that may run.
+        precision: Run until each output's interval has at most this half-width. The stages are
+            ours; the stopping rule is Chow and Robbins's (1965).
+        relative_precision: The same, as a share of the estimate. With both, either suffices.
+        level: The confidence level of the interval that a precision refers to.
+        quantile: A probability, or a list of them: estimate these quantiles, not the mean.
+            Quantiles keep every output in memory.
+        minus: Another decision: estimate the outputs at `x` less those there. Each replication runs
+            both on one key, which usually makes the difference far more precise than either.
+        sampling: "mc", or a scheme of `sj.sampling` or its name: "antithetic", "stratified", "lhs",
+            "sobol" or "lattice". A scheme needs a fixed `n`.
+        controls: A dict of some outputs' known means. What their errors predict is taken from the
+            other outputs, with coefficients from a pilot on top of `n`: the control variates of
+            Fu's handbook, section 9.3.5.
+        chunk_size: How many replications run side by side. It changes speed and memory only.
+
+    Example:
+        >>> import simjax as sj
+        >>> def wait(mean, key):
+        ...     return sj.random.exponential(key, mean)
+        >>> print(f"{sj.estimate(wait, 2.0, 0, precision=0.01).mean:.1f}")
+        2.0
+        >>> print(f"{sj.estimate(wait, 2.0, 0, n=1_000_000, quantile=0.9).mean:.1f}")
+        4.6
+    """
+    key, shares = as_words(key), _probabilities(quantile)
+    targets = {"precision": precision, "relative_precision": relative_precision}
+    absolute, relative = (0.0 if v is None else number_in(k, v, 0) for k, v in targets.items())
+    level = number_in("level", level, 0, 1)
+    if n is None and not (absolute or relative):
+        raise TypeError("Give n, the number of replications, or a precision to run to.")
+    if n is None:
+        n = _MOST_MEAN_REPLICATIONS if shares is None else _MOST_QUANTILE_REPLICATIONS
+    n = whole_number("n", n, 2, NEEDS_TWO)
+    scheme, x = as_scheme(sampling), as_arrays("x", x)
+    _refuse_together(
+        quantile=shares is not None,
+        minus=minus is not None,
+        controls=controls is not None,
+        sampling=scheme is not None,
+        precision=bool(absolute or relative),
+    )
+    check_count(scheme, n)
+    decisions = [x] if minus is None else _alike(x, as_arrays("minus", minus))
+    traced, fitted = trace(model, decisions[0]), None
+
+    def task(model: Model) -> Partial:
+        plain = Partial(Model.__call__ if minus is None else _differences, model, *decisions)
+        return plain if fitted is None else Partial(Controls.applied, fitted, plain)
+
+    if controls is not None:
+        fitted = Controls.fitted(task(traced), controls, key, n)
+    if scheme := usable(scheme, traced, decisions[0], key):
+        groups = summarize_under(scheme, task, traced, key, n, chunk_size)
+        groups.warn_of_nonfinite()
+        found = Estimate(
+            groups.mean, groups.stderr, n, groups.nonfinite, degrees_of_freedom=freedom(groups)
+        )
+    else:
+        sample = _Sample(task(traced), key, shares, chunk_size)
+        if absolute or relative:
+            found = _to_precision(sample, n, absolute, relative, level)
+        else:
+            found = sample.grown_to(n)
+        sample.warn_of_nonfinite()
+        if traced.program.uses_key and shares is None and minus is None and fitted is None:
+            _warn_if_unvaried(found)
+    if fitted is not None:
+        fitted.warn_if_belied(found)
+    return found
+
+
+def _warn_if_unvaried(found: Estimate) -> None:
+    if not is_tracing() and not any(map(np.any, jax.tree.leaves(found.stderr))):
+        warn(f"{never_varied(found.n)} For a rare one, raise n or use sj.importance.")
+
+
+def _refuse_together(**given: bool) -> None:
+    for (one, other), why in _CLASHES.items():
+        if given[one] and given[other]:
+            raise ValueError(f"{one} and {other} cannot be combined: {why}. Leave one out.")
+
+
+def _alike(x: Any, other: Any) -> list[Any]:
+    """Two decisions with the same dtypes, so that one program runs both."""
+    shapes = [
+        (jax.tree.structure(each), list(map(np.shape, jax.tree.leaves(each))))
+        for each in (x, other)
+    ]
+    if shapes[0] != shapes[1]:
+        raise ValueError(f"minus is {other!r}. Give it the shape of x, {x!r}.")
+    dtypes = jax.tree.map(jnp.result_type, x, other)
+    return [
+        jax.tree.map(lambda leaf, dtype: leaf.astype(dtype), each, dtypes) for each in (x, other)
+    ]
+
+
+def _probabilities(quantile: Any) -> Any:
+    if quantile is None:
+        return None
+    if np.ndim(quantile) == 0:
+        return number_in("quantile", quantile, 0, 1)
+    return tuple(number_in("quantile", each, 0, 1) for each in quantile)
+
+
+class _Sample:
+    """The replications run so far, and the estimate that they give."""
+
+    def __init__(self, task: Partial, key: Array, shares: Any, chunk_size: int | None) -> None:
+        self.task, self.key, self.shares, self.chunk_size = task, key, shares, chunk_size
+        self.summary: Summary | None = None
+        self.spoiled: Any = np.zeros(0, bool)
+
+    def grown_to(self, n: int) -> Estimate:
+        if self.shares is not None:
+            return self._quantiles(n)
+        done = 0 if self.summary is None else self.summary.n
+        more = summarize(self.task, self.key, n - done, start=done, chunk_size=self.chunk_size)
+        self.summary = more if self.summary is None else self.summary.joined(more)
+        return Estimate(self.summary.mean, self.summary.stderr, n, self.summary.nonfinite)
+
+    def _quantiles(self, n: int) -> Estimate:
+        outputs = collect(self.task, self.key, n, chunk_size=self.chunk_size)
+        spoiled = (~(abs(leaf) < np.inf).reshape(n, -1).all(1) for leaf in jax.tree.leaves(outputs))
+        self.spoiled = sum(spoiled) > 0
+        return sample_quantiles(outputs, self.shares, self.spoiled.sum())
+
+    def warn_of_nonfinite(self) -> None:
+        if self.summary is not None:
+            self.summary.warn_of_nonfinite()
+        _warn_of_spoiled(self.spoiled)
+
+
+def _to_precision(
+    sample: _Sample, most: int, absolute: float, relative: float, level: float
+) -> Estimate:
+    if is_tracing():
+        raise TypeError("A precision cannot be pursued under jit, vmap or grad. Give a fixed n.")
+
+    def flat(tree: Any) -> np.ndarray:
+        return np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(tree)])
+
+    n = min(_FIRST_STAGE, most)
+    while True:
+        found = sample.grown_to(n)
+        if found.nonfinite:
+            return found
+        half_widths = critical_value(level, n) * flat(found.stderr)
+        allowed = np.maximum(absolute, relative * np.abs(flat(found.mean)))
+        with np.errstate(divide="ignore", invalid="ignore"):
+            excess = float(np.where(half_widths > 0, half_widths / allowed, 0).max())
+        # An output that has not varied yet may be a rare event that has not yet been seen.
+        unseen = n < _ENOUGH_WITHOUT_VARIANCE and bool((half_widths == 0).any())
+        if excess <= 1 and (n == most or not unseen):
+            return found
+        if n == most:
+            warn(
+                f"The precision was not reached in {n:,} replications: the interval is "
+                f"{excess:.3g} times too wide. It needs about n={n * excess**2:.2g}."
+            )
+            return found
+        n = min(most, math.ceil(n * (8 if unseen else min(8, 1.05 * excess**2))))

@@ -1,0 +1,167 @@
+"""What a queueing network is declared from."""
+
+import dataclasses
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from simjax._src.util.checks import number_in, whole_number
+
+# A function from a key to a time, such as `lambda key: sj.random.gamma(key, 2.0, 0.5)`.
+Time = Callable[[Array], Any]
+
+_DEFAULT_CAPACITY = 63  # with the place of one who is passing through, a whole number of vectors
+
+
+def is_traced(value: Any) -> bool:
+    """Whether the value depends on x or on the model's data."""
+    return isinstance(value, jax.core.Tracer)
+
+
+def _check_time(name: str, law: Any) -> None:
+    for each in law.values() if isinstance(law, Mapping) else [law]:
+        if not callable(each):
+            raise TypeError(
+                f"{name} must be a function from a key to a time, such as "
+                f"lambda key: sj.random.exponential(key, 2.0), not {each!r}."
+            )
+
+
+def most_of(name: str, value: Any, limit_name: str, limit: Any, least: int) -> int:
+    """The size of the arrays that hold up to `value` things, which may be a decision."""
+    if not is_traced(value):
+        return max(whole_number(name, each, least) for each in np.ravel(value))
+    if limit is None:
+        raise TypeError(
+            f"{name} depends on x or on data, so give {limit_name}, the most that it can be."
+        )
+    return whole_number(limit_name, limit, least)
+
+
+def as_count(value: Any) -> Array:
+    """A number of servers or places, rounded."""
+    return jnp.round(jnp.asarray(value, float)).astype(int)
+
+
+@dataclasses.dataclass(frozen=True)
+class Breakdowns:
+    """Each of a station's servers fails and is repaired; its customer then goes on where it was.
+
+    Args:
+        uptime: The law of the time to a failure.
+        repair: The law of the time to repair it.
+        while_idle: Whether the time to a failure also runs while the server is idle or blocked.
+
+    Example:
+        >>> import simjax as sj
+        >>> wear = sj.events.Breakdowns(lambda key: sj.random.weibull(key, 2, 50), lambda _: 4.0)
+    """
+
+    uptime: Time
+    repair: Time
+    while_idle: bool = False
+
+    def __post_init__(self) -> None:
+        for name in "uptime", "repair":
+            _check_time(name, getattr(self, name))
+
+
+@dataclasses.dataclass(frozen=True)
+class Station:
+    """Servers with one queue, served by priority and then in order of arrival, with no preemption.
+
+    Args:
+        service: The law of a service time; or a dict of them, by class of customer.
+        servers: How many there are.
+        buffer: How many customers may wait; None for any number. A customer from outside who finds
+            it full is lost. One from another station holds its server there until there is room.
+        routes: Where customers go next: a station's name, or a dict of probabilities by station,
+            whose remainder leaves the network; or a dict of such dicts, by class.
+        patience: The law of how long a customer waits before leaving the network; or a dict of
+            them, by class.
+        breakdowns: How its servers fail.
+        target: The wait that counts as good, for the service level.
+        max_servers: The most that `servers` can be, if that depends on x.
+        capacity: How many waiting customers the arrays hold, if `buffer` is None or depends on x.
+            A run that outgrows it is reported. Time grows with it.
+
+    Example:
+        >>> import simjax as sj
+        >>> desk = sj.events.Station(sj.random.exponential, servers=3, routes={"office": 0.2})
+    """
+
+    service: Time | Mapping[str, Time]
+    _: dataclasses.KW_ONLY
+    servers: Any = 1
+    buffer: Any = None
+    routes: str | Mapping[str, Any] | None = None
+    patience: Time | Mapping[str, Time] | None = None
+    breakdowns: Breakdowns | None = None
+    target: Any = 0.0
+    max_servers: int | None = None
+    capacity: int = _DEFAULT_CAPACITY
+
+    def __post_init__(self) -> None:
+        _check_time("service", self.service)
+        if self.patience is not None:
+            _check_time("patience", self.patience)
+        if not isinstance(self.breakdowns, Breakdowns | None):
+            raise TypeError(f"breakdowns must be an sj.events.Breakdowns, not {self.breakdowns!r}.")
+        if not isinstance(self.routes, str | Mapping | None):
+            raise TypeError(f"routes must be a station's name or a dict, not {self.routes!r}.")
+        self._sizes()
+
+    def _sizes(self) -> tuple[int, int]:
+        """The most servers, and the most customers who wait."""
+        servers = most_of("servers", self.servers, "max_servers", self.max_servers, 1)
+        if self.buffer is None:
+            return servers, whole_number("capacity", self.capacity, 0)
+        waiting = most_of("buffer", self.buffer, "capacity", self.capacity, 0)
+        return servers, waiting + servers * bool(self.breakdowns and self.breakdowns.while_idle)
+
+
+@dataclasses.dataclass(frozen=True)
+class Arrivals:
+    """Customers of one class who come to a station from outside.
+
+    Args:
+        station: The station's name.
+        rate: The rate of a Poisson process: a number, or a function of the time.
+        gaps: In place of a rate, the law of the time between arrivals.
+        max_rate: With a rate that is a function, a bound on it. Arrivals at this rate are thinned
+            (Lewis and Shedler 1979), and each counts as an event.
+        name: The customers' class.
+        priority: A whole number; lower ones are served first.
+
+    Example:
+        >>> import jax.numpy as jnp
+        >>> import simjax as sj
+        >>> calls = sj.events.Arrivals("desk", lambda time: 2 + jnp.sin(time), max_rate=3.0)
+    """
+
+    station: str
+    rate: Any = None
+    _: dataclasses.KW_ONLY
+    gaps: Time | None = None
+    max_rate: Any = None
+    name: str = "customer"
+    priority: int = 0
+
+    def __post_init__(self) -> None:
+        if (self.rate is None) == (self.gaps is None):
+            raise TypeError(
+                "Give Arrivals either a rate or gaps, the law of the time between them."
+            )
+        if callable(self.rate) != (self.max_rate is not None):
+            raise TypeError("Give max_rate, a bound on the rate, just if rate is a function.")
+        if self.gaps is not None:
+            _check_time("gaps", self.gaps)
+        for name in "rate", "max_rate":
+            value = getattr(self, name)
+            if not (value is None or callable(value) or is_traced(value)):
+                number_in(name, value, 0, ends="[)")
+        whole_number("priority", self.priority, -(2**31))

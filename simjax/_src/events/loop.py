@@ -1,0 +1,194 @@
+"""The next-event loop under every event model.
+
+Clocks hold the time that is left, never a date, and sums are compensated, so float32 is as precise
+at the end of a long run as at its start.
+"""
+
+import enum
+from typing import Any, NamedTuple, Protocol
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from simjax._src.engine.anywhere import anywhere
+from simjax._src.engine.model import as_real
+from simjax._src.stats.estimate import compensated
+from simjax._src.util.checks import number_in, warn, whole_number
+from simjax._src.util.keys import child_keys, key_words
+
+_BLOCK = 32  # events between two looks at whether every replication has finished
+_FIRST_STREAM = 2**29  # keeps a stream's keys apart from those of split, fold_in and the estimators
+
+
+class Fault(enum.IntEnum):
+    """Why a run did not reach its end."""
+
+    NONE = 0
+    LIMIT = 1
+    CAPACITY = 2
+    STALLED = 3
+    CLOCK = 4
+    RATE = 5
+
+
+_REPORTS = {
+    Fault.LIMIT: "needed more than max_events events. Raise max_events",
+    Fault.CAPACITY: "outgrew a capacity. Raise it or max_servers, or see if a queue is unstable",
+    Fault.STALLED: "had only idle clocks before its last event. Set a clock, or run until a time",
+    Fault.CLOCK: "set a clock to a negative time or to NaN. Check the laws of its times",
+    Fault.RATE: "met an arrival rate that is negative or above max_rate. Raise max_rate",
+}
+
+
+class Dynamics(Protocol):
+    """A system whose state is a pytree."""
+
+    def clocks(self, state: Any) -> Array:
+        """A vector of the times until each event; infinite where none is due."""
+
+    def observe(self, state: Any) -> Any:
+        """What to average over time."""
+
+    def move(self, state: Any, delay: Array, fired: Array, time: Array) -> tuple[Any, Any]:
+        """The state after `delay` and the event, if any, that `fired` marks; and what to add up."""
+
+    def fault(self, state: Any) -> Any:
+        """The `Fault` that the state shows."""
+
+
+class Horizon(NamedTuple):
+    """The stretches of a run: a warm-up, if there is one, then each window."""
+
+    lengths: Any  # in time, or in events
+    by_time: bool
+    most_events: int  # in the whole run
+    warms_up: bool
+    windowed: bool
+
+
+def horizon(until: Any, events: Any, max_events: Any, warmup: Any, windows: Any) -> Horizon:
+    """The checked arguments that say how long to run."""
+    if (until is None) == (events is None):
+        raise TypeError("Give either until, the time to stop at, or events, how many to run.")
+    count = 1 if windows is None else whole_number("windows", windows, 1)
+    warms_up = isinstance(warmup, jax.core.Tracer) or bool(warmup != 0)
+    if events is not None:
+        warmup = whole_number("warmup", warmup, 0)
+        most = whole_number("events", events, warmup + count, " for its warm-up and windows")
+        if max_events is not None:
+            raise TypeError("max_events limits a run until a time. With events, leave it out.")
+        lengths: Any = np.diff(np.r_[0, warmup + (most - warmup) * np.arange(count + 1) // count])
+    else:
+        if max_events is None:
+            raise TypeError(
+                "Give max_events, the most events that a run until a time may take. Be generous: "
+                "events that are not needed cost almost nothing."
+            )
+        most = whole_number("max_events", max_events, 1)
+        if not any(isinstance(each, jax.core.Tracer) for each in (until, warmup)):
+            number_in("warmup", warmup, 0, number_in("until", until, 0), ends="[)")
+        lengths = jnp.array([warmup, *[(until - warmup) / count] * count], float)
+    if most >= 2**31:
+        raise ValueError(f"{most} events are too many for one replication. Run several.")
+    return Horizon(lengths[not warms_up :], events is None, most, warms_up, windows is not None)
+
+
+def stream_keys(key: Array, streams: Any, counts: Any) -> Array:
+    """The key for each stream's next use. Streams keep runs at different x in step."""
+    return child_keys(key_words(key), _FIRST_STREAM + streams, counts)
+
+
+class Outcome(NamedTuple):
+    """A finished run. With windows, all but `state` and `complete` have one row for each."""
+
+    state: Any
+    duration: Array
+    averages: Any
+    totals: Any
+    complete: Array
+
+    def reported(self, tree: Any) -> Any:
+        """The pytree as floats, which are NaN unless the run was complete."""
+        return jax.tree.map(lambda leaf: as_real(leaf, self.complete), tree)
+
+
+class _Progress(NamedTuple):
+    state: Any
+    events: Array
+    fault: Array
+    going: Array
+
+
+class _Sums(NamedTuple):
+    time: Any
+    areas: Any
+    totals: Any
+
+
+def simulate(system: Dynamics, state: Any, span: Horizon) -> Outcome:
+    """Run the system from `state` to the horizon."""
+
+    def added(state: Any) -> _Sums:
+        zero, none = jnp.zeros(()), jnp.zeros(system.clocks(state).shape, bool)
+        return _Sums(zero, system.observe(state), system.move(state, zero, none, zero)[1])
+
+    nothing = jax.tree.map(lambda each: jnp.zeros(each.shape), jax.eval_shape(added, state))
+
+    def step(at: _Progress, sums: _Sums, began: Array, end: Array) -> tuple[_Progress, _Sums]:
+        """One event. `began` is when its block did; `end` is a time from then, or a count."""
+        clocks = system.clocks(at.state)
+        first = jnp.arange(len(clocks)) == clocks.argmin()
+        wait = jnp.where(first, clocks, 0).sum()
+        if span.by_time:
+            rest = jnp.maximum(end - sums.time, 0)
+            due, stuck, why = wait <= rest, at.events >= span.most_events, Fault.LIMIT
+        else:
+            rest = jnp.zeros(())
+            due, stuck, why = at.events < end, wait == jnp.inf, Fault.STALLED
+        fault = jnp.where(wait >= 0, jnp.where(due & stuck, int(why), 0), int(Fault.CLOCK))
+        fires = at.going & due & (fault == 0)
+        delay = jnp.where(fires, wait, jnp.where(at.going, rest, 0))
+        areas = jax.tree.map(lambda value: delay * value, system.observe(at.state))
+        state, totals = system.move(at.state, delay, first & fires, began + (sums.time + delay))
+        fault = jnp.where(at.going, jnp.maximum(fault, system.fault(state)), at.fault).astype(int)
+        at = _Progress(state, at.events + fires, fault, fires & (fault == 0))
+        return at, jax.tree.map(jnp.add, sums, _Sums(delay, areas, totals))
+
+    def stretch(carry: tuple[_Progress, Array], length: Array) -> tuple[tuple, _Sums]:
+        start, began = carry
+
+        @jax.checkpoint
+        def block(at: _Progress, total: _Sums, lost: _Sums) -> tuple:
+            end = (length - total.time) - lost.time if span.by_time else start.events + length
+            (at, sums), _ = lax.scan(
+                lambda carry, _: (step(*carry, began + total.time, end), None),
+                (at, nothing),
+                length=_BLOCK,
+            )
+            return at, *compensated(total, lost, sums)
+
+        def unless_finished(carry: tuple, _: None) -> tuple:
+            return lax.cond(anywhere(carry[0].going), block, lambda *same: same, *carry), None
+
+        most = span.most_events if span.by_time else int(span.lengths.max())
+        first = (start._replace(going=start.fault == 0), nothing, nothing)
+        (at, total, _), _ = lax.scan(unless_finished, first, length=most // _BLOCK + 1)
+        return (at, began + total.time), total
+
+    fault = jnp.asarray(system.fault(state), int)
+    start = _Progress(state, jnp.zeros((), int), fault, jnp.array(True)), jnp.zeros(())
+    (end, _), sums = lax.scan(stretch, start, span.lengths)
+    if not isinstance(end.fault, jax.core.Tracer) and end.fault:
+        warn(f"After {int(end.events):,} events the run {_REPORTS[Fault(int(end.fault))]}.")
+    sums = jax.tree.map(lambda rows: rows[int(span.warms_up) :], sums)
+    averages = jax.tree.map(lambda areas: (areas.T / sums.time).T, sums.areas)
+    kept = (sums.time, averages, sums.totals)
+    kept = kept if span.windowed else jax.tree.map(lambda rows: rows[0], kept)
+    return Outcome._make((end.state, *kept, end.fault == 0))
+
+
+def ratio(total: Array, count: Array) -> Array:
+    """A mean, which is 0 if it is of nothing."""
+    return total / jnp.maximum(count, 1)

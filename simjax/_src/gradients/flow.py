@@ -1,0 +1,266 @@
+"""How x reaches a model's output, read from its jaxpr without running it."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+
+from simjax._src.analysis.rewrite import Site, bodies
+from simjax._src.engine.model import Program
+from simjax._src.engine.objective import Objective
+from simjax._src.engine.source import in_library, user_line
+from simjax._src.gradients import primitives as known
+from simjax._src.gradients.primitives import Sign
+from simjax._src.random.law import Law, draw_p
+from simjax._src.util import internals
+from simjax._src.util.internals import Equation, Jaxpr
+
+LOOP_CONDITION = "a loop condition"
+CUSTOM_RULE = "a custom derivative"
+UNTAKEN_BRANCH = "an untaken branch that may be NaN"
+# Draws that are only once differentiable in these parameters.
+_KINKED_DRAWS = {
+    "gamma": {"alpha"},
+    "beta": {"alpha", "beta"},
+    "triangular": {"low", "mode", "high"},
+}
+
+
+class Spot(NamedTuple):
+    """Something at a line of the model's code."""
+
+    file: str
+    line: int
+    what: str
+
+    def __str__(self) -> str:
+        return f"{self.what} at {self.file}:{self.line}"
+
+
+class MovingDraw(NamedTuple):
+    """A draw whose parameters depend on x."""
+
+    site: Site
+    law: Law
+    moving: tuple[str, ...]  # which parameters do
+    slots: int | None  # scalar draws times moving parameters, in all; None if that varies
+    hidden: bool  # under a vmapped while_loop, whose finished lanes go on drawing
+    spot: Spot
+
+
+class Fact(NamedTuple):
+    """What is known of one variable."""
+
+    moves: bool = False  # with x
+    random: bool = False
+    kinked: bool = False
+    partial: bool = False  # it moves, through an operation that can give NaN
+    sign: Sign = Sign.UNKNOWN
+    jumps: frozenset[Spot] = frozenset()  # where its path may break
+    leaks: frozenset[Spot] = frozenset()  # where NaN may enter its derivative
+    draws: frozenset[MovingDraw] = frozenset()
+
+
+def _union(facts: Sequence[Fact]) -> Fact:
+    """What holds of a value made from, or chosen among, values with these facts."""
+    if not facts:
+        return Fact()
+    moves, random, kinked, partial, signs, *sets = zip(*facts, strict=True)
+    jumps, leaks, draws = (frozenset().union(*each) for each in sets)
+    return Fact(any(moves), any(random), any(kinked), any(partial), min(signs), jumps, leaks, draws)
+
+
+class _Context(NamedTuple):
+    site: Site = ()
+    line: tuple[str, int] | None = None  # inside a library's function, where the model called it
+    repeats: int | None = 1
+    in_test: bool = False
+    hidden: bool = False
+
+
+def flow(objective: Objective, sign: Sign = Sign.UNKNOWN, *, frozen: bool = False) -> Fact:
+    """What is known of the objective, given the sign of x.
+
+    With `frozen`, draws are held at their values, as likelihood ratios and weak derivatives hold
+    them, so that x acts on the output only directly.
+    """
+    asked = objective.model.program, objective.output, len(objective.layout.shapes), sign, frozen
+    return asked[0].cache.get((_flow, *asked), lambda: _flow(*asked))
+
+
+def _flow(program: Program, output: int, leaves: int, sign: Sign, frozen: bool) -> Fact:
+    data = len(internals.opened(program.jaxpr).invars) - leaves - 1
+    inputs = [Fact()] * data + [Fact(moves=True, sign=sign)] * leaves + [Fact(random=True)]
+    return _Reader(frozen).read(program.jaxpr, inputs, _Context())[output]
+
+
+def _is_float(variable: Any) -> bool:
+    return jnp.issubdtype(variable.aval.dtype, jnp.inexact)
+
+
+class _Reader:
+    def __init__(self, frozen: bool) -> None:
+        self.frozen = frozen
+
+    def read(self, jaxpr: Jaxpr, inputs: Sequence[Fact], context: _Context) -> list[Fact]:
+        body = internals.opened(jaxpr)
+        facts = dict(zip(body.invars, inputs, strict=True))
+        for variable, value in zip(body.constvars, internals.constants(jaxpr), strict=True):
+            facts[variable] = Fact(sign=known.sign_of_value(value))
+
+        def of(atoms: Sequence[Any]) -> list[Fact]:
+            return [
+                Fact(sign=known.sign_of_value(atom.val))
+                if internals.is_literal(atom)
+                else facts[atom]
+                for atom in atoms
+            ]
+
+        for place, equation in enumerate(body.eqns):
+            here = context._replace(site=(*context.site, place))
+            outputs = self._equation(equation, of(equation.invars), here)
+            facts.update(zip(equation.outvars, outputs, strict=True))
+        return of(body.outvars)
+
+    def _equation(self, equation: Equation, inputs: list[Fact], context: _Context) -> list[Fact]:
+        name = equation.primitive.name
+        if equation.primitive is draw_p:
+            return [self._draw(equation, inputs, context)]
+        if name in ("scan", "while", "cond"):
+            return getattr(self, f"_{name}")(equation, inputs, context)
+        if bodies(equation):
+            return self._call(equation, inputs, context)
+        return _plain(equation, inputs, context)
+
+    def _enter(self, equation: Equation, which: int, inputs: list, context: _Context) -> list[Fact]:
+        body = bodies(equation)[which]
+        # JAX reuses the bodies of its own functions, with the lines of whoever called them first.
+        if equation.primitive.name in internals.CALLS and in_library(internals.defined_at(body)[1]):
+            context = context._replace(line=context.line or user_line(equation))
+        return self.read(body, inputs, context._replace(site=(*context.site, which)))
+
+    def _draw(self, equation: Equation, inputs: list[Fact], context: _Context) -> Fact:
+        law, parameters = equation.params["law"], inputs[2:]
+        fact = _union(inputs)._replace(sign=known.sign_of_draw(law, [p.sign for p in parameters]))
+        moving = tuple(name for name, p in zip(law.parameters, parameters, strict=True) if p.moves)
+        if not moving:
+            return fact
+        spot = _spot(equation, context, f"sj.random.{law.name}")
+        if self.frozen:
+            table = equation.invars[2].aval.shape[0] if law.table_axes else 1
+            each = internals.element_count(equation.outvars) * len(moving) * table
+            slots = None if context.repeats is None else each * context.repeats
+            draw = MovingDraw(context.site, law, moving, slots, context.hidden, spot)
+            return fact._replace(moves=False, partial=False, draws=fact.draws | {draw})
+        if law.kind is not float:
+            return fact._replace(jumps=fact.jumps | {spot._replace(what=known.DISCRETE_DRAW)})
+        return fact._replace(
+            kinked=fact.kinked or bool(_KINKED_DRAWS.get(law.name, set()) & {*moving})
+        )
+
+    def _call(self, equation: Equation, inputs: list[Fact], context: _Context) -> list[Fact]:
+        whole = _union(inputs)
+        if whole.moves and known.is_continuous_call(bodies(equation)[0]):
+            step = frozenset({_spot(equation, context, known.DISCRETE_DRAW)})
+            fact = whole._replace(kinked=True, sign=Sign.UNKNOWN)
+            jumping = fact._replace(jumps=fact.jumps | step)
+            return [fact if _is_float(each) else jumping for each in equation.outvars]
+        outputs = self._enter(equation, 0, inputs, context)
+        if whole.moves and equation.primitive.name in internals.CUSTOM_DERIVATIVES:
+            rule = _spot(equation, context, CUSTOM_RULE)
+            # Holding a draw still inside the function drops its rule.
+            return [
+                each
+                if each.draws - whole.draws
+                else each._replace(moves=True, jumps=each.jumps | {rule})
+                for each in outputs
+            ]
+        return outputs
+
+    def _scan(self, equation: Equation, inputs: list[Fact], context: _Context) -> list[Fact]:
+        fixed, start, rows = internals.scan_operands(equation, inputs)
+        if context.repeats is not None:
+            context = context._replace(repeats=context.repeats * equation.params["length"])
+
+        def step(carry: list[Fact]) -> list[Fact]:
+            return self._enter(equation, 0, [*fixed, *carry, *rows], context)
+
+        carry = _settled(step, start)
+        return [*carry, *step(carry)[len(carry) :]]
+
+    def _while(self, equation: Equation, inputs: list[Fact], context: _Context) -> list[Fact]:
+        test_fixed, body_fixed, start = internals.while_operands(equation, inputs)
+        batched = internals.opened(bodies(equation)[0]).outvars[0].aval.ndim > 0
+        context = context._replace(repeats=None, hidden=context.hidden or batched)
+
+        def step(carry: list[Fact]) -> list[Fact]:
+            test = self._enter(equation, 0, [*test_fixed, *carry], context._replace(in_test=True))[
+                0
+            ]
+            return _chosen_by(test, self._enter(equation, 1, [*body_fixed, *carry], context))
+
+        return _settled(step, start)
+
+    def _cond(self, equation: Equation, inputs: list[Fact], context: _Context) -> list[Fact]:
+        context = context._replace(repeats=None)
+        count = len(bodies(equation))
+        branches = [self._enter(equation, which, inputs[1:], context) for which in range(count)]
+        return _chosen_by(inputs[0], [_union(each) for each in zip(*branches, strict=True)])
+
+
+def _chosen_by(choice: Fact, facts: list[Fact]) -> list[Fact]:
+    return [_union([choice, fact])._replace(sign=fact.sign) for fact in facts]
+
+
+def _settled(step: Callable[[list[Fact]], list[Fact]], carry: list[Fact]) -> list[Fact]:
+    """What holds of a loop's carry after any number of steps."""
+    while True:
+        widened = [_union(pair) for pair in zip(carry, step(carry), strict=False)]
+        if widened == carry:
+            return carry
+        carry = widened
+
+
+def _spot(equation: Equation, context: _Context, what: str) -> Spot:
+    return Spot(*(context.line or user_line(equation)), what)
+
+
+def _plain(equation: Equation, inputs: list[Fact], context: _Context) -> list[Fact]:
+    name = equation.primitive.name
+    fact = _union(inputs)._replace(sign=known.sign_of_output(equation, [f.sign for f in inputs]))
+    # An integer that moves has been through a jump already.
+    if not any(f.moves and _is_float(v) for f, v in zip(inputs, equation.invars, strict=True)):
+        return [fact] * len(equation.outvars)
+    if name == "stop_gradient" and "_only_first_moves" in known.library_callers(equation):
+        return [fact._replace(moves=False)]
+    if name == "select_n" and any(case.partial for case in inputs[1:]):
+        fact = fact._replace(leaks=fact.leaks | {_spot(equation, context, UNTAKEN_BRANCH)})
+    fact = fact._replace(
+        kinked=fact.kinked or name not in known.SMOOTH,
+        partial=fact.partial or name in known.PARTIAL,
+    )
+
+    def output(place: int, variable: Any) -> Fact:
+        what = _jump(equation, inputs, place, variable)
+        if what is None or known.in_continuous_code(equation):
+            return fact
+        what = LOOP_CONDITION if context.in_test and what == known.COMPARISON else what
+        return fact._replace(jumps=fact.jumps | {_spot(equation, context, what)})
+
+    return [output(*pair) for pair in enumerate(equation.outvars)]
+
+
+def _jump(equation: Equation, inputs: list[Fact], place: int, output: Any) -> str | None:
+    """What may break the path at this output of an equation with a moving real operand."""
+    name = equation.primitive.name
+    rides_along = name == "sort" and place > 0  # it is ordered by another operand
+    if name not in known.SMOOTH | known.KINKED or rides_along or not _is_float(output):
+        return known.JUMPS.get(name, f"the unfamiliar primitive {name!r}")
+    inverts = name in ("log", "rsqrt", "pow") or (
+        name == "integer_pow" and equation.params["y"] < 0
+    )
+    if name == "pow" and inputs[1].sign:
+        inverts = False
+    divisor = inputs[1] if name == "div" else inputs[0] if inverts else Fact()
+    # A divisor that is not random is nonzero near x, or else the output is not finite there.
+    return known.POLE if divisor.moves and divisor.random and divisor.sign < Sign.POSITIVE else None

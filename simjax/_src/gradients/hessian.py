@@ -1,0 +1,157 @@
+"""Second derivatives of a model's expected output."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.tree_util import Partial
+
+from simjax._src.engine.host import Summary, summarize
+from simjax._src.engine.layout import Layout
+from simjax._src.engine.model import Model
+from simjax._src.engine.objective import Objective
+from simjax._src.gradients import choice
+from simjax._src.gradients.differences import FiniteDifferences
+from simjax._src.gradients.estimator import Estimator, Setting
+from simjax._src.gradients.flow import flow
+from simjax._src.gradients.gradient import Request, request, run_estimator
+from simjax._src.gradients.score import ScoreFunction, weighted_path
+from simjax._src.stats.estimate import Estimate, Method
+from simjax._src.util.checks import one_of, warn
+from simjax._src.util.internals import is_tracing
+
+
+def _twice(path: Any, setting: Setting, key: Array) -> Array:
+    return jax.jacfwd(jax.jacfwd(path))(setting.point, key)
+
+
+def _nested_ipa(objective: Objective, setting: Setting, key: Array) -> Array:
+    return _twice(objective.__call__, setting, key)
+
+
+def _second_score(objective: Objective, setting: Setting, key: Array) -> Array:
+    path = weighted_path(objective, setting.baseline)
+    return _twice(path, setting, key)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class _Slope:
+    """One entry of an estimator's gradient. It stands in for an objective, to be differenced."""
+
+    estimator: Estimator
+    objective: Objective
+    setting: Setting
+    entry: Any
+
+    def __getattr__(self, name: str) -> Any:
+        if name not in ("layout", "model"):
+            raise AttributeError(name)
+        return getattr(self.objective, name)
+
+    def of(self, model: Model) -> "_Slope":
+        return dataclasses.replace(self, objective=self.objective.of(model))
+
+    def __call__(self, point: Array, key: Array) -> Array:
+        setting = self.setting._replace(point=point)
+        return self.estimator._sample(self.objective, setting, key)[1][self.entry]
+
+
+def hessian(
+    model: Any,
+    x: Any,
+    key: Any,
+    *,
+    n: int,
+    method: str = "auto",
+    bounds: Any = None,
+    objective: str | None = None,
+) -> Estimate:
+    """Estimate the expectation's second derivatives in `x`, nested as by `jax.hessian`.
+
+    Differentiating a path twice misses every kink: it gives 0 for a queue or a newsvendor. So
+    "auto" does that ("ipa") only for paths that are provably smooth. Otherwise it takes
+    differences, on common keys, of an unbiased gradient ("fd"), or the second-order likelihood
+    ratio where the first-order one is chosen ("score"). It refuses a model that has no unbiased
+    gradient. Each entry's difference has its own step, so "fd" takes 2d² gradients a replication in
+    d coordinates: pass as x only those that you need. Source: Fu's handbook, section 5.3.4. The
+    arguments are those of `sj.gradient`.
+
+    Example:
+        >>> import jax.numpy as jnp
+        >>> import simjax as sj
+        >>> def sales(order, key):
+        ...     return jnp.minimum(order, sj.random.uniform(key, 0.0, 10.0))
+        >>> print(f"{sj.hessian(sales, 4.0, 0, n=1_000_000).mean:.2f}")
+        -0.10
+    """
+    one_of("method", method, ("auto", "ipa", "score", "fd"))
+    call = request(model, x, key, n, bounds, objective)
+    flat, setting = call.objective, call.setting
+    facts = choice.path_facts(flat, setting.point)
+    smooth, scorable = not (facts.jumps or facts.kinked), not flow(flat, frozen=True).kinked
+    reason, inner = "", None
+    if method == "auto" and smooth:
+        method, reason = "ipa", "The paths are smooth, so they can be differentiated twice."
+    elif method in ("auto", "fd"):
+        inner = choice.plain_ipa(None, flat, setting) or choice.choose(
+            None, flat, setting, call.pilot_key(3), call.n
+        )
+        if inner.estimator._perturbs:
+            raise ValueError(
+                f"Second derivatives need an unbiased gradient, but {inner.reason} Remove the jump "
+                "with sj.random.cdf or sj.gradients.smooth_indicator."
+            )
+        by_score = method == "auto" and scorable and isinstance(inner.estimator, ScoreFunction)
+        method = "score" if by_score else "fd"
+        reason = inner.reason if by_score else f"Differences of {inner.estimator.name!r} gradients."
+    elif method == "ipa" and not smooth:
+        warn("The model's paths have kinks or jumps, which nested IPA misses. Use method='auto'.")
+    elif method == "score":
+        choice.refuse_if_invalid(ScoreFunction(), flat, setting.point, call.pilot_key(3))
+        if not scorable:
+            raise ValueError(
+                "Method 'score' cannot be used: x's direct effect has kinks. Use 'auto'."
+            )
+
+    if method == "score" or (inner and inner.estimator._needs_baseline):
+        setting = choice.with_baseline(flat, setting, call.pilot_key(4), call.n)
+    if inner and method == "fd":
+        found, mean, stderr = _differenced(inner.estimator, call._replace(setting=setting))
+    else:
+        sample = _nested_ipa if method == "ipa" else _second_score
+        found = summarize(Partial(sample, flat, setting), call.key, call.n)
+        mean, stderr = found.mean, found.stderr
+    found.warn_of_nonfinite("output or derivative")
+    return Estimate(
+        nested(flat.layout, mean),
+        nested(flat.layout, stderr),
+        call.n,
+        found.nonfinite,
+        Method(method, reason),
+    )
+
+
+def _differenced(estimator: Estimator, call: Request) -> tuple[Summary, np.ndarray, np.ndarray]:
+    if is_tracing():
+        raise TypeError("Differences of gradients need a pilot, so call sj.hessian outside jit.")
+    rows = []
+    for entry in np.arange(call.objective.layout.size, dtype=np.int32):
+        slope: Any = _Slope(estimator, call.objective, call.setting, entry)
+        rows.append(run_estimator(FiniteDifferences(), call._replace(objective=slope)))
+    mean = np.stack([found.mean[1] for found, _ in rows])
+    stderr = np.stack([error for _, error in rows])
+    # Each mixed derivative was estimated both ways round. The mean's error is at most the errors'.
+    worst = max((found for found, _ in rows), key=lambda found: found.nonfinite)
+    return worst, (mean + mean.T) / 2, (stderr + stderr.T) / 2
+
+
+def nested(layout: Layout, matrix: Any) -> Any:
+    """A symmetric matrix as a pytree like x whose leaves are pytrees like x."""
+    module: Any = np if isinstance(matrix, np.ndarray) else jnp
+    return jax.tree.map(
+        lambda rows: layout.unravel(module.moveaxis(rows, 0, -1)), layout.unravel(matrix)
+    )

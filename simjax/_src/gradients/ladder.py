@@ -1,0 +1,265 @@
+"""A pilot that runs differences at steps of many sizes, to learn their bias and noise.
+
+Each rung compares the difference at one step with that at half the step, on the same keys. The
+gap between the two measures the bias, which shrinks with the square of the step (in proportion
+to it, where a bound makes the difference one-sided). The rules are ours.
+"""
+
+import dataclasses
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.tree_util import Partial
+
+from simjax._src.engine.host import summarize
+from simjax._src.engine.objective import Objective
+from simjax._src.gradients.differences import over, side_key, window
+from simjax._src.gradients.estimator import Setting
+from simjax._src.gradients.pathwise import IPA
+from simjax._src.stats.estimate import STATIC
+
+RUNGS_DOWN = 11  # each a quarter of the one above, so they span six powers of ten
+_RUNGS_UP = 8
+_SIGNIFICANT = 4.5  # standard errors
+_BIAS_IN_STDERRS = 0.25
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Probe:
+    """The lines through a point along which differences are taken."""
+
+    objective: Objective
+    setting: Setting
+    directions: Any  # one row for each line; None for the coordinate axes
+    common_keys: bool = dataclasses.field(default=True, metadata=STATIC)
+    with_ipa: bool = dataclasses.field(default=False, metadata=STATIC)
+
+    @property
+    def lines(self) -> int:
+        """How many lines there are."""
+        return self.objective.layout.size if self.directions is None else len(self.directions)
+
+    @property
+    def calls(self) -> int:
+        """Model calls for one replication of one rung."""
+        return 4 * self.lines + self.with_ipa
+
+    def sample(self, steps: Array, key: Array) -> dict[str, Array]:
+        """Difference quotients along each line, at `steps` and at half of them."""
+        point = self.setting.point
+
+        def direction(line: Array) -> Array:
+            if self.directions is None:
+                return (jnp.arange(len(point)) == line).astype(point.dtype)
+            return self.directions[line]
+
+        def ends(index: Array) -> tuple[Array, Array]:
+            line, halved = index % self.lines, index // self.lines
+            step = jnp.where(halved, 0.5, 1) * steps[line] * jnp.abs(direction(line))
+            below, above = window(self.setting._replace(step=step))
+            rising = direction(line) > 0
+            return jnp.where(rising, above, below), jnp.where(rising, below, above)
+
+        def value(index: Array) -> Array:
+            end = jnp.where(index % 2, *ends(index // 2)[::-1])
+            return self.objective(end, key if self.common_keys else side_key(key, index))
+
+        def run(index: Array) -> Array:
+            along = direction(index % self.lines)
+            length = (jnp.subtract(*ends(index)) / jnp.where(along == 0, 1, along)).sum()
+            return length / jnp.maximum((along != 0).sum(), 1)
+
+        values = over(value, 4 * self.lines)
+        runs = over(run, 2 * self.lines)
+        runs = jnp.where(runs == 0, jnp.inf, runs)
+        coarse, fine = jnp.split((values[0::2] - values[1::2]) / runs, 2)
+        found = {"fine": fine, "gap": coarse - fine, "coarse": coarse}
+        found["value"] = values[2 * self.lines :: 2]
+        if self.with_ipa:
+            _, found["gradient"] = IPA()._sample(self.objective, self.setting, key)
+            moves = jax.vmap(lambda line: jnp.subtract(*ends(line + self.lines)))
+            rises = jnp.matmul(
+                moves(jnp.arange(self.lines)), found["gradient"], precision="highest"
+            )
+            found["ipa"] = rises / runs[self.lines :]
+            found["miss"] = found["ipa"] - fine
+        return found
+
+
+class Rung(NamedTuple):
+    """What a probe found at one step for each line. Stacked, each array gains a first axis."""
+
+    step: np.ndarray
+    mean: dict[str, np.ndarray]
+    spread: dict[str, np.ndarray]
+    rounding: np.ndarray  # the error that rounding may put into the fine difference
+    order: np.ndarray  # the power of the step at which the bias shrinks
+
+    def size(self, name: str) -> np.ndarray:
+        """The root mean square of a quantity."""
+        return np.hypot(self.mean[name], self.spread[name])
+
+
+def run_rung(probe: Probe, steps: np.ndarray, key: Array, n: int) -> Rung:
+    """Run `n` replications of the probe at these steps."""
+    point, low, high = map(np.asarray, probe.setting[:3])
+    found = summarize(Partial(Probe.sample, probe, steps.astype(point.dtype)), key, n)
+    rung = Rung(steps, found.mean, found.spread, steps, steps)
+    offset = _per_line(probe, np.abs(point), np.max)
+    room = _per_line(probe, np.minimum(point - low, high - point), np.min)
+    magnitude = rung.size("value") + offset * rung.size("fine")
+    return rung._replace(
+        rounding=np.finfo(point.dtype).eps * magnitude / steps, order=np.where(steps > room, 1, 2)
+    )
+
+
+def _per_line(probe: Probe, lengths: np.ndarray, pick: Any) -> np.ndarray:
+    """Lengths along the coordinates, as multiples of each line's direction."""
+    if probe.directions is None:
+        return lengths.astype(float)
+    moving = np.abs(probe.directions).max(0) > 0
+    return pick(lengths[moving] / np.abs(probe.directions[:, moving]), axis=1)
+
+
+def natural_steps(setting: Setting) -> np.ndarray:
+    """The longest step that is first tried on each coordinate: one that keeps its sign."""
+    point, low, high = (np.asarray(each, float) for each in setting[:3])
+    return np.minimum(np.where(point == 0, 1, np.abs(point) / 2), (high - low) / 2)
+
+
+def random_directions(lengths: np.ndarray, key: Array, count: int) -> np.ndarray:
+    """Rows that move every coordinate by its length, up or down at random."""
+    generator = np.random.default_rng(np.asarray(jax.random.key_data(key)))
+    return generator.choice([-1.0, 1.0], (count, len(lengths))) * lengths
+
+
+class Ladder(NamedTuple):
+    """Rungs from the longest step to the shortest, and a bound on each fine difference's bias."""
+
+    rungs: Rung
+    bias: np.ndarray  # infinite where the model was not finite, or the step too long to tell
+    anchor: np.ndarray  # for each line, the rung below which the bias is extrapolated
+    calls: int
+
+    def noise(self, name: str) -> np.ndarray:
+        """A quantity's standard deviation on each rung.
+
+        Below the anchor it is never taken to fall: a short step may have met no jump at all.
+        """
+        spread = np.nan_to_num(self.rungs.spread[name], nan=0.0)
+        below = np.arange(len(spread))[:, None] >= self.anchor
+        return np.where(below, np.maximum.accumulate(np.where(below, spread, 0)), spread)
+
+
+def climb(probe: Probe, top: np.ndarray, key: Array, n: int, *, extend: bool = True) -> Ladder:
+    """Run the ladder down from the steps `top`, and, if allowed and useful, further up."""
+    point, low, high = map(np.asarray, probe.setting[:3])
+    shortest = 32 * np.finfo(point.dtype).eps * _per_line(probe, np.abs(point), np.max)
+    top = np.maximum(np.where(top > 0, top, 1), shortest)
+    levels = [top / 4.0**level for level in range(RUNGS_DOWN)]
+    levels = [np.maximum(steps, shortest) for steps in levels if (steps >= shortest).any()]
+    rungs = [run_rung(probe, steps, key, n) for steps in levels]
+
+    longest = _per_line(probe, (high - low) / 2, np.min)
+    longest = np.where(_steady_rung(_stacked(rungs)) > 0, top, longest)
+    if "while" in probe.objective.model.program.primitives:  # a change of sign may make it endless
+        longest = np.where((shortest > 0) & np.isinf(longest), top, longest)
+    for _ in range(_RUNGS_UP if extend else 0):
+        first = rungs[0]
+        gaining = first.spread["coarse"] <= 0.85 * first.spread["fine"]
+        grow = gaining & ~_is_biased(first, n) & (4 * first.step <= longest)
+        if not grow.any():
+            break
+        rungs.insert(0, run_rung(probe, np.where(grow, 4, 1) * first.step, key, n))
+
+    stack = _stacked(rungs)
+    return Ladder(stack, *_bias_bounds(stack, n), calls=len(rungs) * n * probe.calls)
+
+
+def _stacked(rungs: list[Rung]) -> Rung:
+    return jax.tree.map(lambda *rows: np.stack(rows), *rungs)
+
+
+def _steady_rung(rungs: Rung) -> np.ndarray:
+    """For each line whose paths look continuous, the shortest rung clear of rounding; else 0.
+
+    Short steps cost such a line no precision, and long ones can mislead: seen from afar a kink is
+    the same at every scale, so a large bias shows no gap.
+    """
+    level = np.arange(len(rungs.step))[:, None]
+    clear = rungs.rounding <= 0.01 * np.fmax.accumulate(rungs.size("fine"))
+    last = np.where(clear, level, 0).max(0)
+    noise, gap = (np.take_along_axis(rungs.spread[n], last[None], 0)[0] for n in ("fine", "gap"))
+    loudest = np.where(clear, rungs.spread["fine"], 0).max(0)
+    return np.where((noise > 0.7 * loudest) & (gap < 0.2 * noise), last, 0)
+
+
+def _first_local_rung(rungs: Rung) -> np.ndarray:
+    """For each line, the longest rung that is shorter than the features of the paths.
+
+    While a step spans a path's kinks and jumps whole, the gap's noise is inversely proportional to
+    the step, and the gap says nothing of the bias. Locally it grows with the root, at most.
+    """
+    noise = np.nan_to_num(rungs.spread["gap"], nan=0.0)
+    noise = np.where(noise > 8 * rungs.rounding, noise, 0)
+    next_noise = np.concatenate([noise[1:], noise[-1:]])
+    repeated = np.concatenate([rungs.step[1:], rungs.step[-1:]]) > 0.5 * rungs.step
+    far = (next_noise > 2.8 * noise) | (noise == 0) | repeated
+    # Noise that never turns is not shared by the two ends, and gives no sign either way.
+    turn = np.where(far.all(0), 0, far.argmin(0))
+    spanned = np.where(np.arange(len(far))[:, None] < turn, noise > 0, False).any(0)
+    # The turning rung still hides part of a kink's bias. Where jumps make the noise, it shows it.
+    # The gap's noise is at most 0.5 of the difference's for kinks, and at least 0.7 for jumps.
+    kinked = np.take_along_axis(noise < 0.6 * rungs.spread["fine"], turn[None], 0)[0]
+    return np.where(spanned & kinked, turn + 1, turn)
+
+
+def _is_biased(rung: Rung, n: int) -> np.ndarray:
+    noise = _SIGNIFICANT * rung.spread["gap"] / n**0.5 + 32 * rung.rounding
+    return np.abs(rung.mean["gap"]) > noise
+
+
+def gap_as_bias(rung: Rung, n: int) -> np.ndarray:
+    """A cautious bound on the fine difference's bias, from this rung alone."""
+    return (np.abs(rung.mean["gap"]) + 2 * rung.spread["gap"] / n**0.5) / rung.order
+
+
+def _bias_bounds(rungs: Rung, n: int) -> tuple[np.ndarray, np.ndarray]:
+    finite = np.isfinite(rungs.mean["gap"])
+    level = np.arange(len(finite))[:, None]
+    anchor = np.maximum(np.where(_is_biased(rungs, n), level, 0).max(0), finite.argmax(0))
+    local = _first_local_rung(rungs)
+    anchor = np.maximum.reduce([anchor, local, _steady_rung(rungs)])
+    at_anchor = functools.partial(np.take_along_axis, indices=anchor[None], axis=0)
+    measured = np.where(finite, gap_as_bias(rungs, n), np.inf)
+    shrink = (rungs.step / at_anchor(rungs.step)) ** at_anchor(rungs.order)
+    bias = np.where(level > anchor, at_anchor(measured) * shrink, measured)
+    bias = np.where(finite & (level >= local), bias, np.inf)
+    return np.maximum.accumulate(bias[::-1])[::-1], anchor
+
+
+def best_steps(ladder: Ladder, n: int) -> tuple[np.ndarray, np.ndarray]:
+    """For a run of `n` replications: each line's step, and the bound on its bias.
+
+    The step is the longest whose bias is well under the standard error; if there is none, the one
+    with the least total error.
+    """
+    rungs = ladder.rungs
+
+    def interleaved(coarse: np.ndarray, fine: np.ndarray) -> np.ndarray:
+        return np.stack([coarse, fine], 1).reshape(-1, coarse.shape[1])
+
+    rounding = np.nan_to_num(rungs.rounding, nan=np.inf)
+    steps = interleaved(rungs.step, rungs.step / 2)
+    bias = interleaved(ladder.bias * 2.0**rungs.order + rounding / 2, ladder.bias + rounding)
+    noise = interleaved(ladder.noise("coarse"), ladder.noise("fine"))
+    stderr = noise / n**0.5
+    small = (bias <= _BIAS_IN_STDERRS * stderr) & (stderr > 0)
+    fallback = np.where(np.isinf(bias).all(0), len(bias) - 1, (bias + stderr).argmin(0))
+    chosen = np.where(small.any(0), small.argmax(0), fallback)[None]
+    return np.take_along_axis(steps, chosen, 0)[0], np.take_along_axis(bias, chosen, 0)[0]

@@ -1,0 +1,78 @@
+"""Infinitesimal perturbation analysis: the derivative of each sample path."""
+
+import dataclasses
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from simjax._src.engine.model import Program
+from simjax._src.engine.objective import Objective
+from simjax._src.engine.segments import in_segments
+from simjax._src.gradients.estimator import Estimator, Setting
+from simjax._src.util.checks import one_of
+
+_MOST_FOR_FORWARD = 8  # forward mode costs a pass for each coordinate, but stores nothing
+
+Path = Callable[[Array, Array], Array]  # a point and a key to a scalar
+
+
+@dataclasses.dataclass(frozen=True)
+class IPA(Estimator):
+    """Infinitesimal perturbation analysis: automatic differentiation of each replication.
+
+    It is usually the most precise estimator by far, at one model call a replication, but it is
+    biased if the output can jump as x moves. Source: Fu's handbook, section 5.3.
+
+    Args:
+        mode: "forward" or "reverse". By default, forward for up to eight coordinates or through a
+            `while_loop`, and reverse otherwise.
+
+    Example:
+        >>> import simjax as sj
+        >>> def model(x, key):
+        ...     return 3 * x + sj.random.normal(key)
+        >>> float(sj.gradient(model, 1.0, 0, n=10, method=sj.gradients.IPA("reverse")).mean)
+        3.0
+    """
+
+    name = "ipa"
+    mode: str | None = None
+
+    def __post_init__(self) -> None:
+        if self.mode is not None:
+            one_of("mode", self.mode, ("forward", "reverse"))
+
+    def _sample(self, objective: Objective, setting: Setting, key: Array) -> tuple[Array, Array]:
+        program = objective.model.program
+        return differentiate(objective.__call__, program, setting.point, key, self.mode)
+
+
+def differentiate(
+    path: Path, program: Program, point: Array, key: Array, mode: str | None = None
+) -> tuple[Array, Array]:
+    """The path's value and gradient."""
+    if (mode or _suited_mode(path, program, point, key)) == "reverse":
+        return jax.value_and_grad(in_segments(path) if program.has_long_scan else path)(point, key)
+
+    def along(direction: Array) -> tuple[Array, Array]:
+        return jax.jvp(lambda at: path(at, key), (point,), (direction,))
+
+    if len(point) == 1:
+        value, slope = along(jnp.ones_like(point))
+        return value, slope[None]
+    return jax.vmap(along, out_axes=(None, 0))(jnp.eye(len(point), dtype=point.dtype))
+
+
+def _suited_mode(path: Path, program: Program, point: Array, key: Array) -> str:
+    if "custom_vjp_call" in program.primitives:
+        return "reverse"
+    if len(point) <= _MOST_FOR_FORWARD:
+        return "forward"
+    if "while" in program.primitives:
+        try:  # it fails only if x enters the loop
+            jax.eval_shape(jax.grad(path), point, key)
+        except ValueError:
+            return "forward"
+    return "reverse"

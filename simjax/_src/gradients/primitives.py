@@ -1,0 +1,119 @@
+"""What is known of each JAX primitive: whether it keeps paths continuous, and keeps signs."""
+
+import enum
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from simjax._src.engine.source import in_library
+from simjax._src.util import internals
+from simjax._src.util.internals import Equation, names
+
+_REARRANGING = names(
+    "broadcast_in_dim concatenate convert_element_type copy copy_p expand_dims reshape rev slice "
+    "split squeeze stack tile transpose unstack simjax_stored"
+)
+SMOOTH = _REARRANGING | names(
+    "add add_any asinh atan cholesky conv_general_dilated cos cosh cumlogsumexp cumprod cumsum "
+    "device_put digamma div dot_general dynamic_slice dynamic_update_slice erf erf_inv erfc exp "
+    "exp2 expm1 gather integer_pow lgamma log log1p logistic mul name neg optimization_barrier pad "
+    "polygamma reduce_prod reduce_sum reduce_window_sum rsqrt scatter scatter-add scatter_add "
+    "select_n sharding_constraint sin sinh square sub tanh"
+)
+# Continuous, but a second derivative taken along the path may be wrong.
+KINKED = names(
+    "abs acos acosh asin cbrt clamp cummax cummin igamma igammac max min pow random_gamma "
+    "reduce_max reduce_min reduce_window_max reduce_window_min regularized_incomplete_beta "
+    "scatter-max scatter-min scatter_max scatter_min sort sqrt top_k"
+)
+# These give NaN outside their domains, which an untaken branch can leak into a gradient.
+PARTIAL = names("acos acosh asin div log log1p pow rsqrt sqrt")
+
+COMPARISON = "a comparison"
+DISCRETE_DRAW = "a discrete draw"
+POLE = "a divisor that may vanish"
+JUMPS = {
+    **dict.fromkeys(names("eq ge gt is_finite le le_to lt lt_to ne sign"), COMPARISON),
+    **dict.fromkeys(names("ceil convert_element_type floor rem round"), "rounding"),
+    **dict.fromkeys(names("argmax argmin sort top_k"), "an argmax or a ranking"),
+    "stop_gradient": "stop_gradient",
+}
+
+# Library functions that are continuous although they compare, or have rules of their own.
+_CONTINUOUS_CALLS = names(
+    "_cumulate _invert _logaddexp2 _logsumexp_impl _optimal_value _quantile _softmax _std _var "
+    "celu elu hard_tanh hypot leaky_relu log_ndtr log_sigmoid logaddexp ndtr relu relu6 selu "
+    "softplus"
+)
+_CONTINUOUS_CODE = names(
+    "_ndtr _softmax _softmax_deprecated gaussian_copula log_softmax logsumexp multivariate_normal "
+    "quantile softmax"
+)
+
+
+def is_continuous_call(body: internals.Jaxpr) -> bool:
+    """Whether this is the body of a library function that is known to be continuous."""
+    name, file = internals.defined_at(body)
+    return in_library(file) and name in _CONTINUOUS_CALLS
+
+
+def library_callers(equation: Equation) -> set[str]:
+    """The library functions between the model's own code and the equation."""
+    callers = set()
+    for file, _, function in internals.call_stack(equation):
+        if not in_library(file):
+            break
+        callers.add(function)
+    return callers
+
+
+def in_continuous_code(equation: Equation) -> bool:
+    """Whether the equation is a step of a library function that is known to be continuous."""
+    return bool(library_callers(equation) & _CONTINUOUS_CODE)
+
+
+class Sign(enum.IntEnum):
+    """What is known of every entry of an array."""
+
+    UNKNOWN = 0
+    NONNEGATIVE = 1
+    POSITIVE = 2
+
+
+def sign_of_value(value: Any) -> Sign:
+    """The sign of a constant."""
+    try:
+        least = float(np.asarray(value, float).min(initial=np.inf))
+    except (TypeError, ValueError):  # a key, or a traced value
+        return Sign.UNKNOWN
+    return Sign(int(least >= 0) + int(least > 0))
+
+
+_KEEPING = _REARRANGING | names(
+    "cummax cummin cumsum div min mul reduce_max reduce_min reduce_prod reduce_sum rsqrt sort sqrt"
+)
+
+
+def sign_of_output(equation: Equation, signs: Sequence[Sign]) -> Sign:
+    """The sign of an equation's outputs, from its operands'."""
+    name = equation.primitive.name
+    even = name == "integer_pow" and equation.params["y"] % 2 == 0
+    if name in ("exp", "logistic", "cosh"):
+        return Sign.POSITIVE
+    if name in ("abs", "square") or even:
+        return max(signs[0], Sign.NONNEGATIVE)
+    if name in ("pow", "integer_pow", "dynamic_slice"):
+        return signs[0]
+    if name == "max" or (name == "add" and min(signs) >= Sign.NONNEGATIVE):
+        return max(signs)
+    if name == "select_n":
+        return min(signs[1:])
+    return min(signs) if name in _KEEPING else Sign.UNKNOWN
+
+
+def sign_of_draw(law: Any, signs: Sequence[Sign]) -> Sign:
+    """The sign of a draw, from its parameters'."""
+    if law.name == "normal" or (law.name in ("uniform", "triangular") and not signs[0]):
+        return Sign.UNKNOWN
+    return Sign.POSITIVE if law.kind is float else Sign.NONNEGATIVE

@@ -1,0 +1,162 @@
+"""Sensitivities of order statistics, quantiles and conditional value at risk."""
+
+import functools
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.tree_util import Partial
+
+from simjax._src.engine.objective import flat_objective
+from simjax._src.gradients.gradient import gradient
+from simjax._src.stats.estimate import Estimate
+from simjax._src.util.checks import number_in, whole_number
+
+_FEWEST_BATCHES = 8
+
+
+def _only_first_moves(x: Any, size: int) -> tuple[Any, Any]:
+    """x with its derivative multiplied by `size`, and x with none."""
+    still = jax.lax.stop_gradient(x)
+    return jax.tree.map(lambda moving, fixed: fixed + size * (moving - fixed), x, still), still
+
+
+def _ranked_sum(
+    model: Any,
+    weights: Array,
+    x: Any,
+    key: Array,
+    *,
+    size: int,
+    objective: str | None,
+    one_index: bool = False,
+) -> Array:
+    """A weighted sum of the sorted outputs of `size` replications."""
+
+    def output(x: Any, key: Array) -> Array:
+        outputs = model(x, key)
+        return jnp.reshape(outputs if objective is None else outputs[objective], ()) * 1.0
+
+    keys = jax.random.split(key, size)
+    if one_index:
+        moving, still = _only_first_moves(x, size)
+        values = jnp.append(output(moving, keys[0]), jax.vmap(output, (None, 0))(still, keys[1:]))
+    else:
+        values = jax.vmap(output, (None, 0))(x, keys)
+    return (weights * jnp.sort(values)).sum()
+
+
+def _batch_model(model: Any, weights: np.ndarray, **options: Any) -> Partial:
+    return Partial(functools.partial(_ranked_sum, size=len(weights), **options), model, weights)
+
+
+def order_statistic(
+    model: Any, *, rank: int, size: int, objective: str | None = None, one_index: bool = False
+) -> Any:
+    """A model whose output is the `rank`-th smallest, from 1, of `size` replications of `model`.
+
+    Give it to `sj.gradient` for the order statistic's sensitivity by any method. With `one_index`,
+    only the first replication is differentiated and its effect is multiplied by `size`: the mean is
+    the same, and weak derivatives need far fewer reruns. Source: Fu's handbook, section 5.4.
+
+    Example:
+        >>> import simjax as sj
+        >>> def lifetime(mean, key):
+        ...     return sj.random.exponential(key, mean)
+        >>> ninth = sj.gradients.order_statistic(lifetime, rank=9, size=10)
+        >>> print(f"{sj.gradient(ninth, 1.0, 0, n=100_000).mean:.1f}")
+        1.9
+    """
+    size, rank = whole_number("size", size, 1), whole_number("rank", rank, 1)
+    if rank > size:
+        raise ValueError(f"rank={rank} is beyond size={size}. Ranks run from 1 to size.")
+    weights = (np.arange(1, size + 1) == rank).astype(float)
+    return _batch_model(model, weights, objective=objective, one_index=one_index)
+
+
+def _by_batches(
+    weigh: Any, model: Any, x: Any, key: Any, probability: Any, n: Any, batch: Any, options: dict
+) -> Estimate:
+    probability, n = number_in("probability", probability, 0, 1), whole_number("n", n, 2)
+    fewest = math.ceil(1 / min(probability, 1 - probability) - 1e-9)
+    if batch is None:
+        whole_number("n", n, _FEWEST_BATCHES * 4 * fewest, " to reach this tail in every batch")
+        batch = min(max(int(4 * math.sqrt(n)), 4 * fewest), n // _FEWEST_BATCHES)
+    batch = whole_number("batch", batch, fewest, " to reach this tail")
+    whole_number("n", n, 2 * batch, " for two batches")
+    objective = options.pop("objective", None)
+    flat_objective(model, "x", x, objective)  # for its errors, which name the user's own model
+    # How far into each replication's share of the sorted batch the probability has come.
+    reached = np.clip(np.round(probability * batch, 9) - np.arange(batch), 0, 1)
+    return gradient(
+        _batch_model(model, weigh(reached), objective=objective), x, key, n=n // batch, **options
+    )
+
+
+def quantile(
+    model: Any,
+    x: Any,
+    key: Any,
+    *,
+    probability: float,
+    n: int,
+    batch: int | None = None,
+    **options: Any,
+) -> Estimate:
+    """Estimate the gradient of a quantile of the model's output, such as a value at risk.
+
+    The derivative of one sample quantile does not converge, however large the sample. So the `n`
+    replications are cut into batches, and the batch quantiles' derivatives are averaged; the
+    result's `n` counts batches. The bias, which is not in the standard error, falls as 1 / `batch`;
+    by default that is 4√n. Other options go to `sj.gradient`. Source: Fu's handbook, section 5.4.
+
+    Example:
+        >>> import simjax as sj
+        >>> def loss(mean, key):
+        ...     return sj.random.exponential(key, mean)
+        >>> print(f"{sj.gradients.quantile(loss, 1.0, 0, probability=0.9, n=10**6).mean:.1f}")
+        2.3
+    """
+
+    def weigh(reached: np.ndarray) -> np.ndarray:
+        return (np.arange(len(reached)) == np.flatnonzero(reached)[-1]).astype(float)
+
+    return _by_batches(weigh, model, x, key, probability, n, batch, options)
+
+
+def cvar(
+    model: Any,
+    x: Any,
+    key: Any,
+    *,
+    probability: float,
+    n: int,
+    batch: int | None = None,
+    **options: Any,
+) -> Estimate:
+    """Estimate the gradient of the conditional value at risk: the mean output above a quantile.
+
+    Choose it over `quantile` when the size of the worst outcomes matters; it is also more precise.
+    The batches and options are those of `quantile`. Source: Fu's handbook, section 11.2, for the
+    measure; the batching is ours.
+
+    Example:
+        >>> import simjax as sj
+        >>> def loss(mean, key):
+        ...     return sj.random.exponential(key, mean)
+        >>> print(f"{sj.gradients.cvar(loss, 1.0, 0, probability=0.9, n=10**6).mean:.1f}")
+        3.3
+    """
+    return _by_batches(
+        lambda reached: (1 - reached) / (1 - reached).sum(),
+        model,
+        x,
+        key,
+        probability,
+        n,
+        batch,
+        options,
+    )

@@ -1,0 +1,1 @@
+"""Metamodels, and designs on which to fit them."""

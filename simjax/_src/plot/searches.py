@@ -1,0 +1,184 @@
+"""Pictures of a search, a study, a Pareto front and a bandit's regret."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from simjax._src.comparison.result import Comparison, Curve
+from simjax._src.driver.result import Result
+from simjax._src.plot.axes import BAND, axes_of, check_kind, drawn_in, literal, objective_label
+from simjax._src.util.checks import one_of
+from simjax.objectives import Front
+from simjax.sequential import Regret
+
+_LINE_STYLES = ("-", "--", "-.", ":")
+_COLOURS = 10
+
+
+def progress(result: Result, *, ax: Any = None) -> Any:
+    """One search: what its steps saw along the budget, and the answer's value, with 95% intervals.
+
+    A step sees the objective where it samples, which for a population is its median candidate.
+    Values far outside the bulk are cut off. `curves` shows the recommendations' own values.
+
+    Example:
+        >>> import simjax as sj
+        >>> result = sj.solve(sj.problems.get("depot"), 0, solver="sa", budget=1000)
+        >>> sj.plot.progress(result).get_xlabel()
+        'Model calls'
+    """
+    check_kind("result", result, Result, "sj.solve")
+    ax, (calls, _, value, stderr) = axes_of(ax), result.history
+    reach = 1.96 * np.nan_to_num(stderr)
+    ax.plot(calls, value, ".-", color="C0", markersize=3, linewidth=1, label="Seen by the steps")
+    ax.fill_between(calls, value - reach, value + reach, color="C0", **BAND)
+    mean, (low, high) = result.value.mean, result.value.ci()
+    if np.isfinite(mean):
+        ax.axhline(mean, color="C1", label="The answer, on fresh replications")
+        ax.axhspan(low, high, color="C1", **BAND)
+    seen = value[np.isfinite(value)]
+    if len(seen) and np.isfinite(mean):
+        bulk = np.r_[np.quantile(seen, [0.1, 0.9]), np.median(seen[:3]), low, high]
+        ax.set_ylim(drawn_in(bulk, *ax.get_ylim()))
+    title = literal(f"Solver: {result.solver}; status: {result.status}")
+    ax.set(xlabel="Model calls", ylabel="Objective", title=title)
+    ax.legend()
+    return ax
+
+
+def _problem_label(study: Comparison, problem: str | None) -> str:
+    check_kind("study", study, Comparison, "sj.compare")
+    if problem is None and len(study.problems) > 1:
+        raise ValueError(f"The study has several problems. Name one of {list(study.problems)}.")
+    return one_of(
+        "problem", next(iter(study.problems)) if problem is None else problem, study.problems
+    )
+
+
+def _bands(ax: Any, positions: np.ndarray, named: dict[str, Curve]) -> None:
+    lines = []
+    for place, (mean, low, high) in enumerate(named.values()):
+        style = {"color": f"C{place % _COLOURS}", "linestyle": _LINE_STYLES[place % 4]}
+        lines += ax.plot(positions, mean, **style)
+        ax.fill_between(positions, low, high, color=style["color"], **BAND)
+    # Labels are set afterwards, because a legend may drop one that starts with an underscore.
+    for text, label in zip(ax.legend(lines, ["."] * len(lines)).texts, named, strict=True):
+        text.set_text(literal(label))
+
+
+def curves(
+    study: Comparison, problem: str | None = None, *, level: float = 0.95, ax: Any = None
+) -> Any:
+    """Each solver's mean value along the budget, with a bootstrap band, on one problem.
+
+    Example:
+        >>> import simjax as sj
+        >>> study = sj.compare(["depot"], ["sa", "spsa"], 0, runs=4, budget=1000)
+        >>> len(sj.plot.curves(study).lines)
+        2
+    """
+    label = _problem_label(study, problem)
+    named = {each: study.curve(label, each, level=level) for each in study.solvers}
+    ax, setup = axes_of(ax), study.problems[label]
+    _bands(ax, study.fractions * setup.budget, named)
+    ax.set(xlabel="Model calls", ylabel=objective_label(setup.maximize), title=literal(label))
+    return ax
+
+
+def solvability(
+    study: Comparison, *, tolerance: float = 0.1, level: float = 0.95, ax: Any = None
+) -> Any:
+    """Each solver's share of solved runs along the budget, as `Comparison.solvability` defines it.
+
+    Choose it to compare solvers over problems whose objectives have different units.
+
+    Example:
+        >>> import simjax as sj
+        >>> study = sj.compare(["depot"], ["sa", "spsa"], 0, runs=4, budget=1000)
+        >>> sj.plot.solvability(study).get_title()
+        'At most 10% of the gap left'
+    """
+    check_kind("study", study, Comparison, "sj.compare")
+    named = {s: study.solvability(s, tolerance=tolerance, level=level) for s in study.solvers}
+    ax = axes_of(ax)
+    _bands(ax, study.fractions, named)
+    title = f"At most {100 * tolerance:g}% of the gap left"
+    ax.set(xlabel="Share of the budget", ylabel="Share of runs", ylim=(-0.03, 1.03), title=title)
+    return ax
+
+
+def final_values(
+    study: Comparison, problem: str | None = None, *, level: float = 0.95, ax: Any = None
+) -> Any:
+    """Every run's final value as a dot, and each solver's mean with its interval.
+
+    The dots hold their evaluations' noise too.
+
+    Example:
+        >>> import simjax as sj
+        >>> study = sj.compare(["depot"], ["sa", "spsa"], 0, runs=4, budget=1000)
+        >>> [label.get_text() for label in sj.plot.final_values(study).get_yticklabels()]
+        ['sa', 'spsa']
+    """
+    label = _problem_label(study, problem)
+    rows = [row for row in study.table(level=level) if row.problem == label]
+    ax, names = axes_of(ax), []
+    for place, row in enumerate(rows):
+        heights = place + np.linspace(-0.3, 0.05, study.runs)
+        values = study.values(label, row.solver)[:, -1]
+        ax.scatter(values, heights, 14, f"C{place % _COLOURS}", alpha=0.6, linewidths=0)
+        ax.plot([row.low, row.high], [place + 0.2] * 2, "k-", row.mean, place + 0.2, "k|")
+        names.append(literal(row.solver) + (f"\n({row.failed} failed)" if row.failed else ""))
+    ax.set_yticks(range(len(rows)), names)
+    goal = objective_label(study.problems[label].maximize)
+    ax.set(xlabel=goal, ylim=(len(rows) - 0.5, -0.5), title=literal(label))
+    return ax
+
+
+def front(result: Front, *, objectives: Sequence[str] | None = None, ax: Any = None) -> Any:
+    """A Pareto front, with 95% intervals in both directions.
+
+    `objectives` names the two to show; by default the first two.
+
+    Example:
+        >>> import simjax as sj
+        >>> def design(x, key):
+        ...     return {"cost": x, "yield": sj.random.normal(key, x * (2 - x), 0.1)}
+        >>> problem = sj.Problem(design, 0.5, (0.0, 1.0), objective="cost")
+        >>> ways = {"cost": "min", "yield": "max"}
+        >>> found = sj.objectives.pareto_front(problem, 0, objectives=ways, budget=90_000, points=3)
+        >>> sj.plot.front(found).get_ylabel()
+        'yield (higher is better)'
+    """
+    check_kind("result", result, Front, "sj.objectives.pareto_front")
+    names = list(result.objectives)[:2] if objectives is None else objectives
+    if isinstance(names, str) or len(names) != 2:
+        raise ValueError(f"objectives must name two of {list(result.objectives)}, not {names!r}.")
+    across, up = (result.values[one_of("objective", name, result.objectives)] for name in names)
+    ax, reaches = axes_of(ax), [each.ci()[1] - each.mean for each in (up, across)]
+    ax.errorbar(across.mean, up.mean, *reaches, fmt="o", capsize=2, markersize=4)
+    better = {"min": "lower", "max": "higher"}
+    labels = [literal(f"{name} ({better[result.objectives[name]]} is better)") for name in names]
+    ax.set(xlabel=labels[0], ylabel=labels[1], title="Pareto front")
+    return ax
+
+
+def regret(*results: Regret, ax: Any = None) -> Any:
+    """Bandit policies' regret over the rounds, with 95% intervals.
+
+    Example:
+        >>> import simjax as sj
+        >>> sj.plot.regret(sj.sequential.play([0.2, 0.8], 0, rounds=500, policy="ucb")).get_ylabel()
+        'Regret'
+    """
+    for each in results or [None]:
+        check_kind("each argument", each, Regret, "sj.sequential.play")
+    ax = axes_of(ax)
+    for each in results:
+        rounds = np.arange(len(each.curve.mean)) + 1
+        (line,) = ax.plot(rounds, each.curve.mean, label=each.policy)
+        ax.fill_between(rounds, *each.curve.ci(), color=line.get_color(), **BAND)
+    ax.set(xlabel="Rounds", ylabel="Regret")
+    ax.legend()
+    return ax

@@ -1,0 +1,1 @@
+"""A problem: its decisions, its objective and its constraints."""

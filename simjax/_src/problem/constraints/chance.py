@@ -1,0 +1,101 @@
+"""A limit on the probability that outputs pass a number."""
+
+import dataclasses
+import math
+
+import numpy as np
+
+from simjax._src.problem.constraints.stochastic import Aim, Mode, NoSlope, OneSided
+from simjax._src.stats.samples import (
+    Rows,
+    Sample,
+    Statistic,
+    share_bounds,
+    smooth_quantile,
+    whole_part,
+)
+from simjax._src.util.checks import settle_number
+
+_MOST_SCENARIO_ROWS = 1000
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class Chance(OneSided):
+    """With at least this probability, an output is at most, or at least, a number.
+
+    Choose it for a service level. With an array or several outputs it is a joint chance: all the
+    entries must hold together. Return an excess that can be negative, such as `demand - stock`: one
+    that is clipped, or a bool, works too, but gives the search no slope. Source: Fu's handbook,
+    section 9.2.2.
+
+    Args:
+        output: The output's name, or a list of names.
+        at_most: The number that it should not exceed.
+        at_least: The number that it should reach, in place of `at_most`.
+        probability: How often that must hold.
+
+    Example:
+        >>> import simjax as sj
+        >>> sj.constraints.Chance("shortfall", at_most=0.0, probability=0.95)
+        Chance('shortfall', at_most=0, probability=0.95)
+    """
+
+    probability: float = dataclasses.field(kw_only=True)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        settle_number(self, "probability", 0, 1)
+
+    @property
+    def _limit(self) -> tuple[int, float]:
+        return -1, self.probability
+
+    def _measured(self, sample: Sample, tail: float) -> tuple[float, float, float]:
+        held = (self._excess(sample).values <= 0).all(1)
+        return held.mean(), *share_bounds(held.sum(), held.size, tail)
+
+    def _statistic(self, start: Sample, aim: Aim) -> Statistic:
+        risk, count = 1 - self.probability, len(self._draws(start).values)
+        spread = math.sqrt(risk * self.probability)
+        share = float(np.clip(risk + aim.allowance(spread, count), 0, 1 - 1 / count))
+        if aim.mode == Mode.VALUES:
+            return self._counting(start, share, spread)
+        self._need_slopes(start)
+        if aim.mode == Mode.EXACT:
+            return self._scenarios(start, whole_part(share * count))
+
+        def quantile(sample: Sample) -> Rows:
+            self._need_slopes(sample)
+            return smooth_quantile(self._excess(sample).largest(), share)
+
+        return quantile
+
+    def _need_slopes(self, sample: Sample) -> None:
+        excess = self._excess(sample)
+        if excess.values.max(1).min() == 0 and not excess.slopes[excess.values == 0].any(-1).all():
+            raise NoSlope
+
+    def _counting(self, start: Sample, share: float, spread: float) -> Statistic:
+        unit = np.abs(self._excess(start).values).mean() or 1.0
+
+        def rows(sample: Sample) -> Rows:
+            worst = self._excess(sample).values.max(1)
+            # Where every replication fails, the nearest miss shows the way.
+            value = (worst > 0).mean() + max(worst.min(), 0) / unit - share - 1e-12
+            return Rows(np.array([value]), np.zeros((1, 0)), np.array([spread]))
+
+        return rows
+
+    def _scenarios(self, start: Sample, dropped: int) -> Statistic:
+        """A row for each entry of each replication but the worst few; of many, the tightest."""
+        values = self._excess(start).values.copy()
+        values[np.argsort(-values.max(1))[:dropped]] = -np.inf
+        count = min(_MOST_SCENARIO_ROWS, values.size - dropped * values.shape[1])
+        kept = np.unravel_index(np.argsort(-values, axis=None)[:count], values.shape)
+
+        def rows(sample: Sample) -> Rows:
+            self._need_slopes(sample)
+            excess = self._excess(sample)
+            return Rows(excess.values[kept], excess.slopes[kept], np.zeros(count))
+
+        return rows

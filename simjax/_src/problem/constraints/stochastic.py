@@ -1,0 +1,157 @@
+"""What all constraints on a model's outputs share, and how each is reported."""
+
+import abc
+import dataclasses
+import enum
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from simjax._src.stats.samples import Draws, Sample, Statistic
+from simjax._src.util.checks import settle_number
+
+
+class Report(NamedTuple):
+    """A constraint at one decision, on fresh replications.
+
+    Attributes:
+        constraint: The constraint, as it is written.
+        value: The estimate of what it limits: a mean, a probability, or for dominance the largest
+            excess of shortfall. For an output with several entries, the worst.
+        low: The lower end of its interval.
+        high: The upper end.
+        limit: What `value` must not pass.
+        verdict: "met" or "broken" if a one-sided test shows that, and else "borderline". A
+            constraint that binds at an optimum is often borderline.
+    """
+
+    constraint: str
+    value: float
+    low: float
+    high: float
+    limit: float
+    verdict: str
+
+    def __str__(self) -> str:
+        interval = f"{self.low:.5g} to {self.high:.5g}"
+        return f"{self.constraint}: {self.value:.5g} ({interval}), {self.verdict}"
+
+
+class Mode(enum.Enum):
+    """What an optimizer needs of a chance's rows."""
+
+    SMOOTH = enum.auto()  # slopes that it can follow
+    EXACT = enum.auto()  # the same, and just the sample's feasible set
+    VALUES = enum.auto()  # only values, which are unbiased
+
+
+class Aim(NamedTuple):
+    """How a sample's constraints are set, beside the true ones."""
+
+    mode: Mode = Mode.SMOOTH
+    margin: float = 0.0  # tighter by so many standard errors
+    shift: float = 0.0  # looser by so much
+
+    def allowance(self, spreads: Any, count: int) -> Any:
+        """By how much rows with these spreads may pass their limit."""
+        return self.shift - self.margin * spreads / count**0.5
+
+
+class NoSlope(Exception):
+    """An output is flat where an optimizer needs its slope."""
+
+
+class Stochastic(abc.ABC):
+    """A constraint on the law of a model's outputs. Subclasses are frozen dataclasses."""
+
+    output: Any
+
+    @property
+    def _names(self) -> tuple[str, ...]:
+        return (self.output,) if isinstance(self.output, str) else self.output
+
+    def _check_names(self) -> None:
+        if isinstance(self.output, list):
+            object.__setattr__(self, "output", tuple(self.output))
+        names = self._names
+        if not (isinstance(names, tuple) and names and all(isinstance(n, str) for n in names)):
+            raise TypeError(
+                f"output must name one of the model's outputs, or list several, not {names!r}."
+            )
+
+    def _check_entries(self, count: int) -> None:  # noqa: B027
+        """Raise unless outputs with so many entries in all will do."""
+
+    def _identity(self) -> list[Any]:
+        """Strings and numbers that tell it from every other constraint."""
+        return [repr(self)]
+
+    def _draws(self, sample: Sample) -> Draws:
+        if len(self._names) == 1:
+            return sample[self._names[0]]
+        parts = zip(*(sample[name] for name in self._names), strict=True)
+        return Draws(*(np.concatenate(each, 1) for each in parts))
+
+    @abc.abstractmethod
+    def _statistic(self, start: Sample, aim: Aim) -> Statistic:
+        """Rows that must not be positive, for an optimizer that sets out from this sample."""
+
+    @abc.abstractmethod
+    def _measured(self, sample: Sample, tail: float) -> tuple[float, float, float]:
+        """What is limited, and bounds on it that are each wrong with at most the chance `tail`."""
+
+    @property
+    @abc.abstractmethod
+    def _limit(self) -> tuple[int, float]:
+        """1 if what is measured must be at most the limit, and -1 if at least; and the limit."""
+
+    def _verdict(self, sample: Sample, level: float) -> str:
+        sign, limit = self._limit
+        excesses = sign * (np.array(self._measured(sample, 1 - level)[1:]) - limit)
+        return "met" if excesses.max() <= 0 else "borderline" if excesses.min() <= 0 else "broken"
+
+    def _report(self, sample: Sample, level: float) -> Report:
+        if not np.isfinite(self._draws(sample).values).all():
+            return Report(repr(self), math.nan, math.nan, math.nan, self._limit[1], "broken")
+        value, low, high = map(float, self._measured(sample, (1 - level) / 2))
+        return Report(repr(self), value, low, high, self._limit[1], self._verdict(sample, level))
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class OneSided(Stochastic):
+    """A constraint with a number that outputs must be at most, or at least."""
+
+    output: Any
+    _: dataclasses.KW_ONLY
+    at_most: float | None = None
+    at_least: float | None = None
+
+    def __post_init__(self) -> None:
+        self._check_names()
+        if (self.at_most is None) == (self.at_least is None):
+            raise TypeError(
+                f"Give {type(self).__name__} either at_most or at_least. For both, list two."
+            )
+        name = "at_least" if self.at_most is None else "at_most"
+        settle_number(self, name, -math.inf)
+
+    @property
+    def _side(self) -> tuple[int, Any]:
+        return (-1, self.at_least) if self.at_most is None else (1, self.at_most)
+
+    @property
+    def _limit(self) -> tuple[int, float]:
+        return self._side
+
+    def _excess(self, sample: Sample) -> Draws:
+        """How far the outputs lie on the wrong side."""
+        draws, (sign, side) = self._draws(sample), self._side
+        # A float32 output that was clipped at 0.1 is not above 0.1.
+        at_side = draws.values == float(np.float32(side))
+        return draws._replace(values=np.where(at_side, side, draws.values)).scaled(sign, side)
+
+    def __repr__(self) -> str:
+        given = ((field.name, getattr(self, field.name)) for field in dataclasses.fields(self)[1:])
+        options = "".join(f", {name}={value:.10g}" for name, value in given if value is not None)
+        return f"{type(self).__name__}({self.output!r}{options})"

@@ -1,0 +1,206 @@
+"""An optimization problem: a model, a starting decision and its bounds."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from simjax._src.engine.bounds import check_order, flat_bounds
+from simjax._src.engine.layout import ravel
+from simjax._src.engine.linking import Remark
+from simjax._src.engine.objective import flat_objective
+from simjax._src.problem.constraints.stochastic import Stochastic
+from simjax._src.problem.formulation import Demands, Judged
+from simjax._src.problem.region import constraints_of, count_rows, region_of, whole_coordinates
+from simjax._src.problem.risk import Expectation, Risk, WorstCase
+from simjax._src.util import formatting
+from simjax._src.util.checks import refuse_tracing, true_or_false
+from simjax._src.util.internals import pytree_node
+
+__all__ = ["Problem"]
+
+
+@pytree_node
+class Problem:
+    """Find the `x` that minimises, or maximises, the expected output of `model(x, key)`.
+
+    The model is traced here, so that mistakes show at once. A problem is an immutable pytree, and
+    can be passed through `jax.jit`. To build a variant, read its arguments back as attributes.
+
+    Args:
+        model: A pure function `model(x, key)` that runs one replication.
+        x0: The starting decision: any pytree of numbers. Whole numbers become floats.
+        bounds: The tuple `(low, high)`, each a number or a pytree like `x0`; infinite where free.
+            If `x0` is a dict, also a dict of such tuples, such as `{"price": (5, 20)}`.
+        maximize: Seek the largest expected output, not the smallest.
+        objective: The output whose mean to optimize, if the model returns a dict; or a measure from
+            `sj.risk`.
+        constraints: A list from `sj.constraints`. `x0` must satisfy the linear ones.
+        integer: Which entries of x are whole numbers: a bool, or bools shaped like `x0`. The model
+            gets them as floats. Names that a dict leaves out are continuous, or in `bounds` free.
+
+    Example:
+        >>> import jax.numpy as jnp
+        >>> import simjax as sj
+        >>> def profit(order, key):
+        ...     return 3 * jnp.minimum(order, sj.random.gamma(key, 2.0, scale=5.0)) - order
+        >>> sj.Problem(profit, x0=5.0, bounds=(0.0, 50.0), maximize=True)
+        Problem(maximize profit, x0=5, low=0, high=50)
+    """
+
+    def __init__(
+        self,
+        model: Any,
+        x0: Any,
+        bounds: Any = None,
+        maximize: bool = False,
+        objective: str | Risk | None = None,
+        constraints: Any = (),
+        integer: Any = False,
+    ) -> None:
+        true_or_false("maximize", maximize)
+        if not isinstance(objective, str | Risk | None):
+            raise TypeError(
+                f"objective must name an output, or be a measure from sj.risk, not {objective!r}."
+            )
+        goal = objective if isinstance(objective, Risk) else Expectation(output=objective)
+        scalar = not isinstance(goal, WorstCase)
+        self._flat, self._start = flat_objective(model, "x0", x0, goal.output, scalar)
+        whole = whole_coordinates(integer, self._flat.layout)
+        self._low, self._high = flat_bounds(bounds, "x0", self._start, self._flat.layout, whole)
+        listed = constraints if isinstance(constraints, list | tuple) else [constraints]
+        on_outputs = [each for each in listed if isinstance(each, Stochastic)]
+        on_x = [each for each in listed if not isinstance(each, Stochastic)]
+        self._demands = Demands.of(self._flat, goal, on_outputs)
+        self._region = region_of(on_x, whole, self._start, self._flat.layout)
+        self._rows = count_rows(on_x, self._flat.layout)
+        if whole.any():
+            traced = any(isinstance(end, jax.core.Tracer) for end in (self._low, self._high))
+            module = jnp if traced else np
+            self._low = module.where(whole, module.ceil(self._low), self._low)
+            self._high = module.where(whole, module.floor(self._high), self._high)
+        self._maximize, self._objective = bool(maximize), objective
+        self._hold(Remark(self._flat.model.program.function))
+
+    def _hold(self, function: Any) -> None:
+        """Keep the user's function alive, which its program does not."""
+        self._function = function
+        self._held = isinstance(function, Remark) and getattr(function.value, "value", None)
+
+    @property
+    def model(self) -> Any:
+        """The model."""
+        return self._flat.model.function()
+
+    @property
+    def x0(self) -> Any:
+        """The starting decision, as floats."""
+        return self._flat.layout.unravel(self._start.copy())
+
+    @property
+    def bounds(self) -> tuple[Any, Any]:
+        """`(low, high)`, each shaped like `x0`."""
+        unravel = self._flat.layout.unravel
+        return unravel(self._low.copy()), unravel(self._high.copy())
+
+    @property
+    def maximize(self) -> bool:
+        """Whether larger is better."""
+        return self._maximize
+
+    @property
+    def objective(self) -> str | Risk | None:
+        """The name of the output to optimize, or the measure of risk, if either was given."""
+        return self._objective
+
+    @property
+    def constraints(self) -> tuple[Any, ...]:
+        """The linear equalities as one constraint, the inequalities as one, then the others."""
+        linear = () if self._region is None else constraints_of(self._region, *self._rows)
+        return (*linear, *self._demands.constraints)
+
+    @property
+    def integer(self) -> Any:
+        """Which entries are whole numbers, as bools shaped like `x0`."""
+        units = np.zeros(len(self._start)) if self._region is None else self._region.units
+        return self._flat.layout.unravel(units > 0)
+
+    @property
+    def _sign(self) -> int:
+        """The factor that makes the objective a loss."""
+        return -1 if self.maximize else 1
+
+    @property
+    def _is_bounded(self) -> bool:
+        return bool(np.isfinite([self._low, self._high]).all())
+
+    @property
+    def _free_size(self) -> int:
+        """How many coordinates the bounds leave free."""
+        return int((self._low < self._high).sum())
+
+    def _judge(self, point: Any, key: Any, n: int, level: float = 0.95) -> Judged:
+        return self._demands.judge(self._flat, self._sign, point, key, n, level)
+
+    def _flat_in_bounds(self, name: str, x: Any) -> np.ndarray:
+        """A user's decision as a flat point, once it is known to lie within the bounds."""
+        point, layout = ravel(name, x)
+        if (
+            isinstance(x, list | tuple)
+            and getattr(self.x0, "shape", ()) == (len(x),) == point.shape
+        ):
+            layout = self._flat.layout  # numbers, listed in place of an array
+        if layout != self._flat.layout:
+            raise ValueError(f"{name} is {x!r}. Give it the shape of x0, {self.x0!r}.")
+        point = point.astype(self._start.dtype)
+        check_order(self._low, self._high, name, point, layout)
+        return point
+
+    def _flat_decision(self, name: str, x: Any) -> np.ndarray:
+        """The same, once it is known that the model may run there."""
+        point, region = self._flat_in_bounds(name, x), self._region
+        if region is not None and not (
+            region.holds(point) and (region.rounded(point) == point).all()
+        ):
+            raise ValueError(
+                f"{name} breaks a constraint or is not whole. Give feasible decisions."
+            )
+        return point
+
+    def _flatten(self) -> tuple[tuple, tuple]:
+        children = (self._flat, self._start, self._low, self._high, self._region, self._function)
+        return children, (self._maximize, self._objective, self._demands, self._rows)
+
+    @classmethod
+    def _unflatten(cls, fixed: tuple, children: tuple) -> "Problem":
+        problem = object.__new__(cls)
+        problem._flat, problem._start, problem._low, problem._high, problem._region = children[:-1]
+        problem._maximize, problem._objective, problem._demands, problem._rows = fixed
+        problem._hold(children[-1])
+        return problem
+
+    def __repr__(self) -> str:
+        goal = f"{'maximize' if self.maximize else 'minimize'} {self._flat.model.program.name}"
+        if self.objective is not None:
+            goal += f"[{self.objective!r}]"
+        if isinstance(self._start, jax.core.Tracer):
+            return f"Problem({goal})"
+        x0, low, high = map(formatting.numbers, (self.x0, *self.bounds))
+        more = "" if self._region is None and not self._demands.constraints else ", constrained"
+        return f"Problem({goal}, x0={x0}, low={low}, high={high}{more})"
+
+
+def check_on_host(function: str, problem: Any) -> None:
+    """Refuse anything but a Problem, and a call under a trace."""
+    refuse_tracing(function)
+    check_problem(problem)
+
+
+def check_problem(problem: Any) -> None:
+    """Refuse anything but a Problem."""
+    if not isinstance(problem, Problem):
+        raise TypeError(
+            f"problem must be an sj.Problem, not {type(problem).__name__}. "
+            "Wrap a model as sj.Problem(model, x0)."
+        )

@@ -1,0 +1,144 @@
+"""Risk measures: objectives other than the mean."""
+
+import abc
+import dataclasses
+
+import numpy as np
+from scipy import special
+
+from simjax._src.stats.estimate import sample_quantiles
+from simjax._src.stats.samples import Draws, Rows, means, smooth_quantile, spread_of, tail_terms
+from simjax._src.util.checks import settle_number
+
+_CONTENDING = 4.0  # standard errors, within which a scenario may be the worst
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Risk(abc.ABC):
+    """A summary of an output. It works on losses: the output times `sign`."""
+
+    output: str | None = None
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.output, str | None):
+            raise TypeError(f"output must name one of the model's outputs, not {self.output!r}.")
+
+    @abc.abstractmethod
+    def _rows(self, losses: Draws, sign: int) -> Rows:
+        """Rows whose largest is to be least."""
+
+    def _estimated(self, losses: Draws, sign: int) -> tuple[float, float]:
+        """The objective as a loss, and its standard error."""
+        rows = self._rows(losses, sign)
+        return rows.values[0], rows.spreads[0] / len(losses.values) ** 0.5
+
+
+@dataclasses.dataclass(frozen=True)
+class Expectation(Risk):
+    """The ordinary objective."""
+
+    def _rows(self, losses: Draws, sign: int) -> Rows:
+        return means(losses)
+
+
+@dataclasses.dataclass(frozen=True)
+class Quantile(Risk):
+    """The value that the output stays at or below with this probability: the value at risk.
+
+    Choose it for a promise such as the time by which 90% of jobs end. It does not turn round with
+    `maximize`: to raise a bad case, take `Quantile(0.1)`. It need not be convex. Source: Fu's
+    handbook, section 8.2; the search averages over nearby ranks, by a rule of ours.
+
+    >>> import simjax as sj
+    >>> sj.risk.Quantile(0.9, output="finish").probability
+    0.9
+    """
+
+    probability: float
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        settle_number(self, "probability", 0, 1)
+
+    def _rows(self, losses: Draws, sign: int) -> Rows:
+        return smooth_quantile(losses, 1 - self.probability if sign > 0 else self.probability)
+
+    def _estimated(self, losses: Draws, sign: int) -> tuple[float, float]:
+        found = sample_quantiles(sign * losses.values[:, 0], self.probability, 0)
+        return sign * found.mean, found.stderr
+
+
+@dataclasses.dataclass(frozen=True)
+class CVaR(Risk):
+    """The mean of the worst outcomes: with a probability of 0.95, of the worst 5%.
+
+    Choose it when the size of a bad outcome matters. It is convex where the output is. Source:
+    Rockafellar and Uryasev (2000).
+
+    >>> import simjax as sj
+    >>> sj.risk.CVaR(0.95).probability
+    0.95
+    """
+
+    probability: float
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        settle_number(self, "probability", 0, 1)
+
+    def _rows(self, losses: Draws, sign: int) -> Rows:
+        return means(tail_terms(losses, 1 - self.probability))
+
+
+@dataclasses.dataclass(frozen=True)
+class MeanDeviation(Risk):
+    """The mean, made worse by a multiple of the standard deviation.
+
+    Choose it to trade the mean against spread on either side. Source: Markowitz (1952), who used
+    the variance.
+
+    >>> import simjax as sj
+    >>> sj.risk.MeanDeviation(2).multiple
+    2.0
+    """
+
+    multiple: float
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        settle_number(self, "multiple", 0, ends="[)")
+
+    def _rows(self, losses: Draws, sign: int) -> Rows:
+        mean, count = means(losses), len(losses.values)
+        scores = (losses.values - mean.values) / np.where(mean.spreads > 0, mean.spreads, np.inf)
+        widening = (scores[..., None] * losses.slopes).sum(0) / max(count - 1, 1)
+        return Rows(
+            mean.values + self.multiple * mean.spreads,
+            mean.slopes + self.multiple * widening,
+            mean.spreads * spread_of(scores + self.multiple * scores**2 / 2),
+        )
+
+
+@dataclasses.dataclass(frozen=True)
+class WorstCase(Risk):
+    """The worst of several means. The output is an array, with an entry for each scenario.
+
+    Choose it when you cannot say which of some laws or parameters is right. At an optimum scenarios
+    tend to tie, so the standard error is widened, by Bonferroni's rule at 95%, for those that may
+    be the worst.
+
+    >>> import simjax as sj
+    >>> sj.risk.WorstCase(output="costs").output
+    'costs'
+    """
+
+    def _rows(self, losses: Draws, sign: int) -> Rows:
+        return means(losses)
+
+    def _estimated(self, losses: Draws, sign: int) -> tuple[float, float]:
+        rows, root = means(losses), len(losses.values) ** 0.5
+        worst = rows.values.argmax()
+        behind = losses.values[:, [worst]] - losses.values
+        rivals = behind.mean(0) <= _CONTENDING * spread_of(behind) / root
+        widening = special.ndtri(0.025 / rivals.sum()) / special.ndtri(0.025)
+        return rows.values[worst], widening * rows.spreads[rivals].max() / root

@@ -1,0 +1,52 @@
+"""Rejection sampling for whole arrays."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from simjax._src.random.stream import Level, Stream, levels_at
+from simjax._src.util.internals import define_primitive
+
+# Two uniform levels and the law's constants to a draw, or to a negative number if it is rejected.
+Proposal = Callable[[Level, Level, Any], Array]
+
+
+def first_accepted(
+    stream: Stream, propose: Proposal, constants: Any, start: Array, lane: int = 0
+) -> Array:
+    """Replace each negative entry of `start` by its first accepted proposal.
+
+    `constants` is a pytree of arrays that broadcast to `start`. Attempts take the even slots from 2
+    on, or in lane 1 the odd ones.
+    """
+    leaves, structure = jax.tree.flatten(constants)
+    given = [start, *stream.aligned_key(), stream.places()]
+    given += [jnp.asarray(leaf, stream.dtype) for leaf in leaves]
+    operands = [each[(None,) * (start.ndim - each.ndim)] for each in given]
+    options = {"propose": propose, "structure": structure, "lane": lane, "dtype": stream.dtype}
+    return rejection_p.bind(*operands, **options)
+
+
+def _fill(*operands: Array, propose: Proposal, structure: Any, lane: int, dtype: Any) -> Array:
+    start, first, second, places, *leaves = operands
+    constants = jax.tree.unflatten(structure, leaves)
+
+    def attempt(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        slot, values = carry
+        proposed = propose(*levels_at((first, second), places, slot, dtype), constants)
+        return slot + 2, jnp.where(values < 0, proposed, values)
+
+    carry = (jnp.uint32(2 + lane), jnp.broadcast_to(start, _describe(*operands)[0]))
+    return lax.while_loop(lambda carry: jnp.any(carry[1] < 0), attempt, carry)[1]
+
+
+def _describe(*operands: Any, **options: Any) -> tuple:
+    return jnp.broadcast_shapes(*(each.shape for each in operands)), operands[0].dtype
+
+
+# A primitive, so that a kernel can take one entry at a time: a whole array needs as many attempts
+# as its unluckiest entry.
+rejection_p = define_primitive("simjax_rejection", _fill, _describe)

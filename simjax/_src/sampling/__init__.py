@@ -1,0 +1,1 @@
+"""Sampling schemes and importance sampling."""

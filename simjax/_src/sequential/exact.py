@@ -1,0 +1,175 @@
+"""Dynamic programming on a process's tables, in float64: Fu's handbook, section 13.2."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+from jax import Array
+
+from simjax._src.sequential.method import (
+    AVERAGE,
+    DISCOUNTED,
+    FINITE,
+    Criterion,
+    Found,
+    Method,
+    criterion_of,
+    policy_table,
+)
+from simjax._src.sequential.processes import Tabular
+
+_TOLERANCE = 1e-11  # of the values' size
+_MOST_SWEEPS = 200_000
+
+
+def check_tables(who: str, mdp: Any) -> None:
+    """Refuse a process whose tables are not known."""
+    if not isinstance(mdp, Tabular):
+        raise TypeError(
+            f"{who} needs an sj.sequential.Tabular. With a Simulator, use a learner such as "
+            "'q-learning', and sj.sequential.evaluate."
+        )
+
+
+def _evaluated(chances: np.ndarray, rewards: np.ndarray, criterion: Criterion) -> tuple:
+    """A chain's gain and value in each state. Under the average reward, the value is the bias."""
+    identity = np.eye(len(rewards))
+    if criterion.kind == DISCOUNTED:
+        return 0 * rewards, np.linalg.solve(identity - criterion.discount * chances, rewards)
+    limit = (identity + chances) / 2  # the same long run, with no period
+    for _ in range(60):
+        limit = limit @ limit
+        limit /= limit.sum(1, keepdims=True)
+    gains = limit @ rewards
+    return gains, np.linalg.solve(identity - chances + limit, rewards - gains)
+
+
+def exact_value(
+    mdp: Tabular,
+    policy: Any,
+    *,
+    discount: float | None = None,
+    horizon: int | None = None,
+    average: bool = False,
+) -> np.ndarray:
+    """A policy's expected reward from each state: discounted, over a horizon, or for each step.
+
+    Choose it to judge a learned policy. `policy` is a `Solution`, or an action for each state; with
+    a horizon it may have a row for each stage. Source: Fu's handbook, section 13.2.
+
+    >>> import simjax as sj
+    >>> mdp = sj.sequential.Tabular([[[0, 1], [1, 0]]], [[0, 3]])
+    >>> print(sj.sequential.exact_value(mdp, [0, 0], discount=0.5))
+    [2. 4.]
+    """
+    check_tables("exact_value", mdp)
+    criterion = endless(criterion_of(discount, horizon, average))
+    table, (chances, rewards) = policy_table("policy", policy, mdp, criterion), mdp._tables()
+    states, values = np.arange(len(rewards)), np.zeros(len(rewards))
+    if criterion.kind != FINITE:
+        gains, values = _evaluated(chances[states, table], rewards[states, table], criterion)
+        return gains if average else values
+    for row in table[::-1]:
+        values = rewards[states, row] + criterion.discount * chances[states, row] @ values
+    return values
+
+
+def endless(criterion: Criterion) -> Criterion:
+    """The criterion, unless it is an average with a horizon."""
+    if criterion.kind == AVERAGE and criterion.horizon:
+        raise TypeError("average=True is the long run's here, and takes no horizon. Leave one out.")
+    return criterion
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Exact(Method):
+    """A method that reads the tables, and simulates nothing."""
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class BackwardInduction(Exact):
+    """Backward induction: the best values of each stage, from those of the next.
+
+    It is the exact method for a horizon, and the default there. Source: Bellman (1957).
+
+    >>> import simjax as sj
+    >>> mdp = sj.sequential.Tabular([[[0, 1], [1, 0]]], [[0, 3]])
+    >>> print(sj.sequential.solve(mdp, 0, solver="backward-induction", horizon=3).values[0])
+    [3. 6.]
+    """
+
+    name = "backward-induction"
+    _criteria = (FINITE,)
+
+    def _run(self, mdp: Tabular, criterion: Criterion, key: Array, budget: int) -> Found:
+        chances, rewards = mdp._tables()
+        stages = [rewards]
+        while len(stages) < criterion.horizon:
+            stages.append(rewards + criterion.discount * chances @ stages[-1].max(1))
+        return Found(q=np.array(stages[::-1]))
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class ValueIteration(Exact):
+    """Value iteration: apply Bellman's equation until the values' changes agree in all states.
+
+    Choose it for many states and a discount well below 1. For the average reward it is relative
+    value iteration, with half steps so that cycles settle. Sources: Bellman (1957); White (1963);
+    MacQueen (1966) for the stopping rule.
+
+    >>> import simjax as sj
+    >>> mdp = sj.sequential.Tabular([[[0, 1], [1, 0]]], [[0, 3]])
+    >>> print(sj.sequential.solve(mdp, 0, solver="value-iteration", average=True).gain)
+    1.5
+    """
+
+    name = "value-iteration"
+    _criteria = DISCOUNTED, AVERAGE
+
+    def _run(self, mdp: Tabular, criterion: Criterion, key: Array, budget: int) -> Found:
+        (chances, rewards), discount = mdp._tables(), criterion.discount
+        values, size = np.zeros(len(rewards)), np.abs(rewards[np.isfinite(rewards)]).max()
+        for _ in range(_MOST_SWEEPS):
+            q = rewards + discount * chances @ values
+            change = q.max(1) - values
+            if np.ptp(change) <= _TOLERANCE * size + 1e-14 * np.abs(values).max():
+                if criterion.kind == AVERAGE:
+                    return Found(q=q - change.mean(), gain=change.mean())
+                return Found(q=q + discount / (1 - discount) * change.mean())
+            values += (change - change[0]) / 2 if criterion.kind == AVERAGE else change
+        raise ValueError(
+            "Value iteration did not settle: the discount is too near 1, or the long run depends "
+            "on the start. Use solver='policy-iteration'."
+        )
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class PolicyIteration(Exact):
+    """Policy iteration: find a policy's values exactly, and improve on it until nothing does.
+
+    It is the default without a horizon. It takes any discount, and an average reward that depends
+    on the start. Source: Howard (1960).
+
+    >>> import simjax as sj
+    >>> mdp = sj.sequential.Tabular([[[0, 1], [1, 0]]], [[0, 3]])
+    >>> print(sj.sequential.solve(mdp, 0, solver="policy-iteration", discount=0.5).values)
+    [2. 4.]
+    """
+
+    name = "policy-iteration"
+    _criteria = DISCOUNTED, AVERAGE
+
+    def _run(self, mdp: Tabular, criterion: Criterion, key: Array, budget: int) -> Found:
+        chances, rewards = mdp._tables()
+        states, policy, seen = np.arange(len(rewards)), rewards.argmax(1), set()
+        while policy.tobytes() not in seen:
+            seen.add(policy.tobytes())
+            gains, values = _evaluated(chances[states, policy], rewards[states, policy], criterion)
+            slack = _TOLERANCE * (np.abs(values).max() + np.abs(gains).max())
+            ahead = np.where(np.isfinite(rewards), chances @ gains, -np.inf)
+            q = rewards - gains[:, None] + criterion.discount * chances @ values
+            contenders = np.where(ahead >= ahead.max(1, keepdims=True) - slack, q, -np.inf)
+            better = contenders.max(1) > contenders[states, policy] + slack
+            policy = np.where(better, contenders.argmax(1), policy)
+        gain = gains[mdp.start] if criterion.kind == AVERAGE else None
+        return Found(policy, q, values, gain)

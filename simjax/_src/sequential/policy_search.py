@@ -1,0 +1,289 @@
+"""Methods that judge whole policies by simulating them."""
+
+import abc
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from simjax import random
+from simjax._src.engine.compiling import compiled
+from simjax._src.engine.model import replication_key
+from simjax._src.sequential.learner import Schedule
+from simjax._src.sequential.method import (
+    DISCOUNTED,
+    FINITE,
+    Criterion,
+    Found,
+    Method,
+    drawn,
+    masked,
+    policy_table,
+)
+from simjax._src.sequential.processes import Simulator
+from simjax._src.util.checks import (
+    scheduled,
+    settle_count,
+    settle_number,
+    settle_number_or_function,
+)
+
+_NEGLECTED = 0.01  # of the discounted weight, past a trajectory's end
+_SIDE_BY_SIDE = 64  # trajectories
+
+
+def mean_return(
+    mdp: Simulator, criterion: Criterion, policy: Array, state: Array, key: Array, n: int,
+    stage: Any = 0, first: Any = None,
+) -> Array:  # fmt: skip
+    """A policy's mean reward over `n` trajectories, which may begin with another action."""
+    length = criterion.length(_NEGLECTED)
+
+    def one(key: Array) -> Array:
+        def step(taken: Array, carry: tuple) -> tuple:
+            state, total, weight = carry
+            action = policy[stage + taken, state] if criterion.horizon else policy[state]
+            action = action if first is None else jnp.where(taken == 0, first, action)
+            following, reward = mdp.step(state, action, replication_key(key, taken))
+            return following, total + weight * reward, weight * criterion.discount
+
+        return lax.fori_loop(0, length - stage, step, (state, jnp.zeros(()), jnp.ones(())))[1]
+
+    return lax.map(
+        one, jax.random.split(key, n), batch_size=_SIDE_BY_SIDE if n % _SIDE_BY_SIDE == 0 else n
+    ).mean()
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class ByTrajectories(Method):
+    """A method whose every estimate is the mean of one number of trajectories."""
+
+    @abc.abstractmethod
+    def _search(self, mdp: Simulator, criterion: Criterion, n: int, key: Array) -> Found:
+        """`_run`, traced, with `n` trajectories for an estimate."""
+
+    def _run(self, mdp: Simulator, criterion: Criterion, key: Array, budget: int) -> Found:
+        n = budget // (each := self._least_budget(mdp, criterion))
+        n -= n % _SIDE_BY_SIDE * (n > 16 * _SIDE_BY_SIDE)
+        return _search(self, criterion, n, mdp, key)._replace(transitions=n * each)
+
+
+def _search_traced(
+    method: ByTrajectories, criterion: Criterion, n: int, mdp: Simulator, key: Array
+) -> Found:
+    return method._search(mdp, criterion, n, key)
+
+
+_search = compiled(_search_traced, static_argnums=(0, 1, 2))
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Rollout(ByTrajectories):
+    """Rollout: try each action once and follow a base policy afterwards, and take the best.
+
+    Given enough trajectories it is no worse than the base. Choose it to improve on a rule that you
+    have. A state's actions share their keys, and a discounted trajectory ends when 1% of the weight
+    is left. Source: Bertsekas, Tsitsiklis and Wu (1997).
+
+    Args:
+        base: An action for each state, or for each stage and state. By default, the first allowed.
+
+    Example:
+        >>> import simjax as sj
+        >>> sj.sequential.Rollout(base=[0, 1, 1]).base
+        (0, 1, 1)
+    """
+
+    name = "rollout"
+    base: Any = None
+
+    _criteria = DISCOUNTED, FINITE
+
+    def __post_init__(self) -> None:
+        if self.base is not None:
+            rows = np.atleast_1d(getattr(self.base, "policy", self.base)).tolist()
+            object.__setattr__(
+                self, "base", tuple(tuple(row) if np.ndim(row) else row for row in rows)
+            )
+
+    def _least_budget(self, mdp: Simulator, criterion: Criterion) -> int:
+        length = criterion.length(_NEGLECTED)
+        return mdp._allowed.size * (length * (length + 1) // 2 if criterion.horizon else length)
+
+    def _run(self, mdp: Simulator, criterion: Criterion, key: Array, budget: int) -> Found:
+        if self.base is not None:
+            policy_table("base", self.base, mdp, criterion)
+        return super()._run(mdp, criterion, key, budget)
+
+    def _search(self, mdp: Simulator, criterion: Criterion, n: int, key: Array) -> Found:
+        base = mdp._allowed.argmax(1) if self.base is None else jnp.array(self.base)
+        base = (
+            jnp.broadcast_to(base, (criterion.horizon, mdp.states)) if criterion.horizon else base
+        )
+
+        def at(stage: Array, state: Array) -> Array:
+            allowed, own = mdp._allows(state), replication_key(replication_key(key, stage), state)
+            actions = jnp.where(allowed, jnp.arange(len(allowed)), allowed.argmax())
+            return jax.vmap(
+                lambda first: mean_return(mdp, criterion, base, state, own, n, stage, first)
+            )(actions)
+
+        states = jnp.arange(len(mdp._allowed), dtype=jnp.int32)
+        q = lax.map(
+            lambda stage: lax.map(lambda state: at(stage, state), states),
+            jnp.arange(criterion.horizon or 1),
+        )
+        return Found(
+            q=masked(q if criterion.horizon else q[0], mdp._allowed), sound=jnp.isfinite(q).all()
+        )
+
+
+def switched(policies: Array, values: Array, among: Any = True) -> Array:
+    """The policy that acts in each state as the member that is best there does."""
+    best = jnp.where(jnp.asarray(among)[..., None], values, -jnp.inf).argmax(0)
+    return jnp.take_along_axis(policies, best[None], 0)[0]
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class EvolutionaryPolicyIteration(ByTrajectories):
+    """Evolutionary policy iteration: breed policies, each state from the parent that is best there.
+
+    It never compares all of a state's actions, so choose it for very many actions in few states.
+    With exact values the elite never gets worse; with these estimates it can. Sources: Chang et al.
+    (2005); Fu's handbook, section 13.3.6. The defaults, and the common keys, are ours.
+
+    Args:
+        population: How many policies.
+        iterations: How many share the budget.
+        local_mutation: The probability that an action is redrawn, in a child that stays near.
+        global_mutation: The same, in one that does not.
+        local_share: The probability that a child stays near.
+
+    Example:
+        >>> import simjax as sj
+        >>> sj.sequential.EvolutionaryPolicyIteration(iterations=40).population
+        8
+    """
+
+    name = "evolutionary-policy-iteration"
+    population: int = 8
+    iterations: int = 15
+    local_mutation: float = 0.15
+    global_mutation: float = 0.9
+    local_share: float = 0.8
+
+    def __post_init__(self) -> None:
+        settle_count(self, "population", 3)
+        settle_count(self, "iterations", 1)
+        for name in "local_mutation", "global_mutation", "local_share":
+            settle_number(self, name, 0, 1, ends="[]")
+
+    def _least_budget(self, mdp: Simulator, criterion: Criterion) -> int:
+        return self.iterations * self.population * len(mdp._allowed) * criterion.length(_NEGLECTED)
+
+    def _search(self, mdp: Simulator, criterion: Criterion, n: int, key: Array) -> Found:
+        size, states = self.population, jnp.arange(len(mdp._allowed), dtype=jnp.int32)
+
+        def fresh(key: Array, count: int) -> Array:
+            return drawn(mdp._allowed, random.uniform(key, shape=(count, len(states))))
+
+        def breed(policies: Array, key: Array) -> tuple[Array, Array]:
+            model_key, order_key, coin_key, mask_key, action_key = jax.random.split(key, 5)
+
+            def judged(state: Array) -> Array:
+                own = replication_key(model_key, state)
+                return jax.vmap(lambda each: mean_return(mdp, criterion, each, state, own, n))(
+                    policies
+                )
+
+            values = lax.map(judged, states).T
+            sizes, kinds = random.uniform(coin_key, shape=(2, size - 1, 1))
+            ranks = jnp.argsort(random.uniform(order_key, shape=(size - 1, size)))
+            parents = ranks < 2 + jnp.floor(sizes * (size - 2))
+            children = jax.vmap(lambda among: switched(policies, values, among))(parents)
+            rates = jnp.where(kinds < self.local_share, self.local_mutation, self.global_mutation)
+            mutated = random.uniform(mask_key, shape=children.shape) < rates
+            children = jnp.where(mutated, fresh(action_key, size - 1), children)
+            return jnp.concatenate([switched(policies, values)[None], children]), values
+
+        keys = jax.random.split(key, self.iterations + 1)
+        last, values = lax.scan(breed, fresh(keys[0], size), keys[1:])
+        return Found(last[0], values=values[-1].max(0), sound=jnp.isfinite(values).all())
+
+
+def annealed(table: Array, policies: Array, values: Array, temperature: Any, gain: Any) -> Array:
+    """The actions' probabilities, moved towards Boltzmann's law as some policies estimate it."""
+    taken = jax.nn.one_hot(policies, table.shape[-1], dtype=table.dtype)
+    log_chances = jnp.log((taken * table).sum(-1)).reshape(len(values), -1).sum(1)
+    weights = jax.nn.softmax((values - values.max()) / temperature - log_chances)
+    return table + gain * ((jnp.moveaxis(taken, 0, -1) * weights).sum(-1) - table)
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class ASA(ByTrajectories):
+    """Approximate stochastic annealing: sample policies from a table, and anneal the table.
+
+    It needs only each policy's total reward from the start, and learns nothing of states that are
+    not reached from there. Choose it for a short horizon. Sources: Hu and Chang (2012); Fu's
+    handbook, section 12.4.2. The defaults, and the common keys, are ours.
+
+    Args:
+        population: The policies in an iteration.
+        iterations: How many share the budget.
+        temperature: A number, or a function of the iteration from 1. By default it is a tenth of
+            the spread of the values over the better half.
+        smoothing: How far the table moves, in the same way. By default, 10 over the iterations.
+
+    Example:
+        >>> import simjax as sj
+        >>> sj.sequential.ASA(temperature=lambda k: 10 / k**0.5).population
+        32
+    """
+
+    name = "asa"
+    population: int = 32
+    iterations: int = 200
+    temperature: float | Callable[[Array], Any] | None = None
+    smoothing: Schedule = None
+
+    _criteria = FINITE, DISCOUNTED
+
+    def __post_init__(self) -> None:
+        settle_count(self, "population", 2)
+        settle_count(self, "iterations", 1)
+        settle_number_or_function(self, "smoothing", 0, 1, ends="(]")
+        settle_number_or_function(self, "temperature", 0)
+
+    def _least_budget(self, mdp: Simulator, criterion: Criterion) -> int:
+        return self.iterations * self.population * criterion.length(_NEGLECTED)
+
+    def _search(self, mdp: Simulator, criterion: Criterion, n: int, key: Array) -> Found:
+        def anneal(table: Array, number: Array) -> tuple[Array, Array]:
+            draw_key, model_key = jax.random.split(replication_key(key, number))
+            policies = drawn(
+                table, random.uniform(draw_key, shape=(self.population, *table.shape[:-1]))
+            )
+            values = jax.vmap(
+                lambda each: mean_return(mdp, criterion, each, mdp.start, model_key, n)
+            )(policies)
+            spread = values.max() - jnp.median(values)
+            temperature = (
+                scheduled(self.temperature, number + 1.0)
+                if self.temperature
+                else spread / 10 + 1e-30
+            )
+            gain = (
+                scheduled(self.smoothing, number + 1.0)
+                if self.smoothing
+                else min(10 / self.iterations, 0.5)
+            )
+            return annealed(table, policies, values, temperature, gain), jnp.isfinite(values).all()
+
+        table = mdp._allowed / mdp._allowed.sum(1, keepdims=True)
+        table = jnp.tile(table, (criterion.horizon, 1, 1)) if criterion.horizon else table
+        table, sound = lax.scan(anneal, table, jnp.arange(self.iterations))
+        return Found(table.argmax(-1), weights=table, sound=sound.all())

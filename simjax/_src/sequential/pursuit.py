@@ -1,0 +1,67 @@
+"""Pursuit learning automata, stage by stage from the last."""
+
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from simjax._src.engine.model import replication_key
+from simjax._src.sequential.learner import Learner, Moment, Table, looped
+from simjax._src.sequential.method import FINITE, Criterion, Found, drawn, masked
+from simjax._src.sequential.processes import Simulator
+from simjax._src.util.checks import scheduled
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class PursuitAutomata(Learner):
+    """Pursuit automata: in each stage and state, sample ever more of the action that looks best.
+
+    It works backwards from the last stage, so each state's samples see settled values. Choose it
+    for a horizon, with few states and many actions. On a small budget its values are too hopeful.
+    Sources: Chang et al. (2007); Fu's handbook, section 13.5.2.
+
+    Args:
+        step_size: How far the actions' probabilities move after a sample. By default, so far that
+            all of a state's samples take them half the way.
+
+    Example:
+        >>> import simjax as sj
+        >>> eager = sj.sequential.PursuitAutomata(step_size=0.01)
+    """
+
+    name = "pursuit-automata"
+    _criteria = (FINITE,)
+
+    def _learn(self, mdp: Simulator, criterion: Criterion, key: Array, budget: Array) -> Found:
+        states = jnp.arange(len(mdp._allowed), dtype=jnp.int32)
+        each = budget // (criterion.horizon * len(states))
+
+        def pursue(later: Array, key: Array, state: Array) -> Table:
+            def advance(carry: tuple, now: Moment) -> tuple:
+                table, chances = carry
+                action = drawn(chances, now.levels[0])
+                following, reward = mdp.step(state, action, now.key)
+                table = table.moved(
+                    (action,),
+                    reward + criterion.discount * later[following],
+                    lambda visits: 1 / visits,
+                )
+                best = jnp.arange(len(chances)) == masked(table.values, table.visits > 0).argmax()
+                rate = -jnp.expm1(-jnp.log(2) / each)
+                if self.step_size is not None:
+                    rate = scheduled(self.step_size, now.number, now.number)
+                return table, chances + rate * (best - chances)
+
+            allowed = mdp._allows(state)
+            first = Table.zeros(mdp.actions), allowed / allowed.sum()
+            return looped(advance, first, replication_key(key, state), each)[0]
+
+        def stage(later: Array, key: Array) -> tuple[Array, Table]:
+            table = lax.map(lambda state: pursue(later, key, state), states)
+            return masked(table.values, table.visits > 0).max(1), table
+
+        keys = jax.random.split(key, criterion.horizon)
+        table = lax.scan(stage, jnp.zeros(len(states)), keys, reverse=True)[1]
+        q = masked(table.values, table.visits > 0)
+        return table.found(mdp, each * criterion.horizon * len(states), q=q)

@@ -1,0 +1,1 @@
+"""The solvers: what they all share, and a folder for each family."""

@@ -1,0 +1,207 @@
+"""Accelerated stochastic approximation, with its online bounds on the optimal value."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import optax
+from jax import Array
+
+from simjax._src.gradients.estimator import Estimator
+from simjax._src.problem.problem import Problem
+from simjax._src.solvers.approximation.recursion import Course, Iterates, Recursion
+from simjax._src.solvers.approximation.schedules import Schedule
+from simjax._src.solvers.base import Outcome, State
+from simjax._src.solvers.gradient_based import Gradients
+from simjax._src.solvers.space import Space, choose
+from simjax._src.util.checks import one_of, true_or_false
+
+_NEEDS = {
+    "smooth": ("lipschitz", "noise", "diameter"),
+    "nonsmooth": ("steepness", "noise", "diameter"),
+    "strongly-convex": ("lipschitz", "convexity"),
+    "multi-stage": ("lipschitz", "convexity", "noise", "initial_gap"),
+}
+
+
+class Sequences(NamedTuple):
+    """The rule's state. Gradients are taken between `leader` and `aggregate`."""
+
+    stage: Array  # counted from 0
+    step: Array  # in this stage
+    leader: Array
+    aggregate: Array
+    height: Array  # at x0, of the weighted mean of the tangent planes
+    slope: Array
+
+
+class Bounds(NamedTuple):
+    """The plane's least value, and the means of that and of the aggregate's over later steps."""
+
+    latest: Array
+    lower: Array
+    upper: Array
+    weight: Array
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class ACSA(Recursion):
+    """Accelerated stochastic approximation: Nesterov's three sequences, on noisy gradients.
+
+    Choose it for a convex objective that is ill conditioned and not very noisy: the part of the gap
+    that curvature causes falls as 1 / N². Sources: Lan (2012); Ghadimi and Lan (2012, 2013); Fu's
+    handbook, sections 7.2.2 and 7.2.3, with the convexity term of its step corrected.
+
+    Args:
+        form: "smooth", "nonsmooth", "strongly-convex", or "multi-stage", which restarts each time
+            that the bound on the gap has halved.
+        lipschitz: The largest curvature.
+        convexity: The least curvature, for the last two forms.
+        noise: The root of the summed variances of one replication's gradient.
+        steepness: The largest true gradient, for "nonsmooth"; "multi-stage" takes 0 by default.
+        diameter: A bound on the distance from x0 to an optimum, for the first two forms.
+        initial_gap: A bound on the gap at x0, for "multi-stage".
+        gain: The reciprocal of the sources' gamma. A function of it gets the stage's number.
+        certificates: Also bound the optimal value, at one more model call a replication. They hold
+            for a convex objective, and only on average. `result.details["optimal_value"]` has
+            "low" and "high", from the second half of the steps, and "latest", the optimistic bound
+            after the last. The optimistic ones need finite bounds on x. `Recursion` has the other
+            options.
+
+    Example:
+        >>> import simjax as sj
+        >>> def loss(x, key):
+        ...     return (x - sj.random.normal(key, 3.0)) ** 2  # 1 at best
+        >>> problem, solver = sj.Problem(loss, 0.0, (0, 5)), sj.solvers.ACSA(certificates=True)
+        >>> found = sj.solve(problem, 0, solver=solver, budget=10**6).details["optimal_value"]
+        >>> print(f"{found['low']:.1f} to {found['high']:.1f}")
+        1.0 to 1.0
+    """
+
+    name = "ac-sa"
+    _projects_itself = True
+    form: str = "smooth"
+    lipschitz: float | None = None
+    convexity: float | None = None
+    noise: float | None = None
+    steepness: float | None = None
+    diameter: float | None = None
+    initial_gap: float | None = None
+    certificates: bool = False
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        one_of("form", self.form, _NEEDS)
+        true_or_false("certificates", self.certificates)
+        if self.rule is not None:
+            raise TypeError("'ac-sa' is its step rule. For another, use 'robbins-monro'.")
+
+    def _needed(self) -> tuple[str, ...]:
+        if self.gain is None or self.form == "multi-stage":
+            return _NEEDS[self.form]
+        return ("convexity",) if self.form == "strongly-convex" else ()
+
+    def _calls(self, estimator: Estimator, space: Space) -> int:
+        return estimator._calls(space.objective) + self.certificates
+
+    def _latest(self, search: Iterates) -> Array:
+        return search.rule.aggregate
+
+    def _stage(self, course: Course, number: Array) -> tuple[Array, Array]:
+        """A stage's steps and its gamma."""
+        known, convexity = course.constants, self.convexity or course.convexity
+        roughness = jnp.hypot(2 * (self.steepness or 0), course.step_noise)
+        gap = known.initial_gap * 0.5**number
+        for_noise = 128 / 3 * (roughness / convexity) * (roughness / (gap / 4))
+        steps = jnp.ceil(jnp.maximum(4 * jnp.sqrt(2 * known.lipschitz / convexity), for_noise))
+        gamma = (
+            roughness
+            * jnp.sqrt(convexity / (3 * gap) * steps)
+            * jnp.sqrt((steps + 1) * (steps + 2))
+        )
+        return steps, jnp.maximum(2 * known.lipschitz, gamma)
+
+    def _own_gain(self, course: Course, estimator: Estimator) -> Schedule:
+        known, steps, noise = course.constants, course.count, course.step_noise
+        if self.form == "multi-stage":
+            return lambda stage: 1 / self._stage(course, stage)[1]
+        if self.form == "smooth":
+            for_noise = noise * jnp.sqrt(steps * (steps + 1) * (steps + 2) / 3) / known.diameter
+            gamma = jnp.maximum(2 * known.lipschitz, for_noise)
+        elif self.form == "nonsmooth":
+            size = jnp.sqrt(steps * (steps + 1) * (2 * steps + 1) / 6)
+            gamma = jnp.hypot(2 * known.steepness, noise) * size / known.diameter
+        else:
+            gamma = known.lipschitz
+        return lambda stage: 1 / gamma
+
+    def _own_rule(self, gain: Schedule, course: Course, space: Space) -> Any:
+        convexity = (self.convexity or course.convexity) if self.form == "strongly-convex" else 0
+
+        def weights(state: Sequences) -> tuple[Array, Array]:
+            """The next step's share in the aggregate, and its resistance to moving."""
+            number = state.step.astype(space.start.dtype) + 1
+            return 2 / (number + 1), 4 / (gain(state.stage) * number * (number + 1))
+
+        def init(point: Array) -> Sequences:
+            zero = jnp.zeros((), int)
+            return Sequences(zero, zero, point, point, 0 * point[0], 0 * point)
+
+        def update(gradient: Array, old: Sequences, point: Any, *, value: Array) -> tuple:
+            share, resistance = weights(old)
+            pull = share * (convexity * (point - old.leader) - gradient)
+            leader = self._project(space, old.leader + pull / (convexity + resistance))
+            height = value + (gradient * (space.start - point)).sum()
+            new = Sequences(
+                old.stage,
+                old.step + 1,
+                leader,
+                old.aggregate + share * (leader - old.aggregate),
+                old.height + share * (height - old.height),
+                old.slope + share * (gradient - old.slope),
+            )
+            if self.form == "multi-stage":
+                restarted = new._replace(
+                    stage=old.stage + 1, step=0 * old.step, leader=new.aggregate
+                )
+                new = choose(new.step >= self._stage(course, old.stage)[0], restarted, new)
+            share, resistance = weights(new)
+            towards = share * ((1 - share) * convexity + resistance)
+            towards /= resistance + (1 - share**2) * convexity
+            return new.aggregate - point + towards * (new.leader - new.aggregate), new
+
+        return optax.GradientTransformationExtraArgs(init, update)
+
+    def _first(self, gradients: Gradients, space: Space, course: Course, key: Array) -> Iterates:
+        first = super()._first(gradients, space, course, key)
+        return first._replace(own=Bounds._make([first.baseline] * 4) if self.certificates else None)
+
+    def _advance(self, space: Space, search: Iterates, key: Array, remaining: Array) -> Outcome:
+        outcome = super()._advance(space, search, key, remaining)
+        # After values that were not finite, the momentum must not lead back to them.
+        rule, point = outcome.search.rule, outcome.search.point
+        rule = choose(outcome.usable, rule, rule._replace(leader=point, aggregate=point))
+        outcome = outcome._replace(search=outcome.search._replace(rule=rule))
+        if not self.certificates:
+            return outcome
+        after, old, space = outcome.search, search.own, search.course.within(space)
+        rule, number = after.rule, after.taken
+        corner = jnp.where(rule.slope > 0, space.low, space.high) - space.start
+        least = rule.height + jnp.where(rule.slope == 0, 0, rule.slope * corner).sum()
+        value = self._read_task(space.objective.task(rule.aggregate), search, key).mean
+        counts = outcome.usable & (2 * number >= search.course.steps)
+        weight = old.weight + number
+        lower = jnp.where(
+            jnp.isinf(least), least, old.lower + number / weight * (least - old.lower)
+        )
+        new = Bounds(least, lower, old.upper + number / weight * (value - old.upper), weight)
+        return outcome._replace(search=after._replace(own=choose(counts, new, old)))
+
+    def details(self, problem: Problem, state: State) -> dict[str, Any]:
+        found = super().details(problem, state)
+        if self.certificates:
+            own, sign = state.search.own, problem._sign
+            latest, *ends = (jnp.where(own.weight > 0, sign * each, jnp.nan) for each in own[:3])
+            low, high = ends[::sign]
+            found["optimal_value"] = {"low": low, "high": high, "latest": latest}
+        return found

@@ -1,0 +1,99 @@
+"""Robbins-Monro, Kiefer-Wolfowitz and Kesten: gains that fall as 1 / n."""
+
+import dataclasses
+from typing import Any
+
+import jax.numpy as jnp
+
+from simjax._src.gradients.estimator import Estimator
+from simjax._src.solvers.approximation.outputs import Average
+from simjax._src.solvers.approximation.recursion import Course, Recursion
+from simjax._src.solvers.approximation.rules import descent, kesten
+from simjax._src.solvers.approximation.schedules import Schedule
+from simjax._src.solvers.space import Space
+
+_MARGIN = 2  # times the gain that is best if the least curvature is known; under 1/2 is slow
+_RELAXATIONS = 400  # that the last gain would give the flattest direction, over all the steps
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class RobbinsMonro(Recursion):
+    """Robbins and Monro's recursion: step down an unbiased gradient, with a gain that falls.
+
+    Its error falls as n^-1/2. Choose it as the textbook's baseline; "sa" depends less on a pilot.
+    Sources: Robbins and Monro (1951); Fu's handbook, section 6.2.1. The default gain is ours: it
+    starts at 1 / lipschitz and tends to 2 / (convexity n), or falls as n^-2/3 under an `Average`.
+
+    Args:
+        lipschitz: The largest curvature.
+        convexity: The least curvature. `Recursion` has the other options.
+
+    Example:
+        >>> import simjax as sj
+        >>> def loss(x, key):
+        ...     return (x - sj.random.normal(key, 3.0)) ** 2 / 2
+        >>> solver = sj.solvers.RobbinsMonro(gain=sj.solvers.parts.Decay(1.0))
+        >>> print(f"{sj.solve(sj.Problem(loss, 0.0), 0, solver=solver, budget=20_000).x:.1f}")
+        3.0
+    """
+
+    name = "robbins-monro"
+    lipschitz: float | None = None
+    convexity: float | None = None
+
+    def _own_gain(self, course: Course, estimator: Estimator) -> Schedule:
+        first = 1 / course.constants.lipschitz
+        if estimator._perturbs and estimator.name != "fd":  # a random direction adds noise
+            first /= 1 + (len(course.lengths) - 1) / course.batch
+        convexity = self.convexity or course.convexity
+        if not isinstance(self._output, Average):
+            return lambda step: first / (1 + step * first * convexity / _MARGIN)
+        fall = jnp.maximum(first * convexity * course.count / _RELAXATIONS, 2)
+        return lambda step: first * (1 + (fall**1.5 - 1) * step / course.count) ** (-2 / 3)
+
+    def _own_rule(self, gain: Schedule, course: Course, space: Space) -> Any:
+        return descent(gain)
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class KieferWolfowitz(RobbinsMonro):
+    """Kiefer and Wolfowitz's recursion: `RobbinsMonro` on differences that narrow.
+
+    On independent keys its error falls as n^-1/3 with central differences and n^-1/4 with forward
+    ones; common keys can give n^-1/2. Choose it as the baseline from values alone. Sources: Kiefer
+    and Wolfowitz (1952); Fu's handbook, section 6.2.2. The first perturbation, an eighth of the
+    natural length, is ours. A difference is cut short at a bound, so the iterates can reach it.
+
+    Example:
+        >>> import simjax as sj
+        >>> def revenue(price, key):
+        ...     return price * (sj.random.uniform(key, 0.0, 8.0) > price)  # best at 4
+        >>> problem = sj.Problem(revenue, 1.0, bounds=(0.0, 8.0), maximize=True)
+        >>> print(f"{sj.solve(problem, 0, solver='kiefer-wolfowitz', budget=10**5).x:.0f}")
+        4
+    """
+
+    name = "kiefer-wolfowitz"
+    estimator: Any = "fd"
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Kesten(RobbinsMonro):
+    """`RobbinsMonro` with Kesten's rule: the gain falls only when the iterates turn round.
+
+    Choose it when x0 may be far off on a gentle slope, where a gain of 1 / n would stall. With
+    `estimator="fd"` it is the handbook's KWK. Sources: those of `parts.kesten`.
+
+    Example:
+        >>> import simjax as sj
+        >>> def loss(x, key):
+        ...     return abs(x - sj.random.normal(key, 300.0))
+        >>> solver = sj.solvers.Kesten(gain=sj.solvers.parts.Decay(1.0))
+        >>> print(f"{sj.solve(sj.Problem(loss, 0.0), 0, solver=solver, budget=10_000).x:.0f}")
+        300
+    """
+
+    name = "kesten"
+
+    def _own_rule(self, gain: Schedule, course: Course, space: Space) -> Any:
+        return kesten(gain)

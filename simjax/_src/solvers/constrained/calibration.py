@@ -1,0 +1,45 @@
+"""The boldest point on a line at which a fresh sample confirms every constraint.
+
+The points are ordered from safe to bold, and each must pass a one-sided test of every constraint.
+Where the constraints worsen along the line, an infeasible answer means that the first infeasible
+point passed the test of a constraint that it breaks. So neither the number of points nor that of
+constraints costs any confidence, and nor does the search that found the line.
+"""
+
+import contextlib
+
+import numpy as np
+
+from simjax._src.solvers.constrained.program import Program, Spent
+
+EVALUATIONS = 8
+_RETREATS = (0, -0.5, -2, -8)  # places on the line, which runs from 0 to 1
+
+
+def calibrated(
+    program: Program, safe: np.ndarray, bold: np.ndarray, level: float
+) -> tuple[np.ndarray, int | None]:
+    """The point; or, if none is confirmed, the safe one and the number of a constraint it fails."""
+    constraints = program.space.demands.constraints
+
+    def at(place: float) -> np.ndarray:
+        return program.domain.inside([safe + place * (bold - safe)])[0]
+
+    def unmet(place: float) -> list[int]:
+        if (sample := program.sample(at(place))) is None:
+            return [0]
+        verdicts = [each._verdict(sample, level) for each in constraints]
+        return [n for bad in ("broken", "borderline") for n, v in enumerate(verdicts) if v == bad]
+
+    failed, culprits = 1.0, unmet(0)
+    for passed in _RETREATS:
+        if not unmet(passed):
+            break
+        failed = passed
+    else:
+        return safe, culprits[0]
+    with contextlib.suppress(Spent):
+        for _ in range(4 * EVALUATIONS):  # with whole numbers, many places share a point
+            middle = (passed + failed) / 2
+            passed, failed = (passed, middle) if unmet(middle) else (middle, failed)
+    return at(passed), None

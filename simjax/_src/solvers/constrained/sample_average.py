@@ -1,0 +1,234 @@
+"""Sample average approximation under constraints."""
+
+import dataclasses
+import enum
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+from jax import Array
+
+from simjax._src.engine.model import replication_key
+from simjax._src.problem.constraints.stochastic import Aim, Mode
+from simjax._src.problem.problem import Problem
+from simjax._src.solvers.base import Outcome, Solver, State
+from simjax._src.solvers.constrained import calibration
+from simjax._src.solvers.constrained.optimum import optimum, usual_evaluations, worst_constraint
+from simjax._src.solvers.constrained.program import Answer, Program, has_slopes
+from simjax._src.solvers.host import as_state
+from simjax._src.solvers.space import Space
+from simjax._src.util.checks import settle_count, settle_number
+from simjax._src.util.keys import as_key, as_words
+
+_PILOT_SHARE = 0.12
+_SEARCH_SHARE = 0.3  # of what the pilot leaves, for each of two searches before a calibration
+_PILOT_EVALUATIONS = 4  # times the usual number
+_SMALLEST_SAMPLE = 8
+_FEWEST_EVALUATIONS = 4
+_MARGINS = (4.0, -2.5)  # in standard errors, for the safe search and the bold one
+_WARM_RADIUS = 0.06  # in lengths, at the least
+_WARM_REACH = 2.0  # the same, times the root of the last sample's size
+
+
+class Stage(enum.IntEnum):
+    """What the next step does. Checkpoints hold these numbers."""
+
+    PILOT = 0
+    SEARCH = 1
+    BOLD_SEARCH = 2
+    CALIBRATION = 3
+
+
+class Constrained(NamedTuple):
+    """The state of a search on the host."""
+
+    stage: Any
+    key: Any  # of the sample, as raw key data
+    size: Any  # of the sample
+    slopes: Any  # whether the search follows gradients
+    point: Any
+    bold: Any
+    converged: Any
+    unmet: Any  # the number of a constraint that the answer does not meet, or -1
+    confirmed_on: Any  # replications
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class OnSamples(Solver):
+    """A solver whose steps each solve a frozen sample's problem, on the host."""
+
+    sample_size: int | None = None
+    level: float = 0.95
+
+    _keeps_to_regions = True
+    _freezes_samples = True
+    _meets_demands = True
+    _on_host = True
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        settle_number(self, "level", 0.5, 1, ends="[)")
+        settle_count(self, "sample_size", 1)
+
+    def _needs_lengths(self) -> bool:
+        return False
+
+    def _calls_per_step(self, space: Space, search: Constrained) -> int:
+        return int(search.size)
+
+    def _best(self, search: Constrained) -> Array:
+        return search.point
+
+    def _unmet(self, state: State) -> int:
+        return int(state.search.unmet)
+
+    def _first_state(self, space: Space, key: Array, stage: Any, size: Any) -> Constrained:
+        stage, size, slopes, start, converged, unmet, confirmed_on = as_state(
+            space, int(stage), size, has_slopes(space), space.start, False, -1, 0
+        )
+        words = as_words(key)
+        return Constrained(stage, words, size, slopes, start, start, converged, unmet, confirmed_on)
+
+    def _searched(
+        self,
+        search: Constrained,
+        program: Program,
+        answer: Answer | None,
+        last: bool,
+        **changes: Any,
+    ) -> Outcome:
+        """The outcome of a step that ran an optimizer."""
+        value = stderr = math.nan
+        if answer is not None:
+            goal = answer.reading.goal
+            value, stderr = goal.values.max(), goal.spreads[goal.values.argmax()] / program.n**0.5
+            changes = {"point": answer.reading.point, "converged": answer.converged} | changes
+            if last and not answer.feasible:
+                changes["unmet"] = worst_constraint(answer)
+        changes["slopes"] = program.slopes
+        return _outcome(search, changes, program, value, stderr, answer is not None, last)
+
+    def _method(self, state: State) -> str:
+        how = (
+            "SLSQP on pathwise gradients"
+            if state.search.slopes
+            else "linear models, since x has whole numbers or an output has no valid slope"
+        )
+        return f"A sample of {int(state.search.size):,} was solved by {how}. The optimum is local."
+
+
+def _outcome(
+    search: Constrained,
+    changes: dict[str, Any],
+    program: Program,
+    value: float,
+    stderr: float,
+    usable: bool,
+    last: bool,
+) -> Outcome:
+    outcome = program.closed(search, changes, value, stderr, usable=usable, exhausted=last)
+    return outcome._replace(
+        converged=last and bool(outcome.search.converged),
+        infeasible=last and bool(outcome.search.unmet >= 0),
+        failed=not usable,
+    )
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class ConstrainedSAA(OnSamples):
+    """Constrained SAA: solve a frozen sample's problem, then confirm its constraints afresh.
+
+    It takes every constraint and risk objective, and whole numbers. SLSQP solves the sample's
+    problem where gradients are valid, and linear models under HiGHS where not. It solves it twice,
+    with the constraints too tight and too loose. The answer is the boldest point between the two at
+    which a fresh, larger sample confirms every constraint. It runs on the host, so its `step`
+    cannot be jitted. Source: Fu's handbook, section 9.2; the confirmation and the sizes are ours.
+
+    Args:
+        sample_size: Replications in the sample. By default, as many as the budget affords.
+        level: The probability with which the answer is to be truly feasible.
+        shift: Do without that confirmation, and loosen each of the sample's constraints by this
+            much; a chance's probability is lowered by it. 0 is the textbook's SAA, whose answer is
+            feasible about half the time.
+        penalty: Do without it, and add this times half of each constraint's squared excess to the
+            objective, in place of the constraint.
+
+    Example:
+        >>> import simjax as sj
+        >>> def stock(order, key):
+        ...     return {"cost": order, "short": sj.random.uniform(key) - order}
+        >>> fill = sj.constraints.Chance("short", at_most=0, probability=0.9)
+        >>> problem = sj.Problem(stock, 0.5, (0, 2), objective="cost", constraints=[fill])
+        >>> print(f"{sj.solve(problem, 0, solver='constrained-saa', budget=100_000).x:.1f}")
+        0.9
+    """
+
+    name = "constrained-saa"
+    shift: float | None = None
+    penalty: float | None = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        for name, least in {"shift": -math.inf, "penalty": 0}.items():
+            settle_number(self, name, least)
+
+    def _confirms(self, constraints: tuple) -> bool:
+        return bool(constraints) and self.shift is None and self.penalty is None
+
+    def _least_budget(self, problem: Problem) -> int:
+        evaluations = usual_evaluations(len(problem._start), True)
+        if self.sample_size is None:
+            return 4 * evaluations * _SMALLEST_SAMPLE
+        searches = 4 if self._confirms(problem._demands.constraints) else 1
+        return searches * _FEWEST_EVALUATIONS * self.sample_size
+
+    def _start(self, space: Space, key: Array, budget: int) -> tuple[Constrained, int]:
+        stage = Stage.SEARCH if self.sample_size else Stage.PILOT
+        return self._first_state(space, key, stage, self.sample_size or 0), 0
+
+    def _advance(self, space: Space, search: Constrained, key: Array, remaining: Array) -> Outcome:
+        stage, left, slopes = Stage(int(search.stage)), int(remaining), bool(search.slopes)
+        if stage == Stage.CALIBRATION:
+            return self._confirm(space, search, key, left)
+        confirms, point = self._confirms(space.demands.constraints), np.asarray(search.point, float)
+        share = {Stage.PILOT: _PILOT_SHARE, Stage.BOLD_SEARCH: _SEARCH_SHARE / (1 - _SEARCH_SHARE)}
+        calls = int(left * share.get(stage, _SEARCH_SHARE if confirms else 1))
+        n = self.sample_size or int(search.size)
+        if stage != Stage.BOLD_SEARCH and self.sample_size is None:
+            effort = _PILOT_EVALUATIONS if stage == Stage.PILOT else 1
+            n = max(calls // (effort * usual_evaluations(len(point), slopes)), _SMALLEST_SAMPLE)
+            n = min(n, space.demands.most_replications(len(point) * slopes))
+        own = key if stage == Stage.PILOT else as_key(search.key)
+        program = Program(space, own, n, slopes, calls // n)
+        program.penalty = self.penalty
+        exact = self.shift is not None and self.penalty is None and stage != Stage.PILOT
+        aim = Aim(Mode.EXACT if exact else Mode.SMOOTH, shift=self.shift or 0.0)
+        if confirms and stage != Stage.PILOT:
+            aim = aim._replace(margin=_MARGINS[stage == Stage.BOLD_SEARCH])
+        cold = stage == Stage.PILOT or (stage == Stage.SEARCH and self.sample_size)
+        radius = 1.0 if cold else float(np.clip(_WARM_REACH / search.size**0.5, _WARM_RADIUS, 1))
+        answer = optimum(program, point, aim, radius)
+        changes: dict[str, Any] = {"stage": stage + 1, "size": n}
+        if stage == Stage.BOLD_SEARCH and answer is not None:
+            changes |= {"point": point, "bold": answer.reading.point}
+        last = stage == Stage.SEARCH and not confirms
+        return self._searched(search, program, answer, last, **changes)
+
+    def _confirm(self, space: Space, search: Constrained, key: Array, calls: int) -> Outcome:
+        n = min(calls // calibration.EVALUATIONS, space.demands.most_replications())
+        program = Program(space, replication_key(key, 0), n, False, calibration.EVALUATIONS)
+        safe, bold = (np.asarray(each, float) for each in (search.point, search.bold))
+        point, unmet = calibration.calibrated(program, safe, bold, self.level)
+        changes = {"point": point, "unmet": -1 if unmet is None else unmet, "confirmed_on": n}
+        changes["converged"] = program.allowed > 0 and search.converged
+        usable = not program.trouble.count or unmet is None
+        return _outcome(search, changes, program, math.nan, math.nan, usable, True)
+
+    def _note(self, state: State) -> str:
+        if not (count := int(state.search.confirmed_on)):
+            return self._method(state)
+        verb = "confirmed" if state.search.unmet < 0 else "could not confirm"
+        return (
+            f"{self._method(state)} {count:,} more replications {verb} that x is feasible, with "
+            f"{100 * self.level:g}% confidence."
+        )

@@ -1,0 +1,87 @@
+"""The scenario approach, and the size of its sample."""
+
+import dataclasses
+import math
+
+import numpy as np
+from jax import Array
+
+from simjax._src.problem.constraints.stochastic import Aim, Mode
+from simjax._src.problem.problem import Problem
+from simjax._src.solvers.base import Outcome, State
+from simjax._src.solvers.constrained.optimum import optimum, usual_evaluations
+from simjax._src.solvers.constrained.program import Program
+from simjax._src.solvers.constrained.sample_average import Constrained, OnSamples, Stage
+from simjax._src.solvers.space import Space
+from simjax._src.util.checks import number_in, whole_number
+from simjax._src.util.keys import as_key
+from simjax.constraints import Chance
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Scenario(OnSamples):
+    """The scenario approach: keep every chance constraint in every replication of a small sample.
+
+    If the objective and the constraints' outputs are convex in x, the answer is feasible with the
+    given confidence, whatever their law. Choose it for that promise from few replications; the
+    answer is far more cautious than `ConstrainedSAA`'s. It runs on the host. Source: Fu's handbook,
+    section 9.2.2.
+
+    Args:
+        sample_size: The number of scenarios. By default, `sj.inference.scenario_size`.
+        level: The probability with which the answer is to be truly feasible.
+
+    Example:
+        >>> import simjax as sj
+        >>> def shop(stock, key):
+        ...     return {"stock": stock, "short": sj.random.uniform(key) - stock}
+        >>> fill = sj.constraints.Chance("short", at_most=0, probability=0.9)
+        >>> problem = sj.Problem(shop, 0.5, (0, 2), objective="stock", constraints=[fill])
+        >>> bool(0.9 < sj.solve(problem, 0, solver="scenario", budget=10_000).x < 1)
+        True
+    """
+
+    name = "scenario"
+
+    def _size(self, constraints: tuple, coordinates: int) -> int:
+        if not constraints or not all(isinstance(each, Chance) for each in constraints):
+            raise ValueError(
+                "solver='scenario' needs Chance constraints, and takes no other on the outputs. "
+                "Use 'constrained-saa', or leave solver out."
+            )
+        strictest = max(each.probability for each in constraints)
+        return self.sample_size or scenario_size(
+            coordinates, probability=strictest, level=self.level
+        )
+
+    def _least_budget(self, problem: Problem) -> int:
+        size = len(problem._start)
+        return usual_evaluations(size, True) * self._size(problem._demands.constraints, size)
+
+    def _start(self, space: Space, key: Array, budget: int) -> tuple[Constrained, int]:
+        size = self._size(space.demands.constraints, len(space.start))
+        return self._first_state(space, key, Stage.SEARCH, size), 0
+
+    def _advance(self, space: Space, search: Constrained, key: Array, remaining: Array) -> Outcome:
+        n = int(search.size)
+        program = Program(space, as_key(search.key), n, bool(search.slopes), int(remaining) // n)
+        answer = optimum(program, np.asarray(search.point, float), Aim(Mode.EXACT, shift=-1.0))
+        return self._searched(search, program, answer, True)
+
+    def _note(self, state: State) -> str:
+        return f"{self._method(state)} Its confidence holds only if the problem is convex."
+
+
+def scenario_size(coordinates: int, *, probability: float, level: float = 0.95) -> int:
+    """How many scenarios make a convex problem's answer meet a chance constraint.
+
+    `sj.solvers.Scenario` uses it. Source: Fu's handbook, section 9.2.2.
+
+    >>> import simjax as sj
+    >>> sj.inference.scenario_size(1, probability=0.95, level=0.99)
+    225
+    """
+    coordinates = whole_number("coordinates", coordinates, 1)
+    risk = 1 - number_in("probability", probability, 0, 1)
+    doubt = 1 - number_in("level", level, 0, 1)
+    return math.ceil(2 / risk * (coordinates - math.log(doubt)))

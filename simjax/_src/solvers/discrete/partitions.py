@@ -1,0 +1,220 @@
+"""Nested partitions and stochastic branch and bound: Fu's handbook, sections 2.5 and 10.3.2."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from simjax._src.problem.problem import Problem
+from simjax._src.solvers.base import State
+from simjax._src.solvers.discrete.cells import can_split, contains, drawn_in, halves, whole_cell
+from simjax._src.solvers.discrete.incumbent import Incumbent, neighbours
+from simjax._src.solvers.random_search import walks
+from simjax._src.solvers.random_search.directions import Directions
+from simjax._src.solvers.random_search.loop import Search, Seen, Visit
+from simjax._src.solvers.space import Space
+from simjax._src.util.checks import settle_count, true_or_false
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Partitioning(Incumbent):
+    """A step samples each half of one cell, and as many points from the rest."""
+
+    population: int = 3
+
+    _needs_whole_numbers = True
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        settle_count(self, "population", 1)
+
+    def _rows(self, size: int, directions: Directions) -> int:
+        return 1 + 3 * self.population
+
+    def _drawn(
+        self, space: Space, search: Search, parts: Array, others: Array, key: Array
+    ) -> tuple[Array, Array]:
+        cells = jnp.concatenate([jnp.repeat(parts, self.population, 0), others])
+        return jax.vmap(lambda *own: drawn_in(space, search.directions, *own))(
+            cells, jax.random.split(key, len(cells))
+        )
+
+
+class Nest(NamedTuple):
+    """The way down from the bounds to the most promising region."""
+
+    path: Array  # the region at each depth
+    siblings: Array  # the other half of each one's parent
+    depth: Array
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class NestedPartitions(Partitioning):
+    """Nested partitions: halve the most promising region, and back up if the rest does better.
+
+    A step samples the region's two halves and its surroundings, and goes to whichever holds the
+    best point; if that is the surroundings, to the region's parent. Choose it for a global search
+    of whole numbers within bounds. Sources: Shi and Ólafsson (2000); Pichitlamken and Nelson (2003)
+    for keeping the incumbent and climbing; Fu's handbook, section 2.5. Ours: the surroundings are
+    sampled evenly over the depths at which they split off, so nearer ones more densely.
+
+    Args:
+        population: The points drawn from each of the three regions.
+        climb: Also try as many neighbours of the best point.
+
+    It also takes `replications`, `capacity` and `common_keys`, as `COMPASS` does.
+
+    Example:
+        >>> import simjax as sj
+        >>> sj.solvers.get("nested-partitions", population=8).climb
+        True
+    """
+
+    name = "nested-partitions"
+    climb: bool = True
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        true_or_false("climb", self.climb)
+
+    def _rows(self, size: int, directions: Directions) -> int:
+        climbs = self.climb and len(directions.steps) > 0
+        return super()._rows(size, directions) + climbs * self.population
+
+    def _first_memory(self, space: Space, search: Search, key: Array) -> Nest:
+        deepest = int(np.ceil(np.log2(np.asarray(space.high - space.low, float) + 1)).sum())
+        cells = jnp.tile(whole_cell(space), (deepest + 1, 1, 1))
+        return Nest(cells, cells, search.taken)
+
+    def _propose(self, space: Space, search: Search, key: Array, count: Array) -> tuple[Visit, Any]:
+        nest, (level_key, draw_key) = search.memory, jax.random.split(key)
+        depths, sides = walks.levels(space, level_key, (2, self.population))
+        others = nest.siblings[jnp.ceil(depths * nest.depth).astype(int)]
+        parts = halves(space, nest.path[nest.depth])
+        points, wanted = self._drawn(space, search, parts, others, draw_key)
+        if search.sizes.rows > 1 + len(points):
+            around = neighbours(search.directions, search.answer)
+            around = around[(sides * len(around)).astype(int)]
+            points, wanted = (
+                jnp.concatenate([points, around]),
+                jnp.append(wanted, space.holds(around)),
+            )
+        return self._with_incumbent(search, points, wanted, count), nest
+
+    def _update(self, space: Space, search: Search, seen: Seen, key: Array) -> Search:
+        search = super()._update(space, search, seen, key)
+        nest, best = search.memory, search.answer
+        region = nest.path[nest.depth]
+        parts, inside = halves(space, region), contains(region, best)
+        side = contains(parts, best).argmax()
+        nest = Nest(
+            nest.path.at[nest.depth + 1].set(parts[side]),
+            nest.siblings.at[nest.depth + 1].set(parts[1 - side]),
+            nest.depth + jnp.where(inside, can_split(region), -1),
+        )
+        return search._replace(memory=nest)
+
+
+class Tree(NamedTuple):
+    """The cells of a partition, in the first slots."""
+
+    cells: Array
+    count: Array  # type: ignore[assignment]
+    lower: Array  # the mean of each cell's estimates of its bound
+    estimates: Array  # how many those are
+    misses: Array  # draws that found no feasible point in it
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class BranchAndBound(Partitioning):
+    """Stochastic branch and bound: halve the cell whose best value could be the best of all.
+
+    No cell is ever ruled out, and each step also samples others. A cell's value is bounded on one
+    side by its best point so far, and on the other by `bound`. Choose it when you have such a
+    bound, as from a relaxation. Sources: Norkin, Ermoliev and Ruszczyński (1998); Fu's handbook,
+    section 2.5. The default bound is ours, and only a guess: the cell's best mean, less the range
+    of its means over the root of their number.
+
+    Args:
+        bound: `bound(low, high, key)` estimates a value that no decision between those two beats.
+            Its calls are averaged, and are not counted in the budget.
+        cells: The most cells. Once there are so many, none is halved.
+        population: The points drawn from each half, and from the other cells.
+
+    It also takes `replications`, `capacity` and `common_keys`, as `COMPASS` does.
+
+    Example:
+        >>> import simjax as sj
+        >>> def least_cost(low, high, key):  # for a cost of at least 2 for each unit
+        ...     return 2 * low.sum()
+        >>> solver = sj.solvers.BranchAndBound(bound=least_cost)
+    """
+
+    name = "branch-and-bound"
+    bound: Callable[[Any, Any, Array], Any] | None = None
+    cells: int = 256
+
+    _cleanup = 0.2
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        settle_count(self, "cells", 2)
+        if self.bound is not None and not callable(self.bound):
+            raise TypeError(f"bound must be a function of (low, high, key), not {self.bound!r}.")
+
+    def _first_memory(self, space: Space, search: Search, key: Array) -> Tree:
+        cells, none = (
+            jnp.tile(whole_cell(space), (self.cells, 1, 1)),
+            jnp.zeros(self.cells, int),
+        )
+        return Tree(cells, search.taken + 1, jnp.zeros_like(cells[:, 0, 0]), none, none)
+
+    def _lower_bounds(self, search: Search) -> Array:
+        tree, archive = search.memory, search.archive
+        inside = jax.vmap(contains, (None, 0), 1)(tree.cells, archive.points)
+        known = inside & jnp.isfinite(archive.means)
+        upper, seen = jnp.where(known, archive.means, jnp.inf).min(1), known.sum(1)
+        if self.bound is None:
+            spread = jnp.where(known, archive.means, -jnp.inf).max(1) - upper
+            lower = jnp.where(seen > 0, upper - spread / jnp.sqrt(seen), jnp.inf)
+        else:
+            lower = jnp.where((seen == 0) & (tree.misses > 0), jnp.inf, tree.lower)
+        lower = jnp.where(~can_split(tree.cells) & (seen > 0), upper, lower)
+        return jnp.where(jnp.arange(self.cells) < tree.count, lower, jnp.inf)
+
+    def _propose(self, space: Space, search: Search, key: Array, count: Array) -> tuple[Visit, Any]:
+        tree, (pick_key, draw_key, bound_key) = search.memory, jax.random.split(key, 3)
+        record = self._lower_bounds(search).argmin()
+        splits = can_split(tree.cells[record]) & (tree.count < self.cells)
+        parts = halves(space, tree.cells[record])
+        slots = jnp.where(splits, jnp.stack([record, tree.count]), self.cells)
+        tree = tree._replace(
+            cells=tree.cells.at[slots].set(parts),
+            count=tree.count + splits,
+            estimates=tree.estimates.at[slots].set(0),
+        )
+        others = (walks.levels(space, pick_key, self.population) * tree.count).astype(int)
+        points, wanted = self._drawn(space, search, parts, tree.cells[others], draw_key)
+        empty = ~wanted[: 2 * self.population].reshape(2, -1).any(1)
+        tree = tree._replace(misses=tree.misses.at[slots].set(empty))
+        if self.bound is not None:
+            tree = self._bounded(space, tree, self.bound, bound_key)
+        return self._with_incumbent(search, points, wanted, count), tree
+
+    def _bounded(self, space: Space, tree: Tree, bound: Callable[..., Any], key: Array) -> Tree:
+        def estimate(cell: Array, key: Array) -> Array:
+            low, high = map(space.objective.decision, cell)
+            return space.objective.sign * jnp.asarray(bound(low, high, key), cell.dtype).reshape(())
+
+        found = jax.vmap(estimate)(tree.cells, jax.random.split(key, self.cells))
+        estimates = tree.estimates + 1
+        mean = jnp.where(estimates == 1, found, tree.lower + (found - tree.lower) / estimates)
+        return tree._replace(lower=jnp.where(found == tree.lower, found, mean), estimates=estimates)
+
+    def details(self, problem: Problem, state: State) -> dict[str, Any]:
+        """How many `points` the archive holds, and how many `cells` the partition has."""
+        return super().details(problem, state) | {"cells": state.search.memory.count}

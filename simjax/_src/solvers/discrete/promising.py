@@ -1,0 +1,157 @@
+"""Local searches that sample a most promising area: Fu's handbook, section 2.6."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from simjax._src.estimation.linear_program import linear_program
+from simjax._src.problem.region import Region
+from simjax._src.solvers.discrete.incumbent import Incumbent
+from simjax._src.solvers.random_search import walks
+from simjax._src.solvers.random_search.archive import Archive
+from simjax._src.solvers.random_search.directions import Directions
+from simjax._src.solvers.random_search.loop import Search, Visit
+from simjax._src.solvers.space import Space
+from simjax._src.util.checks import settle_count, true_or_false
+
+_MOST_POSTS = 64
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Promising(Incumbent):
+    """The options that these searches share."""
+
+    population: int = 5
+
+    _needs_whole_numbers = True
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        settle_count(self, "population", 1)
+
+    def _needs_bounds(self) -> bool:
+        return False
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class COMPASS(Promising):
+    """COMPASS: sample the points that are nearer to the best one than to any other visited.
+
+    The area closes in on a point that none of its neighbours beats. Choose it for a local optimum
+    in up to about ten integers. Sources: Hong and Nelson (2006); Xu, Nelson and Hong (2010) for the
+    pruning; Fu's handbook, section 2.6. Ours: only the 4d + 4 nearest visited points are simulated
+    again, and pruned whenever they would be; the sample grows by a quarter when no point is new;
+    and an infinite bound is brought in to a window that follows the best point.
+
+    Args:
+        population: The points drawn in each step.
+        prune: Simulate a visited point again only if, by a linear program, it bounds the area.
+        replications: For each point at first; or a function of the step, for the least.
+        capacity: The most points in the archive. The worst gives way to a new one.
+        common_keys: Give every point the same keys.
+
+    Example:
+        >>> import simjax as sj
+        >>> sj.solvers.get("compass", population=10).prune
+        True
+    """
+
+    name = "compass"
+    prune: bool = True
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        true_or_false("prune", self.prune)
+
+    def _rows(self, size: int, directions: Directions) -> int:
+        return 1 + self.population + min(4 * size + 4, _MOST_POSTS)
+
+    def _propose(self, space: Space, search: Search, key: Array, count: Array) -> tuple[Visit, Any]:
+        archive, best = search.archive, search.answer
+        area = nearest_area(walks.windowed(space, best), archive, best)
+        steps = walks.mixing_steps(space)
+        drawn = best + jax.vmap(
+            lambda own: walks.wandered(area, search.directions, 0 * best, own, steps)
+        )(jax.random.split(key, self.population))
+
+        distances = ((archive.points - best) ** 2).sum(1)
+        distances = jnp.where(archive.used & (distances > 0), distances, jnp.inf)
+        nearness, slots = lax.top_k(-distances, search.sizes.rows - 1 - self.population)
+        posts = archive.points[slots]
+        due = there = jnp.isfinite(nearness)
+        if self.prune:
+            due = lax.cond(
+                (there & (archive.counts[slots] < count)).any(),
+                lambda: (
+                    there & ~(slack_without_each(posts - best, there, area.low, area.high) >= 0)
+                ),
+                lambda: there,
+            )
+        wanted = jnp.append(space.holds(drawn), due & jnp.isfinite(archive.means[slots]))
+        return self._with_incumbent(search, jnp.concatenate([drawn, posts]), wanted, count), ()
+
+
+def nearest_area(space: Space, archive: Archive, best: Array) -> Space:
+    """The offsets from `best` that are feasible, and no nearer to another visited point."""
+    assert space.region is not None
+    matrix, limits, units = space.region
+    offsets = jnp.where(archive.used[:, None], archive.points - best, 0)
+    region = Region(
+        jnp.concatenate([matrix, offsets]),
+        jnp.append(jnp.maximum(limits - (matrix * best).sum(1), 0), (offsets**2).sum(1) / 2),
+        units,
+    )
+    return space._replace(
+        start=0 * best, low=space.low - best, high=space.high - best, region=region
+    )
+
+
+def slack_without_each(offsets: Array, there: Array, low: Array, high: Array) -> Array:
+    """The least slack of each point's constraint, given the others. It is active if negative."""
+    limits = (offsets**2).sum(1) / 2 - (offsets * low).sum(1)
+
+    def least(place: Array) -> Array:
+        others = jnp.where(there & (jnp.arange(len(limits)) != place), limits, jnp.inf)
+        return (
+            limits[place] + linear_program(-offsets[place], offsets, others, upper=high - low).value
+        )
+
+    return jax.vmap(least)(jnp.arange(len(limits)))
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class AHA(Promising):
+    """The adaptive hyperbox algorithm: sample the largest box around the best point that is empty.
+
+    The box shrinks in every coordinate at once, and only the best and the new points are simulated.
+    Choose it over `COMPASS` for more than a few integers. Sources: Xu, Nelson and Hong (2013); Fu's
+    handbook, section 2.6. It takes the options of `COMPASS`, but for `prune`, and has the same
+    rules of ours for the sample size and for infinite bounds.
+
+    Example:
+        >>> import simjax as sj
+        >>> sj.solvers.get("aha").population
+        5
+    """
+
+    name = "aha"
+
+    def _rows(self, size: int, directions: Directions) -> int:
+        return 1 + self.population
+
+    def _propose(self, space: Space, search: Search, key: Array, count: Array) -> tuple[Visit, Any]:
+        box = hyperbox(walks.windowed(space, search.answer), search.archive, search.answer)
+        keys = jax.random.split(key, self.population)
+        drawn = jax.vmap(lambda own: walks.anywhere(box, search.directions, own))(keys)
+        return self._with_incumbent(search, drawn, space.holds(drawn), count), ()
+
+
+def hyperbox(space: Space, archive: Archive, best: Array) -> Space:
+    """The space between the nearest visited values on either side of `best`, in each coordinate."""
+    points, used = archive.points, archive.used[:, None]
+    low = jnp.where(used & (points < best), points, space.low).max(0)
+    high = jnp.where(used & (points > best), points, space.high).min(0)
+    return space._replace(start=best, low=low, high=high)

@@ -1,0 +1,151 @@
+"""Searches whose candidates must win tests: against a ruler, or against the current point."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from simjax import random
+from simjax._src.solvers.random_search import walks
+from simjax._src.solvers.random_search.chains import ChainSearch, Trial, within
+from simjax._src.solvers.random_search.directions import Directions
+from simjax._src.solvers.random_search.loop import Search
+from simjax._src.solvers.space import Space
+from simjax._src.util.checks import number_in, scheduled, settle_count, settle_number
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Tested(ChainSearch):
+    """Chains whose candidate takes one test in each step, until it fails one or has passed all."""
+
+    tests: int | Callable[[Array], Any] | None = None
+    radius: float | None = None
+    answer: str = "mean"
+
+    _grows_samples = False
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        settle_number(self, "radius", 0)
+        if not callable(self.tests):
+            settle_count(self, "tests", 1)
+
+    def _needs_bounds(self) -> bool:
+        return self.radius is None
+
+    def _tests(self, search: Search) -> Any:
+        if self.tests is None:  # any faster, and the chain could freeze anywhere
+            return jnp.floor(jnp.log(search.taken + 5.0) / np.log(5) + 1e-6)
+        return scheduled(self.tests, search.taken)
+
+    def _candidate(
+        self, space: Space, directions: Directions, point: Array, radius: Array, key: Array
+    ) -> Array:
+        return within(space, directions, point, self.radius, key)
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class StochasticRuler(Tested):
+    """The stochastic ruler: move to a candidate whose estimates keep beating a uniform draw.
+
+    The current point plays no part in the test. It is simple to analyse but slow: choose it as a
+    baseline. Sources: Yan and Mukai (1992); Alrefaei and Andradóttir (2001) for a fixed number of
+    tests; Fu's handbook, section 2.5. The defaults are ours.
+
+    Args:
+        ruler: The uniform law's `(low, high)`, which should span the objective's estimates. By
+            default, the range of those seen so far.
+        tests: How many a candidate must pass: a number, or a function of the step. By default,
+            the logarithm to base 5 of the step plus 5.
+        radius: Candidates lie within this of the current point, in the units of x. By default it
+            is drawn anew each time, from a thousandth of the box to a quarter.
+
+    It also takes `replications`, `chains`, `answer` and `capacity`, as `Annealing` does. The answer
+    is the best "mean" by default.
+
+    Example:
+        >>> import simjax as sj
+        >>> sj.solvers.get("stochastic-ruler", ruler=(0, 1), tests=3, answer="visits").ruler
+        (0.0, 1.0)
+    """
+
+    name = "stochastic-ruler"
+    ruler: tuple[float, float] | None = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.ruler is not None:
+            if np.shape(self.ruler) != (2,):
+                raise TypeError(f"ruler must be the pair (low, high), not {self.ruler!r}.")
+            low = number_in("ruler's low end", self.ruler[0], -np.inf)
+            object.__setattr__(
+                self, "ruler", (low, number_in("ruler's high end", self.ruler[1], low))
+            )
+
+    def _resamples(self) -> bool:
+        return False
+
+    def _first_gauge(self, space: Space) -> Array:
+        if self.ruler is None:
+            return jnp.array([jnp.inf, -jnp.inf], space.start.dtype)
+        return jnp.sort(space.objective.sign * jnp.array(self.ruler, space.start.dtype))
+
+    def _passes(self, search: Search, trial: Trial, key: Array) -> tuple[Array, Array]:
+        low, high = search.memory.gauge
+        if self.ruler is None:
+            low = jnp.minimum(low, trial.candidate.min())
+            high = jnp.where(jnp.isfinite(trial.candidate), trial.candidate, high).max(initial=high)
+        marks = low + (high - low) * random.uniform(key, shape=self.chains)
+        return trial.candidate <= marks, jnp.stack([low, high])
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class StochasticComparison(Tested):
+    """Stochastic comparison: move to a candidate that beats the current point, time and again.
+
+    It is `StochasticRuler` with fresh estimates of the current point for a ruler, so it needs no
+    range. Choose it as a baseline. Sources: Gong, Ho and Zhai (1999); Fu's handbook, section
+    10.3.2. It takes the options of `StochasticRuler`, but for `ruler`.
+
+    Example:
+        >>> import simjax as sj
+        >>> sj.solvers.get("stochastic-comparison", tests=2).tests
+        2
+    """
+
+    name = "stochastic-comparison"
+
+    def _passes(self, search: Search, trial: Trial, key: Array) -> tuple[Array, Array]:
+        return trial.rise < 0, search.memory.gauge
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Duel(ChainSearch):
+    """The incumbent duel: a uniform point replaces the incumbent if it wins on a fresh sample.
+
+    The samples grow, so that mistakes die out. It never adapts where it looks: choose it as a
+    baseline in a few coordinates. Sources: Alexander et al. (2006); Fu's handbook, section 10.4.1.
+    It takes `replications`, `chains`, `answer` and `capacity`, as `Annealing` does.
+
+    Example:
+        >>> import simjax as sj
+        >>> growing = sj.solvers.get("duel", replications=lambda step: 8 + step)
+    """
+
+    name = "duel"
+
+    def _plan(self, space: Space, budget: int, rows: int) -> tuple[int, int]:
+        steps, count = super()._plan(space, budget, rows)
+        more = 1 if self.replications else min(count, 3)  # blind proposals need to be many
+        return steps * more, count // more
+
+    def _candidate(
+        self, space: Space, directions: Directions, point: Array, radius: Array, key: Array
+    ) -> Array:
+        return walks.anywhere(space, directions, key)
+
+    def _passes(self, search: Search, trial: Trial, key: Array) -> tuple[Array, Array]:
+        return trial.rise < 0, search.memory.gauge

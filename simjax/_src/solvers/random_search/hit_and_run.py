@@ -1,0 +1,166 @@
+"""Searches that propose by hit-and-run: Fu's handbook, section 11.4."""
+
+import dataclasses
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from simjax._src.solvers.random_search import walks
+from simjax._src.solvers.random_search.annealing import Metropolis
+from simjax._src.solvers.random_search.chains import ChainSearch, Temperature, Trial, cooled
+from simjax._src.solvers.random_search.directions import Directions
+from simjax._src.solvers.random_search.loop import Sampling, Search, Seen, Visit
+from simjax._src.solvers.space import Space
+from simjax._src.util.checks import one_of, settle_count, settle_number, settle_number_or_function
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Lines(Sampling):
+    """The proposal: along a straight line, or along a pattern if x has integers."""
+
+    pattern: str | None = None
+    radius: float | None = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        settle_number(self, "radius", 0)
+        if self.pattern is not None:
+            one_of("pattern", self.pattern, ("box", "sphere"))
+
+    def _candidate(
+        self, space: Space, directions: Directions, point: Array, radius: Any, key: Array
+    ) -> Array:
+        if self.pattern or self.radius or len(directions.lattice):
+            sphere = self.pattern == "sphere"
+            return walks.along_a_pattern(space, directions, point, key, sphere, self.radius)
+        return walks.settled(space, walks.along_a_line(space, directions, point, key), point)
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class HitAndRun(Lines, ChainSearch):
+    """Improving hit-and-run: try a uniform point on a random line, and move if it is better.
+
+    It has no step size, and any feasible point can come next. Choose it for a polytope, or for
+    mixed integers, where the objective is roughly convex. Sources: Zabinsky et al. (1993); Mete et
+    al. (2011) for patterns; Fu's handbook, sections 11.4.1 and 11.4.4. Ours: both points are
+    simulated afresh in each step, on samples that grow.
+
+    Args:
+        pattern: Follow a zigzag whose steps are drawn from a "box" or a "sphere", in place of a
+            line. With integers it is "box" by default.
+        radius: The longest of those steps, in the units of x. By default it is drawn each time.
+
+    It also takes `replications`, `chains`, `answer` and `capacity`, as `Annealing` does.
+
+    Example:
+        >>> import simjax as sj
+        >>> sj.solvers.get("hit-and-run", pattern="sphere", chains=4).pattern
+        'sphere'
+    """
+
+    name = "hit-and-run"
+
+    def _passes(self, search: Search, trial: Trial, key: Array) -> tuple[Array, Array]:
+        return trial.rise < 0, search.memory.gauge
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class HideAndSeek(Lines, Metropolis):
+    """Hide-and-seek: simulated annealing with the proposals of `HitAndRun`.
+
+    It needs no slow cooling to leave a basin, because any feasible point can come next. Choose it
+    as you would `HitAndRun`, for an objective with several basins. Sources: Romeijn and Smith
+    (1994); Fu's handbook, section 11.4.2. It takes the options of `HitAndRun` and those of
+    `Annealing`, with the `radius` of the first.
+
+    Example:
+        >>> import simjax as sj
+        >>> sj.solvers.get("hide-and-seek", temperature=0.2).answer
+        'mean'
+    """
+
+    name = "hide-and-seek"
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Particles(Lines):
+    """Interacting particles: each takes a hit-and-run step, and the better ones multiply.
+
+    A candidate is copied into the next population in proportion to exp(-value / temperature). None
+    is ever refused, so the population does not follow Boltzmann's law. The answer is the best mean
+    seen, selected or not. Choose it to explore several basins at once. Sources: Molvalioglu,
+    Zabinsky and Kohn (2009); Fu's handbook, section 11.4.3. The defaults are ours.
+
+    Args:
+        population: How many particles. The first starts at x0, and the others anywhere.
+
+    It also takes `temperature`, `replications` and `capacity`, as `Annealing` does, and `pattern`
+    and `radius`, as `HitAndRun` does.
+
+    Example:
+        >>> import simjax as sj
+        >>> sj.solvers.get("particles", population=100).population
+        100
+    """
+
+    name = "particles"
+    population: int = 16
+    temperature: Temperature = None
+
+    # All steps run on the same keys, or the best mean would belong to the luckiest step.
+    _shares_a_sample = True
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        settle_count(self, "population", 2)
+        settle_number_or_function(self, "temperature", 0)
+
+    def _rows(self, size: int, directions: Directions) -> int:
+        return self.population
+
+    def _plan(self, space: Space, budget: int, rows: int) -> tuple[int, int]:
+        if self.replications:
+            return super()._plan(space, budget, rows)
+        # The particles crowd on the sample's own optimum, so the sample must be large.
+        steps = math.isqrt(budget // rows)
+        return steps, budget // rows // steps
+
+    def _first_memory(self, space: Space, search: Search, key: Array) -> "Swarm":
+        return Swarm(jnp.tile(space.start, (self.population, 1)), jnp.zeros_like(space.start[0]))
+
+    def _propose(self, space: Space, search: Search, key: Array, count: Array) -> tuple[Visit, Any]:
+        directions, keys = search.directions, jax.random.split(key, self.population)
+
+        def scattered() -> Array:
+            points = jax.vmap(lambda own: walks.anywhere(space, directions, own))(keys)
+            return points.at[0].set(space.start)
+
+        def moved() -> Array:
+            step = jax.vmap(lambda at, own: self._candidate(space, directions, at, None, own))
+            return step(search.memory.points, keys)
+
+        return Visit(jax.lax.cond(search.taken == 0, scattered, moved), count), search.memory
+
+    def _update(self, space: Space, search: Search, seen: Seen, key: Array) -> Search:
+        excess = seen.means - seen.means.min()
+        temperature, gauge = cooled(self.temperature, search, excess)
+        below = jnp.cumsum(selection_weights(excess, temperature))
+        chosen = jnp.searchsorted(below, below[-1] * walks.levels(space, key, self.population))
+        points = jnp.where(below[-1] > 0, seen.points[chosen], search.memory.points)
+        answer = search.archive.best(search.archive.means, search.answer)
+        return search._replace(memory=Swarm(points, gauge), answer=answer)
+
+
+class Swarm(NamedTuple):
+    """The particles, and the objective's typical range."""
+
+    points: Array
+    gauge: Array
+
+
+def selection_weights(excess: Array, temperature: Any) -> Array:
+    """Boltzmann's weights, from each value's excess over the least; 0 where that is not finite."""
+    return jnp.where(excess == 0, 1, jnp.nan_to_num(jnp.exp(-excess / temperature)))

@@ -1,0 +1,218 @@
+"""Classic response surface methodology, and STRONG: Fu's handbook, sections 4.2 to 4.4."""
+
+import dataclasses
+import functools
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+from jax import Array
+
+from simjax._src.problem.problem import Problem
+from simjax._src.solvers.base import Outcome, State
+from simjax._src.solvers.host import as_state
+from simjax._src.solvers.response_surface.bench import MOST_REPLICATIONS, Bench, OnBench, exceeds
+from simjax._src.solvers.space import Space
+from simjax._src.util.checks import settle_count, settle_number
+from simjax.metamodels import Data, Polynomial, central_composite, fractional_factorial
+
+_FIRST_RADIUS = 0.25  # in natural lengths
+_MOST_STEPS = 200
+_LINE_STEPS = 6
+_LINEAR_FROM = 0.6  # of the first radius
+_POOR, _GOOD = 0.01, 0.3  # shares of the predicted gain
+
+
+class Area(NamedTuple):
+    """The state of a local search by designs."""
+
+    point: Any
+    radius: Any  # as a multiple of the first
+    size: Any  # replications at each point
+    curved: Any  # whether the next model is a quadratic
+    steps: Any
+
+
+@functools.cache
+def layout(size: int, curved: bool) -> np.ndarray:
+    """The design in the cube, with its centre last."""
+    outer = central_composite(size, axial=1)[:-1] if curved else fractional_factorial(size)
+    return np.vstack([np.unique(outer, axis=0), np.zeros(size)])
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class LocalDesigns(OnBench):
+    """The options of the searches that fit a polynomial around their point."""
+
+    radius: float | None = None
+    replications: int | None = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        settle_number(self, "radius", 0)
+        settle_count(self, "replications", 2)
+
+    def _needs_lengths(self) -> bool:
+        return self.radius is None
+
+    def _widest_step(self, size: int) -> int:
+        """The most points in a step."""
+        return max(len(layout(size, True)) + 2, len(layout(size, False)) + _LINE_STEPS + 1)
+
+    def _least_budget(self, problem: Problem) -> int:
+        return 2 * (self.replications or 2) * self._widest_step(problem._free_size)
+
+    def _first_size(self, space: Space, budget: int) -> int:
+        each = budget / self._widest_step(int(np.sum(space.low < space.high)))
+        return self.replications or max(int(each**0.5 / 4), 2)
+
+    def _start(self, space: Space, key: Array, budget: int) -> tuple[Any, int]:
+        return Area(
+            *as_state(space, space.start, 1.0, self._first_size(space, budget), False, 0)
+        ), 0
+
+    def _radius(self, bench: Bench, search: Any) -> np.ndarray:
+        if self.radius is None:
+            return np.full_like(bench.low, _FIRST_RADIUS * float(search.radius))
+        return self.radius * float(search.radius) / bench.own(bench.space.objective.scale)
+
+    def _size(self, bench: Bench, search: Any) -> int:
+        """The replications for this step: all that are left, if no larger step could follow."""
+        size, affordable = int(search.size), bench.left // self._widest_step(len(bench.low))
+        return min(affordable if affordable < 2.5 * size else size, MOST_REPLICATIONS)
+
+    def _ended(self, bench: Bench, search: Any, changes: dict, losses: np.ndarray) -> Outcome:
+        steps, affordable = search.steps + 1, bench.left // self._widest_step(len(bench.low))
+        changes = changes | {
+            "steps": steps,
+            "size": min(changes.get("size", search.size), MOST_REPLICATIONS),
+        }
+        exhausted = affordable < max(int(search.size) // 2, 2) or steps >= _MOST_STEPS
+        return bench.outcome(search, changes, losses, exhausted=bool(exhausted))
+
+    def _fit(self, bench: Bench, search: Area, n: int, curved: bool) -> tuple:
+        """The polynomial around the point, or None if a value was not finite; and the centre's."""
+        middle, reach = bench.around(bench.own(search.point), self._radius(bench, search))
+        points = middle + reach * layout(len(middle), curved)
+        losses = bench.losses(points, n)
+        if not np.isfinite(losses).all():
+            return None, losses[-1]
+        return Polynomial(
+            Data(points, losses, common_keys=self.common_keys), degree=1 + curved
+        ), losses[-1]
+
+    def _note(self, state: State) -> str:
+        return "The optimum is local."
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class RSM(LocalDesigns):
+    """Response surface methodology: fit a plane, follow it downhill, and end with a quadratic.
+
+    The plane comes from a design of resolution 3, and the path is that of adapted steepest descent.
+    When a plane's first step gains nothing, a central composite design gives a quadratic, and the
+    search moves to its best point in the area. Choose it for a costly, smooth model in a few
+    coordinates. It runs on the host. Sources: Box and Wilson (1951); Fu's handbook, sections 4.2 to
+    4.4. Ours: steps along the path double; and quadratics go on while the budget lasts, on doubling
+    samples, in an area that halves if they fit badly.
+
+    Args:
+        radius: The first area's half-width, in the units of x. By default, a quarter of each
+            coordinate's natural length.
+        replications: For each point, at first.
+        common_keys: Simulate a design's points on the same keys.
+
+    Example:
+        >>> import simjax as sj
+        >>> def loss(x, key):
+        ...     return (x - sj.random.normal(key, 3.0)) ** 2
+        >>> print(f"{sj.solve(sj.Problem(loss, 0.0), 0, solver='rsm', budget=1000).x:.0f}")
+        3
+    """
+
+    name = "rsm"
+
+    def _advance(self, space: Space, search: Area, key: Array, remaining: Array) -> Outcome:
+        bench = Bench(space, key, remaining, self.common_keys)
+        n = self._size(bench, search)
+        fit, losses = self._fit(bench, search, n, bool(search.curved))
+        if fit is None:
+            changes = {"radius": search.radius / 2}
+        else:
+            changes = (self._settled if search.curved else self._descended)(bench, search, fit, n)
+        return self._ended(bench, search, changes, losses)
+
+    def _descended(self, bench: Bench, search: Area, fit: Polynomial, n: int) -> dict:
+        point, slopes = bench.own(search.point), fit.adapted_descent(1) - fit._centre
+        pinned = np.where(slopes > 0, point >= bench.high, point <= bench.low)
+        slopes = np.where(pinned, 0, slopes)
+        if not slopes.any():
+            return {"curved": True}
+        stride, best, taken = slopes / np.abs(slopes / fit._reach).max(), point, 0
+        least = bench.losses([point], n, stream=0).mean()
+        while taken < _LINE_STEPS:
+            trial = np.clip(point + 2**taken * stride, bench.low, bench.high)
+            if (trial == best).all() or not (
+                value := bench.losses([trial], n, stream=0).mean()
+            ) < least:
+                break
+            best, least, taken = trial, value, taken + 1
+        return {"point": bench.whole(best), "curved": taken < 2}
+
+    def _settled(self, bench: Bench, search: Area, fit: Polynomial, n: int) -> dict:
+        low, high = fit.data._points.min(0), fit.data._points.max(0)
+        best, margin = fit._least(1, low, high, 16), 1e-6 * fit._reach
+        inner = (best <= low + margin) & (low > bench.low + margin)
+        if (inner | (best >= high - margin) & (high < bench.high - margin)).any():
+            return {"point": bench.whole(best), "curved": False, "size": n + n // 4}
+        spare = len(fit._cube) - len(fit._weights)
+        testable = spare > 0 and (n > spare + 1 or not self.common_keys)
+        misfit = testable and fit.r_squared < 0.9999 and fit.lack_of_fit().p_value < 0.01
+        # With no point to spare, common keys let the area shrink at no cost.
+        narrower = misfit or (not spare and self.common_keys)
+        radius = max(search.radius / (1 + narrower), 0.01)
+        return {"point": bench.whole(best), "size": 2 * n, "radius": radius}
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class STRONG(LocalDesigns):
+    """STRONG: response surfaces in a trust region, with tests of each move.
+
+    It fits a plane while the region is wide, and a quadratic once it is narrow. A move must gain a
+    share of what the fit predicts, and a t test must show a sufficient reduction. A failure narrows
+    the region; a quadratic's failure also doubles the sample. Choose it as you would `RSM`, for
+    more care on a rougher objective. It runs on the host. Source: Chang, Hong and Wan (2013), whom
+    Fu's handbook, section 4.3, only outlines. Ours: the region is a box, in which the fit is
+    minimised exactly; each design is simulated afresh; and the factors. It takes `RSM`'s options.
+
+    Example:
+        >>> import simjax as sj
+        >>> def loss(x, key):
+        ...     return (x - sj.random.normal(key, 3.0)) ** 2
+        >>> print(f"{sj.solve(sj.Problem(loss, 0.0), 0, solver='strong', budget=1000).x:.0f}")
+        3
+    """
+
+    name = "strong"
+
+    def _widest_step(self, size: int) -> int:
+        return len(layout(size, True)) + 2
+
+    def _advance(self, space: Space, search: Area, key: Array, remaining: Array) -> Outcome:
+        bench, curved = Bench(space, key, remaining, self.common_keys), bool(search.curved)
+        n, point = self._size(bench, search), bench.own(search.point)
+        fit, losses = self._fit(bench, search, n, curved)
+        changes: dict[str, Any] = {"radius": search.radius / 2}
+        if fit is not None:
+            trial = fit._least(1, fit.data._points.min(0), fit.data._points.max(0), 16)
+            predicted, (losses, there) = fit(point) - fit(trial), bench.losses([point, trial], n)
+            gains, risk = losses - there, 0.5 * 0.98 ** int(search.steps)
+            share = gains.mean() / predicted if predicted > 0 else -math.inf
+            if share >= _POOR and exceeds(gains, _POOR**2 * predicted, risk):
+                far = (np.abs(trial - point) >= 0.99 * fit._reach).any()
+                wider = 1.5 if share >= _GOOD and far else 1
+                changes = {"point": bench.whole(trial), "radius": search.radius * wider}
+            elif curved:
+                changes = {"radius": 0.8 * search.radius, "size": 2 * n}
+        changes["curved"] = changes["radius"] < _LINEAR_FROM
+        return self._ended(bench, search, changes, losses)

@@ -1,0 +1,151 @@
+"""Quasi-Newton steps on samples that are renewed, and grow, as noise takes over."""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from simjax import random
+from simjax._src.engine.model import replication_key
+from simjax._src.gradients.estimator import Estimator
+from simjax._src.solvers.base import Outcome
+from simjax._src.solvers.gradient_based import check_affordable
+from simjax._src.solvers.pacing import Pace
+from simjax._src.solvers.sample_average.frozen import (
+    SMALLEST_SAMPLE,
+    Frozen,
+    GrowingSamples,
+    calls_each,
+    first_sample,
+    try_on_sample,
+)
+from simjax._src.solvers.space import Space, choose
+from simjax._src.util.arrays import real_like
+from simjax._src.util.checks import settle_number
+
+_EVALUATIONS = (2000, 200, 40)  # that the budget would buy with the first, usual and largest sample
+_WORTH_A_STEP = 2.0  # on the same sample: the decrease in sight, over what noise alone would give
+_NOISE_ALONE = 6.0  # the same ratio on a new sample, where it averages 2 at the old one's optimum
+_IDLE_ROUNDINGS = 4
+
+
+class Progressive(NamedTuple):
+    """The state of the adaptive quasi-Newton method."""
+
+    sample: Frozen
+    pace: Pace
+    opening: Array  # the sample's first value
+    noisiness: Array  # how far noise explains the sample's first gradient, from 0 to 1
+    last_good: Array
+
+    @property
+    def gradients(self) -> object:
+        """How gradients are got."""
+        return self.sample.gradients
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class QuasiNewton(GrowingSamples):
+    """Adaptive-sample quasi-Newton: BFGS on a small sample, renewed and grown as noise takes over.
+
+    It steps on one sample while the gradient stands clear of its standard error. Then it draws
+    another, larger if the gradient there is mostly noise, and keeps what it has learnt of the
+    curvature. The answer averages the samples' optima. Choose it for a local optimum when gradients
+    are valid, above all if coordinates interact. It stops as "converged" when sample after sample
+    leaves nothing to gain. Sources: the test of a gradient against its variance is that of Byrd,
+    Chin, Nocedal and Wu (2012); the rules of renewal, averaging and stopping are ours.
+
+    Args:
+        estimator: A gradient method's name, or an estimator from `sj.gradients`.
+        sample_size: Replications in the first sample. By default, a 2,000th of the budget.
+        sample_growth: The factor by which a noisy sample grows.
+        common_keys: Only for the pilot and the two ends of a difference: a sample stays frozen.
+
+    Example:
+        >>> import simjax as sj
+        >>> def loss(x, key):
+        ...     return abs(x - sj.random.exponential(key))  # least at the median, 0.69
+        >>> result = sj.solve(sj.Problem(loss, 5.0), 0, solver="quasi-newton", budget=10**5)
+        >>> print(f"{result.x:.1f}")
+        0.7
+    """
+
+    name = "quasi-newton"
+    sample_growth: float = 1.25
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        settle_number(self, "sample_growth", 1, ends="[)")
+
+    def _start(self, space: Space, key: Array, budget: int) -> tuple[Progressive, int]:
+        def sizes(estimator: Estimator, calls: int) -> list[int]:
+            draws = calls // calls_each(estimator, space)
+            least = self.sample_size or max(draws // _EVALUATIONS[0], SMALLEST_SAMPLE)
+            check_affordable(draws // least, estimator)
+            return [least, *(max(draws // count, least) for count in _EVALUATIONS[1:])]
+
+        gradients, spent = self._choose(
+            space,
+            replication_key(key, 0),
+            budget,
+            lambda estimator, calls: sizes(estimator, self._sized_for or calls)[1],
+        )
+        first, _, largest = sizes(gradients.estimator, budget - spent - gradients.reserve)
+        pace, zero = Pace.begin(space.start, first, largest), real_like(space.start)
+        sample = first_sample(gradients, space, replication_key(key, 1), first)
+        return Progressive(sample, pace, zero, zero, space.start), spent
+
+    def _advance(self, space: Space, search: Progressive, key: Array, remaining: Array) -> Outcome:
+        sample, box = search.sample, (space.low, space.high)
+        sign_key, sample_key = jax.random.split(key)
+        is_new = jnp.isinf(sample.optimizer.base.value)
+        optimizer, found = try_on_sample(space, sample)
+        base, usable = optimizer.base, found.trouble.count == 0
+
+        signs = jnp.where(random.bernoulli(sign_key, 0.5, shape=base.point.shape), 1, -1)
+        signal = -(base.gradient * optimizer.direction).sum()
+        noise = optimizer.promise(jnp.nan_to_num(found.stderr[1]) * signs, *box)
+        noisiness = jnp.where(signal > 0, jnp.minimum(_NOISE_ALONE * noise / signal, 1), 1)
+        search = choose(is_new, search._replace(opening=base.value, noisiness=noisiness), search)
+
+        used_up = (signal <= _WORTH_A_STEP * noise) | optimizer.converged
+        ended = ~is_new & (optimizer.trials == 0) & used_up
+        rounding = _IDLE_ROUNDINGS * jnp.finfo(base.value.dtype).eps * jnp.abs(base.value)
+        idle = search.opening - base.value <= rounding
+        so_far = search.pace._replace(size=sample.size)  # the budget's last samples are smaller
+        pace = so_far.after(base.point, search.noisiness, idle, self.sample_growth)
+        moving = ~is_new & (search.noisiness < 1)
+        between = so_far.after_progress(optimizer.best.point, moving, search.noisiness)
+        search = search._replace(
+            pace=choose(ended, pace, between),
+            last_good=jnp.where(is_new & usable, base.point, search.last_good),
+        )
+
+        each = calls_each(sample.gradients.estimator, space)
+        calls = sample.size * each
+        left = (remaining - calls) // each
+        size = jnp.where(left < 3 * search.pace.size, left // 2, search.pace.size)
+        spoiled = is_new & ~usable
+        restart = jnp.where(spoiled, (base.point + search.last_good) / 2, optimizer.best.point)
+        renewed = Frozen(
+            sample.gradients,
+            jax.random.key_data(sample_key),
+            size,
+            optimizer.on_new_sample(restart),
+        )
+        sample = choose(ended | spoiled, renewed, sample._replace(optimizer=optimizer))
+        return Outcome(
+            search._replace(sample=sample),
+            calls,
+            found.mean[0],
+            found.stderr[0],
+            found.trouble,
+            usable,
+            exhausted=(left < sample.size) | (sample.size < 2),
+            converged=search.pace.converged,
+        )
+
+    def _best(self, search: Progressive) -> Array:
+        return search.pace.answer

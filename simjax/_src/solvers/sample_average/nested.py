@@ -1,0 +1,146 @@
+"""Nested sample average approximation, for (s, S) policies."""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from simjax._src.problem.problem import Problem
+from simjax._src.solvers.base import Outcome, Solver
+from simjax._src.solvers.space import Space, Usual, choose, first_trouble, round_size
+from simjax._src.util.checks import settle_count
+from simjax._src.util.internals import is_tracing
+from simjax._src.util.keys import as_key
+
+_GOLDEN = (3 - 5**0.5) / 2
+_STEPS = 16  # which narrow S to under a thousandth of its range
+_GAPS = (8, 128)
+
+
+class Brackets(NamedTuple):
+    """For each gap S - s, a golden section search in S, in the user's units."""
+
+    key: Array  # of the sample, as raw key data
+    size: Array  # of the sample
+    gaps: Array
+    low: Array
+    high: Array
+    level: Array  # the best S so far
+    value: Array  # there
+    best: Array  # the best point of all
+    steps: Array
+    usual: Usual
+
+
+def _is_policy(problem: Problem) -> bool:
+    low, high, region = problem._low, problem._high, problem._region
+    if region is not None:
+        orders = (region.matrix.sum(1) == 0) & (region.matrix[:, 0] > 0) & (region.limits >= 0)
+        if region.units.any() or not orders.all():
+            return False
+    return bool(np.isfinite([low, high]).all() and low[0] <= high[1])
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class NestedSAA(Solver):
+    """Nested SAA for (s, S): on one frozen sample, the best S for each gap S - s on a grid.
+
+    x is the pair (s, S), with finite bounds. With the gap fixed, a sample's orders keep their times
+    as S moves, so its cost is convex in S, if it starts at S; in the gap it has many local optima.
+    Choose it for the global optimum of such a sample. Source: Fu's handbook, section 8.2. The
+    golden section search, which runs for all gaps at once, and the sizes are ours.
+
+    Args:
+        gaps: How many, evenly spaced over all that the bounds allow with s at most S.
+        sample_size: Replications in the sample. By default, the most that the budget allows.
+
+    Example:
+        >>> import simjax as sj
+        >>> result = sj.solve(sj.problems.get("inventory"), 0, solver="nested-saa", budget=10**5)
+        >>> print(f"{result.value.mean:.2g}")
+        7.4e+02
+    """
+
+    name = "nested-saa"
+    gaps: int | None = None
+    sample_size: int | None = None
+
+    _keeps_to_regions = True
+    _freezes_samples = True
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        settle_count(self, "gaps", 2)
+        settle_count(self, "sample_size", 1)
+
+    def _needs_lengths(self) -> bool:
+        return False
+
+    def _check(self, problem: Problem) -> None:
+        if len(problem._start) != 2 or not (is_tracing() or _is_policy(problem)):
+            raise ValueError(
+                f"solver={self.name!r} needs x to be the pair (s, S), with finite bounds, no "
+                "integers, and no constraint but s <= S. Give those, or use another solver."
+            )
+
+    def _least_budget(self, problem: Problem) -> int:
+        return _STEPS * (self.gaps or _GAPS[0]) * (self.sample_size or 2)
+
+    def _calls_per_step(self, space: Space, search: Brackets) -> int:
+        return len(search.gaps) * search.usual
+
+    def _start(self, space: Space, key: Array, budget: int) -> tuple[Brackets, int]:
+        each_step = budget // _STEPS
+        count = self.gaps or int(np.clip(2 ** round(np.log2(each_step) / 2), *_GAPS))
+        count = min(count, each_step // (self.sample_size or 2))
+        size = self.sample_size or each_step // count
+        low, high = (end * space.objective.scale for end in (space.low, space.high))
+        gaps = jnp.linspace(jnp.maximum(low[1] - high[0], 0), high[1] - low[0], count)
+        least, most = jnp.maximum(low[1], low[0] + gaps), jnp.minimum(high[1], high[0] + gaps)
+        search = Brackets(
+            key=jax.random.key_data(key),
+            size=jnp.asarray(size, int),
+            gaps=gaps,
+            low=least,
+            high=most,
+            level=least,
+            value=jnp.full_like(gaps, jnp.inf),
+            best=space.start,
+            steps=jnp.zeros((), int),
+            usual=Usual(round_size(size)),
+        )
+        return search, 0
+
+    def _advance(self, space: Space, search: Brackets, key: Array, remaining: Array) -> Outcome:
+        def points(levels: Array) -> Array:
+            return space.clip(jnp.stack([levels - search.gaps, levels], 1) / space.objective.scale)
+
+        old, upwards = search.level, search.high - search.level >= search.level - search.low
+        trial = old + _GOLDEN * (jnp.where(upwards, search.high, search.low) - old)
+        found = space.read_many(points(trial), as_key(search.key), search.size, search.usual, True)
+        better = found.mean < search.value
+        level, value = choose(better, (trial, found.mean), (old, search.value))
+        cut, winner = jnp.where(better, old, trial), value.argmin()
+        usable = jnp.isfinite(value[winner])
+        return Outcome(
+            search._replace(
+                low=jnp.where(upwards == better, cut, search.low),
+                high=jnp.where(upwards == better, search.high, cut),
+                level=level,
+                value=value,
+                best=jnp.where(usable, points(level)[winner], search.best),
+                steps=search.steps + 1,
+            ),
+            search.size * len(search.gaps),
+            found.mean[winner],
+            found.stderr[winner],
+            first_trouble(found.trouble),
+            usable,
+            exhausted=search.steps + 1 == _STEPS,
+        )
+
+    def _best(self, search: Brackets) -> Array:
+        return search.best

@@ -1,0 +1,1 @@
+"""Estimates with their errors, and the statistics of a sample."""

@@ -1,0 +1,1 @@
+"""Argument checks, keys, and what simjax knows of JAX's internals."""

@@ -1,0 +1,18 @@
+"""Pictures of searches and objectives. Each draws on matplotlib axes and returns them.
+
+They need matplotlib, which the `plot` extra installs. Without `ax`, each makes a new figure.
+"""
+
+from simjax._src.plot.searches import curves, final_values, front, progress, regret, solvability
+from simjax._src.plot.slices import objective, surface
+
+__all__ = [
+    "curves",
+    "final_values",
+    "front",
+    "objective",
+    "progress",
+    "regret",
+    "solvability",
+    "surface",
+]
