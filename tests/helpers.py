@@ -1,6 +1,7 @@
 """Assertions in standard errors, and models that several test files use."""
 
 import contextlib
+import dataclasses
 import tempfile
 from pathlib import Path
 from unittest import mock
@@ -8,6 +9,7 @@ from unittest import mock
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 from hypothesis import settings
 from jax.tree_util import Partial
 
@@ -125,9 +127,57 @@ def whole_bowl(centre=(11, 31, 21, 37)):
     return problem, lambda x: excess(x) / excess(x0)
 
 
-def fixture_solver(name):
-    literal = sj.solvers.LiteralSMRAS(population=100, rate=1.0, mended=True, common_keys=True)
-    return {"auto-integers": "auto", "literal-smras": literal}.get(name, name)
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Zoom(sj.solvers.AskTell):
+    """A user's own solver."""
+
+    def start(self, x0, low, high, lengths):
+        return {"centre": x0, "spread": lengths}
+
+    def ask(self, state, key):
+        return sj.random.normal(key, *state.values(), shape=(12, len(state["centre"])))
+
+    def tell(self, state, points, losses):
+        centre = jnp.where(jnp.isfinite(losses.min()), points[losses.argmin()], state["centre"])
+        return {"centre": centre, "spread": 0.95 * state["spread"]}
+
+    def best(self, state):
+        return state["centre"]
+
+
+class UnitNormal(sj.solvers.parts.Family):
+    """A user's own family."""
+
+    def start(self, x0, low, high):
+        return {"mean": x0}
+
+    def sample(self, parameters, key):
+        return sj.random.normal(key, parameters["mean"])
+
+    def log_density(self, parameters, point):
+        return -((point - parameters["mean"]) ** 2).sum() / 2
+
+    def statistics(self, point):
+        return {"mean": point}
+
+    def centre(self, parameters):
+        return parameters["mean"]
+
+
+# The arguments of `solve` behind the checkpoint fixtures that are not named after a solver.
+FIXTURE_CALLS = {
+    "auto-integers": {},
+    "literal-smras": {
+        "solver": sj.solvers.LiteralSMRAS(population=100, rate=1.0, mended=True, common_keys=True)
+    },
+    "own-solver": {"solver": Zoom()},
+    "own-family": {"solver": sj.solvers.CE(family=UnitNormal())},
+    "sa-adam": {"solver": sj.solvers.SA(rule=optax.adam(0.05))},
+    "robust-sa-adam": {"solver": sj.solvers.RobustSA(rule=optax.adam(0.05), batch=10)},
+    "two-phase": {"solver": sj.solvers.RSG(candidates=3)},
+    "certificates": {"solver": sj.solvers.ACSA(certificates=True)},
+    "restarts": {"solver": "sa", "starts": 3},
+}
 
 
 def fixture_problem(solver):

@@ -19,7 +19,8 @@ from jax.tree_util import Partial
 import simjax as sj
 from simjax._src.driver.checkpoint import Checkpoint
 from simjax._src.driver.strategy import OneSolver
-from tests.helpers import SOLVERS, bowl, fixture_problem, fixture_solver, properties
+from simjax._src.util.keys import as_key
+from tests.helpers import FIXTURE_CALLS, SOLVERS, bowl, fixture_problem, properties
 
 pytestmark = pytest.mark.optimized(False)
 
@@ -101,7 +102,7 @@ def test_bytes_that_are_changed_added_or_lost_are_refused_or_harmless(
     problem = sj.Problem(Partial(make_model(1.0), 2.0), 0.0)
     route = OneSolver(problem, 1000, sj.solvers.SA(rule=optax.sgd(0.1)))
     try:
-        read = Checkpoint(path, route, sj._src.util.keys.as_key(0))._arrays
+        read = Checkpoint(path, route, as_key(0))._arrays
     except ValueError:
         read = {}
     original = np.load(io.BytesIO(written))
@@ -146,7 +147,7 @@ def test_an_unwritable_path_fails_before_the_search(tmp_path):
     "solver",
     [
         name if name in SOLVERS else pytest.param(name, marks=AS_ON_THE_BOWL)
-        for name in [*sj.solvers.names(), "auto", "auto-integers", "literal-smras"]
+        for name in [*sj.solvers.names(), "auto", *FIXTURE_CALLS]
         if name != "scenario"  # it takes one step, and its state is that of constrained-saa
     ],
 )
@@ -155,7 +156,8 @@ def test_version_1_checkpoints_resume_in_a_later_release(solver, tmp_path):
     path = shutil.copy(FIXTURES / f"checkpoint-1-{solver}.npz", tmp_path)
     saved = np.load(path)["record.point"][np.load(path)["record.replications"] >= 0]
     problem, gap = fixture_problem(solver)
-    result = sj.solve(problem, 0, solver=fixture_solver(solver), budget=200_000, checkpoint=path)
+    call = FIXTURE_CALLS.get(solver, {"solver": solver})
+    result = sj.solve(problem, 0, **call, budget=200_000, checkpoint=path)
     np.testing.assert_array_equal(result.history.x[: len(saved) - 1], saved[:-1])
     assert gap(result.x) < 0.005
 

@@ -9,6 +9,7 @@ import simjax as sj
 from simjax._src.problems.network import duration
 from simjax._src.problems.queue import time_in_system
 from simjax._src.random import continuous
+from simjax._src.random.stream import Level
 from simjax.gradients import (
     IPA,
     FiniteDifferences,
@@ -160,7 +161,7 @@ def test_examples_5_9_and_5_10_from_the_printed_draws(example, moving, printed):
     mask = np.isin(np.arange(len(draws)), moving)
 
     def level_of(unit):
-        return sj.random._stream.Level(-jnp.expm1(-unit), jnp.exp(-unit))
+        return Level(-jnp.expm1(-unit), jnp.exp(-unit))
 
     ipa = jax.grad(
         lambda mean: output(law.quantile(level_of(draws / 10), jnp.where(mask, mean, 10)))

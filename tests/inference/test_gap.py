@@ -6,6 +6,7 @@ import pytest
 from scipy import stats
 
 import simjax as sj
+from simjax._src.engine.model import replication_key
 from simjax._src.inference.gap import _rank
 from tests.constrained import Chance, covering, lagging, problem, within_binomial
 from tests.helpers import assert_agrees
@@ -77,9 +78,7 @@ def test_the_order_statistic_takes_the_floor_of_the_allowed_violations():
     gap = sj.optimality_gap(covering(), 0.97, 0, n=50, batches=100, starts=1)
     assert (gap.method, gap.bound) == ("order statistic", pytest.approx(0.97 - gap.optimum))
     exact = [
-        np.sort(
-            sj.simulate(covering().model, 0.0, sj.engine.model.replication_key(0, b), n=50)["u"]
-        )[47]
+        np.sort(sj.simulate(covering().model, 0.0, replication_key(0, b), n=50)["u"])[47]
         for b in range(100)
     ]
     assert gap.optimum == pytest.approx(np.sort(exact)[45], abs=1e-5)

@@ -9,6 +9,7 @@ import pytest
 
 import simjax as sj
 from experiments import sequential as examples
+from simjax._src.sequential.method import criterion_of
 from simjax._src.sequential.on_policy import marked
 from simjax._src.sequential.policy_search import annealed, switched
 from simjax.sequential import SARSA, QLearning, Simulator, Tabular, exact_value, solve
@@ -129,9 +130,7 @@ def test_the_two_traces_differ_at_an_immediate_revisit():
 def test_the_actor_sees_the_critic_s_new_value():
     solver = sj.sequential.ActorCritic(step_size=0.5, actor_step=0.1, restart=0)
     mdp = Tabular([[[0, 1], [1, 0]]], [[10, 0]])
-    found = solver._run(
-        mdp, sj.sequential._method.criterion_of(0.8, None, False), jax.random.key(0), 1
-    )
+    found = solver._run(mdp, criterion_of(0.8, None, False), jax.random.key(0), 1)
     close([found.values[0], found.weights[0, 0]], [5, 0.5])
 
 

@@ -11,6 +11,7 @@ from jax.tree_util import Partial
 from scipy import optimize, stats
 
 import simjax as sj
+from simjax._src.stats.samples import Draws
 from simjax.constraints import Chance, CVaR, Dominance, Linear, Mean
 from simjax.solvers import ConstrainedSAA, Scenario
 from tests.constrained import covering, frozen, lagging, problem, within_binomial
@@ -239,10 +240,7 @@ def pair(x, key):
 
 def test_dominance_of_each_entry_is_not_dominance_of_their_mixtures():
     jointly = Dominance(["first", "second"], benchmark=[[0, 1], [1, 0]])
-    sample = {
-        name: sj._rows.Draws(np.array([[0.0], [1.0]]), np.zeros((2, 1, 0)))
-        for name in jointly.output
-    }
+    sample = {name: Draws(np.array([[0.0], [1.0]]), np.zeros((2, 1, 0))) for name in jointly.output}
     assert Dominance("first", benchmark=[0, 1])._all_rows(sample).values.max() == 0
     mixed = next(test for test in jointly._tests if test.weights.tolist() == [0.5, 0.5])
     assert np.maximum(mixed.thresholds - np.array([[0], [1]]), 0).mean(0) - mixed.allowed == 0.25
@@ -262,7 +260,7 @@ def test_the_tested_mixtures_find_every_violation_that_a_fine_grid_does():
             )
             for v, totals in zip(grid, grid @ benchmark.T, strict=True)
         )
-        sample = {"h": sj._rows.Draws(outputs, np.zeros((40, 3, 0)))}
+        sample = {"h": Draws(outputs, np.zeros((40, 3, 0)))}
         assert (
             Dominance("h", benchmark=benchmark)._all_rows(sample).values.max() >= worst - 1e-9
             or worst <= 0

@@ -1,7 +1,5 @@
 """What every solver promises. A solver that is registered is tested here."""
 
-import dataclasses
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -10,7 +8,7 @@ from jax.tree_util import Partial
 
 import simjax as sj
 from simjax._src.driver import run
-from tests.helpers import ON_INTEGERS, SOLVERS, compilations, flat, kept_from_xla
+from tests.helpers import ON_INTEGERS, SOLVERS, Zoom, compilations, flat, kept_from_xla
 
 pytestmark = [
     pytest.mark.optimized(False),
@@ -18,24 +16,6 @@ pytestmark = [
 ]
 BUDGET = 12_000
 BEST = np.array([30.0, 70.0])
-
-
-@dataclasses.dataclass(frozen=True, kw_only=True)
-class Zoom(sj.solvers.AskTell):
-    """A user's own."""
-
-    def start(self, x0, low, high, lengths):
-        return {"centre": x0, "spread": lengths}
-
-    def ask(self, state, key):
-        return sj.random.normal(key, *state.values(), shape=(12, len(state["centre"])))
-
-    def tell(self, state, points, losses):
-        centre = jnp.where(jnp.isfinite(losses.min()), points[losses.argmin()], state["centre"])
-        return {"centre": centre, "spread": 0.95 * state["spread"]}
-
-    def best(self, state):
-        return state["centre"]
 
 
 EVERY = [*sj.solvers.names(), "auto", "own"]
