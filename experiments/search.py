@@ -14,9 +14,9 @@ from experiments.default.published import unpaired
 from experiments.runs import run_parts
 from experiments.smras.functions import BUDGETS, true_values
 from experiments.timing import print_head, print_row
-from simjax._src.solvers.random_search.loop import Sampling
+from simjax._src.solvers.random_search.sampling import Sampling
 from tests import chains
-from tests.helpers import ON_INTEGERS, RANDOM_SEARCHES, bowl, whole_bowl
+from tests.helpers import ON_INTEGERS, RANDOM_SEARCHES, bowl, integer_bowl
 
 _EARLIER = ["auto", "ce", "smras", "rank-search", "annealing"]
 
@@ -39,7 +39,7 @@ def _functions(runs: int) -> None:
 
 def _integers(runs: int) -> None:
     titles = ["Solver", "Bowl: runs at the optimum", "Flow line: within 0.5%", "Dual sourcing"]
-    print_head(f"Whole numbers, {runs} runs", titles)
+    print_head(f"Integers, {runs} runs", titles)
     line, sourcing = sj.problems.get("flow-line"), sj.problems.get("simopt/DUALSOURCING-1")
 
     def answers(problem: sj.Problem, solver: str, budget: int) -> list[Any]:
@@ -48,7 +48,7 @@ def _integers(runs: int) -> None:
         ]
 
     for solver in "auto", *ON_INTEGERS, "r-beese":
-        problem, gap = whole_bowl()
+        problem, gap = integer_bowl()
         exact = sum(gap(x) == 0 for x in answers(problem, solver, 200_000))
         flows = [chains.line_throughput(x[:3], x[3:] - 1) for x in answers(line, solver, 10**5)]
         cost: Any = ""
@@ -64,7 +64,7 @@ def _steps(runs: int) -> None:
     print_head("Microseconds for a step on the bowl", ["Solver", "Budget 2e4", "2e5", "Ratio"])
     for name in sj.solvers.names():
         if isinstance(sj.solvers.get(name), Sampling):
-            problem = (whole_bowl if name in ON_INTEGERS else bowl)()[0]
+            problem = (integer_bowl if name in ON_INTEGERS else bowl)()[0]
             times = [_step_time(name, problem, budget) for budget in (20_000, 200_000)]
             print_row(name, *times, times[1] / times[0])
 

@@ -6,6 +6,7 @@ from simjax._src.gradients.differences import (
     RandomDirections,
     SimultaneousPerturbation,
 )
+from simjax._src.gradients.estimator import Estimator, Setting
 from simjax._src.gradients.gaussian import GaussianSmoothing
 from simjax._src.gradients.pathwise import IPA
 from simjax._src.gradients.regenerative import regenerative
@@ -16,11 +17,13 @@ from simjax._src.gradients.weak import WeakDerivative
 
 __all__ = [
     "IPA",
+    "Estimator",
     "FiniteDifferences",
     "GaussianSmoothing",
     "GradientCheck",
     "RandomDirections",
     "ScoreFunction",
+    "Setting",
     "SimultaneousPerturbation",
     "WeakDerivative",
     "cvar",

@@ -116,8 +116,8 @@ def _whole_bowl(centre, x, key):
     return (np.array([1.0, 4, 1, 4]) * (x - centre - sj.random.normal(key, shape=4)) ** 2).sum()
 
 
-def whole_bowl(centre=(11, 31, 21, 37)):
-    """The bowl on the whole numbers of [0, 50]^4, and the share of its gap that is left."""
+def integer_bowl(centre=(11, 31, 21, 37)):
+    """The bowl on the integers of [0, 50]^4, and the share of its gap that is left."""
     centre, x0 = np.float32(centre), np.float32([40, 10, 45, 5])
 
     def excess(x):
@@ -183,7 +183,7 @@ FIXTURE_CALLS = {
 def fixture_problem(solver):
     """The problem of a solver's checkpoint fixture, and the share of its gap that is left."""
     if solver in (*ON_INTEGERS, "auto-integers"):
-        return whole_bowl()
+        return integer_bowl()
     problem, gap = bowl()
     if solver == "mirror-descent":
         fixed = sj.constraints.Linear(np.ones(2), equal=2)

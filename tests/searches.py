@@ -15,7 +15,7 @@ def _looked_up(values, std, x, key):
 
 
 def table(values, std=0.0, x0=0):
-    """A value for each whole number from 0, plus normal noise."""
+    """A value for each integer from 0, plus normal noise."""
     model = Partial(_looked_up, np.float32(values), np.float32(std))
     return sj.Problem(model, x0, (0, len(values) - 1), integer=True)
 

@@ -28,11 +28,11 @@ def depot(**changes):
 
 
 def test_runs_side_by_side_are_those_of_solve(monkeypatch):
-    widths, abreast = [], batch.finish_legs_abreast
+    widths, stacked = [], batch.finish_stages_stacked
     monkeypatch.setattr(
         batch,
         "finish_legs_abreast",
-        lambda runs, *rest: (widths.append(len(runs)), abreast(runs, *rest)),
+        lambda runs, *rest: (widths.append(len(runs)), stacked(runs, *rest)),
     )
     study, problem = depot(), sj.problems.get("depot")
     assert widths == [4, 4]

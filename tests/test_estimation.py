@@ -210,7 +210,7 @@ def test_mistakes_in_a_model_are_named(model, message):
     ("options", "message"),
     [
         ({"n": 1}, "n=1 is too small for a standard error. Use n=2"),
-        ({"n": 2.5}, "n must be a whole number"),
+        ({"n": 2.5}, "n must be an integer"),
         ({}, "Give n"),
         ({"precision": -1}, "precision must lie in"),
         ({"n": 10, "quantile": 90}, r"quantile must lie in \(0, 1\)"),

@@ -7,7 +7,8 @@ import pytest
 from scipy import optimize
 
 import simjax as sj
-from simjax._src.gradients.choice import path_facts
+from simjax._src.gradients.flow import flow
+from simjax._src.problem.problem import flattened
 from tests.helpers import assert_agrees
 
 SHAPES = [(10,), (5, 10), (5,), (10,)]
@@ -26,7 +27,7 @@ def solved(gains, matrix, limits, upper):
 
 def programs(kind, count):
     generator = np.random.default_rng(0)
-    if kind == "degenerate":  # small whole numbers: ties, repeated rows, zero limits, no solution
+    if kind == "degenerate":  # small integers: ties, repeated rows, zero limits, no solution
         gains, matrix, limits, upper = (
             generator.integers(-1, 3, (count, *s)) * 1.0 for s in SHAPES
         )
@@ -126,7 +127,7 @@ def test_with_a_shared_resource_the_duals_vanish_at_kim_s_optimum():
 def test_the_solution_s_gradient_is_not_trusted():
     model = jax.tree_util.Partial(newsvendor, np.eye(2))
     given = sj.Problem(model, np.ones(2), objective="sales")
-    assert "stop_gradient" in {spot.what for spot in path_facts(given._flat, given._low).jumps}
+    assert "stop_gradient" in {spot.what for spot in flow(flattened(given).objective).jumps}
 
 
 def test_costs_nan_and_wrong_shapes():

@@ -1,12 +1,17 @@
 """The layers, the import, and installation."""
 
 import ast
+import collections
+import itertools
 import json
+import re
 import subprocess
 import sys
 from pathlib import Path
 
 import pytest
+
+import simjax as sj
 
 ROOT = Path(__file__).parents[1]
 # From the top down. A public module counts as the private folder of its name.
@@ -42,6 +47,31 @@ def test_imports_point_down_the_layers():
                 for alias in node.names:
                     parts = (prefix + alias.name).split(".")
                     assert parts[0] != "simjax" or DEPTHS[layer(parts)] >= DEPTHS[own], path
+
+
+def test_no_package_reads_the_private_attributes_of_another():
+    defined, read = collections.defaultdict(set), set()
+    for own, _, tree in modules():
+        for node in ast.walk(tree):
+            if isinstance(node, ast.FunctionDef):
+                defined[node.name].add(own)
+            elif isinstance(getattr(node, "ctx", None), ast.Store):
+                defined[getattr(node, "attr", getattr(node, "id", ""))].add(own)
+            elif isinstance(node, ast.Attribute) and re.match("_[a-z]", node.attr):
+                read.add((own, node.attr))
+    of_tuples = {"_asdict", "_fields", "_make", "_replace"}
+    # `util` registers pytrees by their private methods, and knows those of JAX and Python.
+    assert not {(own, name) for own, name in read if own not in {"util", *defined[name]}} - set(
+        itertools.product(DEPTHS, of_tuples)
+    )
+
+
+def test_no_solver_is_more_than_two_classes_below_the_base():
+    kinds = [each for each in vars(sj.solvers).values() if isinstance(each, type)]
+    solvers = [each for each in kinds if issubclass(each, sj.solvers.Solver)]
+    assert len(solvers) > len(sj.solvers.names())
+    assert max(each.__mro__.index(sj.solvers.Solver) for each in solvers) == 2
+    assert isinstance(sj.solvers.SSKW(), sj.solvers.RobbinsMonro)  # as programs may still ask
 
 
 def in_a_fresh_process(script):

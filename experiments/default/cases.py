@@ -149,8 +149,8 @@ def _stretch(seed: int) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _valley(rounded: bool) -> Case:
-    turn, lengths = _stretch(0)
-    matrix = lengths[:, None] * turn
+    transition, lengths = _stretch(0)
+    matrix = lengths[:, None] * transition
 
     def model(x: Array, key: Array) -> Array:
         noise_key, dither_key = jax.random.split(key)
@@ -187,7 +187,7 @@ def mixed_units() -> Case:
 
 
 def penalties() -> Case:
-    """Four capacities with a fixed penalty for falling short, one too dear to be worth any."""
+    """Four capacities with a fixed penalty for falling short, one too expensive to be worth any."""
     fines, sizes = np.array([10.0, 20.0, 6.0, 0.5]), np.array([1.0, 30.0, 0.01, 4.0])
 
     def model(x: Array, key: Array) -> Array:
@@ -231,8 +231,8 @@ def mesa() -> Case:
 
 def kinked_valley() -> Case:
     """Absolute errors whose mean has condition number 1,000 in 20 coordinates, in loose bounds."""
-    turn, lengths = _stretch(1)
-    matrix = lengths[:, None] * turn
+    transition, lengths = _stretch(1)
+    matrix = lengths[:, None] * transition
     return Case(
         lambda x, key: jnp.abs(sj.random.normal(key, (matrix * (x + 2)).sum(1))).sum(),
         lambda x: _mean_distance(matrix @ (x + 2)).sum(),

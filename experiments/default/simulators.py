@@ -24,8 +24,8 @@ def workshop(mean_repair: float, generator: np.random.Generator) -> float:
         while True:
             yield world.timeout(own.exponential())
             down[0] += _HOURS - world.now
-            with repairer.request() as turn:
-                yield turn
+            with repairer.request() as transition:
+                yield transition
                 yield world.timeout(own.exponential(mean_repair))
             down[0] -= _HOURS - world.now
 

@@ -79,8 +79,8 @@ def _simpy(stations: tuple, seed: int) -> float:
     def customer() -> Iterator:
         changes[0] += _UNTIL - world.now
         for desk, rate in desks:
-            with desk.request() as turn:
-                yield turn
+            with desk.request() as transition:
+                yield transition
                 yield world.timeout(draw(rate))
         changes[0] -= _UNTIL - world.now
 

@@ -23,8 +23,9 @@ from simjax._src.solvers.discrete.spline import RSPLINE
 from simjax._src.solvers.model_based.annealing import MARS, MARSSA
 from simjax._src.solvers.model_based.cross_entropy import CE
 from simjax._src.solvers.model_based.literal import LiteralSMRAS
+from simjax._src.solvers.model_based.mras import MRAS
 from simjax._src.solvers.model_based.ranks import RankSearch
-from simjax._src.solvers.model_based.reference import MRAS, SMRAS
+from simjax._src.solvers.model_based.smras import SMRAS
 from simjax._src.solvers.random_search.annealing import Annealing
 from simjax._src.solvers.random_search.balanced import ABEESE, ASRD, RBEESE
 from simjax._src.solvers.random_search.blind import RandomSearch, ShrinkingBall
@@ -41,10 +42,9 @@ from simjax._src.solvers.response_surface.local import RSM, STRONG
 from simjax._src.solvers.response_surface.metamodel import Metamodel
 from simjax._src.solvers.response_surface.trust_region import TrustRegion
 from simjax._src.solvers.sample_average.adaptive import QuasiNewton
-from simjax._src.solvers.sample_average.frozen import SAA
-from simjax._src.solvers.sample_average.multistart import MultistartSAA
 from simjax._src.solvers.sample_average.nested import NestedSAA
 from simjax._src.solvers.sample_average.retrospective import Retrospective
+from simjax._src.solvers.sample_average.saa import SAA, MultistartSAA
 from simjax._src.util.checks import one_of
 from simjax.solvers import parts
 
@@ -78,6 +78,7 @@ __all__ = [
     "ConstrainedSAA",
     "Duel",
     "GeneralizedRSM",
+    "GradientAskTell",
     "HideAndSeek",
     "HitAndRun",
     "Kesten",
@@ -123,6 +124,22 @@ _BY_NAME: dict[str, Any] = {
         *(RSM, STRONG, GeneralizedRSM, Bayesian),
     )
 }
+
+# No named method inherits from another, but programs may test whether one is a kind of another.
+_VARIANTS: dict[Any, list[type]] = {
+    SA: [SPSA],
+    RobbinsMonro: [KieferWolfowitz, Kesten, StarSA],
+    KieferWolfowitz: [SSKW],
+    RobustSA: [MirrorDescent],
+    RSG: [RSGF],
+    SAA: [MultistartSAA],
+    MRAS: [SMRAS, MARS],
+    SMRAS: [LiteralSMRAS],
+    MARS: [MARSSA],
+}
+for _kind, _variants in _VARIANTS.items():
+    for _variant in _variants:
+        _kind.register(_variant)
 
 
 def names() -> list[str]:

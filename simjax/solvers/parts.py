@@ -5,6 +5,7 @@ from simjax._src.solvers.approximation.projections import ExpandingBounds
 from simjax._src.solvers.approximation.rules import kesten
 from simjax._src.solvers.approximation.schedules import Decay
 from simjax._src.solvers.model_based.families import Family, Permutation
+from simjax._src.solvers.model_based.weighting import Generation, Weighting
 from simjax._src.solvers.random_search.uniform import feasible_points
 
 __all__ = [
@@ -12,9 +13,11 @@ __all__ = [
     "Decay",
     "ExpandingBounds",
     "Family",
+    "Generation",
     "LastIterate",
     "Permutation",
     "RandomIterate",
+    "Weighting",
     "feasible_points",
     "kesten",
 ]

@@ -14,7 +14,7 @@ from jax.scipy import linalg, special
 
 import simjax as sj
 
-ROWS = 70  # more than one set of lanes, and not a whole number of them
+ROWS = 70  # more than one set of lanes, and not an integer of them
 SIZES = [0, 1, 1, 2, 2, 3, 3, 4, 5, 5, 7, 13, 13, 20]
 
 

@@ -18,6 +18,7 @@ from jax.tree_util import Partial
 
 import simjax as sj
 from simjax._src.driver.checkpoint import Checkpoint
+from simjax._src.driver.result import summary_of
 from simjax._src.driver.strategy import OneSolver
 from simjax._src.util.keys import as_key
 from tests.helpers import FIXTURE_CALLS, SOLVERS, bowl, fixture_problem, properties
@@ -100,9 +101,9 @@ def test_bytes_that_are_changed_added_or_lost_are_refused_or_harmless(
     path = tmp_path_factory.mktemp("damaged") / "run.npz"
     path.write_bytes(content)
     problem = sj.Problem(Partial(make_model(1.0), 2.0), 0.0)
-    route = OneSolver(problem, 1000, sj.solvers.SA(rule=optax.sgd(0.1)))
+    strategy = OneSolver(problem, 1000, sj.solvers.SA(rule=optax.sgd(0.1)))
     try:
-        read = Checkpoint(path, route, as_key(0))._arrays
+        read = Checkpoint(path, strategy, as_key(0))._arrays
     except ValueError:
         read = {}
     original = np.load(io.BytesIO(written))
@@ -186,4 +187,4 @@ def test_a_killed_run_resumes_to_exactly_the_uninterrupted_answer(tmp_path, sent
     assert sent == signal.SIGKILL or json.loads(printed)["status"] == "interrupted"
     resumed = subprocess.run([*command, "--checkpoint", path], capture_output=True, check=True)
     whole = sj.solve(sj.problems.get("mm1"), 0, budget=2_000_000)
-    assert json.loads(resumed.stdout) == whole._summary()
+    assert json.loads(resumed.stdout) == summary_of(whole)

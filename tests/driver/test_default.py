@@ -26,9 +26,9 @@ SHOP = sj.Problem(revenue, 1.0, (0.0, 10.0), maximize=True)
     ],
 )
 def test_one_solver_runs_where_the_stages_cannot(problem, budget, solver, why):
-    route = default.default_route(problem, budget)
-    assert route.name == solver
-    assert why in route.why
+    strategy = default.default_strategy(problem, budget)
+    assert strategy.name == solver
+    assert why in strategy.why
 
 
 def test_jumps_lead_to_values_alone_and_the_message_says_so():
@@ -41,11 +41,11 @@ def test_jumps_lead_to_values_alone_and_the_message_says_so():
 def test_resuming_from_any_leg_gives_the_same_answer(monkeypatch, tmp_path):
     problem, path, steps, stopped_in = bowl()[0], tmp_path / "run.npz", run._steps, []
 
-    def once_in_each_leg(solver, members, at, *rest):
-        if at.state.steps > 0 and int(at.leg.number) not in stopped_in:
-            stopped_in.append(int(at.leg.number))
+    def once_in_each_leg(solver, devices, at, *rest):
+        if at.state.steps > 0 and int(at.stage.number) not in stopped_in:
+            stopped_in.append(int(at.stage.number))
             raise KeyboardInterrupt
-        return steps(solver, members, at, *rest)
+        return steps(solver, devices, at, *rest)
 
     whole = sj.solve(problem, 0, budget=200_000)
     monkeypatch.setattr(run, "_steps", once_in_each_leg)

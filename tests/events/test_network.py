@@ -242,7 +242,7 @@ ONE = {"a": Station(sj.random.exponential)}
     [
         (lambda: Station(2.0), "service must be a function from a key"),
         (lambda: Station(abs, servers=0), "servers=0 is too small"),
-        (lambda: Station(abs, buffer=1.5), "buffer must be a whole number"),
+        (lambda: Station(abs, buffer=1.5), "buffer must be an integer"),
         (
             lambda: sj.estimate(lambda x, key: Station(abs, servers=x), 1.0, 0, n=2),
             "give max_servers",

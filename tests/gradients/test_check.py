@@ -9,7 +9,8 @@ import pytest
 
 import simjax as sj
 from simjax._src.engine.objective import flat_objective
-from simjax._src.gradients.choice import path_facts
+from simjax._src.gradients.flow import flow
+from simjax._src.gradients.primitives import sign_of_value
 from tests.gradients import gallery
 from tests.gradients.gallery import BROKEN, VALID
 from tests.helpers import assert_agrees, profit
@@ -17,7 +18,7 @@ from tests.helpers import assert_agrees, profit
 
 def jumps(model, x):
     objective, point = flat_objective(model, "x", x, None)
-    return {spot.what for spot in path_facts(objective, point).jumps}
+    return {spot.what for spot in flow(objective, sign_of_value(point)).jumps}
 
 
 def of_excess(function):

@@ -64,7 +64,7 @@ def test_impossible_traced_parameters_give_nan_and_end_every_loop():
         (lambda: sj.random.normal(0, std=-1.0), "std must be finite and at least 0, not -1"),
         (lambda: sj.random.uniform(0, 2.0, 1.0), "high must be at least low"),
         (lambda: sj.random.bernoulli(0, 1.5), "p must be from 0 to 1"),
-        (lambda: sj.random.binomial(0, 2.5, 0.5), "trials must be a whole number"),
+        (lambda: sj.random.binomial(0, 2.5, 0.5), "trials must be an integer"),
         (lambda: sj.random.triangular(0, 0.0, 2.0, 1.0), "mode must be between"),
         (lambda: sj.random.categorical(0, [-1.0, 2.0]), "probabilities must be finite, at least 0"),
         (lambda: sj.random.normal(0, np.zeros(3), shape=4), r"do not broadcast to shape=\(4,\)"),

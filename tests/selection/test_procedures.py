@@ -97,7 +97,7 @@ def test_feeding_the_most_starving_reaches_the_published_probability():
 def test_the_allocation_rules_give_the_worked_values():
     close = np.testing.assert_allclose
     counted = THREE._replace(counts=np.array([3, 5, 5]))
-    levelled = allocation.in_whole_numbers(allocation.equal(counted, 4, ASKED), 4)
+    levelled = allocation.in_integers(allocation.equal(counted, 4, ASKED), 4)
     assert sorted(counted.counts + levelled) == [5, 6, 6]
     close(allocation.ocba_shares(THREE), [0.2070, 0.4657, 0.3273], atol=1e-4)
     now, removed = allocation.loss_reductions(THREE, 5)

@@ -109,8 +109,8 @@ def test_the_stopping_rules_stop_when_they_are_met():
     found = run("knowledge-gradient", [0, 0.1, 1], 1, stop="eoc", delta=0.001)
     assert found.replications > 30
     assert 0.0005 < found.expected_loss < 0.002  # the rule's bound takes Welch's approximation
-    cheap, dear = (run("esp", [0, 0, 0], 1, cost=cost).replications for cost in (1e-5, 1))
-    assert cheap > dear == 30
+    cheap, expensive = (run("esp", [0, 0, 0], 1, cost=cost).replications for cost in (1e-5, 1))
+    assert cheap > expensive == 30
 
 
 @pytest.mark.parametrize("method", ["kn", "paulson", "ocba"])

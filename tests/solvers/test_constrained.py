@@ -241,7 +241,7 @@ def pair(x, key):
 def test_dominance_of_each_entry_is_not_dominance_of_their_mixtures():
     jointly = Dominance(["first", "second"], benchmark=[[0, 1], [1, 0]])
     sample = {name: Draws(np.array([[0.0], [1.0]]), np.zeros((2, 1, 0))) for name in jointly.output}
-    assert Dominance("first", benchmark=[0, 1])._all_rows(sample).values.max() == 0
+    assert Dominance("first", benchmark=[0, 1])._all_statistics(sample).values.max() == 0
     mixed = next(test for test in jointly._tests if test.weights.tolist() == [0.5, 0.5])
     assert np.maximum(mixed.thresholds - np.array([[0], [1]]), 0).mean(0) - mixed.allowed == 0.25
     result = sj.solve(sj.Problem(pair, 0.0, (-1, 2), False, "x", [jointly]), 0, budget=10**5)
@@ -262,7 +262,7 @@ def test_the_tested_mixtures_find_every_violation_that_a_fine_grid_does():
         )
         sample = {"h": Draws(outputs, np.zeros((40, 3, 0)))}
         assert (
-            Dominance("h", benchmark=benchmark)._all_rows(sample).values.max() >= worst - 1e-9
+            Dominance("h", benchmark=benchmark)._all_statistics(sample).values.max() >= worst - 1e-9
             or worst <= 0
         )
 

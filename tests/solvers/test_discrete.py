@@ -1,4 +1,4 @@
-"""The searches over whole numbers: their areas, partitions and lines, and what they reach."""
+"""The searches over integers: their areas, partitions and lines, and what they reach."""
 
 import itertools
 
@@ -8,13 +8,14 @@ import numpy as np
 import pytest
 
 import simjax as sj
+from simjax._src.problem.flat import FlatProblem
+from simjax._src.problem.problem import flattened
 from simjax._src.solvers.discrete.promising import hyperbox, nearest_area, slack_without_each
-from simjax._src.solvers.discrete.spline import LINE, NEIGHBOURS, simplex, simplex_slope
+from simjax._src.solvers.discrete.spline import LINE, NEIGHBOURS, simplex, simplex_gradient
 from simjax._src.solvers.random_search.archive import Archive
 from simjax._src.solvers.random_search.directions import Directions
-from simjax._src.solvers.space import Space
 from simjax.constraints import Linear
-from tests.helpers import ON_INTEGERS, whole_bowl
+from tests.helpers import ON_INTEGERS, integer_bowl
 from tests.searches import ramp, table, traced, with_memory
 
 EIGHT_VALUES = np.float32([5, 3, 4, 1, 2, 6, 7, 8])
@@ -22,7 +23,7 @@ EIGHT_VALUES = np.float32([5, 3, 4, 1, 2, 6, 7, 8])
 
 def surveyed(side, best, *others):
     """A square lattice, and an archive of these points."""
-    space = Space.of(ramp(np.float32(best), bounds=(0, side), integer=True), np.ones(2, "f"))
+    space = FlatProblem.of(ramp(np.float32(best), bounds=(0, side), integer=True), np.ones(2, "f"))
     points = jnp.float32([best, *others, [1, 1]])
     counts = (jnp.arange(len(points)) <= len(others)).astype(int)  # the last slot is free
     return space, Archive(points, counts, 0 * points[:, 0], counts), points[0]
@@ -98,14 +99,14 @@ def test_the_lattice_s_steps_keep_to_the_equalities_and_miss_no_point(rows, inte
     equal = Linear(rows, equal=np.sum(rows, 1))
     problem = ramp(np.ones(4), bounds=(0, 9), constraints=equal, integer=integer)
     scale = np.float32([1, 2, 4, 8])
-    lattice, steps, _ = (each * scale for each in Directions.of(Space.of(problem, scale)))
+    lattice, steps, _ = (each * scale for each in Directions.of(flattened(problem).scaled(scale)))
     assert len(lattice) == count
     np.testing.assert_allclose(steps @ np.transpose(rows), 0, atol=1e-5)
     assert np.linalg.det(lattice @ lattice.T) == pytest.approx(volume, rel=1e-4)
 
 
 def test_the_flow_line_s_neighbours_trade_one_rate_for_another():
-    space = Space.of(sj.problems.get("flow-line"), np.ones(5, "f"))
+    space = FlatProblem.of(sj.problems.get("flow-line"), np.ones(5, "f"))
     steps = {tuple(abs(step)) for step in Directions.of(space).steps}
     assert len(steps) == 7
     assert {(1, 1, 0, 0, 0), (0, 0, 1, 0, 0), (0, 0, 0, 1, 1)} < steps
@@ -114,7 +115,7 @@ def test_the_flow_line_s_neighbours_trade_one_rate_for_another():
 def test_the_simplex_holds_its_point_and_gives_a_plane_s_slope():
     corners, order = jax.jit(simplex)(np.float32([-0.2, 0.3, 0.4]))
     assert corners.tolist() == [[-1, 0, 0], [0, 0, 0], [0, 0, 1], [0, 1, 1]]
-    assert simplex_slope(corners @ np.float32([2, -3, 5]), order).tolist() == [2, -3, 5]
+    assert simplex_gradient(corners @ np.float32([2, -3, 5]), order).tolist() == [2, -3, 5]
 
 
 def test_r_spline_doubles_its_steps_and_grows_its_sample_only_at_a_local_optimum():
@@ -177,7 +178,7 @@ def test_branch_and_bound_splits_by_the_lower_bound_and_answers_by_the_upper():
 def test_the_bowl_of_four_integers_is_solved(solver):
     left = []
     for seed in range(30 if solver != "branch-and-bound" else 10):
-        problem, gap = whole_bowl(np.random.default_rng(seed).integers(5, 35, 4))
+        problem, gap = integer_bowl(np.random.default_rng(seed).integers(5, 35, 4))
         result = sj.solve(problem, seed, solver=solver, budget=200_000, evaluations=2)
         assert result.replications <= 200_000
         left.append(gap(result.x))
@@ -226,8 +227,8 @@ def test_the_default_beats_simopt_s_figure_for_dual_sourcing():
 @pytest.mark.parametrize(
     ("call", "message"),
     [
-        (lambda: ramp(0.5, bounds=(0.2, 0.8), integer=True), "bounds hold no whole number"),
-        (lambda: sj.solve(ramp(), 0, solver="aha", budget=999), "every coordinate to be whole"),
+        (lambda: ramp(0.5, bounds=(0.2, 0.8), integer=True), "bounds hold no integer"),
+        (lambda: sj.solve(ramp(), 0, solver="aha", budget=999), "every coordinate to be integer"),
         (
             lambda: sj.solve(
                 ramp(0, 0, None, integer=True), 0, solver="nested-partitions", budget=99

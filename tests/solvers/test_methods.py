@@ -8,9 +8,9 @@ import pytest
 from scipy import stats
 
 import simjax as sj
+from simjax._src.problem.problem import flattened
 from simjax._src.solvers.model_based.normal import Normal
-from simjax._src.solvers.model_based.search import Generation
-from simjax._src.solvers.space import Space
+from simjax._src.solvers.model_based.weighting import Generation
 from tests.gradients.gallery import bus
 from tests.helpers import FALSE_ALARM, bowl
 
@@ -206,7 +206,7 @@ def test_smras_moves_its_threshold_by_the_paper_s_three_cases(
     )
     values = jnp.arange(30.0)
     generation = Generation(values[:, None], values, 0 * values, jnp.array(4), jnp.array(0.5))
-    log_weights, search = solver._weigh(Space.of(problem, state.scale), search, generation)
+    log_weights, search = solver._weigh(flattened(problem).scaled(state.scale), search, generation)
     assert (search.memory.threshold, search.memory.point, search.candidates) == (
         threshold,
         setter,

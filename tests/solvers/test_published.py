@@ -13,9 +13,9 @@ from scipy import stats
 import simjax as sj
 from experiments.runs import from_random_starts, many
 from experiments.smras import functions, inventory
+from simjax._src.problem.problem import flattened
 from simjax._src.solvers.model_based.normal import Normal
-from simjax._src.solvers.model_based.search import Generation
-from simjax._src.solvers.space import Space
+from simjax._src.solvers.model_based.weighting import Generation
 from tests import chains
 from tests.helpers import FALSE_ALARM, bowl, shifted_normal
 
@@ -29,7 +29,7 @@ def weighed(solver, values, log_density, **memory):
         else state.search
     )
     generation = Generation(values[:, None], values, log_density, jnp.array(3), jnp.array(0.5))
-    log_weights, search = solver._weigh(Space.of(problem, state.scale), search, generation)
+    log_weights, search = solver._weigh(flattened(problem).scaled(state.scale), search, generation)
     return np.exp(log_weights), search
 
 

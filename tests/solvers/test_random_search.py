@@ -7,13 +7,14 @@ import pytest
 from scipy import stats
 
 import simjax as sj
+from simjax._src.problem.flat import FlatProblem
+from simjax._src.problem.problem import flattened
 from simjax._src.solvers.random_search import walks
 from simjax._src.solvers.random_search.archive import Archive
 from simjax._src.solvers.random_search.blind import ball_averages
 from simjax._src.solvers.random_search.chains import Trial
 from simjax._src.solvers.random_search.directions import Directions
 from simjax._src.solvers.random_search.hit_and_run import selection_weights
-from simjax._src.solvers.space import Space
 from simjax.constraints import Linear
 from simjax.solvers import AdaptiveSearch, Annealing, StochasticRuler
 from tests.helpers import FALSE_ALARM, bowl
@@ -112,7 +113,7 @@ def test_hit_and_run_fills_a_simplex_and_a_face_uniformly():
 @pytest.mark.parametrize("move", ["box", slow("sphere"), slow("lattice"), slow("nearby")])
 def test_each_whole_move_tends_to_the_uniform_law_on_a_triangle(move):
     rows = Linear([1, 1], at_most=4)
-    space = Space.of(
+    space = FlatProblem.of(
         ramp(np.zeros(2), 0, (0, 4), constraints=rows, integer=True), np.float32([2, 4])
     )
     directions = Directions.of(space)
@@ -291,7 +292,7 @@ def test_a_duel_on_eight_runs_each_is_right_as_often_as_the_normal_law_says():
 def test_r_beese_shares_its_steps_as_its_probabilities_say():
     solver, problem = sj.solvers.RBEESE(radius=1e-4), ramp(0.5)
     state = solver.init(problem, 0, budget=1000)
-    space, search = Space.of(problem, state.scale), state.search._replace(taken=1)
+    space, search = flattened(problem).scaled(state.scale), state.search._replace(taken=1)
     propose = jax.vmap(lambda key: solver._propose(space, search, key, 1)[0].points[0, 0])
     moves = np.abs(jax.jit(propose)(jax.random.split(jax.random.key(0), 20_000)) - space.start)
     assert_mean(

@@ -274,8 +274,8 @@ def test_each_stage_of_ac_sa_halves_the_gap():
     solver = get("ac-sa", form="multi-stage", lipschitz=1, convexity=0.1, noise=1, initial_gap=5.3)
     found = replicated(solver, valley(), np.cumsum([323, 645, 1289, 2577]), 2000)
     assert (found.states.search.rule.stage[0], found.states.search.rule.step[0]) == (4, 0)
-    course = jax.tree.map(lambda leaf: leaf[0], found.states.search.course)
-    assert solver._stage(course, 0)[1] == pytest.approx(462.5, abs=0.1)
+    setup = jax.tree.map(lambda leaf: leaf[0], found.states.search.setup)
+    assert solver._stage(setup, 0)[1] == pytest.approx(462.5, abs=0.1)
     for gaps, expected in zip(gap(found.x).T, [0.055, 0.021, 0.010, 0.005], strict=True):
         assert_mean(gaps, expected, 5e-4)
 

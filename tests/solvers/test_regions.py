@@ -1,4 +1,4 @@
-"""Linear constraints and whole numbers, in the problem and in the model-based solvers."""
+"""Linear constraints and integers, in the problem and in the model-based solvers."""
 
 import itertools
 
@@ -9,9 +9,9 @@ import pytest
 from scipy import optimize, stats
 
 import simjax as sj
+from simjax._src.problem.problem import flattened
 from simjax._src.solvers.model_based.categorical import Categorical
 from simjax._src.solvers.model_based.normal import Normal
-from simjax._src.solvers.space import Space
 from simjax.constraints import Linear
 from tests.helpers import FALSE_ALARM
 
@@ -24,7 +24,7 @@ def distance(x, key):
 
 def domain(x0, bounds, *constraints, integer=False):
     problem = sj.Problem(distance, np.array(x0), bounds, constraints=constraints, integer=integer)
-    return Space.of(problem, jnp.array([1.0, 2, 4, 1]))
+    return flattened(problem).scaled(jnp.array([1.0, 2, 4, 1]))
 
 
 def test_a_table_conditioned_on_a_total_has_exactly_that_law():

@@ -9,6 +9,7 @@ from scipy import stats
 
 import simjax as sj
 from experiments.metamodels import CASES, noisy
+from simjax._src.problem.problem import flattened
 from simjax._src.solvers.response_surface import optimality
 from simjax._src.solvers.response_surface.acquisition import (
     chosen,
@@ -67,7 +68,9 @@ def test_the_kkt_test_accepts_the_toy_s_optimum_at_its_level_and_no_other_point(
     assert_mean(np.array([each.multipliers for each in accepted]), [0, 2.159], 0.03)
     for x, verdict in ([2.9, -0.6175], "not stationary"), ([2.9, -2.5], "infeasible"):
         assert np.mean([each.verdict == verdict for each in tests(x, 10)]) >= 0.8
-    uphill = sj.Problem(toy, problem.x0, problem.bounds, True, "goal", problem._demands.constraints)
+    uphill = sj.Problem(
+        toy, problem.x0, problem.bounds, True, "goal", flattened(problem).formulation.constraints
+    )
     found = [
         sj.inference.kkt_test(uphill, [2.5328, -1.9892], s, n=30, radius=0.1) for s in range(10)
     ]

@@ -11,12 +11,13 @@ from simjax._src.cli.loading import load_problem
 from simjax._src.comparison.compare import compare
 from simjax._src.comparison.result import saved_suffix
 from simjax._src.driver.files import check_writable
-from simjax._src.driver.result import Status
+from simjax._src.driver.result import Status, summary_of
 from simjax._src.driver.solve import solve
 from simjax._src.driver.strategy import DEFAULT_NAME
 from simjax._src.driver.tree_json import plain
 from simjax._src.estimation.backend import backend
-from simjax._src.gradients.check import check_gradient
+from simjax._src.gradients.check import check_gradient, lines_of
+from simjax._src.problem.problem import flattened
 from simjax._src.util import formatting
 
 _EXIT_CODES = {Status.FAILED: 1, Status.INFEASIBLE: 1, Status.INTERRUPTED: 130}
@@ -49,7 +50,7 @@ def _solve(options: argparse.Namespace) -> int:
         budget=options.budget,
         checkpoint=options.checkpoint,
     )
-    _show(options, result._summary(), result)
+    _show(options, summary_of(result), result)
     if options.plot is not None:
         pictures.of_search(options.plot, problem, result, options.seed)
     return _EXIT_CODES.get(result.status, 0)
@@ -87,14 +88,14 @@ def _check(options: argparse.Namespace) -> int:
         options.seed,
         n=options.n,
         bounds=problem.bounds,
-        objective=problem._demands.goal.output,
+        objective=flattened(problem).formulation.goal.output,
     )
     content: dict[str, Any] = {"verdict": report.verdict, "reason": report.reason}
     for name, found in (("ipa", report.ipa), ("differences", report.differences)):
         content[name] = found and plain({"mean": found.mean, "stderr": found.stderr, "n": found.n})
     content["findings"] = [finding._asdict() for finding in report.findings]
     content["backend"] = dataclasses.asdict(runs_on := backend(problem.model, problem.x0))
-    _show(options, content, formatting.table([*report._rows(), ("back end", str(runs_on))]))
+    _show(options, content, formatting.table([*lines_of(report), ("back end", str(runs_on))]))
     return int(report.verdict != "ok")
 
 

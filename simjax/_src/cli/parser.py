@@ -14,13 +14,13 @@ _HELP = {
 
 
 def _count(text: str) -> int:
-    """A whole number, also written as 1e6 or 1_000_000."""
+    """An integer, also written as 1e6 or 1_000_000."""
     try:
         if float(text).is_integer():
             return int(text) if text.isdigit() else int(float(text))
     except ValueError:
         pass
-    raise argparse.ArgumentTypeError(f"{text!r} is not a whole number such as 100000 or 1e5")
+    raise argparse.ArgumentTypeError(f"{text!r} is not an integer such as 100000 or 1e5")
 
 
 def _add_search_options(command: argparse.ArgumentParser, budget: int) -> None:

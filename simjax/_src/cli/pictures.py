@@ -11,7 +11,7 @@ from simjax._src.comparison.result import Comparison
 from simjax._src.driver.files import check_writable, write_atomically
 from simjax._src.driver.result import Result
 from simjax._src.plot.axes import need_matplotlib
-from simjax._src.problem.problem import Problem
+from simjax._src.problem.problem import Problem, flattened
 
 _SUFFIXES = (".png", ".svg", ".pdf")
 _PANEL_INCHES = (5.5, 4.0)
@@ -45,7 +45,7 @@ def of_search(path: str, problem: Problem, result: Result, seed: int) -> None:
     """The progress, and the objective through the answer along its first coordinates."""
     figure, [[left, right]] = _panels(1, 2)
     plot.progress(result, ax=left)
-    along = np.flatnonzero(problem._low < problem._high)[:2].tolist() or [0]
+    along = np.flatnonzero(flattened(problem).low < flattened(problem).high)[:2].tolist() or [0]
     n = int(np.clip(result.replications // _SLICE_POINTS ** len(along), *_SLICE_REPLICATIONS))
     plot.objective(
         problem, seed, along=along, through=result.x, points=_SLICE_POINTS, n=n, ax=right

@@ -10,14 +10,15 @@ from jax import Array
 
 from simjax._src.comparison.result import Trial
 from simjax._src.driver.result import Status
-from simjax._src.driver.run import Run, finish_legs_abreast
-from simjax._src.driver.solve import account_of, status_of
-from simjax._src.driver.strategy import Route
+from simjax._src.driver.run import Run, finish_stages_stacked
+from simjax._src.driver.solve import status_of, story_of
+from simjax._src.driver.strategy import Strategy
 from simjax._src.engine import devices
 from simjax._src.engine.model import replication_key
+from simjax._src.solvers.driving import traits_of
 from simjax._src.util.keys import as_words
 
-_MOST_CALLS_ABREAST = 64  # in a step on a CPU, where a larger one fills the vectors by itself
+_MOST_CALLS_STACKED = 64  # in a step on a CPU, where a larger one fills the vectors by itself
 
 
 class Stopped(BaseException):
@@ -29,7 +30,7 @@ class Job(NamedTuple):
 
     problem: str
     solver: str
-    route: Any
+    strategy: Any
     runs: list[int]
     width: int  # the most runs in any job
     evaluations: int
@@ -49,7 +50,7 @@ def run_job(
 ) -> None:
     """Make the job's runs, and `record` each as it ends."""
     keys = {number: replication_key(key, number) for number in job.runs}
-    live = {number: Run(job.route, replication_key(keys[number], 0)) for number in job.runs}
+    live = {number: Run(job.strategy, replication_key(keys[number], 0)) for number in job.runs}
 
     def attempt(number: int, action: Callable[[Run], Any]) -> None:
         tick()
@@ -59,12 +60,12 @@ def run_job(
             record(failure(job, number, error, live.pop(number).replications))
 
     def advance(number: int, run: Run) -> None:
-        """Go on alone, up to the end or to a leg that is better run beside others."""
+        """Go on alone, up to the end or to a stage that is better run beside others."""
         if run.position is None:
             run.begin()
-        while run.ending is None and (run.at.state.done or not _goes_abreast(run)):
-            run.finish_leg(tick)
-            run.turn()
+        while run.ending is None and (run.at.state.done or not _runs_stacked(run)):
+            run.finish_stage(tick)
+            run.next_stage()
         if run.ending is not None:
             record(_evaluated(job, number, run, replication_key(keys[number], 1)))
             del live[number]
@@ -77,36 +78,36 @@ def run_job(
             groups[run.solver(run.at), jax.tree.structure(run.at.state)].append(number)
         for numbers in groups.values():
             try:
-                finish_legs_abreast([live[each] for each in numbers], job.width, tick)
+                finish_stages_stacked([live[each] for each in numbers], job.width, tick)
             except Exception:  # alone, only the run at fault fails, and says why
                 for number in numbers:
-                    attempt(number, lambda run: run.finish_leg(tick))
+                    attempt(number, lambda run: run.finish_stage(tick))
 
 
-def _goes_abreast(run: Run) -> bool:
+def _runs_stacked(run: Run) -> bool:
     """Under vmap a finished run still calls the model, so one with side effects runs alone."""
-    if run.solver(run.at)._on_host:
+    if traits_of(run.solver(run.at)).on_host:
         return False
     calls, needs = run.step_needs()
     if needs.on_host:
         return False
-    return calls <= (_MOST_CALLS_ABREAST if devices.on_cpu() else needs.most_lanes() // 16)
+    return calls <= (_MOST_CALLS_STACKED if devices.on_cpu() else needs.most_lanes() // 16)
 
 
 def _evaluated(job: Job, number: int, run: Run, key: Array) -> Trial:
-    route: Route = job.route
-    rows, words, flat = run.history_rows(), as_words(key), route.problem._flat
-    marks = np.arange(job.marks + 1) * route.budget // job.marks
+    strategy: Strategy = job.strategy
+    rows, words, flat = run.history_rows(), as_words(key), strategy.flat.objective
+    marks = np.arange(job.marks + 1) * strategy.budget // job.marks
     places = np.searchsorted(rows.replications, marks, "right") - 1
     found = {
-        place: route.problem._judge(rows.point[place], words, job.evaluations).value
+        place: strategy.flat.evaluator.judge(rows.point[place], words, job.evaluations).value
         for place in set(places.tolist())
     }
     values, stderrs = np.array([(found[each].mean, found[each].stderr) for each in places]).T
-    status, message = status_of(run), account_of(run)[1]
-    if spoiled := found[places[-1]].nonfinite:
+    status, message = status_of(run), story_of(run)[1]
+    if not_finite := found[places[-1]].nonfinite:
         status = Status.FAILED
-        message += f" {spoiled:,} of {job.evaluations:,} replications at x were not finite."
+        message += f" {not_finite:,} of {job.evaluations:,} replications at x were not finite."
     x = flat.layout.unravel(run.recommendation())
     return Trial(
         job.problem, job.solver, number, status, run.replications, x, values, stderrs, message

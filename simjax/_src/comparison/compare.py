@@ -10,13 +10,13 @@ from simjax._src.comparison.progress_file import ProgressFile
 from simjax._src.comparison.result import Comparison, Setup, Trial
 from simjax._src.driver.files import FilePath
 from simjax._src.driver.progress import progress_bar
-from simjax._src.driver.solve import as_solver, route_for
-from simjax._src.driver.strategy import DEFAULT_NAME, Route
+from simjax._src.driver.solve import as_solver, strategy_for
+from simjax._src.driver.strategy import DEFAULT_NAME, Strategy
 from simjax._src.engine import devices
 from simjax._src.estimation.means import NEEDS_TWO
-from simjax._src.problem.problem import Problem, check_problem
+from simjax._src.problem.problem import Problem, check_problem, flattened
 from simjax._src.problems import catalogue
-from simjax._src.util.checks import refuse_tracing, warn, whole_number
+from simjax._src.util.checks import as_integer, refuse_tracing, warn
 from simjax._src.util.keys import as_key
 
 _RUNS_IN_A_JOB = 16
@@ -63,16 +63,16 @@ def compare(
     """
     refuse_tracing("compare")
     labelled = _labelled(
-        "problems", problems, _as_problem, lambda each: each._flat.model.program.name
+        "problems", problems, _as_problem, lambda each: flattened(each).program.name
     )
     methods = _labelled("solvers", solvers, as_solver, lambda s: s.name if s else DEFAULT_NAME)
-    key, runs = as_key(key), whole_number("runs", runs, 2, " for an interval")
+    key, runs = as_key(key), as_integer("runs", runs, 2, " for an interval")
     setups = _setups(labelled, budget, evaluations)
-    marks = whole_number("marks", marks, 1)
-    routes: dict[tuple[str, str], Route | ValueError] = {}
+    marks = as_integer("marks", marks, 1)
+    routes: dict[tuple[str, str], Strategy | ValueError] = {}
     for label, solver in itertools.product(labelled, methods):
         try:
-            routes[label, solver] = route_for(
+            routes[label, solver] = strategy_for(
                 labelled[label], methods[solver], setups[label].budget
             )
         except ValueError as refusal:
@@ -126,10 +126,10 @@ def _setups(problems: dict[str, Problem], budget: Any, evaluations: Any) -> dict
         raise ValueError(f"budget has the labels {list(budgets)}. Give it {list(problems)}.")
     setups = {}
     for label, problem in problems.items():
-        calls = whole_number("budget", budgets[label], 1)
+        calls = as_integer("budget", budgets[label], 1)
         fresh = min(max(calls // 10, _EVALUATIONS[0]), _EVALUATIONS[1])
         if evaluations is not None:
-            fresh = whole_number("evaluations", evaluations, 2, NEEDS_TWO)
+            fresh = as_integer("evaluations", evaluations, 2, NEEDS_TWO)
         setups[label] = Setup(problem.maximize, calls, fresh)
     return setups
 
@@ -159,15 +159,15 @@ def _fill(
     jobs, parts = [], -(-study.runs // _RUNS_IN_A_JOB)
     width = -(-study.runs // parts)
     # Jobs that compile the same code are kept apart, so that the cores compile different things.
-    for first, (cell, route) in itertools.product(range(0, study.runs, width), routes.items()):
+    for first, (cell, strategy) in itertools.product(range(0, study.runs, width), routes.items()):
         numbers = range(first, min(first + width, study.runs))
         missing = [run for run in numbers if (*cell, run) not in study._trials]
         label, solver = cell
         evaluations = study.problems[label].evaluations
-        job = Job(label, solver, route, missing, width, evaluations, study.marks)
-        if isinstance(route, ValueError):
+        job = Job(label, solver, strategy, missing, width, evaluations, study.marks)
+        if isinstance(strategy, ValueError):
             for run in missing:
-                record(failure(job, run, route))
+                record(failure(job, run, strategy))
         elif missing:
             jobs.append(job)
     try:

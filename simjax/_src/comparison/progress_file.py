@@ -9,7 +9,7 @@ from jax import Array
 from simjax._src.comparison.result import FORMAT, VERSION, Comparison, from_content
 from simjax._src.driver import fingerprint
 from simjax._src.driver.files import FilePath, PacedFile, json_bytes, read_json
-from simjax._src.driver.strategy import Route
+from simjax._src.driver.strategy import Strategy
 from simjax._src.util.checks import warn
 
 
@@ -19,12 +19,14 @@ class ProgressFile:
     def __init__(
         self, path: FilePath, study: Comparison, routes: dict[tuple[str, str], Any], key: Array
     ) -> None:
-        usable = {cell: route for cell, route in routes.items() if isinstance(route, Route)}
+        usable = {
+            cell: strategy for cell, strategy in routes.items() if isinstance(strategy, Strategy)
+        }
         self._study, self._file = study, PacedFile(path, "study.json")
         self._identity = {
             "written by": fingerprint.versions(),
-            "settings": [fingerprint.settings(route, key) for route in usable.values()],
-            "code": [fingerprint.code(route) for route in usable.values()],
+            "settings": [fingerprint.settings(strategy, key) for strategy in usable.values()],
+            "code": [fingerprint.code(strategy) for strategy in usable.values()],
         }
         if Path(path).exists():
             self._take_up(Path(path))

@@ -71,11 +71,11 @@ class Partials:
         self, piece: Value, outputs: Sequence[Array], number: Value, real: Value, is_first: Value
     ) -> None:
         """Add the outputs of the lanes that are real replications, and not padding."""
-        spoiled, start = arrays.copied(arrays.filled((self.points,), constant(0, BOOL))), 0
+        not_finite, start = arrays.copied(arrays.filled((self.points,), constant(0, BOOL))), 0
 
         def visit(start: int, shape: Shape, index: Index, entry: Value) -> list[Value]:
             point = index[0] if self.points > 1 else 0
-            store(spoiled, point, load(spoiled, point) | ~(abs(entry) < np.inf))
+            store(not_finite, point, load(not_finite, point) | ~(abs(entry) < np.inf))
             place = start + arrays.flat(index[self.points > 1 :], shape)
             self._add(self._record(piece, point).output(place), entry, real, is_first)
             return []
@@ -87,7 +87,7 @@ class Partials:
         arrays.close_loops()
         with (
             repeat(self.points) as point,
-            when(across_lanes("any", flags := load(spoiled, point) & real)),
+            when(across_lanes("any", flags := load(not_finite, point) & real)),
         ):
             record = self._record(piece, point)
             record[_NONFINITE] += convert(across_lanes("sum", convert(flags, UINT32)), FLOAT64)
@@ -107,7 +107,7 @@ class Partials:
         sums[_SUM] = total + across_lanes("sum", deviation)
         sums[_SQUARES] = squares + across_lanes("sum", deviation * deviation)
 
-    def merge(self, pieces: Value, figures: Buffer, spoiled: Buffer) -> None:
+    def merge(self, pieces: Value, figures: Buffer, not_finite: Buffer) -> None:
         """Write each point's results.
 
         The figures are rows of the means, of what rounding took from them, and of the spreads. The
@@ -125,7 +125,7 @@ class Partials:
             count = over(0, lambda total, record: total + record[_NONFINITE])
             first = over(NONE_YET, lambda least, record: minimum(least, record[_FIRST_NONFINITE]))
             for place, value in enumerate([count, first]):
-                store(spoiled, 2 * point + place, convert(value, INT32))
+                store(not_finite, 2 * point + place, convert(value, INT32))
             with repeat(self.size) as number:
                 anchor = self._record(0, point).output(number)[_CENTRE]
                 offset, spread = _pooled(over, n, anchor, number)

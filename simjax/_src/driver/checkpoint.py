@@ -12,30 +12,32 @@ from jax import Array
 
 from simjax._src.driver import fingerprint
 from simjax._src.driver.files import FilePath, PacedFile
-from simjax._src.driver.strategy import Route
+from simjax._src.driver.stored_names import stored_name
+from simjax._src.driver.strategy import Strategy
 from simjax._src.engine import processes
+from simjax._src.solvers.base import Solver
 from simjax._src.util.checks import warn
 
 FORMAT = "simjax-checkpoint"
 VERSION = 1
 
 
-def _named_leaves(name: str, tree: Any) -> dict[str, Any]:
+def _named_leaves(name: str, tree: Any, solver: Solver | None) -> list[tuple[str | None, Any]]:
     pairs = jax.tree.leaves_with_path(tree)
-    return {name + jax.tree_util.keystr(path): leaf for path, leaf in pairs}
+    return [(stored_name(name + jax.tree_util.keystr(path), solver), leaf) for path, leaf in pairs]
 
 
 class Checkpoint:
     """One run's checkpoint. A file that is already there is read and checked at once."""
 
-    def __init__(self, path: FilePath, route: Route, key: Array) -> None:
+    def __init__(self, path: FilePath, strategy: Strategy, key: Array) -> None:
         self._file, self.path = PacedFile(path, "run.npz"), Path(path)
         self._header = {
             "format": FORMAT,
             "version": VERSION,
-            "settings": fingerprint.settings(route, key),
+            "settings": fingerprint.settings(strategy, key),
             "written by": fingerprint.versions(),
-            "code": fingerprint.code(route),
+            "code": fingerprint.code(strategy),
         }
         content = processes.read_by_first(self._content)
         self._arrays = {} if content is None else self._parsed(content)
@@ -92,24 +94,25 @@ class Checkpoint:
             if header[group][name] != value
         ]
 
-    def restore(self, name: str, template: Any) -> Any:
+    def restore(self, name: str, template: Any, solver: Solver | None = None) -> Any:
         """The saved pytree of this name, which must have the template's shapes and dtypes."""
         leaves = []
-        for label, wanted in _named_leaves(name, template).items():
-            saved = self._arrays.get(label)
+        for label, wanted in _named_leaves(name, template, solver):
+            saved = wanted if label is None else self._arrays.get(label)
             if saved is None or (saved.shape, saved.dtype) != (wanted.shape, wanted.dtype):
                 raise self._refusal(f"does not fit this run: {label} is missing or misshapen")
             leaves.append(saved)
         return jax.tree.unflatten(jax.tree.structure(template), leaves)
 
-    def write(self, trees: Mapping[str, Any], *, only_if_due: bool = False) -> None:
+    def write(self, trees: Mapping[str, Any], solver: Solver, *, only_if_due: bool = False) -> None:
         """Save pytrees by name."""
-        self._file.write(lambda: self._packed(trees), only_if_due=only_if_due)
+        self._file.write(lambda: self._packed(trees, solver), only_if_due=only_if_due)
 
-    def _packed(self, trees: Mapping[str, Any]) -> bytes:
+    def _packed(self, trees: Mapping[str, Any], solver: Solver) -> bytes:
         arrays: dict[str, Any] = {"header": np.frombuffer(json.dumps(self._header).encode(), "u1")}
         for name, tree in trees.items():
-            arrays.update(_named_leaves(name, jax.device_get(tree)))
+            named = _named_leaves(name, jax.device_get(tree), solver)
+            arrays.update((label, leaf) for label, leaf in named if label is not None)
         buffer = io.BytesIO()
         np.savez(buffer, **arrays)
         return buffer.getvalue()

@@ -2,33 +2,34 @@
 
 import numpy as np
 
-from simjax._src.problem.problem import Problem
+from simjax._src.problem.flat import FlatProblem
 from simjax._src.stats.estimate import Estimate, never_varied
 
 _FAR = 1e12  # times the start, or 1 if that is smaller
 _FEW_ROUNDINGS = 4
 
 
-def runaway(problem: Problem, point: np.ndarray) -> str | None:
+def runaway(flat: FlatProblem, point: np.ndarray) -> str | None:
     """What to tell the user, if a coordinate has run off where no bound stops it."""
-    unbounded = np.isinf(np.where(point > 0, problem._high, problem._low))
-    far = unbounded & (np.abs(point) / _FAR > np.maximum(np.abs(problem._start), 1))
+    unbounded = np.isinf(np.where(point > 0, flat.high, flat.low))
+    far = unbounded & (np.abs(point) / _FAR > np.maximum(np.abs(flat.start), 1))
     if not far.any():
         return None
-    place, optimum = far.argmax(), "maximum" if problem.maximize else "minimum"
+    place, maximize = far.argmax(), flat.objective.sign < 0
+    optimum = "maximum" if maximize else "minimum"
     return (
-        f"{problem._flat.layout.names()[place]} ran off to {point[place]:.3g}, so the objective "
-        f"seems to have no {optimum}. Check that maximize={problem.maximize} is meant, or give "
+        f"{flat.layout.names()[place]} ran off to {point[place]:.3g}, so the objective "
+        f"seems to have no {optimum}. Check that maximize={maximize} is meant, or give "
         "bounds. If the answer can be so large, put x0 nearer to it."
     )
 
 
-def about_value(problem: Problem, value: Estimate) -> str:
+def about_value(flat: FlatProblem, value: Estimate) -> str:
     """What to tell the user, if the objective shows no noise, or no more than its rounding."""
     if not value.n:
         return "The model was too slow for its value to be estimated at once."
-    precision, noise = np.finfo(problem._start.dtype), value.stderr * value.n**0.5
-    if noise == 0 and problem._demands.is_plain and problem._flat.model.program.uses_key:
+    precision, noise = np.finfo(flat.start.dtype), value.stderr * value.n**0.5
+    if noise == 0 and flat.formulation.is_plain and flat.program.uses_key:
         return never_varied(value.n)
     if not 0 < noise < _FEW_ROUNDINGS * float(precision.eps) * abs(value.mean):
         return ""

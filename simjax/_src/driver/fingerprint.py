@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from simjax._src.driver.strategy import Route
+from simjax._src.driver.strategy import Strategy
 from simjax._src.random.law import Law
 from simjax._src.util import internals
 from simjax._src.util.version import VERSION
@@ -30,20 +30,20 @@ def _digest(parts: Iterable[Any]) -> str:
     return digest.hexdigest()[:16]
 
 
-def settings(route: Route, key: Array) -> dict[str, str]:
+def settings(strategy: Strategy, key: Array) -> dict[str, str]:
     """The run's inputs, in terms that no release of simjax or JAX changes."""
-    problem, flat = route.problem, route.problem._flat
-    limits = [part for each in problem._demands.constraints for part in each._identity()]
+    problem, flat = strategy.problem, strategy.flat
+    limits = flat.formulation.identity()
     return {
-        "model": flat.model.program.name,
-        "precision": str(problem._start.dtype),
-        "model data": _digest(flat.model.data),
-        "x0": _digest([*flat.layout.names(), problem._start]),
-        "bounds": _digest([problem._low, problem._high, *(problem._region or ()), *limits]),
+        "model": flat.program.name,
+        "precision": str(flat.start.dtype),
+        "model data": _digest(flat.objective.model.data),
+        "x0": _digest([*flat.layout.names(), flat.start]),
+        "bounds": _digest([flat.low, flat.high, *(flat.region or ()), *limits]),
         "objective": f"{'maximize' if problem.maximize else 'minimize'} {problem.objective or ''}",
-        "solver": route.name,
+        "solver": strategy.name,
         "key": _digest([key]),
-        "budget": str(route.budget),
+        "budget": str(strategy.budget),
     }
 
 
@@ -52,11 +52,11 @@ def versions() -> str:
     return f"simjax {VERSION}, jax {jax.__version__}, optax {metadata.version('optax')}"
 
 
-def code(route: Route) -> dict[str, str]:
+def code(strategy: Strategy) -> dict[str, str]:
     """Digests of what the model computes, and of the solver's options."""
     return {
-        "model code": _digest(_computation(route.problem._flat.model.program.jaxpr)),
-        "solver options": _digest(_contents(route.options)),
+        "model code": _digest(_computation(strategy.flat.program.jaxpr)),
+        "solver options": _digest(_contents(strategy.options)),
     }
 
 

@@ -6,12 +6,12 @@ from jax import Array, lax
 
 from simjax._src.engine import chunks, traced
 from simjax._src.engine.plan import Plan
-from simjax._src.problem.problem import Problem
-from simjax._src.solvers.base import Info, Solver, State, booked, idle
-from simjax._src.solvers.space import Space
+from simjax._src.problem.flat import FlatProblem
+from simjax._src.solvers.base import Solver, advanced
+from simjax._src.solvers.state import Info, State, idle
 from simjax._src.util.keys import as_key
 
-_BURSTS = 400
+_ROUNDS = 400
 _LIGHT = 2**11  # operations in a step's model calls
 _KEYS_AT_ONCE = 64  # a vector of keys costs little more than one
 
@@ -21,14 +21,14 @@ def is_light(calls: int, needs: Plan) -> bool:
     return calls * needs.work < _LIGHT
 
 
-def burst(
-    solver: Solver, problem: Problem, state: State, key: Array, light: bool
+def light_steps(
+    solver: Solver, flat: FlatProblem, state: State, key: Array, light: bool
 ) -> tuple[State, Info]:
     """Steps until they have spent a small share of the budget, and what the last one saw.
 
     Each takes the key of its own number.
     """
-    space, end = Space.of(problem, state.scale), state.replications + state.budget // _BURSTS
+    flat, end = flat.scaled(state.scale), state.replications + state.budget // _ROUNDS
 
     def goes_on(carry: tuple[State, Info]) -> Array:
         return (carry[0].replications <= end) & ~carry[0].done
@@ -43,10 +43,7 @@ def burst(
             own = lax.dynamic_index_in_dim(
                 words, (state.steps - first).astype(jnp.uint32), 0, False
             )
-            outcome = solver._advance(
-                space, state.search, as_key(own), state.budget - state.replications
-            )
-            return booked(state, outcome, space.objective.sign)
+            return advanced(solver, flat, state, as_key(own))
 
         return lax.while_loop(
             lambda carry: goes_on(carry) & (carry[0].steps < first + _KEYS_AT_ONCE), step, carry

@@ -112,28 +112,17 @@ class Result:
             [*first, *(("limit", str(each)) for each in self.constraints), *last]
         )
 
-    def _summary(self) -> dict[str, Any]:
-        value = {name: getattr(self.value, name) for name in ("mean", "stderr", "n", "nonfinite")}
-        return {
-            "x": tree_json.plain(self.x),
-            "value": tree_json.plain(value),
-            "status": str(self.status),
-            "replications": self.replications,
-            "solver": self.solver,
-            "message": self.message,
-        } | ({"constraints": [*map(_plain_report, self.constraints)]} if self.constraints else {})
-
     def to_json(self) -> str:
         """The whole result as strict JSON, in which NaN and infinity are null."""
-        trouble = self.nonfinite
-        if trouble is not None:
-            trouble = trouble._replace(key=jax.random.key_data(trouble.key))
+        nonfinite = self.nonfinite
+        if nonfinite is not None:
+            nonfinite = nonfinite._replace(key=jax.random.key_data(nonfinite.key))
         content = {
             "format": FORMAT,
             "version": VERSION,
-            **self._summary(),
+            **summary_of(self),
             "history": tree_json.plain(self.history),
-            "nonfinite": tree_json.plain(trouble),
+            "nonfinite": tree_json.plain(nonfinite),
             "skeleton": tree_json.skeleton(self.x),
         }
         if self.details:
@@ -177,16 +166,18 @@ def _restored_detail(content: dict[str, Any]) -> Any:
 
 
 def _from_content(content: dict[str, Any]) -> Result:
-    bones, value, path, trouble = (
+    bones, value, path, nonfinite = (
         content[n] for n in ("skeleton", "value", "history", "nonfinite")
     )
 
     def floats(values: Any) -> Any:
         return tree_json.restored(values, "float64")
 
-    if trouble is not None:
-        key = as_key(np.array(trouble["key"], np.uint32))
-        trouble = Nonfinite(int(trouble["count"]), tree_json.restored(trouble["x"], bones), key)
+    if nonfinite is not None:
+        key = as_key(np.array(nonfinite["key"], np.uint32))
+        nonfinite = Nonfinite(
+            int(nonfinite["count"]), tree_json.restored(nonfinite["x"], bones), key
+        )
     return Result(
         x=tree_json.restored(content["x"], bones),
         value=Estimate(
@@ -202,7 +193,20 @@ def _from_content(content: dict[str, Any]) -> Result:
         ),
         solver=content["solver"],
         message=content["message"],
-        nonfinite=trouble,
+        nonfinite=nonfinite,
         constraints=tuple(map(_restored_report, content.get("constraints", ()))),
         details={name: _restored_detail(each) for name, each in content.get("details", {}).items()},
     )
+
+
+def summary_of(result: Result) -> dict[str, Any]:
+    """The main fields, ready for JSON."""
+    value = {name: getattr(result.value, name) for name in ("mean", "stderr", "n", "nonfinite")}
+    return {
+        "x": tree_json.plain(result.x),
+        "value": tree_json.plain(value),
+        "status": str(result.status),
+        "replications": result.replications,
+        "solver": result.solver,
+        "message": result.message,
+    } | ({"constraints": [*map(_plain_report, result.constraints)]} if result.constraints else {})

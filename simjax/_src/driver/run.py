@@ -13,23 +13,24 @@ from jax import Array, lax
 from jax.sharding import Mesh
 
 from simjax._src.driver.checkpoint import Checkpoint
-from simjax._src.driver.inner_loop import burst, is_light
+from simjax._src.driver.inner_loop import is_light, light_steps
 from simjax._src.driver.result import History
-from simjax._src.driver.strategy import Leg, Route, Turn, from_point
+from simjax._src.driver.strategy import Stage, Strategy, Transition
 from simjax._src.engine import mesh, processes
 from simjax._src.engine.compiling import compiled
 from simjax._src.engine.linking import linked
 from simjax._src.engine.model import replication_key
-from simjax._src.engine.plan import Plan, plan
-from simjax._src.problem.problem import Problem
-from simjax._src.solvers.base import Phase, Solver, State
-from simjax._src.solvers.space import Space
+from simjax._src.engine.plan import Plan
+from simjax._src.problem.problem import Problem, flattened, started_at
+from simjax._src.solvers.base import Solver, recommended_point
+from simjax._src.solvers.driving import calls_per_step, traits_of
+from simjax._src.solvers.state import Phase, State
 from simjax._src.util.keys import as_words
 
 _ROWS = 200
 _SECONDS_PER_CALL = 0.25
-_PILOTS, _STEPS, _REVIEW = range(3)  # each leg's keys
-_BEGINNING = 2**16  # the key of what precedes all legs
+_PILOTS, _STEPS, _REVIEW = range(3)  # each stage's keys
+_BEGINNING = 2**16  # the key of what precedes all stages
 
 
 class Record(NamedTuple):
@@ -44,10 +45,10 @@ class Record(NamedTuple):
 class Position(NamedTuple):
     """All that a checkpoint holds. It is replaced whole, so Ctrl-C never finds it half changed."""
 
-    leg: Leg
+    stage: Stage
     state: State
     record: Record
-    findings: Any = None  # the route's
+    findings: Any = None  # the strategy's
 
 
 def _record(record: Record, budget: Array, row: Record) -> Record:
@@ -62,14 +63,14 @@ def _one_step(
     solver: Solver, light: bool, at: Position, problem: Problem, key: Array, budget: Array
 ) -> Position:
     """A step's key follows from its number, not from how steps are grouped."""
-    problem = from_point(problem, at.leg.start)
-    if solver._has_light_steps:
-        state, info = burst(solver, problem, at.state, key, light)
+    problem = started_at(problem, at.stage.start)
+    if traits_of(solver).has_light_steps:
+        state, info = light_steps(solver, flattened(problem), at.state, key, light)
     else:
         state, info = solver.step(problem, at.state, replication_key(key, at.state.steps))
-    point = solver._flat_recommendation(problem, state)
-    row = Record(at.leg.spent + state.replications, point, info.value, info.stderr)
-    return Position(at.leg, state, _recorded(at.record, budget, row))
+    point = recommended_point(solver, flattened(problem), state)
+    row = Record(at.stage.spent + state.replications, point, info.value, info.stderr)
+    return Position(at.stage, state, _recorded(at.record, budget, row))
 
 
 def _steps_traced(
@@ -85,31 +86,31 @@ def _steps_traced(
 
     def step(carry: tuple[Any, State, Record]) -> tuple[Any, State, Record]:
         taken, state, record = carry
-        after = _one_step(solver, light, Position(at.leg, state, record), problem, key, budget)
+        after = _one_step(solver, light, Position(at.stage, state, record), problem, key, budget)
         return taken + 1, after.state, after.record
 
     _, state, record = lax.while_loop(
         lambda carry: (carry[0] < count) & ~carry[1].done, step, (0, at.state, at.record)
     )
-    return Position(at.leg, state, record)
+    return Position(at.stage, state, record)
 
 
-def _steps_on_mesh(members: Mesh, solver: Solver, light: bool, *arguments: Any) -> Position:
-    return mesh.together(functools.partial(_steps_traced, solver, light), members)(*arguments)
+def _steps_on_mesh(devices: Mesh, solver: Solver, light: bool, *arguments: Any) -> Position:
+    return mesh.together(functools.partial(_steps_traced, solver, light), devices)(*arguments)
 
 
 _steps = linked(_steps_traced, static_argnums=(0, 1))
-_team_steps = compiled(_steps_on_mesh, static_argnums=(0, 1, 2))
+_mesh_steps = compiled(_steps_on_mesh, static_argnums=(0, 1, 2))
 
 
-def _steps_abreast(
+def _steps_stacked(
     solver: Solver, light: bool, at: Position, problem: Problem, keys: Array, *rest: Any
 ) -> Any:
     """`_steps_traced` for runs that are stacked on a first axis."""
     return jax.vmap(lambda at, key: _steps_traced(solver, light, at, problem, key, *rest))(at, keys)
 
 
-_stacked_steps = linked(_steps_abreast, static_argnums=(0, 1))
+_stacked_steps = linked(_steps_stacked, static_argnums=(0, 1))
 
 
 def _next_count(count: int, began: float) -> int:
@@ -118,63 +119,65 @@ def _next_count(count: int, began: float) -> int:
 
 
 class Run:
-    """Takes a search along its route, from its start or from a checkpoint."""
+    """Takes a search along its strategy, from its start or from a checkpoint."""
 
-    def __init__(self, route: Route, key: Array, file: Checkpoint | None = None) -> None:
-        self.route, self.problem, self.key, self.file = route, route.problem, key, file
+    def __init__(self, strategy: Strategy, key: Array, file: Checkpoint | None = None) -> None:
+        self.strategy, self.problem, self.key, self.file = strategy, strategy.problem, key, file
+        self.flat = strategy.flat
         self.position: Position | None = None
-        self.ending: Turn | None = None
-        self._whole = jnp.result_type(int)
+        self.ending: Transition | None = None
+        self._integer = jnp.result_type(int)
 
-    def _key(self, leg: Leg, purpose: int) -> Array:
-        return replication_key(self.key, 3 * int(leg.number) + purpose)
+    def _key(self, stage: Stage, purpose: int) -> Array:
+        return replication_key(self.key, 3 * int(stage.number) + purpose)
 
     def solver(self, at: Position) -> Solver:
-        """The solver that runs this leg."""
-        return self.route.stage(at.leg, at.findings)[0]
+        """The solver that runs this stage."""
+        return self.strategy.solver_for(at.stage, at.findings)[0]
 
-    def _initial_state(self, leg: Leg, findings: Any) -> State:
-        solver, budget = self.route.stage(leg, findings)
-        problem = from_point(self.problem, leg.start)
-        return solver.init(problem, self._key(leg, _PILOTS), budget=budget)
+    def _initial_state(self, stage: Stage, findings: Any) -> State:
+        solver, budget = self.strategy.solver_for(stage, findings)
+        problem = started_at(self.problem, stage.start)
+        return solver.init(problem, self._key(stage, _PILOTS), budget=budget)
 
     def _first_record(self) -> Record:
-        start = self.problem._start
-        spent = np.where(np.arange(_ROWS) == 0, 0, -1).astype(self._whole)
+        start = self.flat.start
+        spent = np.where(np.arange(_ROWS) == 0, 0, -1).astype(self._integer)
         unknown = np.full(_ROWS, np.nan, start.dtype)
         return Record(spent, np.tile(start, (_ROWS, 1)), unknown, unknown)
 
-    def _leg(self, turn: Turn, before: int) -> Leg:
-        number, spent = np.array([turn.number, before + turn.calls], self._whole)
-        return Leg(number, turn.point, spent)
+    def _stage(self, transition: Transition, before: int) -> Stage:
+        number, spent = np.array([transition.number, before + transition.calls], self._integer)
+        return Stage(number, transition.point, spent)
 
     def begin(self) -> None:
         """Run the pilots, and take up the checkpoint's position if there is one."""
         record = self._first_record()
         if self.file is None or not self.file.found:
-            turn = self.route.begin(replication_key(self.key, _BEGINNING))
-            leg, findings = self._leg(turn, 0), turn.findings
-            self.position = Position(leg, self._initial_state(leg, findings), record, findings)
+            transition = self.strategy.begin(replication_key(self.key, _BEGINNING))
+            stage, findings = self._stage(transition, 0), transition.findings
+            self.position = Position(stage, self._initial_state(stage, findings), record, findings)
             return
         # The pilots run again: their choices fix the structure that the saved arrays fill.
-        leg = self.file.restore("leg", self._leg(Turn(0, self.problem._start, 0), 0))
-        findings = self.file.restore("findings", self.route.blank_findings())
-        state = self.file.restore("state", self._initial_state(leg, findings))
-        self.position = Position(leg, state, self.file.restore("record", record), findings)
+        stage = self.file.restore("stage", self._stage(Transition(0, self.flat.start, 0), 0))
+        findings = self.file.restore("findings", self.strategy.blank_findings())
+        solver = self.strategy.solver_for(stage, findings)[0]
+        state = self.file.restore("state", self._initial_state(stage, findings), solver)
+        self.position = Position(stage, state, self.file.restore("record", record), findings)
 
     def save(self, *, only_if_due: bool = False) -> None:
         """Write the checkpoint, if there is one."""
         if self.file is not None and self.position is not None and processes.number() == 0:
-            self.file.write(self.position._asdict(), only_if_due=only_if_due)
+            self.file.write(self.position._asdict(), self.solver(self.at), only_if_due=only_if_due)
 
     def finish(self, bar: Any) -> None:
-        """Run until the route ends, on every core or device that pays."""
+        """Run until the strategy ends, on every core or device that pays."""
         self.begin()
         while self.ending is None:
             self.save()
-            self.finish_leg(lambda: bar.update(self.replications - bar.n), self._team())
+            self.finish_stage(lambda: bar.update(self.replications - bar.n), self._mesh())
             self.save()
-            self.turn()
+            self.next_stage()
 
     @property
     def at(self) -> Position:
@@ -183,37 +186,40 @@ class Run:
         return self.position
 
     def step_needs(self) -> tuple[int, Plan]:
-        """The model calls in a step of this leg, and what one of them needs."""
-        space = Space.of(self.problem, self.at.state.scale)
-        calls = self.solver(self.at)._calls_per_step(space, self.at.state.search)
-        return calls, plan(space.objective.task(space.start))
+        """The model calls in a step of this stage, and what one of them needs."""
+        calls = calls_per_step(self.solver(self.at), self.flat, self.at.state)
+        return calls, self.flat.evaluator.needs(self.flat.start)
 
     def has_light_steps(self) -> bool:
-        """Whether this leg's steps should be compiled together with the model."""
-        return self.solver(self.at)._has_light_steps and is_light(*self.step_needs())
+        """Whether this stage's steps should be compiled together with the model."""
+        return traits_of(self.solver(self.at)).has_light_steps and is_light(*self.step_needs())
 
-    def _team(self) -> Mesh | None:
-        if self.solver(self.at)._on_host:
+    def _mesh(self) -> Mesh | None:
+        if traits_of(self.solver(self.at)).on_host:
             return None
         calls, needs = self.step_needs()
         work = 0 if needs.refusal is None else calls * needs.work  # a kernel has its own threads
         return None if needs.on_host else mesh.assemble(work)
 
     def _step_inputs(self) -> tuple[Position, Array, np.ndarray]:
-        words = as_words(self._key(self.at.leg, _STEPS))
-        return self.at._replace(findings=None), words, np.asarray(self.route.budget, self._whole)
+        words = as_words(self._key(self.at.stage, _STEPS))
+        return (
+            self.at._replace(findings=None),
+            words,
+            np.asarray(self.strategy.budget, self._integer),
+        )
 
-    def finish_leg(self, tick: Callable[[], Any], members: Mesh | None = None) -> None:
-        """Step until the leg's solver stops, calling `tick` a few times a second."""
+    def finish_stage(self, tick: Callable[[], Any], devices: Mesh | None = None) -> None:
+        """Step until the stage's solver stops, calling `tick` a few times a second."""
         solver, findings, count = self.solver(self.at), self.at.findings, 1
         position, words, budget = self._step_inputs()
         processes.check_same((self.problem, position, words, budget))
         light = self.has_light_steps()
-        steps = _steps if members is None else functools.partial(_team_steps, members)
-        held, *shared = mesh.handed_to(members, (position, self.problem, words, budget))
+        steps = _steps if devices is None else functools.partial(_mesh_steps, devices)
+        held, *shared = mesh.handed_to(devices, (position, self.problem, words, budget))
         while int(self.at.state.phase) == Phase.RUNNING:
             began = time.monotonic()
-            if solver._on_host:
+            if traits_of(solver).on_host:
                 held = _one_step(solver, light, held, *shared)
             else:
                 held = steps(solver, light, held, *shared, np.int32(count))
@@ -227,25 +233,25 @@ class Run:
         if self.ending is not None:
             return self.ending.point
         if self.position is None:
-            return self.problem._start
+            return self.flat.start
         return self.history_rows().point[-1]
 
-    def turn(self) -> None:
-        """After a leg: begin the next, or end the search."""
-        leg, state, record, findings = self.at
+    def next_stage(self) -> None:
+        """After a stage: begin the next, or end the search."""
+        stage, state, record, findings = self.at
         end = np.asarray(record.point)[np.argmax(np.asarray(record.replications))]
-        path = np.asarray(record.point)[np.asarray(record.replications) > leg.spent]
-        findings = self.route.noted(leg, findings, state, path)
-        turn = self.route.onward(leg, findings, state, end, self._key(leg, _REVIEW))
-        if turn.number is None:
-            self.ending = turn
+        path = np.asarray(record.point)[np.asarray(record.replications) > stage.spent]
+        findings = self.strategy.noted(stage, findings, state, path)
+        transition = self.strategy.after(stage, findings, state, end, self._key(stage, _REVIEW))
+        if transition.number is None:
+            self.ending = transition
             return
-        leg, record = self._leg(turn, self.replications), self._shown_record()
-        fresh = self._initial_state(leg, turn.findings)
-        if state.trouble.count:  # it is kept in a leg's own units
-            point = state.trouble.point * state.scale / fresh.scale
-            fresh = fresh._replace(trouble=state.trouble._replace(point=point))
-        self.position = Position(leg, fresh, record, turn.findings)
+        stage, record = self._stage(transition, self.replications), self._shown_record()
+        fresh = self._initial_state(stage, transition.findings)
+        if state.nonfinite.count:  # it is kept in a stage's own units
+            point = state.nonfinite.point * state.scale / fresh.scale
+            fresh = fresh._replace(nonfinite=state.nonfinite._replace(point=point))
+        self.position = Position(stage, fresh, record, transition.findings)
 
     @property
     def replications(self) -> int:
@@ -253,15 +259,15 @@ class Run:
         if self.position is None:
             return 0
         closing = 0 if self.ending is None else self.ending.calls
-        return int(self.at.leg.spent) + int(self.at.state.replications) + closing
+        return int(self.at.stage.spent) + int(self.at.state.replications) + closing
 
     def _shown_record(self) -> Record:
-        """The record, with the route's incumbent in place of this leg's own recommendations."""
-        leg, _, record, findings = self.at
-        incumbent = self.route.incumbent(leg, findings)
+        """The record, with the strategy's incumbent in place of this stage's recommendations."""
+        stage, _, record, findings = self.at
+        incumbent = self.strategy.incumbent(stage, findings)
         if incumbent is None:
             return record
-        own = np.asarray(record.replications) > leg.spent
+        own = np.asarray(record.replications) > stage.spent
         return record._replace(point=np.where(own[:, None], incumbent, np.asarray(record.point)))
 
     def history_rows(self) -> Record:
@@ -275,12 +281,12 @@ class Run:
     def history(self) -> History:
         """`history_rows` for users."""
         spent, points, value, stderr = self.history_rows()
-        x = self.problem._flat.layout.unravel(points)
+        x = self.flat.layout.unravel(points)
         return History(spent.astype(int), x, value.astype(float), stderr.astype(float))
 
 
-def finish_legs_abreast(runs: Sequence[Run], width: int, tick: Callable[[], Any]) -> None:
-    """`finish_leg` under vmap, for at most `width` runs whose legs share solver and sizes."""
+def finish_stages_stacked(runs: Sequence[Run], width: int, tick: Callable[[], Any]) -> None:
+    """`finish_stage` under vmap, for at most `width` runs whose stages share solver and sizes."""
     first, count = runs[0], 1
     inputs = [run._step_inputs() for run in runs]
     inputs += inputs[:1] * (width - len(runs))  # so that all groups share their compiled code

@@ -16,16 +16,19 @@ from simjax._src.driver.progress import progress_bar
 from simjax._src.driver.restarts import MOST_STARTS, Restarted, closing_calls
 from simjax._src.driver.result import Nonfinite, Result, Status
 from simjax._src.driver.run import Run
-from simjax._src.driver.strategy import DEFAULT_NAME, OneSolver, Route, from_point
+from simjax._src.driver.strategy import DEFAULT_NAME, OneSolver, Strategy
 from simjax._src.engine import interrupts, processes
 from simjax._src.engine.model import replication_key
 from simjax._src.estimation.means import NEEDS_TWO
-from simjax._src.problem.formulation import Judged
-from simjax._src.problem.problem import Problem, check_problem
-from simjax._src.solvers.base import Phase
+from simjax._src.problem.evaluator import Judged
+from simjax._src.problem.flat import FlatProblem
+from simjax._src.problem.problem import Problem, check_problem, flattened, started_at
+from simjax._src.solvers.base import checked_budget, fewest_calls
+from simjax._src.solvers.driving import account_of, traits_of
+from simjax._src.solvers.state import Phase
 from simjax._src.stats.estimate import Estimate
 from simjax._src.util import formatting
-from simjax._src.util.checks import number_in, one_of, refuse_tracing, warn, whole_number
+from simjax._src.util.checks import as_integer, number_in, one_of, refuse_tracing, warn
 from simjax._src.util.keys import as_key
 
 _HURRIED_EVALUATIONS = 1000
@@ -97,34 +100,34 @@ def solve(
     """
     refuse_tracing("solve", "There, loop over a solver's step.")
     check_problem(problem)
-    key, route = as_key(key), route_for(problem, as_solver(solver), budget, starts, cleanup)
-    budget = route.budget
+    key, strategy = as_key(key), strategy_for(problem, as_solver(solver), budget, starts, cleanup)
+    budget, flat = strategy.budget, strategy.flat
     if evaluations is not None:
-        evaluations = whole_number("evaluations", evaluations, 2, NEEDS_TWO)
-    elif problem._demands.is_plain:
+        evaluations = as_integer("evaluations", evaluations, 2, NEEDS_TWO)
+    elif flat.formulation.is_plain:
         evaluations = max(budget // 10, 2)
     else:
-        evaluations = min(max(budget // 10, 2), problem._demands.most_replications())
-    file = None if checkpoint is None else Checkpoint(checkpoint, route, key)
-    run = Run(route, replication_key(key, 0), file)
+        evaluations = min(max(budget // 10, 2), flat.formulation.most_replications())
+    file = None if checkpoint is None else Checkpoint(checkpoint, strategy, key)
+    run = Run(strategy, replication_key(key, 0), file)
     fresh_key = replication_key(key, 1)
     try:
-        with progress_bar(progress, route.name, budget) as bar:
+        with progress_bar(progress, strategy.name, budget) as bar:
             run.finish(bar)
-        return _result(run, fresh_key, evaluations, problem._judge)
+        return _result(run, fresh_key, evaluations, flat.evaluator.judge)
     except KeyboardInterrupt:
         run.save()
         if processes.count() > 1:  # the others may be anywhere, so no value can be agreed on
             raise
-    return _result(run, fresh_key, evaluations, functools.partial(_in_a_hurry, problem))
+    return _result(run, fresh_key, evaluations, functools.partial(_in_a_hurry, flat))
 
 
-def _in_a_hurry(problem: Problem, point: np.ndarray, key: Array, evaluations: int) -> Judged:
+def _in_a_hurry(flat: FlatProblem, point: np.ndarray, key: Array, evaluations: int) -> Judged:
     """The value after Ctrl-C. It is NaN, from no replications, if a few would take too long."""
     n = min(evaluations, _HURRIED_EVALUATIONS)
     try:
         with interrupts.within(_HURRIED_SECONDS):
-            return problem._judge(point, key, n)
+            return flat.evaluator.judge(point, key, n)
     except interrupts.OutOfTime:
         return Judged(Estimate(np.float64("nan"), np.float64("nan"), 0), 0, ())
 
@@ -142,38 +145,41 @@ def as_solver(solver: Any) -> solvers.Solver | None:
     return solver
 
 
-def route_for(
+def strategy_for(
     problem: Problem,
     solver: solvers.Solver | None,
     budget: Any,
     starts: Any = 1,
     cleanup: Any = None,
-) -> Route:
+) -> Strategy:
     """The search by this solver, or else the default one, once the arguments are checked."""
-    once, restarts = _one_search(problem, solver, budget), whole_number("starts", starts, 1) - 1
+    once, restarts = _one_search(problem, solver, budget), as_integer("starts", starts, 1) - 1
     if restarts >= MOST_STARTS:
         raise ValueError(f"starts={starts} is too many. Use {MOST_STARTS} or fewer.")
     if cleanup is None:
-        cleanup = max(solver._cleanup if solver else 0, _CLEANUP_AFTER_RESTARTS * (restarts > 0))
+        cleanup = max(
+            traits_of(solver).cleanup if solver else 0, _CLEANUP_AFTER_RESTARTS * (restarts > 0)
+        )
     if not number_in("cleanup", cleanup, 0, 1, ends="[)") and not restarts:
         return once
-    if not problem._demands.is_plain:
+    flat = flattened(problem)
+    if not flat.formulation.is_plain:
         raise ValueError(
             "starts and cleanup compare means, so they take no risk objective and no constraint "
             "on an output. Leave them out, and solve from several x0."
         )
-    least = (restarts + 1) * (solver or default.least_needy(problem))._fewest_calls(problem)
+    least = (restarts + 1) * fewest_calls(solver or default.least_needy(flat), flat)
     why = f" for {restarts + 1} searches"
-    budget = whole_number("budget", once.budget, least + closing_calls(0, 0, restarts), why)
+    budget = as_integer("budget", once.budget, least + closing_calls(0, 0, restarts), why)
     closing = min(closing_calls(budget, cleanup, restarts), budget - least)
     inner = _one_search(problem, solver, (budget - closing) // (restarts + 1))
     return Restarted(problem, budget, inner, restarts, closing)
 
 
-def _one_search(problem: Problem, solver: solvers.Solver | None, budget: Any) -> Route:
+def _one_search(problem: Problem, solver: solvers.Solver | None, budget: Any) -> Strategy:
     if solver is None:
-        return default.default_route(problem, budget)
-    return OneSolver(problem, solver._checked_budget(problem, budget), solver)
+        return default.default_strategy(problem, budget)
+    return OneSolver(problem, checked_budget(solver, flattened(problem), budget), solver)
 
 
 def status_of(run: Run) -> Status:
@@ -182,49 +188,53 @@ def status_of(run: Run) -> Status:
         return Status.INTERRUPTED
     if _runaway(run):
         return Status.FAILED
-    return _STATUSES[run.route.phase(run.ending.findings, run.at.state)]
+    return _STATUSES[run.strategy.phase(run.ending.findings, run.at.state)]
 
 
 def _runaway(run: Run) -> str | None:
-    return diagnostics.runaway(run.problem, np.asarray(run.recommendation()))
+    return diagnostics.runaway(run.flat, np.asarray(run.recommendation()))
 
 
-def account_of(run: Run) -> tuple[str, str]:
+def story_of(run: Run) -> tuple[str, str]:
     """The name of the solver behind the run's answer, and the run's story."""
-    name, story = run.route.name, ""
+    name, story = run.strategy.name, ""
     if run.position is not None:
         findings = run.at.findings if run.ending is None else run.ending.findings
-        name, story = run.route.account(run.at.leg, findings, run.at.state)
+        name, story = run.strategy.account(run.at.stage, findings, run.at.state)
     return name, f"{_reason(run)} {story}".strip()
 
 
 def _reason(run: Run) -> str:
     if (status := status_of(run)) == Status.FAILED:
-        return _runaway(run) or run.solver(run.at)._failure(run.at.state) or _REASONS[status]
+        return (
+            _runaway(run)
+            or account_of(run.solver(run.at), run.at.state).failure
+            or _REASONS[status]
+        )
     if status != Status.INFEASIBLE:
         return _REASONS[status]
-    unmet = run.solver(run.at)._unmet(run.at.state)
-    return _REASONS[status].format(run.problem._demands.constraints[unmet])
+    unmet = account_of(run.solver(run.at), run.at.state).unmet
+    return _REASONS[status].format(run.flat.formulation.constraints[unmet])
 
 
 def _result(run: Run, key: Array, evaluations: int, judge: Callable[..., Judged]) -> Result:
-    problem, layout, point = run.problem, run.problem._flat.layout, run.recommendation()
-    status, (name, story), nonfinite = status_of(run), account_of(run), None
-    if run.position is not None and (trouble := run.at.state.trouble).count:
-        where = layout.unravel(np.array(trouble.point * run.at.state.scale))
-        nonfinite = Nonfinite(int(trouble.count), where, as_key(trouble.key))
+    layout, point = run.flat.layout, run.recommendation()
+    status, (name, story), nonfinite = status_of(run), story_of(run), None
+    if run.position is not None and (met := run.at.state.nonfinite).count:
+        where = layout.unravel(np.array(met.point * run.at.state.scale))
+        nonfinite = Nonfinite(int(met.count), where, as_key(met.key))
 
     value, first_nonfinite, reports = judge(point, key, evaluations)
-    troubles = []
+    remarks = []
     if nonfinite is not None:
-        troubles.append(_trouble("of the search", nonfinite) + " No step relied on them.")
+        remarks.append(_replay_advice("of the search", nonfinite) + " No step relied on them.")
     if value.nonfinite:
         culprit = replication_key(key, first_nonfinite)
         at_answer = Nonfinite(value.nonfinite, layout.unravel(point), culprit)
-        troubles.append(_trouble(f"of {value.n:,} at the answer", at_answer))
+        remarks.append(_replay_advice(f"of {value.n:,} at the answer", at_answer))
         nonfinite = nonfinite or at_answer
-    if troubles or status in (Status.FAILED, Status.INFEASIBLE):
-        warn(" ".join([_reason(run), *troubles]))
+    if remarks or status in (Status.FAILED, Status.INFEASIBLE):
+        warn(" ".join([_reason(run), *remarks]))
     return Result(
         x=layout.unravel(point),
         value=value,
@@ -232,19 +242,19 @@ def _result(run: Run, key: Array, evaluations: int, judge: Callable[..., Judged]
         replications=run.replications,
         history=run.history(),
         solver=name,
-        message=" ".join([story, *troubles, diagnostics.about_value(problem, value)]).strip(),
+        message=" ".join([story, *remarks, diagnostics.about_value(run.flat, value)]).strip(),
         nonfinite=nonfinite,
         constraints=reports,
-        details=_details(run) if run.position is not None and run.route.has_details else {},
+        details=_details(run) if run.position is not None and run.strategy.has_details else {},
     )
 
 
 def _details(run: Run) -> dict[str, Any]:
-    found = run.solver(run.at).details(from_point(run.problem, run.at.leg.start), run.at.state)
+    found = run.solver(run.at).details(started_at(run.problem, run.at.stage.start), run.at.state)
     return jax.tree.map(lambda leaf: np.array(leaf)[()], found)
 
 
-def _trouble(where: str, nonfinite: Nonfinite) -> str:
+def _replay_advice(where: str, nonfinite: Nonfinite) -> str:
     high, low = map(int, jax.random.key_data(nonfinite.key))
     return (
         f"{nonfinite.count:,} replications {where} were NaN or infinite. To replay the first, call "

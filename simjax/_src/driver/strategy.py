@@ -1,20 +1,24 @@
-"""A search as a series of legs, each run by one solver."""
+"""A search as a series of stages, each run by one solver."""
 
 import abc
-import copy
 import dataclasses
 from typing import Any, NamedTuple
 
 import numpy as np
 from jax import Array
 
-from simjax._src.problem.problem import Problem
-from simjax._src.solvers.base import Phase, Solver, State
+from simjax._src.gradients.validity import TEST_SHARE, Effort, Verdict, judge_ipa
+from simjax._src.problem.flat import FlatProblem
+from simjax._src.problem.problem import Problem, flattened
+from simjax._src.solvers.base import Hints, Solver
+from simjax._src.solvers.driving import account_of, gradients_of, hinted
+from simjax._src.solvers.gradient_based import RESERVE_SHARE, checking_setting
+from simjax._src.solvers.state import Phase, State
 
 DEFAULT_NAME = "auto"  # of the default
 
 
-class Leg(NamedTuple):
+class Stage(NamedTuple):
     """Where one solver's part of a search set out from."""
 
     number: Any
@@ -22,28 +26,26 @@ class Leg(NamedTuple):
     spent: Any  # model calls before it
 
 
-class Turn(NamedTuple):
-    """What a route decided between legs."""
+class Transition(NamedTuple):
+    """What a strategy decided between stages."""
 
-    number: int | None  # of the next leg; None if the search is over
-    point: np.ndarray  # that leg's start, or the answer
+    number: int | None  # of the next stage; None if the search is over
+    point: np.ndarray  # that stage's start, or the answer
     calls: int  # that deciding took
-    findings: Any = None  # arrays that the route wants back; a checkpoint keeps them
-
-
-def from_point(problem: Problem, start: Any) -> Problem:
-    """The problem with another flat start."""
-    moved = copy.copy(problem)
-    moved._start = start
-    return moved
+    findings: Any = None  # arrays that the strategy wants back; a checkpoint keeps them
 
 
 @dataclasses.dataclass(frozen=True)
-class Route(abc.ABC):
-    """The rules that say which solver runs next. A route holds no state."""
+class Strategy(abc.ABC):
+    """The rules that say which solver runs next. A strategy holds no state."""
 
     problem: Problem
     budget: int
+
+    @property
+    def flat(self) -> FlatProblem:
+        """The problem, in the user's units."""
+        return flattened(self.problem)
 
     @property
     @abc.abstractmethod
@@ -59,43 +61,45 @@ class Route(abc.ABC):
         """The findings before the search begins."""
         return None
 
-    def begin(self, key: Array) -> Turn:
-        """The first leg."""
-        return Turn(0, self.problem._start, 0)
+    def begin(self, key: Array) -> Transition:
+        """The first stage."""
+        return Transition(0, self.flat.start, 0)
 
-    def incumbent(self, leg: Leg, findings: Any) -> np.ndarray | None:
-        """An earlier answer that stays the recommendation while this leg runs."""
+    def incumbent(self, stage: Stage, findings: Any) -> np.ndarray | None:
+        """An earlier answer that stays the recommendation while this stage runs."""
         return None
 
-    def noted(self, leg: Leg, findings: Any, state: State, path: np.ndarray) -> Any:
-        """The findings, with what they keep of a finished leg and of the answers along its way."""
+    def noted(self, stage: Stage, findings: Any, state: State, path: np.ndarray) -> Any:
+        """The findings, with what they keep of a finished stage and of its answers on the way."""
         return findings
 
     def phase(self, findings: Any, state: State) -> Phase:
-        """How the search ended, if this was its last leg."""
+        """How the search ended, if this was its last stage."""
         return Phase(int(state.phase))
 
     @property
     def has_details(self) -> bool:
-        """Whether the last leg's details speak for the whole search."""
+        """Whether the last stage's details speak for the whole search."""
         return True
 
     @abc.abstractmethod
-    def stage(self, leg: Leg, findings: Any) -> tuple[Solver, int]:
-        """The leg's solver and its budget."""
+    def solver_for(self, stage: Stage, findings: Any) -> tuple[Solver, int]:
+        """The stage's solver and its budget."""
 
     @abc.abstractmethod
-    def onward(self, leg: Leg, findings: Any, state: State, end: np.ndarray, key: Array) -> Turn:
-        """What follows a leg that recommended `end`."""
+    def after(
+        self, stage: Stage, findings: Any, state: State, end: np.ndarray, key: Array
+    ) -> Transition:
+        """What follows a stage that recommended `end`."""
 
     @abc.abstractmethod
-    def account(self, leg: Leg, findings: Any, state: State) -> tuple[str, str]:
+    def account(self, stage: Stage, findings: Any, state: State) -> tuple[str, str]:
         """The name of the solver behind the answer, and what was chosen and why, in words."""
 
 
 @dataclasses.dataclass(frozen=True)
-class OneSolver(Route):
-    """One leg, and a second if the first's answer fails its solver's review."""
+class OneSolver(Strategy):
+    """One stage, and a second if the first's answer fails a second test of IPA."""
 
     solver: Solver
     why: str = ""
@@ -108,15 +112,26 @@ class OneSolver(Route):
     def options(self) -> Solver:
         return self.solver
 
-    def stage(self, leg: Leg, findings: Any) -> tuple[Solver, int]:
-        solver = self.solver._second_try() if leg.number else self.solver
-        return solver, self.budget - int(leg.spent)
+    def solver_for(self, stage: Stage, findings: Any) -> tuple[Solver, int]:
+        solver = hinted(self.solver, Hints(ipa_is_valid=False)) if stage.number else self.solver
+        return solver, self.budget - int(stage.spent)
 
-    def onward(self, leg: Leg, findings: Any, state: State, end: np.ndarray, key: Array) -> Turn:
-        if leg.number or state.phase == Phase.FAILED:
-            return Turn(None, end, 0)
-        calls, again = self.solver._review(self.problem, state, key)
-        return Turn(1 if again else None, end, calls)
+    def after(
+        self, stage: Stage, findings: Any, state: State, end: np.ndarray, key: Array
+    ) -> Transition:
+        gradients = gradients_of(self.solver, state)
+        if stage.number or state.phase == Phase.FAILED or not (gradients and gradients.reserve):
+            return Transition(None, end, 0)
+        flat, calls = self.flat.scaled(state.scale), gradients.reserve * RESERVE_SHARE // TEST_SHARE
+        setting, effort = (
+            checking_setting(flat, end / state.scale),
+            Effort.within(calls, key, flat.size),
+        )
+        found = judge_ipa(flat.objective, setting, effort, anywhere=True)
+        return Transition(None if found.verdict == Verdict.TESTED else 1, end, found.calls)
 
-    def account(self, leg: Leg, findings: Any, state: State) -> tuple[str, str]:
-        return self.name, f"{self.why} {self.stage(leg, findings)[0]._note(state)}".strip()
+    def account(self, stage: Stage, findings: Any, state: State) -> tuple[str, str]:
+        return (
+            self.name,
+            f"{self.why} {account_of(self.solver_for(stage, findings)[0], state).note}".strip(),
+        )

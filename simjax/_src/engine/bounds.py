@@ -17,7 +17,7 @@ _PAIRS = "SciPy's list of (low, high) pairs becomes tuple(np.array(pairs).T)"
 
 
 def flat_bounds(
-    bounds: Any, name: str, point: Any, layout: Layout, whole: Any = False
+    bounds: Any, name: str, point: Any, layout: Layout, integral: Any = False
 ) -> tuple[Any, Any]:
     """The lower and upper bound of each entry of `point`, checked unless they are traced."""
     if bounds is None:
@@ -32,7 +32,7 @@ def flat_bounds(
         for side, default in zip(bounds, (-np.inf, np.inf), strict=True)
     )
     if not any(isinstance(each, jax.core.Tracer) for each in (low, high, point)):
-        check_order(low, high, name, point, layout, whole)
+        check_order(low, high, name, point, layout, integral)
     return low, high
 
 
@@ -66,15 +66,15 @@ def _flat_side(side: Any, default: float, layout: Layout, dtype: Any, form: str)
 
 
 def check_order(
-    low: Any, high: Any, name: str, point: Any, layout: Layout, whole: Any = False
+    low: Any, high: Any, name: str, point: Any, layout: Layout, integral: Any = False
 ) -> None:
     """Refuse crossed bounds, or a point outside them."""
     faults = (
         (np.isnan(low) | np.isnan(high), "bounds hold NaN: {box}. Use jnp.inf for no bound."),
         (low > high, "bounds are crossed: {box}. Give (low, high), with low <= high."),
         (
-            whole & (np.ceil(low) > np.floor(high)),
-            "bounds hold no whole number: {box}. Widen them, or make it continuous.",
+            integral & (np.ceil(low) > np.floor(high)),
+            "bounds hold no integer: {box}. Widen them, or make it continuous.",
         ),
         (
             (point < low) | (point > high),

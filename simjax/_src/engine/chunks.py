@@ -39,12 +39,12 @@ class FlatMoments(NamedTuple):
     """`Moments` in two arrays, as they travel."""
 
     figures: Array  # rows for the mean, the remainder and the spread
-    spoiled: Array  # `nonfinite` and `first_nonfinite`
+    not_finite: Array  # `nonfinite` and `first_nonfinite`
 
     def shaped(self, layout: Layout) -> Moments:
         """The moments of a task whose outputs have this layout."""
         mean, remainder, spread = map(layout.unravel, self.figures)
-        return Moments(mean, remainder, spread, *self.spoiled)
+        return Moments(mean, remainder, spread, *self.not_finite)
 
 
 def index(number: Any) -> Index:
@@ -125,17 +125,17 @@ def moments(run: Chunk, key: Array, n: Any, chunk: int, start: Index) -> FlatMom
         count, rows = jnp.where(done == chunks - 1, in_last, chunk), rows_from(start)
         real = jnp.arange(chunk) < count
         summary = _merge(rows, summary, real[:, None], count, jnp.asarray(done, float) * chunk)
-        spoiled = real & ~jnp.isfinite(rows).all(1)
-        place = jnp.asarray(done, jnp.int32) * chunk + jnp.argmax(spoiled).astype(jnp.int32)
-        first = jnp.where(spoiled.any() & (nonfinite == 0), place, first)
-        nonfinite += spoiled.sum(dtype=jnp.int32)
+        not_finite = real & ~jnp.isfinite(rows).all(1)
+        place = jnp.asarray(done, jnp.int32) * chunk + jnp.argmax(not_finite).astype(jnp.int32)
+        first = jnp.where(not_finite.any() & (nonfinite == 0), place, first)
+        nonfinite += not_finite.sum(dtype=jnp.int32)
         return advanced(start, np.uint32(chunk)), summary, nonfinite, first
 
     rows = jax.eval_shape(rows_from, start)
     carry = (start, (jnp.zeros(rows.shape[1], rows.dtype),) * 3, jnp.int32(0), jnp.int32(NONE_YET))
-    _, (mean, *others), *spoiled = lax.fori_loop(0, chunks, add_chunk, carry)
+    _, (mean, *others), *not_finite = lax.fori_loop(0, chunks, add_chunk, carry)
     mean = jnp.where(jnp.isfinite(mean), mean, jnp.nan)
-    return FlatMoments(jnp.stack([mean, *others]), jnp.stack(spoiled))
+    return FlatMoments(jnp.stack([mean, *others]), jnp.stack(not_finite))
 
 
 def pooled(parts: FlatMoments, counts: Array, starts: Array) -> FlatMoments:
@@ -148,11 +148,11 @@ def pooled(parts: FlatMoments, counts: Array, starts: Array) -> FlatMoments:
     deviations = jnp.concatenate([spreads, offsets - offset]) * jnp.sqrt(jnp.tile(shares, (2, 1)))
     unit = jnp.maximum(jnp.abs(deviations).max(0), jnp.finfo(means.dtype).tiny)
     spread, mean = unit * jnp.sqrt(((deviations / unit) ** 2).sum(0)), anchor + offset
-    spoiled, places = parts.spoiled.T
-    first = jnp.where(spoiled > 0, starts + places, NONE_YET).min()
+    not_finite, places = parts.not_finite.T
+    first = jnp.where(not_finite > 0, starts + places, NONE_YET).min()
     return FlatMoments(
         jnp.stack([mean, offset - (mean - anchor), spread]),
-        jnp.stack([spoiled.sum(), first]).astype(jnp.int32),
+        jnp.stack([not_finite.sum(), first]).astype(jnp.int32),
     )
 
 

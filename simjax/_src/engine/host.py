@@ -14,7 +14,7 @@ from jax import Array
 from simjax._src.engine import chunks, devices, direct, processes, traced
 from simjax._src.engine.compiling import compiled
 from simjax._src.engine.plan import Plan, Task, plan
-from simjax._src.util.checks import warn, whole_number
+from simjax._src.util.checks import as_integer, warn
 from simjax._src.util.internals import is_tracing
 from simjax._src.util.keys import as_key, as_words
 
@@ -106,12 +106,12 @@ def summarize(
             figures, counts = found[:-8].view(needs.dtype), found[-8:].view(np.int32)
         else:
             figures, counts = by_kernel(first, count)
-        (mean, remainder, spread), (spoiled, place) = (
+        (mean, remainder, spread), (not_finite, place) = (
             figures.astype(float).reshape(3, -1),
             counts.tolist(),
         )
         return Summary(
-            count, mean + remainder, spread, spoiled, first + place if spoiled else _NONE
+            count, mean + remainder, spread, not_finite, first + place if not_finite else _NONE
         )
 
     starts = range(start, start + n, block)[processes.number() :: hosts]
@@ -177,7 +177,7 @@ def _fill_by_xla(whole: list[np.ndarray], needs: Plan, job: tuple[Task, Array], 
 
 
 def _chunk(needs: Plan, n: int, chunk_size: int | None) -> int:
-    return needs.chunk(n) if chunk_size is None else whole_number("chunk_size", chunk_size, 1)
+    return needs.chunk(n) if chunk_size is None else as_integer("chunk_size", chunk_size, 1)
 
 
 def on_workers(

@@ -14,12 +14,12 @@ from simjax._src.engine import chunks, devices, processes, traced
 from simjax._src.engine.plan import Task, plan
 from simjax._src.util import internals
 
-_AXIS = "simjax_team"
+_AXIS = "simjax_mesh"
 _WORK_PER_CORE = 2**20  # in a step: a tenth of a millisecond, which outweighs the cores' meeting
 
 
 def assemble(work: float) -> Mesh | None:
-    """The team for steps of this much work: all devices, else enough cores, else none."""
+    """The mesh for steps of this much work: all devices, else enough cores, else none."""
     visible: Sequence[Any] = jax.devices() if processes.count() > 1 else devices.local()
     if len(visible) == 1 and devices.on_cpu():
         wanted = min(devices.cores(), int(work / _WORK_PER_CORE))
@@ -32,19 +32,19 @@ def _core_devices(count: int) -> Sequence[devices.Device]:
     return internals.private_cpu_devices(count)
 
 
-def together(function: Callable[..., Any], team: Mesh | None) -> Callable[..., Any]:
-    """The function run by each member on the same arguments, to the same result."""
-    if team is None:
+def together(function: Callable[..., Any], mesh: Mesh | None) -> Callable[..., Any]:
+    """The function run by each device on the same arguments, to the same result."""
+    if mesh is None:
         return function
     whole = PartitionSpec()
-    return jax.shard_map(function, mesh=team, in_specs=whole, out_specs=whole, check_vma=False)
+    return jax.shard_map(function, mesh=mesh, in_specs=whole, out_specs=whole, check_vma=False)
 
 
-def handed_to(team: Mesh | None, tree: Any) -> Any:
-    """A pytree of arrays, without typed keys, copied to each member."""
-    if team is None:
+def handed_to(mesh: Mesh | None, tree: Any) -> Any:
+    """A pytree of arrays, without typed keys, copied to each device."""
+    if mesh is None:
         return tree if devices.on_cpu() else jax.device_put(tree)
-    everywhere = NamedSharding(team, PartitionSpec())
+    everywhere = NamedSharding(mesh, PartitionSpec())
     return jax.tree.map(
         lambda leaf: jax.make_array_from_callback(leaf.shape, everywhere, lambda _: leaf),
         jax.tree.map(np.asarray, tree),
@@ -61,7 +61,7 @@ def taken_back(tree: Any) -> Any:
 
 
 def size() -> int:
-    """How many members run the code that is being traced."""
+    """How many devices run the code that is being traced."""
     try:
         return lax.axis_size(_AXIS)
     except NameError:
@@ -69,18 +69,18 @@ def size() -> int:
 
 
 def moments(task: Task, key: Array, n: Any, chunk: int) -> chunks.Moments:
-    """`traced.moments`, with a share of the replications for each member."""
+    """`traced.moments`, with a share of the replications for each device."""
     if size() == 1:
         return traced.moments(task, key, n, chunk)
-    members = jnp.arange(size())
-    counts = n // size() + (members < n % size())
-    starts, own = n // size() * members + jnp.minimum(members, n % size()), lax.axis_index(_AXIS)
+    places = jnp.arange(size())
+    counts = n // size() + (places < n % size())
+    starts, own = n // size() * places + jnp.minimum(places, n % size()), lax.axis_index(_AXIS)
     found = traced.flat_moments(task, key, counts[own], chunk, chunks.index(starts[own]))
     return chunks.pooled(_from_all(found), counts, starts).shaped(plan(task).outputs)
 
 
 def rows_shared(function: Callable[[Any], Any], rows: Any) -> Any:
-    """`function(rows)`, which maps each row to a row, with the rows dealt out among the members."""
+    """`function(rows)`, which maps each row to a row, with the rows dealt out among the devices."""
     if size() == 1:
         return function(rows)
     count = len(jax.tree.leaves(rows)[0])
@@ -93,7 +93,7 @@ def rows_shared(function: Callable[[Any], Any], rows: Any) -> Any:
 
 
 def _from_all(tree: Any) -> Any:
-    """Each member's pytree, stacked. It travels as one array, so that members meet only once."""
+    """Each device's pytree, stacked. It travels as one array, so that devices meet only once."""
     leaves, structure = jax.tree.flatten(tree)
     words = [leaf.ravel().view(jnp.uint32) for leaf in leaves]
     received = lax.all_gather(jnp.concatenate(words), _AXIS)

@@ -127,8 +127,8 @@ def as_real(output: Any, possible: Any) -> Array:
     if possible is np.True_:
         return output
     # The sum is for bools, whose product with NaN is compiled as a selection, and can be 0.
-    spoiler = jnp.where(possible, 0, jnp.nan).astype(dtype)
-    return output * (1 + spoiler) + spoiler
+    nan_or_neutral = jnp.where(possible, 0, jnp.nan).astype(dtype)
+    return output * (1 + nan_or_neutral) + nan_or_neutral
 
 
 def as_arrays(name: str, tree: Any) -> Any:

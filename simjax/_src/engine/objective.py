@@ -28,6 +28,11 @@ class Objective:
     output: int = dataclasses.field(metadata=STATIC)  # its place among the model's outputs
     sign: int = dataclasses.field(default=1, metadata=STATIC)
 
+    @property
+    def size(self) -> int:
+        """The number of coordinates."""
+        return self.layout.size
+
     def decision(self, point: Any) -> Any:
         """What the model gets as x."""
         return self.layout.unravel(point * self.scale)

@@ -36,8 +36,8 @@ def figures_of(body: Body) -> jax.ShapeDtypeStruct:
 
 def results_of(primitive: Primitive, body: Body, grid: Grid) -> list[jax.ShapeDtypeStruct]:
     """The types of a primitive's results."""
-    spoiled = jax.ShapeDtypeStruct((2,), np.int32)
-    own = body.outputs if primitive is map_p else [figures_of(body), spoiled]
+    not_finite = jax.ShapeDtypeStruct((2,), np.int32)
+    own = body.outputs if primitive is map_p else [figures_of(body), not_finite]
     return [jax.ShapeDtypeStruct(grid + each.shape, each.dtype) for each in own]
 
 
@@ -109,10 +109,10 @@ def _flattened(body: Body) -> Body:
 def _moments_jvp(
     operands: Sequence[Any], tangents: Sequence[Any], *, body: Body, mapped: Mapped, **options: Any
 ) -> tuple:
-    figures, spoiled = moments_p.bind(*operands, body=body, mapped=mapped, **options)
+    figures, not_finite = moments_p.bind(*operands, body=body, mapped=mapped, **options)
     moving, everywhere = _moving(operands, tangents), (True,) * len(options["grid"])
     if not any(moving):
-        return [figures, spoiled], [_still(figures), _still(spoiled)]
+        return [figures, not_finite], [_still(figures), _still(not_finite)]
     mean, spread = figures[..., 0, :], figures[..., 2, :]
     inverse = jnp.where(spread > 0, 1 / jnp.where(spread > 0, spread, 1), 0)
     changes, _ = moments_p.bind(
@@ -123,7 +123,7 @@ def _moments_jvp(
     )
     of_mean, of_spread = jnp.split(changes[..., 0, :], 2, -1)
     change = jnp.stack([of_mean, jnp.zeros_like(mean), of_spread], -2)
-    return [figures, spoiled], [change, _still(spoiled)]
+    return [figures, not_finite], [change, _still(not_finite)]
 
 
 def _transposed(

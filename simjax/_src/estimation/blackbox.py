@@ -18,7 +18,7 @@ from jax import Array
 from simjax._src.engine.foreign import Guest
 from simjax._src.engine.identity import model_name
 from simjax._src.util import formatting
-from simjax._src.util.checks import whole_number
+from simjax._src.util.checks import as_integer
 from simjax._src.util.keys import as_key
 
 Simulator = Callable[[Any, np.random.Generator], float]
@@ -63,7 +63,7 @@ def blackbox(fn: Simulator, *, workers: int = 0) -> "Blackbox":
     """
     if not callable(fn):
         raise TypeError(f"fn must be a function fn(x, generator), not {fn!r}.")
-    workers = whole_number("workers", workers, 0)
+    workers = as_integer("workers", workers, 0)
     if workers:
         try:
             pickle.dumps(fn)

@@ -27,9 +27,9 @@ def linear_program(
     """The least `costs @ y` with `matrix @ y <= limits` and `0 <= y <= upper`, inside a model.
 
     Choose it for recourse: what is decided once the randomness is known. It returns the `value`,
-    the `solution` y, and the `prices`, which are the value's slopes in the limits. The value's
-    derivative in all four arguments comes from the duals; at a kink it is one of the slopes there.
-    The solution and the prices have none, so `sj.gradient` takes differences through them.
+    the `solution` y, and the `prices`, which are the value's gradients in the limits. The value's
+    derivative in all four arguments comes from the duals; at a kink it is one of the gradients
+    there. The solution and the prices have none, so `sj.gradient` takes differences through them.
 
     With no feasible y the value is the worst infinity, and with no bound the best. It is NaN if
     rounding has spoiled the answer; float64 then helps. The work grows with the cube of the size,

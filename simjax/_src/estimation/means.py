@@ -15,7 +15,7 @@ from simjax._src.sampling.controls import Controls
 from simjax._src.sampling.running import check_count, freedom, summarize_under, usable
 from simjax._src.sampling.schemes import as_scheme
 from simjax._src.stats.estimate import Estimate, critical_value, never_varied, sample_quantiles
-from simjax._src.util.checks import number_in, warn, whole_number
+from simjax._src.util.checks import as_integer, number_in, warn
 from simjax._src.util.internals import is_tracing
 from simjax._src.util.keys import as_key, as_words
 
@@ -40,15 +40,17 @@ def _differences(model: Model, x: Any, other: Any, key: Array) -> Any:
 
 
 def _raw_outputs(model: Model, x: Any, key: Array) -> tuple[Any, Array]:
-    """The outputs as the model gave them, and whether the replication is spoiled."""
+    """The outputs as the model gave them, and whether the replication is not finite."""
     possible, outputs = model.handled(Ordinary(), np.True_, x, key)
     finite = jnp.stack([jnp.isfinite(leaf).all() for leaf in jax.tree.leaves(outputs)]).all()
     return outputs, ~(finite & possible)
 
 
-def _warn_of_spoiled(spoiled: Any) -> None:
-    if not is_tracing() and spoiled.any():
-        warn_of_nonfinite(int(spoiled.sum()), len(spoiled), int(spoiled.argmax()), "output")
+def _warn_of_nonfinite(not_finite: Any) -> None:
+    if not is_tracing() and not_finite.any():
+        warn_of_nonfinite(
+            int(not_finite.sum()), len(not_finite), int(not_finite.argmax()), "output"
+        )
 
 
 def simulate(model: Any, x: Any, key: Any, *, n: int, chunk_size: int | None = None) -> Any:
@@ -68,10 +70,10 @@ def simulate(model: Any, x: Any, key: Any, *, n: int, chunk_size: int | None = N
         >>> sj.simulate(lambda x, key: sj.random.normal(key, x), 5.0, 0, n=1000).shape
         (1000,)
     """
-    n, key, x = whole_number("n", n, 1), as_key(key), as_arrays("x", x)
+    n, key, x = as_integer("n", n, 1), as_key(key), as_arrays("x", x)
     task = Partial(_raw_outputs, trace(model, x), x)
-    outputs, spoiled = collect(task, key, n, chunk_size=chunk_size)
-    _warn_of_spoiled(spoiled)
+    outputs, not_finite = collect(task, key, n, chunk_size=chunk_size)
+    _warn_of_nonfinite(not_finite)
     return outputs
 
 
@@ -89,7 +91,7 @@ def replay(model: Any, x: Any, key: Any, *, index: int) -> Any:
         True
     """
     x = jax.tree.map(jnp.asarray, as_arrays("x", x))
-    return model(x, replication_key(key, whole_number("index", index, 0)))
+    return model(x, replication_key(key, as_integer("index", index, 0)))
 
 
 def estimate(
@@ -149,7 +151,7 @@ def estimate(
         raise TypeError("Give n, the number of replications, or a precision to run to.")
     if n is None:
         n = _MOST_MEAN_REPLICATIONS if shares is None else _MOST_QUANTILE_REPLICATIONS
-    n = whole_number("n", n, 2, NEEDS_TWO)
+    n = as_integer("n", n, 2, NEEDS_TWO)
     scheme, x = as_scheme(sampling), as_arrays("x", x)
     _refuse_together(
         quantile=shares is not None,
@@ -227,7 +229,7 @@ class _Sample:
     def __init__(self, task: Partial, key: Array, shares: Any, chunk_size: int | None) -> None:
         self.task, self.key, self.shares, self.chunk_size = task, key, shares, chunk_size
         self.summary: Summary | None = None
-        self.spoiled: Any = np.zeros(0, bool)
+        self.not_finite: Any = np.zeros(0, bool)
 
     def grown_to(self, n: int) -> Estimate:
         if self.shares is not None:
@@ -239,14 +241,16 @@ class _Sample:
 
     def _quantiles(self, n: int) -> Estimate:
         outputs = collect(self.task, self.key, n, chunk_size=self.chunk_size)
-        spoiled = (~(abs(leaf) < np.inf).reshape(n, -1).all(1) for leaf in jax.tree.leaves(outputs))
-        self.spoiled = sum(spoiled) > 0
-        return sample_quantiles(outputs, self.shares, self.spoiled.sum())
+        not_finite = (
+            ~(abs(leaf) < np.inf).reshape(n, -1).all(1) for leaf in jax.tree.leaves(outputs)
+        )
+        self.not_finite = sum(not_finite) > 0
+        return sample_quantiles(outputs, self.shares, self.not_finite.sum())
 
     def warn_of_nonfinite(self) -> None:
         if self.summary is not None:
             self.summary.warn_of_nonfinite()
-        _warn_of_spoiled(self.spoiled)
+        _warn_of_nonfinite(self.not_finite)
 
 
 def _to_precision(

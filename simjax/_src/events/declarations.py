@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from simjax._src.util.checks import number_in, whole_number
+from simjax._src.util.checks import as_integer, number_in
 
 # A function from a key to a time, such as `lambda key: sj.random.gamma(key, 2.0, 0.5)`.
 Time = Callable[[Array], Any]
@@ -34,12 +34,12 @@ def _check_time(name: str, law: Any) -> None:
 def most_of(name: str, value: Any, limit_name: str, limit: Any, least: int) -> int:
     """The size of the arrays that hold up to `value` things, which may be a decision."""
     if not is_traced(value):
-        return max(whole_number(name, each, least) for each in np.ravel(value))
+        return max(as_integer(name, each, least) for each in np.ravel(value))
     if limit is None:
         raise TypeError(
             f"{name} depends on x or on data, so give {limit_name}, the most that it can be."
         )
-    return whole_number(limit_name, limit, least)
+    return as_integer(limit_name, limit, least)
 
 
 def as_count(value: Any) -> Array:
@@ -119,7 +119,7 @@ class Station:
         """The most servers, and the most customers who wait."""
         servers = most_of("servers", self.servers, "max_servers", self.max_servers, 1)
         if self.buffer is None:
-            return servers, whole_number("capacity", self.capacity, 0)
+            return servers, as_integer("capacity", self.capacity, 0)
         waiting = most_of("buffer", self.buffer, "capacity", self.capacity, 0)
         return servers, waiting + servers * bool(self.breakdowns and self.breakdowns.while_idle)
 
@@ -135,7 +135,7 @@ class Arrivals:
         max_rate: With a rate that is a function, a bound on it. Arrivals at this rate are thinned
             (Lewis and Shedler 1979), and each counts as an event.
         name: The customers' class.
-        priority: A whole number; lower ones are served first.
+        priority: An integer; lower ones are served first.
 
     Example:
         >>> import jax.numpy as jnp
@@ -164,4 +164,4 @@ class Arrivals:
             value = getattr(self, name)
             if not (value is None or callable(value) or is_traced(value)):
                 number_in(name, value, 0, ends="[)")
-        whole_number("priority", self.priority, -(2**31))
+        as_integer("priority", self.priority, -(2**31))

@@ -15,7 +15,7 @@ from jax import Array, lax
 from simjax._src.engine.anywhere import anywhere
 from simjax._src.engine.model import as_real
 from simjax._src.stats.estimate import compensated
-from simjax._src.util.checks import number_in, warn, whole_number
+from simjax._src.util.checks import as_integer, number_in, warn
 from simjax._src.util.keys import child_keys, key_words
 
 _BLOCK = 32  # events between two looks at whether every replication has finished
@@ -72,11 +72,11 @@ def horizon(until: Any, events: Any, max_events: Any, warmup: Any, windows: Any)
     """The checked arguments that say how long to run."""
     if (until is None) == (events is None):
         raise TypeError("Give either until, the time to stop at, or events, how many to run.")
-    count = 1 if windows is None else whole_number("windows", windows, 1)
+    count = 1 if windows is None else as_integer("windows", windows, 1)
     warms_up = isinstance(warmup, jax.core.Tracer) or bool(warmup != 0)
     if events is not None:
-        warmup = whole_number("warmup", warmup, 0)
-        most = whole_number("events", events, warmup + count, " for its warm-up and windows")
+        warmup = as_integer("warmup", warmup, 0)
+        most = as_integer("events", events, warmup + count, " for its warm-up and windows")
         if max_events is not None:
             raise TypeError("max_events limits a run until a time. With events, leave it out.")
         lengths: Any = np.diff(np.r_[0, warmup + (most - warmup) * np.arange(count + 1) // count])
@@ -86,7 +86,7 @@ def horizon(until: Any, events: Any, max_events: Any, warmup: Any, windows: Any)
                 "Give max_events, the most events that a run until a time may take. Be generous: "
                 "events that are not needed cost almost nothing."
             )
-        most = whole_number("max_events", max_events, 1)
+        most = as_integer("max_events", max_events, 1)
         if not any(isinstance(each, jax.core.Tracer) for each in (until, warmup)):
             number_in("warmup", warmup, 0, number_in("until", until, 0), ends="[)")
         lengths = jnp.array([warmup, *[(until - warmup) / count] * count], float)

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import special
 
 from simjax._src.stats.estimate import Estimate, mean_of
-from simjax._src.util.checks import warn, whole_number
+from simjax._src.util.checks import as_integer, warn
 from simjax._src.util.internals import is_tracing
 
 _GROUP = 5
@@ -72,7 +72,7 @@ def batch_means(series: Any, *, batches: int = 20) -> Estimate:
         >>> print(f"{sj.events.batch_means(np.convolve(noise, [0.5, 0.5], 'valid')).mean:.1f}")
         3.0
     """
-    batches = whole_number("batches", batches, 2)
+    batches = as_integer("batches", batches, 2)
     rows = _series("series", series, 2 * batches)
     size = rows.shape[1] // (2 * batches)
     halves = _group_means(rows[:, -2 * batches * size :], size)  # any remainder is the earliest

@@ -77,8 +77,8 @@ def try_ipa(
     )
 
     rungs = ladder.rungs
-    doubt = _FOR_OK * ladder.noise("miss") / n**0.5 + ladder.bias + _blind_spot(rungs, n)
-    best = np.nan_to_num(doubt, nan=np.inf).argmin(0)[None]
+    uncertainty = _FOR_OK * ladder.noise("miss") / n**0.5 + ladder.bias + _blind_spot(rungs, n)
+    best = np.nan_to_num(uncertainty, nan=np.inf).argmin(0)[None]
     steps, expected_bias = (np.take_along_axis(a, best, 0)[0] for a in (rungs.step, ladder.bias))
     rung = run_rung(probe, steps, replication_key(key, 1), n)
 

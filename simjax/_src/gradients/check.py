@@ -8,12 +8,14 @@ import numpy as np
 from simjax._src.engine.host import summarize
 from simjax._src.gradients import choice, flow, key_reuse
 from simjax._src.gradients import primitives as known
-from simjax._src.gradients.bias_test import FEWEST_REPLICATIONS, TOLERANCE, Trial, try_ipa
-from simjax._src.gradients.gradient import Request, only_slopes_failed, request
+from simjax._src.gradients.bias_test import FEWEST_REPLICATIONS, TOLERANCE, Trial
+from simjax._src.gradients.estimator import gradient_task
+from simjax._src.gradients.gradient import Request, only_gradients_failed, request
 from simjax._src.gradients.pathwise import IPA
+from simjax._src.gradients.validity import Effort, Verdict, judge_ipa
 from simjax._src.stats.estimate import Estimate, Method
 from simjax._src.util import formatting
-from simjax._src.util.checks import number_in, refuse_tracing, whole_number
+from simjax._src.util.checks import as_integer, number_in, refuse_tracing
 
 _MOST_AXES = 32
 _MOST_PRINTED = 8
@@ -50,7 +52,7 @@ class GradientCheck:
         reason: What the verdict rests on.
         ipa: The estimate by automatic differentiation.
         differences: The estimate by differences on the same keys; None if no test was needed. Past
-            32 coordinates, both are slopes along four random directions.
+            32 coordinates, both are gradients along four random directions.
         findings: Each has `what`, `file`, `line` and `remedy`.
     """
 
@@ -61,22 +63,24 @@ class GradientCheck:
     findings: tuple[Finding, ...]
 
     def __repr__(self) -> str:
-        return formatting.table(self._rows())
+        return formatting.table(lines_of(self))
 
-    def _rows(self) -> list[tuple[str, str]]:
-        rows = [("verdict", f"{self.verdict}. {self.reason}")]
-        for label, found in (("IPA", self.ipa), ("differences", self.differences)):
-            if found is not None:
-                rows.append((label, formatting.with_errors(found.mean, found.stderr)))
-        for finding in self.findings[:_MOST_PRINTED]:
-            rows.append(("found", f"{finding.what} at {finding.file}:{finding.line}"))
-            if self.verdict != "ok" or finding.what in (key_reuse.REUSE, _NAN_GRADIENT):
-                rows.append(("  remedy", finding.remedy))
-        if len(self.findings) > _MOST_PRINTED:
-            rows.append(("", f"and {len(self.findings) - _MOST_PRINTED} more, in .findings"))
-        if self.verdict != "ok":
-            rows.append(("", "sj.gradient and sj.solve avoid IPA here unless you force it."))
-        return rows
+
+def lines_of(check: GradientCheck) -> list[tuple[str, str]]:
+    """The report as labelled lines."""
+    rows = [("verdict", f"{check.verdict}. {check.reason}")]
+    for label, found in (("IPA", check.ipa), ("differences", check.differences)):
+        if found is not None:
+            rows.append((label, formatting.with_errors(found.mean, found.stderr)))
+    for finding in check.findings[:_MOST_PRINTED]:
+        rows.append(("found", f"{finding.what} at {finding.file}:{finding.line}"))
+        if check.verdict != "ok" or finding.what in (key_reuse.REUSE, _NAN_GRADIENT):
+            rows.append(("  remedy", finding.remedy))
+    if len(check.findings) > _MOST_PRINTED:
+        rows.append(("", f"and {len(check.findings) - _MOST_PRINTED} more, in .findings"))
+    if check.verdict != "ok":
+        rows.append(("", "sj.gradient and sj.solve avoid IPA here unless you force it."))
+    return rows
 
 
 def check_gradient(
@@ -110,24 +114,27 @@ def check_gradient(
         'biased'
     """
     refuse_tracing("check_gradient")
-    n = whole_number("n", n, FEWEST_REPLICATIONS, " for a test")
+    n = as_integer("n", n, FEWEST_REPLICATIONS, " for a test")
     tolerance = number_in("tolerance", tolerance, 0)
     call = request(model, x, key, n, bounds, objective)
-    if failure := choice.autodiff_failure(call.objective, call.setting):
-        raise ValueError(f"There is no IPA to check: {failure} sj.gradient will use differences.")
-    facts = choice.path_facts(call.objective, call.setting.point)
+    read = judge_ipa(call.objective, call.setting)
+    if read.verdict == Verdict.MISSING:
+        raise ValueError(
+            f"There is no IPA to check: {read.reason} sj.gradient will use differences."
+        )
+    facts = read.facts
     spots = sorted(facts.jumps) + key_reuse.reused_keys(
         call.objective, call.setting.point, call.key
     )
 
-    found = summarize(IPA()._task(call.objective, call.setting), call.key, n)
+    found = summarize(gradient_task(IPA(), call.objective, call.setting), call.key, n)
     if np.isnan(found.mean[0]):
         found.warn_of_nonfinite()
     unravel = call.objective.layout.unravel
     ipa = Estimate(
         unravel(found.mean[1]), unravel(found.stderr[1]), n, found.nonfinite, Method("ipa")
     )
-    broken = only_slopes_failed(found)
+    broken = only_gradients_failed(found)
     if facts.leaks and (broken or _reverse_mode_leaks(call)):
         spots += [spot._replace(what=_NAN_GRADIENT) for spot in sorted(facts.leaks)]
     findings = tuple(
@@ -143,17 +150,11 @@ def check_gradient(
         return GradientCheck(
             "inconclusive", "The model's output is not finite.", ipa, None, findings
         )
-    if not facts.jumps:
-        return GradientCheck("ok", choice.CONTINUOUS, ipa, None, findings)
-    trial = try_ipa(
-        call.objective,
-        call.setting,
-        call.pilot_key(0),
-        n,
-        most_axes=_MOST_AXES,
-        tolerance=tolerance,
-    )
-    choice.remember(call.objective, trial)
+    if read.verdict == Verdict.PROVEN:
+        return GradientCheck("ok", read.reason, ipa, None, findings)
+    effort = Effort(((call.pilot_key(0), n),), _MOST_AXES, tolerance, insists=True)
+    trial = choice.remember(call.objective, judge_ipa(call.objective, call.setting, effort)).trial
+    assert trial is not None
     return GradientCheck(trial.verdict, _reason(trial, tolerance), *_both(trial, call), findings)
 
 
@@ -161,9 +162,9 @@ def _reverse_mode_leaks(call: Request) -> bool:
     """Whether `jax.grad` would give NaN, although forward mode does not."""
     if "while" in call.objective.model.program.primitives:
         return False
-    task = IPA("reverse")._task(call.objective, call.setting)
+    task = gradient_task(IPA("reverse"), call.objective, call.setting)
     found = summarize(task, call.key, choice.pilot_size(call.n))
-    return only_slopes_failed(found)
+    return only_gradients_failed(found)
 
 
 def _both(trial: Trial, call: Request) -> tuple[Estimate, Estimate]:

@@ -37,7 +37,7 @@ def over(function: Callable[[Array], Any], count: int) -> Any:
 class Differences(Estimator):
     """The options that all difference estimators share."""
 
-    _perturbs = True
+    perturbs = True
     step: float | None = None
     common_keys: bool = True
 
@@ -60,7 +60,7 @@ def window(setting: Setting) -> tuple[Array, Array]:
     )
 
 
-def slope(rise: Array, run: Array, setting: Setting) -> Array:
+def quotient(rise: Array, run: Array, setting: Setting) -> Array:
     """A difference quotient: 0 where bounds fix the coordinate, NaN if rounding ate the step."""
     fixed = setting.low == setting.high
     return jnp.where(fixed, 0, rise / jnp.where(run == 0, jnp.nan, run))
@@ -91,11 +91,11 @@ class FiniteDifferences(Differences):
     name = "fd"
     central: bool = True
 
-    def _calls(self, objective: Objective) -> int:
-        return 2 * objective.layout.size if self.central else objective.layout.size + 1
+    def calls(self, loss: Objective) -> int:
+        return 2 * loss.size if self.central else loss.size + 1
 
-    def _sample(self, objective: Objective, setting: Setting, key: Array) -> tuple[Array, Array]:
-        point, size = setting.point, objective.layout.size
+    def sample(self, loss: Objective, setting: Setting, key: Array) -> tuple[Array, Array]:
+        point, size = setting.point, loss.size
         below, above = window(setting)
         if not self.central:  # step back only where there is more room behind
             above = jnp.where(above - point >= 0.5 * (point - below), above, below)
@@ -103,12 +103,12 @@ class FiniteDifferences(Differences):
 
         def value(index: Array) -> Array:
             moved = jnp.where(jnp.arange(size) == index % size, ends[index], point)
-            return objective(moved, self._key(key, index))
+            return loss(moved, self._key(key, index))
 
         values = over(value, len(ends))
         run = above - (below if self.central else point)
-        slopes = slope(values[:size] - values[size:], run, setting)
-        return values.mean(0) if self.central else values[size], slopes
+        gradient = quotient(values[:size] - values[size:], run, setting)
+        return values.mean(0) if self.central else values[size], gradient
 
 
 @dataclasses.dataclass(frozen=True)
@@ -134,15 +134,15 @@ class SimultaneousPerturbation(Differences):
 
     name = "sp"
 
-    def _calls(self, objective: Objective) -> int:
+    def calls(self, loss: Objective) -> int:
         return 2
 
-    def _sample(self, objective: Objective, setting: Setting, key: Array) -> tuple[Array, Array]:
+    def sample(self, loss: Objective, setting: Setting, key: Array) -> tuple[Array, Array]:
         below, above = window(setting)
         up = random.bernoulli(side_key(key, OWN_USE), 0.5, shape=len(below))
         ends = jnp.stack([jnp.where(up, above, below), jnp.where(up, below, above)])
-        values = self._both_ends(objective, ends, key)
-        return values.mean(0), slope(values[0] - values[1], ends[0] - ends[1], setting)
+        values = self._both_ends(loss, ends, key)
+        return values.mean(0), quotient(values[0] - values[1], ends[0] - ends[1], setting)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -169,10 +169,10 @@ class RandomDirections(Differences):
 
     name = "random-directions"
 
-    def _calls(self, objective: Objective) -> int:
+    def calls(self, loss: Objective) -> int:
         return 2
 
-    def _sample(self, objective: Objective, setting: Setting, key: Array) -> tuple[Array, Array]:
+    def sample(self, loss: Objective, setting: Setting, key: Array) -> tuple[Array, Array]:
         point, low, high, step = setting[:4]
         direction = random.normal(side_key(key, OWN_USE), 0 * point)
         room = jnp.minimum(point - low, high - point)
@@ -180,7 +180,7 @@ class RandomDirections(Differences):
         # A rare long direction is shortened whole, which keeps the estimate's mean.
         fit = jnp.where(step > 0, room / jnp.abs(step * direction), 1).min(0, initial=1)
         move = fit * step * direction
-        values = self._both_ends(
-            objective, jnp.clip(point + jnp.stack([move, -move]), low, high), key
+        values = self._both_ends(loss, jnp.clip(point + jnp.stack([move, -move]), low, high), key)
+        return values.mean(0), quotient(
+            (values[0] - values[1]) * direction, 2 * fit * step, setting
         )
-        return values.mean(0), slope((values[0] - values[1]) * direction, 2 * fit * step, setting)

@@ -8,7 +8,7 @@ from jax.scipy.special import ndtr
 
 from simjax import random
 from simjax._src.engine.objective import Objective
-from simjax._src.gradients.differences import OWN_USE, Differences, side_key, slope
+from simjax._src.gradients.differences import OWN_USE, Differences, quotient, side_key
 from simjax._src.gradients.estimator import Setting
 
 
@@ -37,13 +37,13 @@ class GaussianSmoothing(Differences):
     name = "gaussian-smoothing"
     central = False
 
-    def _calls(self, objective: Objective) -> int:
+    def calls(self, loss: Objective) -> int:
         return 2
 
-    def _sample(self, objective: Objective, setting: Setting, key: Array) -> tuple[Array, Array]:
+    def sample(self, loss: Objective, setting: Setting, key: Array) -> tuple[Array, Array]:
         point, low, high, step = setting[:4]
         direction = random.normal(side_key(key, OWN_USE), 0 * point)
         moved = jnp.clip(point + step * direction, low, high)
-        values = self._both_ends(objective, jnp.stack([moved, point]), key)
+        values = self._both_ends(loss, jnp.stack([moved, point]), key)
         inside = ndtr((high - point) / step) - ndtr((low - point) / step)
-        return values[1], slope((values[0] - values[1]) * direction, step * inside, setting)
+        return values[1], quotient((values[0] - values[1]) * direction, step * inside, setting)

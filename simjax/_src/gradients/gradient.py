@@ -13,20 +13,20 @@ from simjax._src.engine.objective import Objective, flat_objective
 from simjax._src.estimation.means import NEEDS_TWO
 from simjax._src.gradients.choice import (
     as_estimator,
-    choose,
+    choose_estimator,
     pilot_size,
-    plain_ipa,
+    proven_ipa,
     with_baseline,
     without_ipa,
 )
-from simjax._src.gradients.differences import Differences, FiniteDifferences
-from simjax._src.gradients.estimator import Estimator, Setting
+from simjax._src.gradients.differences import FiniteDifferences
+from simjax._src.gradients.estimator import Estimator, Setting, gradient_task
 from simjax._src.gradients.ladder import Probe, best_steps, climb, natural_steps, random_directions
 from simjax._src.gradients.pathwise import IPA
 from simjax._src.sampling.running import check_count, freedom, summarize_under, usable
 from simjax._src.sampling.schemes import Scheme, as_scheme
 from simjax._src.stats.estimate import Estimate, Method
-from simjax._src.util.checks import warn, whole_number
+from simjax._src.util.checks import as_integer, warn
 from simjax._src.util.internals import is_tracing
 from simjax._src.util.keys import as_words
 
@@ -58,7 +58,7 @@ def _with_lengths(call: Request) -> Request:
 
 
 def _checked(model: Any, x: Any, key: Any, n: Any, bounds: Any, objective: str | None) -> Request:
-    n, key = whole_number("n", n, 2, NEEDS_TWO), as_words(key)
+    n, key = as_integer("n", n, 2, NEEDS_TWO), as_words(key)
     flat, point = flat_objective(model, "x", x, objective)
     low, high = flat_bounds(bounds, "x", point, flat.layout)
     setting = Setting(
@@ -112,19 +112,19 @@ def gradient(
     if scheme is not None:
         x = flat.decision(call.setting.point)
         call = call._replace(scheme=usable(scheme, flat.model, x, call.key))
-    choice = plain_ipa(asked, call.objective, call.setting)
+    choice = proven_ipa(asked, call.objective, call.setting)
     if choice is None:
         call = _with_lengths(call)
-        choice = choose(asked, call.objective, call.setting, call.pilot_key(0), call.n)
+        choice = choose_estimator(asked, call.objective, call.setting, call.pilot_key(0), call.n)
     found, stderr = run_estimator(choice.estimator, call, chunk_size)
-    if asked is None and isinstance(choice.estimator, IPA) and only_slopes_failed(found):
+    if asked is None and isinstance(choice.estimator, IPA) and only_gradients_failed(found):
         why = "IPA was not finite where the model was; sj.check_gradient says why."
         call = _with_lengths(call)
         choice = without_ipa(why, call.objective, call.setting, call.pilot_key(0), call.n)
         found, stderr = run_estimator(choice.estimator, call, chunk_size)
 
     estimator, unravel = choice.estimator, call.objective.layout.unravel
-    advice = " Differences run it beside x: give bounds." if estimator._perturbs else ""
+    advice = " Differences run it beside x: give bounds." if estimator.perturbs else ""
     found.warn_of_nonfinite("output or gradient", advice)
     counts = {"n": call.n, "nonfinite": found.nonfinite, "degrees_of_freedom": freedom(found)}
     value = Estimate(found.mean[0], found.stderr[0], **counts)
@@ -132,12 +132,12 @@ def gradient(
         unravel(found.mean[1]),
         unravel(stderr),
         method=Method(estimator.name, choice.reason),
-        value=None if estimator._perturbs else value,
+        value=None if estimator.perturbs else value,
         **counts,
     )
 
 
-def only_slopes_failed(found: Summary) -> bool:
+def only_gradients_failed(found: Summary) -> bool:
     """Whether some gradients were not finite although every value was."""
     return not is_tracing() and bool(found.nonfinite and np.isfinite(found.mean[0]))
 
@@ -149,14 +149,15 @@ def run_estimator(
     objective, setting, bias = call.objective, call.setting, None
     if estimator._needs_baseline:
         setting = with_baseline(objective, setting, call.pilot_key(1), call.n)
-    if isinstance(estimator, Differences):
-        steps, bias = (estimator.step, None) if estimator.step else _pilot_steps(estimator, call)
+    if estimator.perturbs:
+        given = getattr(estimator, "step", None)
+        steps, bias = (given, None) if given else _pilot_steps(estimator, call)
         setting = setting._replace(
             step=np.broadcast_to(steps, len(setting.point)).astype(setting.point.dtype)
         )
 
     def task(model: Model) -> Partial:
-        return estimator._task(objective.of(model), setting)
+        return gradient_task(estimator, objective.of(model), setting)
 
     found = summarize_under(call.scheme, task, objective.model, call.key, call.n, chunk_size)
     checked = not (isinstance(estimator, IPA) or is_tracing() or found.nonfinite)
@@ -168,7 +169,7 @@ def run_estimator(
     return found, found.stderr[1] if bias is None else np.hypot(found.stderr[1], bias)
 
 
-def _pilot_steps(estimator: Differences, call: Request) -> tuple[np.ndarray, np.ndarray]:
+def _pilot_steps(estimator: Estimator, call: Request) -> tuple[np.ndarray, np.ndarray]:
     """Each coordinate's step, and a bound on the bias that it leaves."""
     if is_tracing():
         raise TypeError(
@@ -184,7 +185,7 @@ def _pilot_steps(estimator: Differences, call: Request) -> tuple[np.ndarray, np.
         setting = setting._replace(
             low=np.where(setting.point < setting.high, setting.point, setting.low)
         )
-    probe = Probe(call.objective, setting, directions, estimator.common_keys)
+    probe = Probe(call.objective, setting, directions, getattr(estimator, "common_keys", True))
     top = lengths if directions is None else np.ones(len(directions))
     ladder = climb(probe, top, key, pilot_size(call.n))
     steps, bias = best_steps(ladder, call.n)

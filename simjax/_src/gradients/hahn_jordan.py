@@ -55,7 +55,7 @@ def _normal_std(value: Array, spare: Level, mean: Array, std: Array) -> tuple:
     return math.sqrt(2 / (math.pi * math.e)) / std, plus, minus
 
 
-def _whole_flanks(spare: Level, peak: Array, log_height: Callable[[Array], Array]) -> tuple:
+def _integer_flanks(spare: Level, peak: Array, log_height: Callable[[Array], Array]) -> tuple:
     """The peak's height, and the counts above and below it that the level picks."""
     top = log_height(peak)
 
@@ -74,7 +74,7 @@ def _whole_flanks(spare: Level, peak: Array, log_height: Callable[[Array], Array
 
 
 def _poisson_mean(value: Array, spare: Level, mean: Array) -> tuple:
-    return _whole_flanks(spare, jnp.floor(mean), lambda k: counts.POISSON.log_density(k, mean))
+    return _integer_flanks(spare, jnp.floor(mean), lambda k: counts.POISSON.log_density(k, mean))
 
 
 def _binomial_p(value: Array, spare: Level, trials: Array, p: Array) -> tuple:
@@ -83,7 +83,7 @@ def _binomial_p(value: Array, spare: Level, trials: Array, p: Array) -> tuple:
     def log_height(count: Array) -> Array:
         return jnp.where(count <= others, counts.BINOMIAL.log_density(count, others, p), -jnp.inf)
 
-    height, plus, minus = _whole_flanks(
+    height, plus, minus = _integer_flanks(
         spare, jnp.minimum(jnp.floor(trials * p), others), log_height
     )
     return trials * height, plus, minus
@@ -93,7 +93,7 @@ def _geometric_p(value: Array, spare: Level, p: Array) -> tuple:
     def log_height(tries: Array) -> Array:
         return jnp.log(tries / p) + choices.GEOMETRIC.log_density(tries, p)
 
-    height, minus, plus = _whole_flanks(spare, jnp.floor(1 / p), log_height)
+    height, minus, plus = _integer_flanks(spare, jnp.floor(1 / p), log_height)
     return height, plus, minus
 
 

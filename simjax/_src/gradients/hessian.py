@@ -18,6 +18,7 @@ from simjax._src.gradients.differences import FiniteDifferences
 from simjax._src.gradients.estimator import Estimator, Setting
 from simjax._src.gradients.flow import flow
 from simjax._src.gradients.gradient import Request, request, run_estimator
+from simjax._src.gradients.primitives import sign_of_value
 from simjax._src.gradients.score import ScoreFunction, weighted_path
 from simjax._src.stats.estimate import Estimate, Method
 from simjax._src.util.checks import one_of, warn
@@ -39,7 +40,7 @@ def _second_score(objective: Objective, setting: Setting, key: Array) -> Array:
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
-class _Slope:
+class _GradientEntry:
     """One entry of an estimator's gradient. It stands in for an objective, to be differenced."""
 
     estimator: Estimator
@@ -48,16 +49,16 @@ class _Slope:
     entry: Any
 
     def __getattr__(self, name: str) -> Any:
-        if name not in ("layout", "model"):
+        if name not in ("layout", "model", "size"):
             raise AttributeError(name)
         return getattr(self.objective, name)
 
-    def of(self, model: Model) -> "_Slope":
+    def of(self, model: Model) -> "_GradientEntry":
         return dataclasses.replace(self, objective=self.objective.of(model))
 
     def __call__(self, point: Array, key: Array) -> Array:
         setting = self.setting._replace(point=point)
-        return self.estimator._sample(self.objective, setting, key)[1][self.entry]
+        return self.estimator.sample(self.objective, setting, key)[1][self.entry]
 
 
 def hessian(
@@ -91,16 +92,14 @@ def hessian(
     one_of("method", method, ("auto", "ipa", "score", "fd"))
     call = request(model, x, key, n, bounds, objective)
     flat, setting = call.objective, call.setting
-    facts = choice.path_facts(flat, setting.point)
+    facts = flow(flat, sign_of_value(setting.point))
     smooth, scorable = not (facts.jumps or facts.kinked), not flow(flat, frozen=True).kinked
     reason, inner = "", None
     if method == "auto" and smooth:
         method, reason = "ipa", "The paths are smooth, so they can be differentiated twice."
     elif method in ("auto", "fd"):
-        inner = choice.plain_ipa(None, flat, setting) or choice.choose(
-            None, flat, setting, call.pilot_key(3), call.n
-        )
-        if inner.estimator._perturbs:
+        inner = choice.choose_estimator(None, flat, setting, call.pilot_key(3), call.n)
+        if inner.estimator.perturbs:
             raise ValueError(
                 f"Second derivatives need an unbiased gradient, but {inner.reason} Remove the jump "
                 "with sj.random.cdf or sj.gradients.smooth_indicator."
@@ -140,8 +139,8 @@ def _differenced(estimator: Estimator, call: Request) -> tuple[Summary, np.ndarr
         raise TypeError("Differences of gradients need a pilot, so call sj.hessian outside jit.")
     rows = []
     for entry in np.arange(call.objective.layout.size, dtype=np.int32):
-        slope: Any = _Slope(estimator, call.objective, call.setting, entry)
-        rows.append(run_estimator(FiniteDifferences(), call._replace(objective=slope)))
+        entry_of_gradient: Any = _GradientEntry(estimator, call.objective, call.setting, entry)
+        rows.append(run_estimator(FiniteDifferences(), call._replace(objective=entry_of_gradient)))
     mean = np.stack([found.mean[1] for found, _ in rows])
     stderr = np.stack([error for _, error in rows])
     # Each mixed derivative was estimated both ways round. The mean's error is at most the errors'.

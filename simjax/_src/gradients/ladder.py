@@ -81,7 +81,7 @@ class Probe:
         found = {"fine": fine, "gap": coarse - fine, "coarse": coarse}
         found["value"] = values[2 * self.lines :: 2]
         if self.with_ipa:
-            _, found["gradient"] = IPA()._sample(self.objective, self.setting, key)
+            _, found["gradient"] = IPA().sample(self.objective, self.setting, key)
             moves = jax.vmap(lambda line: jnp.subtract(*ends(line + self.lines)))
             rises = jnp.matmul(
                 moves(jnp.arange(self.lines)), found["gradient"], precision="highest"

@@ -44,9 +44,9 @@ class IPA(Estimator):
         if self.mode is not None:
             one_of("mode", self.mode, ("forward", "reverse"))
 
-    def _sample(self, objective: Objective, setting: Setting, key: Array) -> tuple[Array, Array]:
-        program = objective.model.program
-        return differentiate(objective.__call__, program, setting.point, key, self.mode)
+    def sample(self, loss: Objective, setting: Setting, key: Array) -> tuple[Array, Array]:
+        program = loss.model.program
+        return differentiate(loss.__call__, program, setting.point, key, self.mode)
 
 
 def differentiate(
@@ -60,19 +60,27 @@ def differentiate(
         return jax.jvp(lambda at: path(at, key), (point,), (direction,))
 
     if len(point) == 1:
-        value, slope = along(jnp.ones_like(point))
-        return value, slope[None]
+        value, derivative = along(jnp.ones_like(point))
+        return value, derivative[None]
     return jax.vmap(along, out_axes=(None, 0))(jnp.eye(len(point), dtype=point.dtype))
 
 
-def _suited_mode(path: Path, program: Program, point: Array, key: Array) -> str:
+def jacobian(path: Path, program: Program, point: Array, key: Array, count: int) -> tuple:
+    """The `count` values of a path that gives a vector, and a row of gradient for each."""
+    backwards = _suited_mode(path, program, point, key, count) == "reverse"
+    path = in_segments(path) if backwards and program.has_long_scan else path
+    rule = jax.jacrev if backwards else jax.jacfwd
+    return rule(lambda at: (path(at, key),) * 2, has_aux=True)(point)[::-1]
+
+
+def _suited_mode(path: Path, program: Program, point: Array, key: Array, count: int = 1) -> str:
     if "custom_vjp_call" in program.primitives:
         return "reverse"
-    if len(point) <= _MOST_FOR_FORWARD:
+    if len(point) <= _MOST_FOR_FORWARD * count:
         return "forward"
     if "while" in program.primitives:
         try:  # it fails only if x enters the loop
-            jax.eval_shape(jax.grad(path), point, key)
+            jax.eval_shape(jax.jacrev(path), point, key)
         except ValueError:
             return "forward"
     return "reverse"

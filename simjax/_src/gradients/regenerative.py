@@ -25,8 +25,8 @@ def _cycles(order: Fixed, outputs: tuple[Objective, ...], point: Array, key: Arr
 
     def differentiated(lower: Callable[..., tuple]) -> Callable[..., tuple]:
         def higher(point: Array, key: Array) -> tuple:
-            slope, earlier = jax.jacfwd(lower, has_aux=True)(point, key)
-            return slope, [*earlier, slope]
+            derivative, earlier = jax.jacfwd(lower, has_aux=True)(point, key)
+            return derivative, [*earlier, derivative]
 
         return higher
 
@@ -45,10 +45,10 @@ def _ratio(means: list) -> tuple[Array, Array]:
     """The ratio of the two means, and its highest derivative, from theirs."""
     total, length = means
     ratio = total[0] / length[0]
-    slope = (total[1] - ratio * length[1]) / length[0]
+    derivative = (total[1] - ratio * length[1]) / length[0]
     if len(total) == 2:
-        return ratio, slope
-    cross = jnp.outer(slope, length[1])
+        return ratio, derivative
+    cross = jnp.outer(derivative, length[1])
     return ratio, (total[2] - ratio * length[2] - cross - cross.T) / length[0]
 
 

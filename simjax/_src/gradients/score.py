@@ -15,7 +15,7 @@ from simjax._src.util.internals import Equation
 
 
 class _Likelihood(Freezer):
-    """Its state is the log of the draws' likelihood ratio: zero, with the score as its slope."""
+    """Its state is the log of the draws' likelihood ratio: zero, with the score as its gradient."""
 
     def visit(
         self, state: Any, draw: MovingDraw, equation: Equation, operands: list, value: Array
@@ -72,6 +72,6 @@ class ScoreFunction(Estimator):
                 return f"x moves the support of {draw.spot}, through its parameter {parameter}"
         return common_obstacle(objective)
 
-    def _sample(self, objective: Objective, setting: Setting, key: Array) -> tuple[Array, Array]:
-        path = weighted_path(objective, setting.baseline if self.baseline else 0)
-        return differentiate(path, objective.model.program, setting.point, key)
+    def sample(self, loss: Objective, setting: Setting, key: Array) -> tuple[Array, Array]:
+        path = weighted_path(loss, setting.baseline if self.baseline else 0)
+        return differentiate(path, loss.model.program, setting.point, key)

@@ -6,70 +6,44 @@ from jax import Array
 from simjax._src.engine import key_reuse
 from simjax._src.engine.model import replication_key
 from simjax._src.engine.objective import Objective
-from simjax._src.gradients.bias_test import FEWEST_REPLICATIONS, affordable_replications, try_ipa
+from simjax._src.gradients.bias_test import FEWEST_REPLICATIONS
 from simjax._src.gradients.choice import (
-    CONTINUOUS,
-    MOST_AXES,
+    ON_LAWS,
     Choice,
-    autodiff_failure,
-    judged,
+    forced_ipa,
     law_estimators,
-    path_facts,
     refuse_if_invalid,
-    refuse_impossible_ipa,
-    surely_jumps,
-    warn_of_forced_ipa,
 )
 from simjax._src.gradients.differences import FiniteDifferences, SimultaneousPerturbation
 from simjax._src.gradients.estimator import Estimator, Setting
 from simjax._src.gradients.pathwise import IPA
+from simjax._src.gradients.validity import TEST_SHARE, Effort, Verdict, judge_ipa
 from simjax._src.gradients.weak import slot_count
 from simjax._src.util.internals import is_tracing
 
-TEST_SHARE = 16  # a test takes at most this fraction of the budget
-_MOST_IN_TEST = 2**16
 _FEW_SLOTS = 8
 _MOST_FOR_DIFFERENCES = 8  # coordinates; past that, one simultaneous perturbation
-
-
-def judge_ipa(objective: Objective, setting: Setting, key: Array, calls: int) -> tuple[str, int]:
-    """The verdict on IPA at the setting's point, and the model calls, at most `calls`, it took."""
-    if surely_jumps(path_facts(objective, setting.low)):
-        return "biased", 0
-    size = objective.layout.size
-    n = min(affordable_replications(size, calls, MOST_AXES), _MOST_IN_TEST)
-    if is_tracing() or n < FEWEST_REPLICATIONS:
-        return "inconclusive", 0
-    step = np.minimum(setting.step, (setting.high - setting.low) / 2)
-    trial = try_ipa(
-        objective, setting._replace(step=step), key, n, most_axes=MOST_AXES, extend=False
-    )
-    return trial.verdict, trial.calls
 
 
 def choose_for_search(
     asked: Estimator | None, objective: Objective, setting: Setting, key: Array, budget: int
 ) -> tuple[Choice, int]:
     """The estimator for a search from the setting's point, and the model calls that this took."""
-    facts = path_facts(objective, setting.low)
-    refuse_impossible_ipa(asked, objective, setting)
     if asked is not None and not isinstance(asked, IPA):
         refuse_if_invalid(asked, objective, setting.point, key)
-        return Choice(asked), 0 if asked._perturbs else key_reuse.REPLICATIONS
-    if asked is None and (failure := autodiff_failure(objective, setting)):
-        return Choice(_differences(objective, budget), failure), 0
-    if not facts.jumps and (asked or not facts.leaks):
-        return Choice(asked or IPA(), "" if asked else CONTINUOUS), 0
-    verdict, calls = judge_ipa(objective, setting, replication_key(key, 0), budget // TEST_SHARE)
+        return Choice(asked), key_reuse.REPLICATIONS * isinstance(asked, ON_LAWS)
+    effort = Effort.within(budget // TEST_SHARE, replication_key(key, 0), objective.size)
+    found = judge_ipa(objective, setting, None if asked else effort, anywhere=True)
     if asked is not None:
-        if verdict == "biased":
-            warn_of_forced_ipa(facts)
-        return Choice(asked), calls
-    why = judged(verdict, facts)
-    if verdict == "ok" or (verdict == "inconclusive" and not facts.jumps):
-        return Choice(IPA(), why, tested=bool(facts.jumps)), calls
-    choice, more = search_without_ipa(why, objective, setting, key, budget - calls)
-    return choice, calls + more
+        if found.verdict == Verdict.UNTESTED:
+            found = judge_ipa(objective, setting, effort, anywhere=True)
+        return forced_ipa(asked, found), found.calls
+    if found.verdict == Verdict.MISSING:
+        return Choice(_differences(objective, budget), found.reason), 0
+    if found.verdict <= Verdict.TESTED:
+        return Choice(IPA(), found.reason, found.verdict == Verdict.TESTED), found.calls
+    choice, more = search_without_ipa(found.reason, objective, setting, key, budget - found.calls)
+    return choice, found.calls + more
 
 
 def search_without_ipa(

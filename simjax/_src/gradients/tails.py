@@ -13,7 +13,7 @@ from jax.tree_util import Partial
 from simjax._src.engine.objective import flat_objective
 from simjax._src.gradients.gradient import gradient
 from simjax._src.stats.estimate import Estimate
-from simjax._src.util.checks import number_in, whole_number
+from simjax._src.util.checks import as_integer, number_in
 
 _FEWEST_BATCHES = 8
 
@@ -70,7 +70,7 @@ def order_statistic(
         >>> print(f"{sj.gradient(ninth, 1.0, 0, n=100_000).mean:.1f}")
         1.9
     """
-    size, rank = whole_number("size", size, 1), whole_number("rank", rank, 1)
+    size, rank = as_integer("size", size, 1), as_integer("rank", rank, 1)
     if rank > size:
         raise ValueError(f"rank={rank} is beyond size={size}. Ranks run from 1 to size.")
     weights = (np.arange(1, size + 1) == rank).astype(float)
@@ -80,13 +80,13 @@ def order_statistic(
 def _by_batches(
     weigh: Any, model: Any, x: Any, key: Any, probability: Any, n: Any, batch: Any, options: dict
 ) -> Estimate:
-    probability, n = number_in("probability", probability, 0, 1), whole_number("n", n, 2)
+    probability, n = number_in("probability", probability, 0, 1), as_integer("n", n, 2)
     fewest = math.ceil(1 / min(probability, 1 - probability) - 1e-9)
     if batch is None:
-        whole_number("n", n, _FEWEST_BATCHES * 4 * fewest, " to reach this tail in every batch")
+        as_integer("n", n, _FEWEST_BATCHES * 4 * fewest, " to reach this tail in every batch")
         batch = min(max(int(4 * math.sqrt(n)), 4 * fewest), n // _FEWEST_BATCHES)
-    batch = whole_number("batch", batch, fewest, " to reach this tail")
-    whole_number("n", n, 2 * batch, " for two batches")
+    batch = as_integer("batch", batch, fewest, " to reach this tail")
+    as_integer("n", n, 2 * batch, " for two batches")
     objective = options.pop("objective", None)
     flat_objective(model, "x", x, objective)  # for its errors, which name the user's own model
     # How far into each replication's share of the sorted batch the probability has come.

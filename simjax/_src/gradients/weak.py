@@ -107,25 +107,25 @@ class WeakDerivative(Estimator):
         wanted = self.draws or _MOST_DRAWS_BY_DEFAULT
         return wanted if total is None else min(wanted, total)
 
-    def _calls(self, objective: Objective) -> int:
+    def calls(self, loss: Objective) -> int:
         if self.form == "same-support":
             return 1
-        return 1 + 2 * self._changed(objective) + (slot_count(objective) is None)
+        return 1 + 2 * self._changed(loss) + (slot_count(loss) is None)
 
-    def _sample(self, objective: Objective, setting: Setting, key: Array) -> tuple[Array, Array]:
-        point, changed = setting.point, self._changed(objective)
+    def sample(self, loss: Objective, setting: Setting, key: Array) -> tuple[Array, Array]:
+        point, changed = setting.point, self._changed(loss)
         if self.form == "same-support" or changed == 0:
-            return ScoreFunction(baseline=False)._sample(objective, setting, key)
+            return ScoreFunction(baseline=False).sample(loss, setting, key)
 
         def run(act: Callable, point: Array) -> tuple[Any, Array]:
             start = (jnp.int32(0), jnp.zeros((), point.dtype))
-            return _Slots(objective, self._rule, act).run(start, point, key)
+            return _Slots(loss, self._rule, act).run(start, point, key)
 
-        count: Any = slot_count(objective)
+        count: Any = slot_count(loss)
         if count is None:
             count = run(lambda numbers, *_: (0, numbers < 0, 0), point)[0][0]
         count, offset = jnp.asarray(count, jnp.int32), random.uniform(side_key(key, OWN_USE))
-        # Whole numbers, so that rounding can neither skip a slot nor take one twice.
+        # Integers, so that rounding can neither skip a slot nor take one twice.
         first = jnp.minimum((offset * count).astype(jnp.int32), count - 1)
         slots = (first + jnp.arange(changed, dtype=jnp.int32) * count) // changed
 
@@ -147,7 +147,7 @@ class WeakDerivative(Estimator):
             (_, total), value = run(weigh, point)
             return value + total
 
-        return differentiate(path, objective.model.program, point, key)
+        return differentiate(path, loss.model.program, point, key)
 
 
 def slot_count(objective: Objective) -> int | None:

@@ -8,10 +8,10 @@ from scipy import special
 
 from simjax._src.engine.host import warn_of_nonfinite
 from simjax._src.estimation.means import NEEDS_TWO
-from simjax._src.problem.problem import Problem, check_on_host
+from simjax._src.problem.problem import Problem, check_on_host, feasible_point, flattened
 from simjax._src.stats.estimate import Estimate
 from simjax._src.stats.samples import share_bounds
-from simjax._src.util.checks import number_in, whole_number
+from simjax._src.util.checks import as_integer, number_in
 from simjax.constraints import Report
 
 
@@ -44,8 +44,10 @@ def evaluate(problem: Problem, x: Any, key: Any, *, n: int, level: float = 0.95)
         [False, True]
     """
     check_on_host("evaluate", problem)
-    point, n = problem._flat_decision("x", x), whole_number("n", n, 2, NEEDS_TWO)
-    value, first, reports = problem._judge(point, key, n, number_in("level", level, 0.5, 1))
+    point, n = feasible_point(problem, "x", x), as_integer("n", n, 2, NEEDS_TWO)
+    value, first, reports = flattened(problem).evaluator.judge(
+        point, key, n, number_in("level", level, 0.5, 1)
+    )
     if value.nonfinite:
         warn_of_nonfinite(value.nonfinite, n, first, "output")
     return Evaluation(value, reports)
@@ -61,8 +63,8 @@ def violation_bound(violations: int, n: int, *, level: float = 0.95, exact: bool
     >>> print(f"{sj.inference.violation_bound(0, 100):.4f}")
     0.0295
     """
-    violations = whole_number("violations", violations, 0)
-    n, level = whole_number("n", n, max(violations, 1)), number_in("level", level, 0, 1)
+    violations = as_integer("violations", violations, 0)
+    n, level = as_integer("n", n, max(violations, 1)), number_in("level", level, 0, 1)
     if exact:
         return float(share_bounds(np.array(violations), n, 1 - level)[1])
     share = violations / n

@@ -9,16 +9,16 @@ from scipy import special
 
 from simjax._src.engine.model import pilot_key
 from simjax._src.estimation.means import NEEDS_TWO
-from simjax._src.inference.batches import Solved, on_host, side_by_side, space_around, suits_vmap
+from simjax._src.inference.batches import Solved, flat_around, on_host, side_by_side, suits_vmap
 from simjax._src.inference.prices import prices_of
 from simjax._src.problem.constraints.stochastic import Aim, Mode
-from simjax._src.problem.problem import Problem, check_on_host
+from simjax._src.problem.flat import FlatProblem
+from simjax._src.problem.problem import Problem, check_on_host, feasible_point, flattened
 from simjax._src.problem.risk import Expectation
-from simjax._src.solvers.space import Space
 from simjax._src.stats.estimate import Estimate, mean_of
-from simjax._src.stats.samples import whole_part
+from simjax._src.stats.samples import integer_part
 from simjax._src.util import formatting
-from simjax._src.util.checks import number_in, warn, whole_number
+from simjax._src.util.checks import as_integer, number_in, warn
 from simjax._src.util.keys import as_key
 from simjax.constraints import Chance
 
@@ -100,29 +100,33 @@ def optimality_gap(
     """
     check_on_host("optimality_gap", problem)
     point, key, level = (
-        problem._flat_decision("x", x),
+        feasible_point(problem, "x", x),
         as_key(key),
         number_in("level", level, 0.5, 1),
     )
-    n, batches = whole_number("n", n, 2), whole_number("batches", batches, 2, NEEDS_TWO)
-    sizes = n, batches, whole_number("starts", starts, 1)
-    space, calls = space_around(problem, point, key)
-    constraints, doubts, rank = space.demands.constraints, [], None
+    n, batches = as_integer("n", n, 2), as_integer("batches", batches, 2, NEEDS_TWO)
+    sizes = n, batches, as_integer("starts", starts, 1)
+    flat, calls = flat_around(problem, point, key)
+    constraints, diagnostics, rank = flat.formulation.constraints, [], None
     method = "Lagrangian" if constraints else "multiple replications"
-    if suits_vmap(space):
-        solved = side_by_side(space, key, *sizes)
+    if suits_vmap(flat):
+        solved = side_by_side(flat, key, *sizes)
     elif not constraints:
-        solved = on_host(space, key, *sizes, Aim())
+        solved = on_host(flat, key, *sizes, Aim())
     else:
         count = min(n * batches, _MOST_IN_A_CHECK)
-        value, _, reports = problem._judge(point, pilot_key(key, 2), count, 0.999)
-        doubts += [f"x breaks {each.constraint}." for each in reports if each.verdict == "broken"]
+        value, _, reports = flattened(problem).evaluator.judge(
+            point, pilot_key(key, 2), count, 0.999
+        )
+        diagnostics += [
+            f"x breaks {each.constraint}." for each in reports if each.verdict == "broken"
+        ]
         chances = [each for each in constraints if isinstance(each, Chance)]
         if chances and len(constraints) == 1 and value.stderr == 0:
             method, rank = "order statistic", _rank(chances[0], n, batches, level)
-            solved = on_host(space, key, *sizes, Aim(Mode.EXACT))
+            solved = on_host(flat, key, *sizes, Aim(Mode.EXACT))
         else:
-            solved = _with_prices(space, key, sizes, Aim(Mode.VALUES if chances else Mode.SMOOTH))
+            solved = _with_prices(flat, key, sizes, Aim(Mode.VALUES if chances else Mode.SMOOTH))
         calls += count
 
     least = np.fmin.reduce(solved.least, 1)
@@ -135,24 +139,24 @@ def optimality_gap(
         optimum = np.sort(np.nan_to_num(least, nan=-np.inf, posinf=np.inf))[rank - 1]
         bound = solved.at_candidate.mean() - optimum
     bound = float(np.maximum(bound, 0))
-    doubts += _doubts(space, solved, bound, rank is None)
-    if doubts:
-        warn(f"The bound on the optimality gap is doubtful. {' '.join(doubts)}")
-    optimum, calls = float(space.objective.sign * optimum), calls + solved.calls
-    return Gap(bound, level, optimum, estimate, method, tuple(doubts), calls)
+    diagnostics += _diagnostics(flat, solved, bound, rank is None)
+    if diagnostics:
+        warn(f"The bound on the optimality gap is doubtful. {' '.join(diagnostics)}")
+    optimum, calls = float(flat.objective.sign * optimum), calls + solved.calls
+    return Gap(bound, level, optimum, estimate, method, tuple(diagnostics), calls)
 
 
-def _with_prices(space: Space, key: Array, sizes: tuple[int, int, int], aim: Aim) -> Solved:
+def _with_prices(flat: FlatProblem, key: Array, sizes: tuple[int, int, int], aim: Aim) -> Solved:
     n, batches, _ = sizes
-    prices, calls = prices_of(space, pilot_key(key, 3), n * max(batches // 4, 1), aim)
-    solved = on_host(space, key, *sizes, aim, prices)
+    prices, calls = prices_of(flat, pilot_key(key, 3), n * max(batches // 4, 1), aim)
+    solved = on_host(flat, key, *sizes, aim, prices)
     return solved._replace(calls=solved.calls + calls)
 
 
 def _rank(chance: Chance, n: int, batches: int, level: float) -> int:
     """The highest rank among the batches' optima that is at most the true one, at this level."""
     risk = 1 - chance.probability
-    admits_optimum = special.bdtr(whole_part(risk * n), n, risk)
+    admits_optimum = special.bdtr(integer_part(risk * n), n, risk)
     rank = int((special.bdtr(np.arange(batches), batches, admits_optimum) <= 1 - level).sum())
     if not rank:
         needed = int(np.ceil(np.log(1 - level) / np.log1p(-admits_optimum)))
@@ -160,30 +164,32 @@ def _rank(chance: Chance, n: int, batches: int, level: float) -> int:
     return rank
 
 
-def _doubts(space: Space, solved: Solved, bound: float, averaged: bool) -> list[str]:
-    least, doubts = solved.least, []
-    if spoiled := (np.isnan(least).all(1) | np.isnan(solved.at_candidate)).sum():
-        return [f"The model was not finite at x in {spoiled} of {len(least)} batches."]
+def _diagnostics(flat: FlatProblem, solved: Solved, bound: float, averaged: bool) -> list[str]:
+    least, diagnostics = solved.least, []
+    if not_finite := (np.isnan(least).all(1) | np.isnan(solved.at_candidate)).sum():
+        return [f"The model was not finite at x in {not_finite} of {len(least)} batches."]
     best = np.nanargmin(least, 1)
     lowest = least[np.arange(len(least)), best]
-    rounding = 64 * np.finfo(space.start.dtype).eps * np.abs(lowest)
+    rounding = 64 * np.finfo(flat.start.dtype).eps * np.abs(lowest)
     with np.errstate(invalid="ignore"):
         apart = np.isfinite(least) & (
             least - lowest[:, None] > (_TELLING_SHARE * bound + rounding[:, None])
         )
     if (count := (apart & solved.converged).any(1).sum()) > len(least) / 10:
-        doubts.append(
+        diagnostics.append(
             f"Starts ended at different optima in {count} of {len(least)} batches, so a better one "
             "may have been missed: raise starts."
         )
     if (count := (~solved.converged.any(1)).sum()) > len(least) / 10:
-        doubts.append(
+        diagnostics.append(
             f"The search was cut short in {count} of {len(least)} batches: give tighter bounds."
         )
-    if not solved.slopes:
-        doubts.append(
+    if not solved.gradients:
+        diagnostics.append(
             "Without valid gradients, the search finds only a rough local optimum of each sample."
         )
-    if averaged and not isinstance(space.demands.goal, Expectation):
-        doubts.append("A sample's measure of risk is biased, by an amount that falls as n grows.")
-    return doubts
+    if averaged and not isinstance(flat.formulation.goal, Expectation):
+        diagnostics.append(
+            "A sample's measure of risk is biased, by an amount that falls as n grows."
+        )
+    return diagnostics

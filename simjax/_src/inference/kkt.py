@@ -4,11 +4,10 @@ from typing import Any
 
 import numpy as np
 
-from simjax._src.problem.problem import Problem, check_on_host
-from simjax._src.solvers.response_surface.bench import Bench
+from simjax._src.problem.problem import Problem, check_on_host, feasible_point, flattened
+from simjax._src.solvers.response_surface.experiment import Experiment
 from simjax._src.solvers.response_surface.optimality import Optimality, check_means_only, tested
-from simjax._src.solvers.space import Space
-from simjax._src.util.checks import number_in, whole_number
+from simjax._src.util.checks import as_integer, number_in
 from simjax._src.util.keys import as_key
 
 
@@ -41,17 +40,17 @@ def kkt_test(
         ['consistent', 'not stationary']
     """
     check_on_host("kkt_test", problem)
-    check_means_only("kkt_test", problem)
-    point, n = problem._flat_decision("x", x), whole_number("n", n, 3)
-    bench = Bench(Space.of(problem, np.ones_like(point)), as_key(key), 0, False)
-    if not bench.free.any():
+    check_means_only("kkt_test", flattened(problem))
+    point, n = feasible_point(problem, "x", x), as_integer("n", n, 3)
+    experiment = Experiment(flattened(problem), as_key(key), 0, False)
+    if not experiment.free.any():
         raise ValueError("The bounds leave x no room to move, so there is nothing to test.")
     risk = 1 - number_in("level", level, 0.5, 1)
-    found = tested(bench, bench.own(point), number_in("radius", radius, 0), n, risk)
-    if bench.trouble.count:
+    found = tested(experiment, experiment.own(point), number_in("radius", radius, 0), n, risk)
+    if experiment.nonfinite.count:
         raise ValueError(
             "The model gave NaN or infinity at or near x. Lower radius, or give bounds."
         )
     residual = np.zeros(len(point))
-    residual[bench.free] = found.residual
+    residual[experiment.free] = found.residual
     return found._replace(residual=residual)

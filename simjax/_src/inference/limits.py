@@ -5,13 +5,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from simjax._src.inference import batches
-from simjax._src.problem.constraints.stochastic import Aim, NoSlope
-from simjax._src.problem.problem import Problem, check_on_host
+from simjax._src.problem.constraints.stochastic import Aim, NoGradient
+from simjax._src.problem.problem import Problem, check_on_host, flattened
 from simjax._src.solvers.constrained.optimum import optimum, usual_evaluations
 from simjax._src.solvers.constrained.program import Program
 from simjax._src.solvers.constrained.quadratic_steps import natural_lengths
 from simjax._src.stats.estimate import Estimate
-from simjax._src.util.checks import warn, whole_number
+from simjax._src.util.checks import as_integer, warn
 from simjax._src.util.keys import as_key
 
 _FLAT = 1e-4
@@ -43,45 +43,45 @@ def saa_limits(problem: Problem, key: Any, *, n: int) -> Limits:
         3.0 ± 0.01
     """
     check_on_host("saa_limits", problem)
-    size, key = len(problem._start), as_key(key)
-    n = whole_number("n", n, 10 * size, f" for {size} coordinates")
-    space = batches.space_around(problem, problem._start, key)[0]
-    if not batches.suits_vmap(space):
+    size, key = flattened(problem).size, as_key(key)
+    n = as_integer("n", n, 10 * size, f" for {size} coordinates")
+    flat = batches.flat_around(problem, flattened(problem).start, key)[0]
+    if not batches.suits_vmap(flat):
         raise ValueError(
             "saa_limits needs a mean as the objective, paths that are continuous in x, and no "
             "constraint but bounds. For this problem, use sj.optimality_gap."
         )
-    program = Program(space, key, n, True, batches.PATIENCE * usual_evaluations(size, True))
+    program = Program(flat, key, n, True, batches.PATIENCE * usual_evaluations(size, True))
     answer = optimum(program, program.domain.start, Aim())
-    if answer is None or not program.slopes:
+    if answer is None or not program.gradients:
         raise ValueError("The model or its gradient is not finite on the way from x0. Move x0.")
     program.allowed = np.iinfo(int).max
-    point, scale = answer.reading.point, np.asarray(space.objective.scale, float)
+    point, scale = answer.values_at.point, np.asarray(flat.objective.scale, float)
     try:
         covariance = _covariance(program, point) * np.outer(scale, scale)
-    except NoSlope:  # beside the optimum, as at a bound
+    except NoGradient:  # beside the optimum, as at a bound
         covariance = np.full((size, size), np.inf)
     if not (answer.converged and np.isfinite(covariance).all()):
         warn("The sample shows no isolated optimum, so the intervals of saa_limits are doubtful.")
-    goal, unravel = answer.reading.goal, problem._flat.layout.unravel
+    goal, unravel = answer.values_at.goal, flattened(problem).layout.unravel
     return Limits(
         Estimate(unravel(point * scale), unravel(np.sqrt(covariance.diagonal())), n),
-        Estimate(space.objective.sign * goal.values[0], goal.spreads[0] / n**0.5, n),
+        Estimate(flat.objective.sign * goal.values[0], goal.spreads[0] / n**0.5, n),
         covariance,
     )
 
 
 def _covariance(program: Program, point: np.ndarray) -> np.ndarray:
     """The gradient's covariance between two inverse Hessians; infinite without a minimum."""
-    domain, space, n = program.domain, program.space, program.n
+    domain, flat, n = program.domain, program.flat, program.n
 
-    def slopes(at: np.ndarray) -> np.ndarray:
+    def gradients(at: np.ndarray) -> np.ndarray:
         sample = program.sample(at)
         if sample is None:
             return np.full((n, len(at)), np.nan)
-        return space.objective.sign * sample[space.demands.goal.output].slopes[:, 0]
+        return flat.objective.sign * sample[flat.formulation.goal.output].gradients[:, 0]
 
-    own, lengths = slopes(point), natural_lengths(program, point)
+    own, lengths = gradients(point), natural_lengths(program, point)
     push, error = own.mean(0), own.std(0) / n**0.5
     at_low, at_high = point - domain.low <= 1e-6 * lengths, domain.high - point <= 1e-6 * lengths
     free = ~((at_low & (push >= 2 * error)) | (at_high & (push <= -2 * error)) | (at_low & at_high))
@@ -92,7 +92,7 @@ def _covariance(program: Program, point: np.ndarray) -> np.ndarray:
         columns = []
         for move in np.diag(widths)[free]:
             ends = domain.inside([point - move, point + move])
-            change = slopes(ends[1]).mean(0) - slopes(ends[0]).mean(0)
+            change = gradients(ends[1]).mean(0) - gradients(ends[0]).mean(0)
             columns.append(change[free] / (ends[1] - ends[0]).sum())
         hessian = (np.array(columns) + np.transpose(columns)) / 2
         sizes = np.sqrt(np.abs(hessian.diagonal()))

@@ -3,7 +3,7 @@
 import math
 from typing import NamedTuple
 
-from simjax._src.util.checks import number_in, one_of, whole_number
+from simjax._src.util.checks import as_integer, number_in, one_of
 
 
 class Split(NamedTuple):
@@ -35,7 +35,7 @@ def finite_set_size(
         >>> sj.inference.finite_set_size(100, std=1.0, gap=0.1)
         1521
     """
-    alternatives, gap = whole_number("alternatives", alternatives, 1), number_in("gap", gap, 0)
+    alternatives, gap = as_integer("alternatives", alternatives, 1), number_in("gap", gap, 0)
     room = gap - number_in("tolerance", tolerance, 0, gap, ends="[)")
     risk, std = 1 - number_in("level", level, 0, 1), number_in("std", std, 0)
     return math.ceil(2 * (std / room) ** 2 * math.log(alternatives / risk))
@@ -61,7 +61,7 @@ def budget_split(budget: int, *, convergence: str = "linear", order: float | Non
     ranges = {"sublinear": (1, 0, math.inf), "linear": (0.5, 0, 1), "superlinear": (2, 1, math.inf)}
     usual, *allowed = ranges[one_of("convergence", convergence, ranges)]
     order = number_in("order", usual if order is None else order, *allowed)
-    budget = whole_number("budget", budget, 2)
+    budget = as_integer("budget", budget, 2)
     if convergence == "sublinear":
         needed = budget ** (1 / (2 * order + 1))
     elif convergence == "linear":

@@ -37,7 +37,7 @@ class DiGAR(Polynomial):
 
     def _system(self, method: str) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         data, (count, size), given = self.data, self._cube.shape, self._value_weight
-        gradients, known = data._slopes("DiGAR"), self._known_variances()
+        gradients, known = data._gradients_for("DiGAR"), self._known_variances()
         if given is None and known is not None and (pooled := known.mean(1)).any():
             weights = 1 / np.maximum(pooled, 1e-10 * pooled.max())
         elif np.ndim(given):

@@ -7,12 +7,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from simjax._src.engine.host import collect
 from simjax._src.engine.layout import Layout
 from simjax._src.engine.model import replication_key
 from simjax._src.engine.objective import flat_objective
 from simjax._src.gradients.gradient import gradient
-from simjax._src.util.checks import finite_numbers, true_or_false, whole_number
+from simjax._src.problem.evaluator import Evaluator
+from simjax._src.util.checks import as_integer, finite_numbers, true_or_false
 from simjax._src.util.keys import as_key
 
 
@@ -33,7 +33,7 @@ def table_of(points: Any) -> tuple[np.ndarray, Layout]:
     return np.hstack([leaf.reshape(len(leaf), -1) for leaf in leaves]), layout
 
 
-def flattened(name: str, x: Any, layout: Layout) -> Any:
+def flat_like(name: str, x: Any, layout: Layout) -> Any:
     """One decision or stacked ones, with each on the last axis."""
     leaves, structure = _leaves(x)
     traced = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(x))
@@ -97,14 +97,14 @@ class Data:
             self._variances = (self._values - self._values[:, :1]).var(1, ddof=1) / repeats
         self._gradients = self._gradient_variances = None
         if gradients is not None:
-            self._gradients = flattened("gradients", gradients, self._layout)
+            self._gradients = flat_like("gradients", gradients, self._layout)
             if self._gradients.shape != self._points.shape:
                 raise ValueError(f"gradients must have a row for each of the {count} points.")
         if (given := gradient_variances) is not None:
             given = (
                 given
                 if np.isscalar(given)
-                else flattened("gradient_variances", given, self._layout)
+                else flat_like("gradient_variances", given, self._layout)
             )
             self._gradient_variances = _variances("gradient_variances", given, self._points.shape)
 
@@ -129,16 +129,16 @@ class Data:
             return np.atleast_2d(np.cov(self._values)) / self._values.shape[1]
         return None if self._variances is None else np.diag(self._variances)
 
-    def _slopes(self, method: str) -> np.ndarray:
+    def _gradients_for(self, method: str) -> np.ndarray:
         if self._gradients is None:
             raise ValueError(f"{method} needs gradients. Give them to Data, or to observe as True.")
         return self._gradients
 
     def __repr__(self) -> str:
         count, repeats = self._values.shape
-        slopes = ", with gradients" * (self._gradients is not None)
+        figures = ", with gradients" * (self._gradients is not None)
         return (
-            f"Data({count} points, {self._layout.size} coordinates, {repeats} values each{slopes})"
+            f"Data({count} points, {self._layout.size} coordinates, {repeats} values each{figures})"
         )
 
 
@@ -170,7 +170,7 @@ def observe(
         objective: The output to take, if the model returns a dict.
         gradients: True for `sj.gradient` at each point, on `n` more replications; or its `method`.
         bounds: `(low, high)`, outside which differences must not run the model.
-        common_keys: Give all points the same keys. That sharpens slopes, but not levels.
+        common_keys: Give all points the same keys. That sharpens gradients, but not levels.
 
     Example:
         >>> import simjax as sj
@@ -181,25 +181,25 @@ def observe(
     """
     (rows, layout), key = table_of(points), as_key(key)
     n, common = (
-        whole_number("n", n, 2 if gradients else 1),
+        as_integer("n", n, 2 if gradients else 1),
         true_or_false("common_keys", common_keys),
     )
-    values, slopes = [], []
+    values, figures = [], []
     for place, row in enumerate(rows):
         own, x = replication_key(key, 0 if common else place), layout.unravel(row)
         flat, point = flat_objective(model, "points", x, objective)
-        values.append(collect(flat.task(point), replication_key(own, 0), n))
+        values.append(Evaluator(flat).replications(point, replication_key(own, 0), n))
         if not np.isfinite(values[-1]).all():
             raise ValueError(f"The model gave NaN or infinity at point {place}, {x}. Leave it out.")
         if gradients is not False:
             method = "auto" if gradients is True else gradients
             options = {"method": method, "bounds": bounds, "objective": objective}
             found = gradient(model, x, replication_key(own, 1), n=n, **options)
-            slopes.append(
-                [flattened("gradient", each, layout) for each in (found.mean, found.stderr)]
+            figures.append(
+                [flat_like("gradient", each, layout) for each in (found.mean, found.stderr)]
             )
-    if not slopes:
+    if not figures:
         return Data(points, values, common_keys=common)
-    means, errors = map(layout.unravel, np.swapaxes(slopes, 0, 1))
+    means, errors = map(layout.unravel, np.swapaxes(figures, 0, 1))
     variances = jax.tree.map(operator.mul, errors, errors)
     return Data(points, values, gradients=means, gradient_variances=variances, common_keys=common)

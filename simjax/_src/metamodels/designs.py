@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import scipy
 
-from simjax._src.util.checks import number_in, whole_number
+from simjax._src.util.checks import as_integer, number_in
 from simjax._src.util.keys import numpy_generator
 
 _MOST_POINTS = 2**20
@@ -45,7 +45,7 @@ def factorial(factors: int, *, levels: int = 2, bounds: Any = None) -> np.ndarra
     >>> sj.metamodels.factorial(2, bounds=(0, [1, 10])).tolist()
     [[0.0, 0.0], [1.0, 0.0], [0.0, 10.0], [1.0, 10.0]]
     """
-    factors, levels = whole_number("factors", factors, 1), whole_number("levels", levels, 2)
+    factors, levels = as_integer("factors", factors, 1), as_integer("levels", levels, 2)
     if factors * math.log(levels) > math.log(_MOST_POINTS):
         raise ValueError(f"{levels}^{factors} points are too many. Use fractional_factorial.")
     digits = np.arange(levels**factors)[:, None] // levels ** np.arange(factors) % levels
@@ -64,8 +64,8 @@ def fractional_factorial(factors: int, *, resolution: int = 3, bounds: Any = Non
     (8, 7)
     """
     factors, resolution = (
-        whole_number("factors", factors, 1),
-        whole_number("resolution", resolution, 3),
+        as_integer("factors", factors, 1),
+        as_integer("resolution", resolution, 3),
     )
     for basic in range(1, 17):
         columns = _generators(basic, factors, resolution)
@@ -98,7 +98,7 @@ def plackett_burman(factors: int, *, bounds: Any = None) -> np.ndarray:
     >>> sj.metamodels.plackett_burman(11).shape
     (12, 11)
     """
-    if (factors := whole_number("factors", factors, 1)) >= 2048:
+    if (factors := as_integer("factors", factors, 1)) >= 2048:
         raise ValueError(f"factors={factors} is too many. Use fewer than 2048.")
     sizes = itertools.count(4 * (factors // 4 + 1), 4)
     square = next(each for each in map(_hadamard, sizes) if each is not None)
@@ -154,8 +154,8 @@ def latin_hypercube(factors: int, key: Any, *, n: int, bounds: Any = None) -> np
     [0, 1, 2, 3]
     """
     generator = numpy_generator(key)
-    sampler = scipy.stats.qmc.LatinHypercube(whole_number("factors", factors, 1), seed=generator)
-    return _fitted(2 * sampler.random(whole_number("n", n, 1)) - 1, bounds)
+    sampler = scipy.stats.qmc.LatinHypercube(as_integer("factors", factors, 1), seed=generator)
+    return _fitted(2 * sampler.random(as_integer("n", n, 1)) - 1, bounds)
 
 
 def crossed(decisions: Any, environments: Any) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""Correlations of a process and of its slopes."""
+"""Correlations of a process and of its gradients."""
 
 import numpy as np
 
@@ -25,20 +25,20 @@ def squares(first: np.ndarray, second: np.ndarray) -> np.ndarray:
 
 
 def across(
-    kernel: str, first: np.ndarray, second: np.ndarray, lengths: np.ndarray, slopes: bool
+    kernel: str, first: np.ndarray, second: np.ndarray, lengths: np.ndarray, gradients: bool
 ) -> np.ndarray:
-    """From values at `first` to values at `second`, and then to its slopes in each coordinate."""
+    """From values at `first` to values at `second`, and then to each partial derivative."""
     value, rate, _ = KERNELS[kernel](squares(first / lengths, second / lengths))
-    if not slopes:
+    if not gradients:
         return value
     gaps = (first.T[:, :, None] - second.T[:, None]) / lengths[:, None, None] ** 2
     return np.hstack([value, *(-2 * rate * gaps)])
 
 
-def among(kernel: str, points: np.ndarray, lengths: np.ndarray, slopes: bool) -> np.ndarray:
-    """Among the values at some points, and then their slopes in each coordinate."""
-    top, (count, size) = across(kernel, points, points, lengths, slopes), points.shape
-    if not slopes:
+def among(kernel: str, points: np.ndarray, lengths: np.ndarray, gradients: bool) -> np.ndarray:
+    """Among the values at some points, and then their gradients in each coordinate."""
+    top, (count, size) = across(kernel, points, points, lengths, gradients), points.shape
+    if not gradients:
         return top
     _, rate, bend = KERNELS[kernel](squares(points / lengths, points / lengths))
     gaps = (points.T[:, :, None] - points.T[:, None]) / lengths[:, None, None] ** 2

@@ -26,13 +26,13 @@ class Kriging(Surface):
     Choose it for a smooth objective of unknown shape, in up to a dozen or two coordinates. What is
     not given is found by maximum likelihood, as is the noise if the data say nothing of it. Its
     standard errors take those estimates as exact, so with few points they are somewhat small. It
-    takes up to 2,000 observations, where each slope is one. Sources: Ankenman, Nelson and Staum
+    takes up to 2,000 observations, where each gradient is one. Sources: Ankenman, Nelson and Staum
     (2010); Chen, Ankenman and Nelson (2013) and Qu and Fu (2014) for gradients; Fu's handbook,
     section 5.5. Ours: sample variances are drawn a little towards their mean.
 
     Args:
         data: What to fit.
-        gradients: How to use the data's. "direct" (SKG) takes them as the process's slopes, and is
+        gradients: How to use the data's. "direct" (SKG) takes them as the process's own, and is
             the default if there are any. "extrapolated" (GESK) adds a point a step along each axis.
             "unused" leaves them out.
         kernel: "gaussian", or "matern" (5/2) for a rougher objective.
@@ -57,7 +57,7 @@ class Kriging(Surface):
     _warm: np.ndarray | None = None  # the logs that an earlier fit found
     _refits = True
     _trend: np.ndarray
-    _unknown: list[np.ndarray]  # the shape of the values' noise and the slopes', where unknown
+    _unknown: list[np.ndarray]  # the shape of the values' noise and the gradients', where unknown
 
     def __init__(
         self,
@@ -117,7 +117,7 @@ class Kriging(Surface):
         unknown = np.zeros((2, kinds))
         unknown[0, 0] = data._variances is None
         if use != "unused":
-            observed = np.vstack([observed, (data._slopes("Kriging") * self._reach).T])
+            observed = np.vstack([observed, (data._gradients_for("Kriging") * self._reach).T])
             unknown[1, 1:] = data._gradient_variances is None
             if data._gradient_variances is not None:
                 variances = steadied(data._gradient_variances, repeats) * self._reach**2
@@ -151,7 +151,7 @@ class Kriging(Surface):
         return (self._prior(logs) if prior is None else prior) + self._noise + unknown
 
     def _deviance(self, logs: np.ndarray, free: np.ndarray) -> tuple[float, np.ndarray]:
-        """Minus twice the log likelihood at the best trend, and its slopes in the free logs."""
+        """Minus twice the log likelihood at the best trend, and its gradients in the free logs."""
         prior, size = self._prior(logs), len(logs) - 3
         try:
             factor = scipy.linalg.cho_factor(self._covariance(logs, prior), check_finite=False)
@@ -163,22 +163,22 @@ class Kriging(Surface):
             pull @ self._trend, pull @ self._observed
         )
         weights = scipy.linalg.cho_solve(factor, misses, check_finite=False)
-        sensitivity, slopes = inverse - np.outer(weights, weights), np.zeros(len(logs))
+        sensitivity, gradient = inverse - np.outer(weights, weights), np.zeros(len(logs))
         if self._direct:
             for place in np.flatnonzero(free[:size]):
                 moved = self._prior(logs + _NUDGE * (np.arange(len(logs)) == place))
-                slopes[place] = (sensitivity * (moved - prior)).sum() / _NUDGE
+                gradient[place] = (sensitivity * (moved - prior)).sum() / _NUDGE
         else:
             scaled = self._sites / np.exp(logs[:size])
             rates = sensitivity * kernels.KERNELS[self._kernel](kernels.squares(scaled, scaled))[1]
             spread = rates.sum(1) @ scaled**2 - (scaled * (rates @ scaled)).sum(0)
-            slopes[:size] = -4 * np.exp(logs[size]) * spread
+            gradient[:size] = -4 * np.exp(logs[size]) * spread
         parts = [
             prior,
             *(np.exp(log) * own for log, own in zip(logs[-2:], self._unknown, strict=True)),
         ]
-        slopes[size:] = [(sensitivity * each).sum() for each in parts]
-        return 2 * np.log(np.diag(factor[0])).sum() + misses @ weights, slopes[free]
+        gradient[size:] = [(sensitivity * each).sum() for each in parts]
+        return 2 * np.log(np.diag(factor[0])).sum() + misses @ weights, gradient[free]
 
     def _likeliest(self, logs: np.ndarray) -> np.ndarray:
         free, size, warm = np.isnan(logs), len(logs) - 3, self._warm
@@ -190,8 +190,8 @@ class Kriging(Surface):
 
         def deviance(own: np.ndarray) -> tuple[float, np.ndarray]:
             logs[free] = own
-            value, slopes = self._deviance(logs, free)
-            return value / len(self._observed), slopes / len(self._observed)
+            value, gradient = self._deviance(logs, free)
+            return value / len(self._observed), gradient / len(self._observed)
 
         starts = [np.log([*[each * size**0.5] * size, 1, 0.05, 0.05]) for each in _FIRST_LENGTHS]
         if warm is not None and np.isfinite(warm).all():

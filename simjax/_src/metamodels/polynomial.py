@@ -8,7 +8,7 @@ import scipy
 
 from simjax._src.metamodels.data import Data
 from simjax._src.metamodels.surface import Surface
-from simjax._src.util.checks import number_in, one_of, whole_number
+from simjax._src.util.checks import as_integer, number_in, one_of
 from simjax._src.util.keys import numpy_generator
 
 _MOST_POINTS = 5000
@@ -69,7 +69,7 @@ class Polynomial(Surface):
     def __init__(self, data: Data, *, degree: int = 1, method: str = "ols") -> None:
         super().__init__(data)
         self._check_count(1, _MOST_POINTS)
-        if whole_number("degree", degree, 1) > 2:
+        if as_integer("degree", degree, 1) > 2:
             raise ValueError(f"degree must be 1 or 2, not {degree}. For more, use Kriging.")
         self._pairs = np.array(self._products(degree), int).reshape(-1, 2)
         self._design, self._targets, self._root = self._system(
@@ -201,7 +201,7 @@ class Polynomial(Surface):
         Each point's replications are resampled, or whole columns under common keys. With
         `parametric`, or without replications, the draws are normal with the estimated covariance.
         """
-        generator, n = numpy_generator(key), whole_number("n", n, 1)
+        generator, n = numpy_generator(key), as_integer("n", n, 1)
         values = self.data._values
         if parametric or values.shape[1] == 1:
             if np.isnan(self._covariance).any():

@@ -29,9 +29,9 @@ class Quadratic(NamedTuple):
 
         def descend(_: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
             point, ahead, run = carry
-            slope = self.gradient + (self.hessian * ahead).sum(-1)
-            moved = jnp.clip(ahead - rate * slope, -1, 1)
-            run = jnp.where((slope * (moved - point)).sum() > 0, 0, run + 1)
+            gradient = self.gradient + (self.hessian * ahead).sum(-1)
+            moved = jnp.clip(ahead - rate * gradient, -1, 1)
+            run = jnp.where((gradient * (moved - point)).sum() > 0, 0, run + 1)
             return moved, moved + run / (run + 3) * (moved - point), run
 
         return lax.fori_loop(0, _DESCENT_STEPS, descend, (start, start, 0 * start[0]))[0]

@@ -10,7 +10,7 @@ from simjax._src.metamodels.data import Data
 from simjax._src.metamodels.designs import box_of, latin_hypercube
 from simjax._src.metamodels.polynomial import Polynomial
 from simjax._src.stats.estimate import Estimate
-from simjax._src.util.checks import finite_numbers, number_in, true_or_false, whole_number
+from simjax._src.util.checks import as_integer, finite_numbers, number_in, true_or_false
 
 _PROBES = 256
 
@@ -130,7 +130,7 @@ class RobustDesign(Polynomial):
         sign = -1 if true_or_false("maximize", maximize) else 1
         ends = np.array([self._search(goal, np.inf, sign, bounds) for goal in (1, 0)])
         least, most = self._judged(ends)[2]
-        limits = np.linspace(least, most, whole_number("points", points, 2))[1:-1]
+        limits = np.linspace(least, most, as_integer("points", points, 2))[1:-1]
         between = [self._search(0, limit, sign, bounds, ends[0]) for limit in limits]
         return self.at([ends[0], *between, ends[1]])
 

@@ -1,4 +1,4 @@
-"""What every metamodel offers: predictions with errors, slopes, and an optimum."""
+"""What every metamodel offers: predictions with errors, gradients, and an optimum."""
 
 import abc
 from collections.abc import Callable
@@ -10,7 +10,7 @@ import numpy as np
 import scipy
 
 from simjax._src.engine.bounds import flat_bounds
-from simjax._src.metamodels.data import Data, flattened
+from simjax._src.metamodels.data import Data, flat_like
 from simjax._src.stats.estimate import Estimate
 from simjax._src.util.checks import true_or_false
 
@@ -71,14 +71,14 @@ class Surface(abc.ABC):
         errors = np.sqrt(np.where(variances.real <= 0, 0, variances))
         return np.stack([means, errors], -1).reshape(*np.shape(points)[:-1], 2)
 
-    def _slopes(self, points: Any) -> np.ndarray:
+    def _gradients_at(self, points: Any) -> np.ndarray:
         """Those of the figures, by the complex step of Squire and Trapp (1998)."""
         steps = _IMAGINARY_STEP * self._reach
         found = self._figures(np.asarray(points, float)[..., None, :] + 1j * np.diag(steps))
         return np.swapaxes(found.imag, -1, -2) / steps
 
     def _at(self, x: Any) -> Any:
-        points = flattened("x", x, self.data._layout)
+        points = flat_like("x", x, self.data._layout)
         if not isinstance(points, jax.core.Tracer):
             return self._figures(points)
 
@@ -94,8 +94,8 @@ class Surface(abc.ABC):
 
         @figures.defjvp
         def _(at: tuple, change: tuple) -> tuple:
-            slopes = on_host(self._slopes, at[0], len(self._centre))
-            return figures(*at), (jnp.nan_to_num(slopes) * change[0][..., None, :]).sum(-1)
+            gradients = on_host(self._gradients_at, at[0], len(self._centre))
+            return figures(*at), (jnp.nan_to_num(gradients) * change[0][..., None, :]).sum(-1)
 
         return figures(points)
 
@@ -128,7 +128,7 @@ class Surface(abc.ABC):
         def loss(share: np.ndarray) -> tuple[float, np.ndarray]:
             point = low + width * share
             rise = self._figures(point)[0] - sign * values.min()
-            return unit * rise, unit * width * self._slopes(point)[0]
+            return unit * rise, unit * width * self._gradients_at(point)[0]
 
         ends = [
             scipy.optimize.minimize(

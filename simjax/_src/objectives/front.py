@@ -17,7 +17,7 @@ from simjax._src.objectives.scalar import minimising, output_names
 from simjax._src.problem.problem import Problem, check_on_host
 from simjax._src.stats.estimate import Estimate
 from simjax._src.util import formatting
-from simjax._src.util.checks import one_of, whole_number
+from simjax._src.util.checks import as_integer, one_of
 from simjax._src.util.keys import as_key
 from simjax.constraints import Mean
 
@@ -111,12 +111,12 @@ def pareto_front(
         raise ValueError("objectives has one entry. Name two or more, or use sj.solve.")
     ways = {name: one_of("direction", objectives[name], ("min", "max")) for name in names}
     signs, size = np.array([1 if way == "min" else -1 for way in ways.values()]), len(names)
-    points = whole_number("points", points, size, f" for {size} objectives")
-    budget = whole_number("budget", budget, 200 * points, f" for {points} searches")
+    points = as_integer("points", points, size, f" for {size} objectives")
+    budget = as_integer("budget", budget, 200 * points, f" for {points} searches")
     one_of("method", method, ("epsilon", "weights"))
     ranging = budget // _RANGING_SHARE // size
     each = (budget - size * ranging) // points
-    evaluations = whole_number("evaluations", evaluations or each // 10, 2, NEEDS_TWO)
+    evaluations = as_integer("evaluations", evaluations or each // 10, 2, NEEDS_TWO)
     found, spent = [], size * ranging
 
     def search(number: int, factors: np.ndarray, limits: tuple = ()) -> Any:

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
-from simjax._src.problem.problem import Problem, check_problem
+from simjax._src.problem.problem import Problem, check_problem, flattened
 from simjax._src.problem.risk import WorstCase
 from simjax._src.util.checks import number_in, one_of
 
@@ -18,7 +18,7 @@ _MOST_GOALS = 8
 
 def output_names(problem: Problem, argument: str, given: Any) -> tuple[str, ...]:
     """The keys of a dict, once each is known to name a scalar output."""
-    outputs = problem._flat.model.program.outputs
+    outputs = flattened(problem).program.outputs
     if not isinstance(outputs, Mapping):
         raise ValueError(
             "The model has one output. Return a dict, with an entry for each objective."
@@ -47,15 +47,13 @@ def minimising(
 ) -> Problem:
     """The problem of the least linear combination of outputs, or the least worst of several."""
     label = "total"
-    while label in problem._flat.model.program.outputs:
+    while label in flattened(problem).program.outputs:
         label += "_"
-    numbers = (np.asarray(each, problem._start.dtype) for each in (factors, offsets))
-    model = Partial(_combiner(label, names), problem._flat.model, *numbers)
+    numbers = (np.asarray(each, flattened(problem).start.dtype) for each in (factors, offsets))
+    model = Partial(_combiner(label, names), flattened(problem).objective.model, *numbers)
     goal = WorstCase(output=label) if np.ndim(offsets) else label
-    constraints = (*problem._demands.constraints, *limits)
-    combined = Problem(model, problem.x0, problem.bounds, objective=goal, constraints=constraints)
-    combined._region, combined._rows = problem._region, problem._rows
-    return combined
+    constraints = (*problem.constraints, *limits)
+    return Problem(model, problem.x0, problem.bounds, False, goal, constraints, problem.integer)
 
 
 def weighted(problem: Problem, weights: Mapping[str, float]) -> Problem:

@@ -7,11 +7,13 @@ from typing import Any
 import numpy as np
 
 from simjax._src.estimation.means import NEEDS_TWO
-from simjax._src.metamodels.data import flattened
+from simjax._src.metamodels.data import flat_like
+from simjax._src.metamodels.flat import FlatFit
 from simjax._src.plot.axes import BAND, axes_of, drawn_in, literal, objective_label
-from simjax._src.problem.problem import Problem, check_problem
+from simjax._src.problem.flat import FlatProblem
+from simjax._src.problem.problem import Problem, check_problem, flattened, point_in_bounds
 from simjax._src.stats.estimate import critical_value
-from simjax._src.util.checks import one_of, whole_number
+from simjax._src.util.checks import as_integer, one_of
 from simjax._src.util.keys import as_words
 from simjax.metamodels import Surface
 
@@ -49,14 +51,15 @@ def objective(
         'x[1]'
     """
     check_problem(problem)
-    centre = problem._flat_in_bounds("through", problem.x0 if through is None else through)
-    layout = problem._flat.layout
-    places, n = _places(along, layout.names()), whole_number("n", n, 2, NEEDS_TWO)
-    points = whole_number("points", (41, 25)[len(places) - 1] if points is None else points, 2)
-    ticks = _ticks(problem, centre, places, limits, points)
-    grid = np.tile(centre.astype(problem._start.dtype), (*map(len, ticks), 1))
+    centre = point_in_bounds(problem, "through", problem.x0 if through is None else through)
+    flat = flattened(problem)
+    layout = flat.layout
+    places, n = _places(along, layout.names()), as_integer("n", n, 2, NEEDS_TWO)
+    points = as_integer("points", (41, 25)[len(places) - 1] if points is None else points, 2)
+    ticks = _ticks(flat, centre, places, limits, points)
+    grid = np.tile(centre.astype(flat.start.dtype), (*map(len, ticks), 1))
     grid[..., places] = np.stack(np.meshgrid(*ticks, indexing="ij"), -1)
-    ax, (mean, stderr) = axes_of(ax), _read_grid(problem, grid, key, n)
+    ax, (mean, stderr) = axes_of(ax), _read_grid(flat, grid, key, n)
 
     names = [literal(_label(layout.names()[place])) for place in places]
     goal, reach = objective_label(problem.maximize), critical_value(0.95, n) * stderr
@@ -111,9 +114,10 @@ def surface(
     """
     if not isinstance(fit, Surface):
         raise TypeError(f"fit must be a metamodel from sj.metamodels, not {fit!r}.")
-    layout, points = fit.data._layout, fit.data._points
+    flat = FlatFit(fit)
+    layout, points = flat.layout, flat.points
     places = _places([0, 1][: layout.size] if along is None else along, layout.names())
-    centre = fit._centre if through is None else flattened("through", through, layout)
+    centre = flat.centre if through is None else flat_like("through", through, layout)
     ticks = np.linspace(points.min(0), points.max(0), (201, 61)[len(places) - 1]).T[places]
     grid = np.tile(centre, (*map(len, ticks), 1))
     grid[..., places] = np.stack(np.meshgrid(*ticks, indexing="ij"), -1)
@@ -144,7 +148,7 @@ def _places(along: Any, names: list[str]) -> list[int]:
     places = [
         names.index(one_of("coordinate", full.get(each, each), names))
         if isinstance(each, str)
-        else whole_number("along", each, 0)
+        else as_integer("along", each, 0)
         for each in (along if isinstance(along, list | tuple) else [along])
     ]
     if not 1 <= len(set(places)) == len(places) <= 2 or max(places) >= len(names):
@@ -153,9 +157,9 @@ def _places(along: Any, names: list[str]) -> list[int]:
 
 
 def _ticks(
-    problem: Problem, centre: np.ndarray, places: list[int], limits: Any, points: int
+    flat: FlatProblem, centre: np.ndarray, places: list[int], limits: Any, points: int
 ) -> list[np.ndarray]:
-    box = np.array([problem._low, problem._high], float).T[places]
+    box = np.array([flat.low, flat.high], float).T[places]
     reach = np.where(centre == 0, 1, np.abs(centre))[places, None] * [-1, 1]
     ends = np.where(np.isfinite(box), box, centre[places, None] + reach)
     if limits is not None:
@@ -168,17 +172,19 @@ def _ticks(
             raise ValueError(
                 f"limits is {limits!r}. Give (low, high) for each axis, within {box.tolist()}."
             )
-    whole = [problem._region is not None and problem._region.units[each] > 0 for each in places]
+    integral = [flat.region is not None and flat.region.units[each] > 0 for each in places]
     lines = np.linspace(ends[:, 0], ends[:, 1], points).T
-    return [np.unique(np.round(line)) if w else line for line, w in zip(lines, whole, strict=True)]
+    return [
+        np.unique(np.round(line)) if w else line for line, w in zip(lines, integral, strict=True)
+    ]
 
 
-def _read_grid(problem: Problem, grid: np.ndarray, key: Any, n: int) -> np.ndarray:
+def _read_grid(flat: FlatProblem, grid: np.ndarray, key: Any, n: int) -> np.ndarray:
     """Each point's mean and standard error, on a first axis; NaN where it is infeasible."""
     found, words = np.full((2, *grid.shape[:-1]), np.nan), as_words(key)
     for index in np.ndindex(grid.shape[:-1]):
-        if problem._region is None or problem._region.holds(grid[index]):
-            value, _, reports = problem._judge(grid[index], words, n)
+        if flat.region is None or flat.region.holds(grid[index]):
+            value, _, reports = flat.evaluator.judge(grid[index], words, n)
             if all(each.verdict != "broken" for each in reports):
                 found[:, *index] = value.mean, value.stderr
     return found

@@ -1,4 +1,4 @@
-"""What a problem asks of its model's outputs beyond a mean, and samples of those outputs."""
+"""What a problem asks of its model's outputs beyond a mean: its risk and its constraints."""
 
 import dataclasses
 import math
@@ -6,17 +6,12 @@ from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
-from jax.tree_util import Partial
 
-from simjax._src.engine.host import collect, summarize
 from simjax._src.engine.objective import Objective
-from simjax._src.problem.constraints.stochastic import Report, Stochastic
+from simjax._src.problem.constraints.stochastic import Aim, Report, Stochastic
 from simjax._src.problem.risk import Expectation, Risk
-from simjax._src.stats.estimate import Estimate
-from simjax._src.stats.samples import Draws, Rows, Sample
+from simjax._src.stats.samples import Draws, Sample, Statistic, Statistics
 from simjax._src.util.checks import one_of
 
 _MOST_NUMBERS = 2**25  # in a sample that the host holds
@@ -30,17 +25,9 @@ class Output(NamedTuple):
     size: int
 
 
-class Judged(NamedTuple):
-    """A decision on fresh replications."""
-
-    value: Estimate
-    first_nonfinite: int
-    reports: tuple[Report, ...]
-
-
 @jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
-class Demands:
+class Formulation:
     """An objective and stochastic constraints, with the outputs that they read."""
 
     goal: Risk
@@ -48,8 +35,8 @@ class Demands:
     outputs: tuple[Output, ...]
 
     @classmethod
-    def of(cls, flat: Objective, goal: Risk, constraints: Sequence[Stochastic]) -> "Demands":
-        """The demands, checked against the model whose `flat` output the goal reads."""
+    def of(cls, flat: Objective, goal: Risk, constraints: Sequence[Stochastic]) -> "Formulation":
+        """The formulation, checked against the model whose `flat` output the goal reads."""
         shapes = flat.model.program.outputs
         leaves, structure = jax.tree.flatten(shapes)
         places, found = (
@@ -75,68 +62,60 @@ class Demands:
         """Whether there is only a mean to optimize."""
         return isinstance(self.goal, Expectation) and not self.constraints
 
+    @property
+    def entries(self) -> int:
+        """How many numbers the outputs hold."""
+        return sum(each.size for each in self.outputs)
+
     def most_replications(self, coordinates: int = 0) -> int:
-        """The largest sample, with slopes in so many coordinates, that is worth its memory."""
-        return max(_MOST_NUMBERS // sum(each.size for each in self.outputs) // (coordinates + 1), 2)
+        """The largest sample, with gradients in so many coordinates, that is worth its memory."""
+        return max(_MOST_NUMBERS // self.entries // (coordinates + 1), 2)
 
-    def task(self, flat: Objective, point: Any, slopes: bool) -> Partial:
-        """The engine's task of the outputs' entries, each followed by its slopes if asked for."""
-        task = _entries_and_slopes if slopes else _entries_alone
-        return Partial(task, Demands(Expectation(), (), self.outputs), flat, point)
+    def identity(self) -> list[Any]:
+        """The constraints, in terms that no release changes."""
+        return [part for each in self.constraints for part in each._identity()]
 
-    def sample(self, flat: Objective, point: Any, key: Any, n: int, slopes: bool = False) -> Sample:
-        """Run `n` replications at a flat point."""
-        rows = collect(self.task(flat, point, slopes), key, n).astype(float)
-        parts = np.split(rows, np.cumsum([each.size for each in self.outputs])[:-1], 1)
+    def by_output(self, table: np.ndarray) -> Sample:
+        """A table by replication, entry, and then value and gradient, split among the outputs."""
+        parts = np.split(table, np.cumsum([each.size for each in self.outputs])[:-1], 1)
         return {
             output.name: Draws(part[..., 0], part[..., 1:])
             for output, part in zip(self.outputs, parts, strict=True)
         }
 
-    def goal_rows(self, sample: Sample, sign: int) -> Rows:
-        """The rows whose largest is to be least."""
-        return self.goal._rows(sample[self.goal.output].scaled(sign), sign)
+    def goal_statistics(self, sample: Sample, sign: int) -> Statistics:
+        """The statistics whose largest is to be least."""
+        return self.goal._statistics(sample[self.goal.output].scaled(sign), sign)
 
-    def judge(
-        self, flat: Objective, sign: int, point: Any, key: Any, n: int, level: float = 0.95
-    ) -> Judged:
-        """The objective and the constraints at a flat point."""
-        if self.is_plain:
-            found = summarize(flat.task(point), key, n)
-            value = Estimate(found.mean, found.stderr, n, found.nonfinite)
-            return Judged(value, found.first_nonfinite, ())
-        sample = self.sample(flat, point, key, n)
-        losses, spoiled = sample[self.goal.output].scaled(sign), spoiled_in(sample)
+    def limit_statistics(self, start: Sample, aim: Aim) -> list[Statistic]:
+        """For each constraint, what a search from this sample must keep from being positive."""
+        return [each._statistic(start, aim) for each in self.constraints]
+
+    def slacks(self, sample: Sample) -> list[np.ndarray]:
+        """For each constraint, all on one side of a limit, the room by replication and entry."""
+        return [-each._excess(sample).values for each in self.constraints]  # type: ignore[attr-defined]
+
+    def owner(self, entry: int) -> int:
+        """The number of the constraint that has this one of all the constraints' entries."""
+        sizes = {each.name: each.size for each in self.outputs}
+        counts = [sum(sizes[name] for name in each._names) for each in self.constraints]
+        return int(np.searchsorted(np.cumsum(counts), entry, "right")) if counts else -1
+
+    def estimated(self, sample: Sample, sign: int) -> np.ndarray:
+        """The objective as a loss, and its standard error."""
+        losses = sample[self.goal.output].scaled(sign)
         finite = np.isfinite(losses.values).all()
-        loss, error = np.array(self.goal._estimated(losses, sign) if finite else [np.nan] * 2)
-        return Judged(
-            Estimate(sign * loss, error, n, int(spoiled.sum())),
-            int(spoiled.argmax()),
-            tuple(each._report(sample, level) for each in self.constraints),
-        )
+        return np.array(self.goal._estimated(losses, sign) if finite else [np.nan] * 2)
+
+    def verdicts(self, sample: Sample, level: float) -> list[str]:
+        """Whether the sample shows each constraint to be met."""
+        return [each._verdict(sample, level) for each in self.constraints]
+
+    def reports(self, sample: Sample, level: float) -> tuple[Report, ...]:
+        """The same, with the figures."""
+        return tuple(each._report(sample, level) for each in self.constraints)
 
 
-def spoiled_in(sample: Sample) -> np.ndarray:
+def nonfinite_in(sample: Sample) -> np.ndarray:
     """Which replications have a value that is not finite."""
     return ~np.all([np.isfinite(draws.values).all(1) for draws in sample.values()], 0)
-
-
-def _entries(demands: Demands, flat: Objective, point: Array, key: Array) -> Array:
-    leaves = jax.tree.leaves(flat.model(flat.decision(point), key))
-    return jnp.concatenate([leaves[each.place].ravel() for each in demands.outputs])
-
-
-def _entries_alone(demands: Demands, flat: Objective, point: Array, key: Array) -> Array:
-    return _entries(demands, flat, point, key)[:, None]
-
-
-def _entries_and_slopes(demands: Demands, flat: Objective, point: Array, key: Array) -> Array:
-    program, count = flat.model.program, sum(each.size for each in demands.outputs)
-    cheaper = len(point) > 8 * count and not (
-        "while" in program.primitives or program.has_long_scan
-    )
-    backwards = cheaper or "custom_vjp_call" in program.primitives
-    jacobian = jax.jacrev if backwards else jax.jacfwd
-    differentiated = jacobian(lambda at: (_entries(demands, flat, at, key),) * 2, has_aux=True)
-    slopes, values = differentiated(point)
-    return jnp.concatenate([values[:, None], slopes], 1)

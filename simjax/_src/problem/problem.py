@@ -1,5 +1,7 @@
 """An optimization problem: a model, a starting decision and its bounds."""
 
+import copy
+import dataclasses
 from typing import Any
 
 import jax
@@ -11,14 +13,13 @@ from simjax._src.engine.layout import ravel
 from simjax._src.engine.linking import Remark
 from simjax._src.engine.objective import flat_objective
 from simjax._src.problem.constraints.stochastic import Stochastic
-from simjax._src.problem.formulation import Demands, Judged
-from simjax._src.problem.region import constraints_of, count_rows, region_of, whole_coordinates
+from simjax._src.problem.flat import FlatProblem
+from simjax._src.problem.formulation import Formulation
+from simjax._src.problem.region import constraints_of, count_rows, integer_coordinates, region_of
 from simjax._src.problem.risk import Expectation, Risk, WorstCase
 from simjax._src.util import formatting
 from simjax._src.util.checks import refuse_tracing, true_or_false
 from simjax._src.util.internals import pytree_node
-
-__all__ = ["Problem"]
 
 
 @pytree_node
@@ -30,14 +31,14 @@ class Problem:
 
     Args:
         model: A pure function `model(x, key)` that runs one replication.
-        x0: The starting decision: any pytree of numbers. Whole numbers become floats.
+        x0: The starting decision: any pytree of numbers. Integers become floats.
         bounds: The tuple `(low, high)`, each a number or a pytree like `x0`; infinite where free.
             If `x0` is a dict, also a dict of such tuples, such as `{"price": (5, 20)}`.
         maximize: Seek the largest expected output, not the smallest.
         objective: The output whose mean to optimize, if the model returns a dict; or a measure from
             `sj.risk`.
         constraints: A list from `sj.constraints`. `x0` must satisfy the linear ones.
-        integer: Which entries of x are whole numbers: a bool, or bools shaped like `x0`. The model
+        integer: Which entries of x are integers: a bool, or bools shaped like `x0`. The model
             gets them as floats. Names that a dict leaves out are continuous, or in `bounds` free.
 
     Example:
@@ -66,22 +67,23 @@ class Problem:
             )
         goal = objective if isinstance(objective, Risk) else Expectation(output=objective)
         scalar = not isinstance(goal, WorstCase)
-        self._flat, self._start = flat_objective(model, "x0", x0, goal.output, scalar)
-        whole = whole_coordinates(integer, self._flat.layout)
-        self._low, self._high = flat_bounds(bounds, "x0", self._start, self._flat.layout, whole)
+        loss, start = flat_objective(model, "x0", x0, goal.output, scalar)
+        integral = integer_coordinates(integer, loss.layout)
+        low, high = flat_bounds(bounds, "x0", start, loss.layout, integral)
         listed = constraints if isinstance(constraints, list | tuple) else [constraints]
         on_outputs = [each for each in listed if isinstance(each, Stochastic)]
         on_x = [each for each in listed if not isinstance(each, Stochastic)]
-        self._demands = Demands.of(self._flat, goal, on_outputs)
-        self._region = region_of(on_x, whole, self._start, self._flat.layout)
-        self._rows = count_rows(on_x, self._flat.layout)
-        if whole.any():
-            traced = any(isinstance(end, jax.core.Tracer) for end in (self._low, self._high))
-            module = jnp if traced else np
-            self._low = module.where(whole, module.ceil(self._low), self._low)
-            self._high = module.where(whole, module.floor(self._high), self._high)
-        self._maximize, self._objective = bool(maximize), objective
-        self._hold(Remark(self._flat.model.program.function))
+        formulation = Formulation.of(loss, goal, on_outputs)
+        region = region_of(on_x, integral, start, loss.layout)
+        if integral.any():
+            module = jnp if any(isinstance(end, jax.core.Tracer) for end in (low, high)) else np
+            low = module.where(integral, module.ceil(low), low)
+            high = module.where(integral, module.floor(high), high)
+        ones = np.ones(loss.size, start.dtype)
+        loss = dataclasses.replace(loss, scale=ones, sign=-1 if maximize else 1)
+        self._flat = FlatProblem(loss, start, low, high, region, formulation)
+        self._objective, self._rows = objective, count_rows(on_x, loss.layout)
+        self._hold(Remark(self._flat.program.function))
 
     def _hold(self, function: Any) -> None:
         """Keep the user's function alive, which its program does not."""
@@ -91,23 +93,23 @@ class Problem:
     @property
     def model(self) -> Any:
         """The model."""
-        return self._flat.model.function()
+        return self._flat.objective.model.function()
 
     @property
     def x0(self) -> Any:
         """The starting decision, as floats."""
-        return self._flat.layout.unravel(self._start.copy())
+        return self._flat.layout.unravel(self._flat.start.copy())
 
     @property
     def bounds(self) -> tuple[Any, Any]:
         """`(low, high)`, each shaped like `x0`."""
         unravel = self._flat.layout.unravel
-        return unravel(self._low.copy()), unravel(self._high.copy())
+        return unravel(self._flat.low.copy()), unravel(self._flat.high.copy())
 
     @property
     def maximize(self) -> bool:
         """Whether larger is better."""
-        return self._maximize
+        return self._flat.objective.sign < 0
 
     @property
     def objective(self) -> str | Risk | None:
@@ -117,78 +119,74 @@ class Problem:
     @property
     def constraints(self) -> tuple[Any, ...]:
         """The linear equalities as one constraint, the inequalities as one, then the others."""
-        linear = () if self._region is None else constraints_of(self._region, *self._rows)
-        return (*linear, *self._demands.constraints)
+        linear = () if self._flat.region is None else constraints_of(self._flat.region, *self._rows)
+        return (*linear, *self._flat.formulation.constraints)
 
     @property
     def integer(self) -> Any:
-        """Which entries are whole numbers, as bools shaped like `x0`."""
-        units = np.zeros(len(self._start)) if self._region is None else self._region.units
+        """Which entries are integers, as bools shaped like `x0`."""
+        units = (
+            np.zeros(len(self._flat.start))
+            if self._flat.region is None
+            else self._flat.region.units
+        )
         return self._flat.layout.unravel(units > 0)
 
-    @property
-    def _sign(self) -> int:
-        """The factor that makes the objective a loss."""
-        return -1 if self.maximize else 1
-
-    @property
-    def _is_bounded(self) -> bool:
-        return bool(np.isfinite([self._low, self._high]).all())
-
-    @property
-    def _free_size(self) -> int:
-        """How many coordinates the bounds leave free."""
-        return int((self._low < self._high).sum())
-
-    def _judge(self, point: Any, key: Any, n: int, level: float = 0.95) -> Judged:
-        return self._demands.judge(self._flat, self._sign, point, key, n, level)
-
-    def _flat_in_bounds(self, name: str, x: Any) -> np.ndarray:
-        """A user's decision as a flat point, once it is known to lie within the bounds."""
-        point, layout = ravel(name, x)
-        if (
-            isinstance(x, list | tuple)
-            and getattr(self.x0, "shape", ()) == (len(x),) == point.shape
-        ):
-            layout = self._flat.layout  # numbers, listed in place of an array
-        if layout != self._flat.layout:
-            raise ValueError(f"{name} is {x!r}. Give it the shape of x0, {self.x0!r}.")
-        point = point.astype(self._start.dtype)
-        check_order(self._low, self._high, name, point, layout)
-        return point
-
-    def _flat_decision(self, name: str, x: Any) -> np.ndarray:
-        """The same, once it is known that the model may run there."""
-        point, region = self._flat_in_bounds(name, x), self._region
-        if region is not None and not (
-            region.holds(point) and (region.rounded(point) == point).all()
-        ):
-            raise ValueError(
-                f"{name} breaks a constraint or is not whole. Give feasible decisions."
-            )
-        return point
-
     def _flatten(self) -> tuple[tuple, tuple]:
-        children = (self._flat, self._start, self._low, self._high, self._region, self._function)
-        return children, (self._maximize, self._objective, self._demands, self._rows)
+        return (self._flat, self._function), (self._objective, self._rows)
 
     @classmethod
     def _unflatten(cls, fixed: tuple, children: tuple) -> "Problem":
         problem = object.__new__(cls)
-        problem._flat, problem._start, problem._low, problem._high, problem._region = children[:-1]
-        problem._maximize, problem._objective, problem._demands, problem._rows = fixed
-        problem._hold(children[-1])
+        problem._flat, (problem._objective, problem._rows) = children[0], fixed
+        problem._hold(children[1])
         return problem
 
     def __repr__(self) -> str:
-        goal = f"{'maximize' if self.maximize else 'minimize'} {self._flat.model.program.name}"
+        goal = f"{'maximize' if self.maximize else 'minimize'} {self._flat.program.name}"
         if self.objective is not None:
             goal += f"[{self.objective!r}]"
-        if isinstance(self._start, jax.core.Tracer):
+        if isinstance(self._flat.start, jax.core.Tracer):
             return f"Problem({goal})"
         x0, low, high = map(formatting.numbers, (self.x0, *self.bounds))
-        more = "" if self._region is None and not self._demands.constraints else ", constrained"
+        more = (
+            ""
+            if self._flat.region is None and not self._flat.formulation.constraints
+            else ", constrained"
+        )
         return f"Problem({goal}, x0={x0}, low={low}, high={high}{more})"
+
+
+def flattened(problem: Problem) -> FlatProblem:
+    """The problem as algorithms see it, in the user's units."""
+    return problem._flat
+
+
+def started_at(problem: Problem, start: Any) -> Problem:
+    """The problem with another flat start."""
+    moved = copy.copy(problem)
+    moved._flat = problem._flat._replace(start=start)
+    return moved
+
+
+def point_in_bounds(problem: Problem, name: str, x: Any) -> np.ndarray:
+    """A user's decision as a flat point, once it is known to lie within the bounds."""
+    flat, (point, layout) = problem._flat, ravel(name, x)
+    if isinstance(x, list | tuple) and getattr(problem.x0, "shape", ()) == (len(x),) == point.shape:
+        layout = flat.layout  # numbers, listed in place of an array
+    if layout != flat.layout:
+        raise ValueError(f"{name} is {x!r}. Give it the shape of x0, {problem.x0!r}.")
+    point = point.astype(flat.start.dtype)
+    check_order(flat.low, flat.high, name, point, layout)
+    return point
+
+
+def feasible_point(problem: Problem, name: str, x: Any) -> np.ndarray:
+    """The same, once it is known that the model may run there."""
+    point, region = point_in_bounds(problem, name, x), problem._flat.region
+    if region is not None and not (region.holds(point) and (region.rounded(point) == point).all()):
+        raise ValueError(f"{name} breaks a constraint or is not integer. Give feasible decisions.")
+    return point
 
 
 def check_on_host(function: str, problem: Any) -> None:

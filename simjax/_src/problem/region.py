@@ -1,4 +1,4 @@
-"""The part of a box that linear constraints and whole numbers leave, a coordinate at a time."""
+"""The part of a box that linear constraints and integers leave, a coordinate at a time."""
 
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
@@ -27,7 +27,7 @@ class Region(NamedTuple):
         return Region(self.matrix * scale, self.limits, self.units / scale)
 
     def rounded(self, points: Any, place: Any = slice(None), by: Any = jnp.round) -> Array:
-        """Points, or values of the coordinate at `place`, rounded where they must be whole."""
+        """Points, or values of the coordinate at `place`, rounded where they must be integer."""
         unit = jnp.asarray(self.units)[place]
         return jnp.where(unit > 0, by(points / jnp.where(unit > 0, unit, 1)) * unit, points)
 
@@ -80,18 +80,18 @@ class Region(NamedTuple):
 
 
 def region_of(
-    constraints: Sequence[Any], whole: np.ndarray, start: Any, layout: Layout
+    constraints: Sequence[Any], integral: np.ndarray, start: Any, layout: Layout
 ) -> Region | None:
     """A problem's region, checked against its start; None if that is the whole box."""
-    if not constraints and not whole.any():
+    if not constraints and not integral.any():
         return None
     known = not isinstance(start, jax.core.Tracer)
-    if known and (broken := whole & (start != np.round(start))).any():
+    if known and (broken := integral & (start != np.round(start))).any():
         name, value = layout.names()[broken.argmax()], start[broken.argmax()]
         raise ValueError(f"{name} is an integer, but x0 has {value:g} there. Round it.")
 
     def region(rows: np.ndarray) -> Region:
-        return Region(*(each.astype(start.dtype) for each in (rows[:, :-1], rows[:, -1], whole)))
+        return Region(*(each.astype(start.dtype) for each in (rows[:, :-1], rows[:, -1], integral)))
 
     at_most, equal = np.zeros((2, 0, layout.size + 1))
     for constraint in constraints:
@@ -124,7 +124,7 @@ def constraints_of(region: Region, equalities: int, inequalities: int) -> tuple[
     )
 
 
-def whole_coordinates(integer: Any, layout: Layout) -> np.ndarray:
+def integer_coordinates(integer: Any, layout: Layout) -> np.ndarray:
     """A user's `integer`, as a flag for each coordinate."""
     try:
         one = isinstance(integer, bool | np.bool_)

@@ -7,7 +7,14 @@ import numpy as np
 from scipy import special
 
 from simjax._src.stats.estimate import sample_quantiles
-from simjax._src.stats.samples import Draws, Rows, means, smooth_quantile, spread_of, tail_terms
+from simjax._src.stats.samples import (
+    Draws,
+    Statistics,
+    means,
+    smooth_quantile,
+    spread_of,
+    tail_terms,
+)
 from simjax._src.util.checks import settle_number
 
 _CONTENDING = 4.0  # standard errors, within which a scenario may be the worst
@@ -24,12 +31,12 @@ class Risk(abc.ABC):
             raise TypeError(f"output must name one of the model's outputs, not {self.output!r}.")
 
     @abc.abstractmethod
-    def _rows(self, losses: Draws, sign: int) -> Rows:
+    def _statistics(self, losses: Draws, sign: int) -> Statistics:
         """Rows whose largest is to be least."""
 
     def _estimated(self, losses: Draws, sign: int) -> tuple[float, float]:
         """The objective as a loss, and its standard error."""
-        rows = self._rows(losses, sign)
+        rows = self._statistics(losses, sign)
         return rows.values[0], rows.spreads[0] / len(losses.values) ** 0.5
 
 
@@ -37,7 +44,7 @@ class Risk(abc.ABC):
 class Expectation(Risk):
     """The ordinary objective."""
 
-    def _rows(self, losses: Draws, sign: int) -> Rows:
+    def _statistics(self, losses: Draws, sign: int) -> Statistics:
         return means(losses)
 
 
@@ -60,7 +67,7 @@ class Quantile(Risk):
         super().__post_init__()
         settle_number(self, "probability", 0, 1)
 
-    def _rows(self, losses: Draws, sign: int) -> Rows:
+    def _statistics(self, losses: Draws, sign: int) -> Statistics:
         return smooth_quantile(losses, 1 - self.probability if sign > 0 else self.probability)
 
     def _estimated(self, losses: Draws, sign: int) -> tuple[float, float]:
@@ -86,7 +93,7 @@ class CVaR(Risk):
         super().__post_init__()
         settle_number(self, "probability", 0, 1)
 
-    def _rows(self, losses: Draws, sign: int) -> Rows:
+    def _statistics(self, losses: Draws, sign: int) -> Statistics:
         return means(tail_terms(losses, 1 - self.probability))
 
 
@@ -108,13 +115,13 @@ class MeanDeviation(Risk):
         super().__post_init__()
         settle_number(self, "multiple", 0, ends="[)")
 
-    def _rows(self, losses: Draws, sign: int) -> Rows:
+    def _statistics(self, losses: Draws, sign: int) -> Statistics:
         mean, count = means(losses), len(losses.values)
         scores = (losses.values - mean.values) / np.where(mean.spreads > 0, mean.spreads, np.inf)
-        widening = (scores[..., None] * losses.slopes).sum(0) / max(count - 1, 1)
-        return Rows(
+        widening = (scores[..., None] * losses.gradients).sum(0) / max(count - 1, 1)
+        return Statistics(
             mean.values + self.multiple * mean.spreads,
-            mean.slopes + self.multiple * widening,
+            mean.gradients + self.multiple * widening,
             mean.spreads * spread_of(scores + self.multiple * scores**2 / 2),
         )
 
@@ -132,7 +139,7 @@ class WorstCase(Risk):
     'costs'
     """
 
-    def _rows(self, losses: Draws, sign: int) -> Rows:
+    def _statistics(self, losses: Draws, sign: int) -> Statistics:
         return means(losses)
 
     def _estimated(self, losses: Draws, sign: int) -> tuple[float, float]:

@@ -124,7 +124,7 @@ _PROBLEMS: dict[str, Entry] = {
     "flow-line": (
         _flow_line,
         Description(
-            "a line's whole rates and buffers; its mirror image is as good",
+            "a line's integer rates and buffers; its mirror image is as good",
             (6, 7, 7, 12, 8),
             5.77612,
             _CHAIN,
@@ -191,7 +191,7 @@ _PROBLEMS: dict[str, Entry] = {
     "simopt/DUALSOURCING-1": _simopt(
         testbed.dual_sourcing,
         [50, 80],
-        Description("whole stock levels for two suppliers", (49, 114), 3192.4, _BEST_KNOWN),
+        Description("integer stock levels for two suppliers", (49, 114), 3192.4, _BEST_KNOWN),
         integer=True,
     ),
 }

@@ -61,15 +61,15 @@ class _Hat(NamedTuple):
 
 
 def _propose(log_mass: Callable[..., Array], position: Level, test: Level, hat: _Hat) -> Array:
-    """The mean's whole part is kept apart, so that float32 reaches every count."""
-    whole = jnp.floor(hat.mean)
-    fraction = hat.mean - whole
+    """The mean's integer part is kept apart, so that float32 reaches every count."""
+    floor = jnp.floor(hat.mean)
+    fraction = hat.mean - floor
     steepness = 1 / jnp.minimum(position.below, position.above)
     distance = (2 * hat.tails * steepness + hat.width) * (position.below - 0.5)
     step = jnp.floor(distance + (fraction + hat.offset))
     log_hat = quick_log(test.below * hat.height / (hat.tails * steepness**2 + hat.width) + 1e-37)
-    under = log_hat <= log_mass(whole + step, hat.mean, step - fraction, *hat.others)
-    return jnp.where((step >= -whole) & under, whole.astype(jnp.int32) + step.astype(jnp.int32), -1)
+    under = log_hat <= log_mass(floor + step, hat.mean, step - fraction, *hat.others)
+    return jnp.where((step >= -floor) & under, floor.astype(jnp.int32) + step.astype(jnp.int32), -1)
 
 
 _proposal = functools.cache(lambda log_mass: functools.partial(_propose, log_mass))
@@ -211,7 +211,7 @@ BINOMIAL = Law(
     (
         Requirement(
             "trials",
-            "a whole number from 0 to 1e9",
+            "an integer from 0 to 1e9",
             lambda trials, p: (trials >= 0) & (trials <= _LARGEST) & (trials == trials.round()),
         ),
         Requirement("p", "from 0 to 1", lambda trials, p: (p >= 0) & (p <= 1)),

@@ -17,7 +17,7 @@ _DEGREES = (3, 11)  # in the inverse of the shape, and in the squeezed log ratio
 
 
 def _by_quadrature(alpha: np.ndarray, log_ratio: np.ndarray) -> np.ndarray:
-    """The slope, as the integral of the density's derivative over the nearer tail."""
+    """The gradient, as the integral of the density's derivative over the nearer tail."""
     alpha, log_ratio = alpha[:, None], log_ratio[:, None]
     value, spacing = alpha * np.exp(log_ratio), 0.2
     step = np.where(log_ratio > 0, 1, -1) * np.exp(np.arange(-36, 4, spacing))
@@ -27,7 +27,7 @@ def _by_quadrature(alpha: np.ndarray, log_ratio: np.ndarray) -> np.ndarray:
 
 @functools.cache
 def _correction() -> np.ndarray:
-    """The coefficients of a least-squares fit to what the slope has beyond its leading term."""
+    """The coefficients of a least-squares fit to what the gradient has beyond its leading term."""
     nodes = 0.5 + 0.5 * np.cos(np.pi * (np.arange(40) + 0.5) / 40)
     least, most = _REACH / np.hypot(_REACH, _SQUEEZE)
     inverse, squeezed = map(np.ravel, np.meshgrid(nodes[::3], least + (most - least) * nodes))
@@ -40,7 +40,7 @@ def _correction() -> np.ndarray:
     return found.reshape(_DEGREES[0] + 1, -1)
 
 
-def _slope(value: Array, alpha: Array) -> Array:
+def _derivative(value: Array, alpha: Array) -> Array:
     ratio = jnp.maximum(value / alpha, jnp.finfo(value.dtype).tiny)
     log_ratio = quick_log(ratio)
     leading = jnp.where(ratio == 1, 1, ratio * log_ratio / jnp.where(ratio == 1, 1, ratio - 1))
@@ -68,4 +68,4 @@ def following_shape(value: Array, alpha: Array) -> Array:
 @following_shape.defjvp
 def _follow(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     value = following_shape(*primals)
-    return value, _slope(value, primals[1]) * tangents[1]
+    return value, _derivative(value, primals[1]) * tangents[1]

@@ -15,7 +15,7 @@ from jax import Array
 from simjax._src.random.elementary import quick_log
 from simjax._src.random.stream import Level, Standard, Stream
 from simjax._src.util import formatting
-from simjax._src.util.checks import whole_number
+from simjax._src.util.checks import as_integer
 from simjax._src.util.internals import define_primitive
 from simjax._src.util.keys import as_key, key_words
 
@@ -94,10 +94,12 @@ class Law:
         if self.kind is not float:
             return raw(*parameters).astype(self.dtype(None))
         # A product, not a selection, so that the derivative is NaN too.
-        spoiler = jnp.where(self.allows(*parameters), 1, jnp.nan).astype(parameters[0].dtype)
+        nan_or_neutral = jnp.where(self.allows(*parameters), 1, jnp.nan).astype(parameters[0].dtype)
         if self.linear:  # replications often share the parameters, which makes this far cheaper
-            return _finite_with_same_slope(raw(*(each * spoiler for each in parameters)))
-        return _finite(raw(*parameters)) * spoiler
+            return _finite_with_same_derivative(
+                raw(*(each * nan_or_neutral for each in parameters))
+            )
+        return _finite(raw(*parameters)) * nan_or_neutral
 
 
 def _finite(values: Array) -> Array:
@@ -106,8 +108,8 @@ def _finite(values: Array) -> Array:
     return jnp.where(values < -largest, -largest, values)
 
 
-_finite_with_same_slope = jax.custom_jvp(_finite)
-_finite_with_same_slope.defjvps(lambda slope, result, values: slope)
+_finite_with_same_derivative = jax.custom_jvp(_finite)
+_finite_with_same_derivative.defjvps(lambda derivative, result, values: derivative)
 
 
 def transformed(standard: Standard, transform: Callable[..., Array]) -> dict[str, Any]:
@@ -189,7 +191,7 @@ def as_shape(shape: Shape) -> tuple[int, ...]:
             "shape holds a traced value, but a size must be known before compiling. Give sizes to "
             "the model through functools.partial, not through jax.tree_util.Partial or x."
         )
-    return tuple(whole_number("shape", size, 0) for size in sizes)
+    return tuple(as_integer("shape", size, 0) for size in sizes)
 
 
 def _check_known_values(law: Law, arrays: Sequence[Any]) -> None:

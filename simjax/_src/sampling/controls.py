@@ -11,12 +11,12 @@ from jax import Array
 from simjax._src.engine.host import collect
 from simjax._src.engine.model import pilot_key
 from simjax._src.engine.plan import Task, plan
-from simjax._src.stats.estimate import Estimate
+from simjax._src.stats.estimate import Estimate, half_width
 from simjax._src.util import formatting
 from simjax._src.util.checks import one_of, refuse_tracing, warn
 
 _PILOT = (32, 8192)  # the least for each coefficient, and the most
-_DOUBT_LEVEL = 1 - 1e-5
+_WARNING_LEVEL = 1 - 1e-5
 
 
 class Controls(NamedTuple):
@@ -63,7 +63,7 @@ class Controls(NamedTuple):
 
     def warn_if_belied(self, found: Estimate) -> None:
         """Say if a control's own estimate is far from its stated mean."""
-        reach = found._critical_value(_DOUBT_LEVEL)
+        reach = half_width(found, _WARNING_LEVEL)
         for name, stated in self.means.items():
             mean, stderr = found.mean[name], found.stderr[name]
             if np.any(np.abs(mean - stated) > reach * stderr + 1e-5 * np.abs(stated)):

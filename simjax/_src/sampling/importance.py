@@ -22,7 +22,7 @@ from simjax._src.sampling.proposals import Additive, Shifted, tuned_shift
 from simjax._src.sampling.running import GroupSummary, has_visible_draws, refuse_shared_keys
 from simjax._src.stats.estimate import Estimate, Method
 from simjax._src.util import formatting, internals
-from simjax._src.util.checks import number_in, one_of, refuse_tracing, warn, whole_number
+from simjax._src.util.checks import as_integer, number_in, one_of, refuse_tracing, warn
 from simjax._src.util.internals import Equation
 from simjax._src.util.keys import as_key, as_words, child_keys, key_words
 
@@ -131,8 +131,8 @@ def importance(
         3e-05
     """
     refuse_tracing("importance")
-    n, key = whole_number("n", n, 2, " for a standard error"), as_words(key)
-    method, most = one_of("method", method, _METHODS), whole_number("dimensions", dimensions, 1)
+    n, key = as_integer("n", n, 2, " for a standard error"), as_words(key)
+    method, most = one_of("method", method, _METHODS), as_integer("dimensions", dimensions, 1)
     if threshold is not None:
         threshold = number_in("threshold", threshold, -np.inf)
         if method == "additive":

@@ -156,7 +156,7 @@ def _set_means(
     numbers: list[int],
     chunk_size: int | None,
 ) -> tuple[Any, Any]:
-    """Each numbered set's mean and its count of spoiled replications, stacked."""
+    """Each numbered set's mean and its count of non-finite replications, stacked."""
     sample = Sample.of(scheme, size)
 
     def run(number: Any) -> tuple[Any, Any]:

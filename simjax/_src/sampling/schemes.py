@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 
 from simjax._src.sampling import points
-from simjax._src.util.checks import one_of, settle_count, whole_number
+from simjax._src.util.checks import as_integer, one_of, settle_count
 from simjax._src.util.threefry import Words
 
 _MOST_SOBOL_DIMENSIONS = 21_201
@@ -64,7 +64,7 @@ class PointSet(Scheme, abc.ABC):
     dimensions: int | None = None
 
     def __post_init__(self) -> None:
-        count = whole_number("randomizations", self.randomizations, 2, " for a standard error")
+        count = as_integer("randomizations", self.randomizations, 2, " for a standard error")
         object.__setattr__(self, "randomizations", count)
         settle_count(self, "dimensions", 1)
 
@@ -192,7 +192,7 @@ class Lattice(PointSet):
 
     Args:
         dimensions: How many draws come from the lattice. The others are plain Monte Carlo.
-        vector: The whole numbers v, one for each dimension. By default they are searched for.
+        vector: The integers v, one for each dimension. By default they are searched for.
         randomizations: The independent sets that share `n`, and give the standard error.
 
     Example:
@@ -209,7 +209,7 @@ class Lattice(PointSet):
 
     def __post_init__(self) -> None:
         if self.vector is not None:
-            vector = tuple(whole_number("vector", each, 1) for each in np.ravel(self.vector))
+            vector = tuple(as_integer("vector", each, 1) for each in np.ravel(self.vector))
             object.__setattr__(self, "vector", vector)
             object.__setattr__(self, "dimensions", len(vector))
         super().__post_init__()

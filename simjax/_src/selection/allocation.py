@@ -24,11 +24,11 @@ def towards(shares: np.ndarray, counts: np.ndarray, batch: int) -> np.ndarray:
         open_to &= parts > 0
 
 
-def in_whole_numbers(parts: np.ndarray, batch: int) -> np.ndarray:
+def in_integers(parts: np.ndarray, batch: int) -> np.ndarray:
     """The parts rounded to the same sum, the largest remainders upwards."""
-    whole = np.floor(parts).astype(np.int64)
-    whole[np.argsort(whole - parts, kind="stable")[: batch - whole.sum()]] += 1
-    return whole
+    floor = np.floor(parts).astype(np.int64)
+    floor[np.argsort(floor - parts, kind="stable")[: batch - floor.sum()]] += 1
+    return floor
 
 
 def _all_to(scores: np.ndarray, batch: int) -> np.ndarray:

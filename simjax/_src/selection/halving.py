@@ -5,10 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from simjax._src.engine.mixed import Mixer
-from simjax._src.problem.problem import Problem
+from simjax._src.problem.flat import FlatProblem
 from simjax._src.selection.tally import Tally
-from simjax._src.util.keys import as_words
 
 _FEWEST_REPLICATIONS = 2
 _STACK = 64  # finalists are padded to a multiple, so that clean-ups share their compiled code
@@ -22,17 +20,16 @@ def most_finalists(budget: int) -> int:
     return count
 
 
-def halved(problem: Problem, points: np.ndarray, key: Any, budget: int) -> tuple[int, int]:
+def halved(flat: FlatProblem, points: np.ndarray, key: Any, budget: int) -> tuple[int, int]:
     """The place of the best flat point, and the calls spent. All run on the same keys.
 
     The rounds share the budget equally, and each drops the worse half. Of equals, the first wins.
     """
-    flat, sign, worst = problem._flat, -problem._sign, np.zeros(len(points), bool)
     padded = np.resize(points, (-(-len(points) // _STACK) * _STACK, points.shape[1]))
-    mixer = Mixer(flat.model, flat.layout.unravel(padded), as_words(key), flat.output)
+    losses, worst = flat.evaluator.mixed(padded, key), np.zeros(len(points), bool)
 
     def source(which: np.ndarray, indices: np.ndarray) -> np.ndarray:
-        values = sign * mixer(which, 0 * which, indices)
+        values = -losses(which, indices)
         worst[which[~np.isfinite(values)]] = True
         return np.where(np.isfinite(values), values, 0)
 

@@ -6,7 +6,7 @@ import math
 import scipy
 
 from simjax._src.stats.estimate import critical_value
-from simjax._src.util.checks import number_in, whole_number
+from simjax._src.util.checks import as_integer, number_in
 
 
 def alignment_probability(alternatives: int, good: int, chosen: int, *, overlap: int = 1) -> float:
@@ -19,10 +19,10 @@ def alignment_probability(alternatives: int, good: int, chosen: int, *, overlap:
     >>> round(sj.selection.alignment_probability(1000, good=50, chosen=57), 4)
     0.9508
     """
-    good, chosen = whole_number("good", good, 1), whole_number("chosen", chosen, 1)
-    total = whole_number("alternatives", alternatives, max(good, chosen), " for good and chosen")
+    good, chosen = as_integer("good", good, 1), as_integer("chosen", chosen, 1)
+    total = as_integer("alternatives", alternatives, max(good, chosen), " for good and chosen")
     return float(
-        scipy.stats.hypergeom.sf(whole_number("overlap", overlap, 1) - 1, total, good, chosen)
+        scipy.stats.hypergeom.sf(as_integer("overlap", overlap, 1) - 1, total, good, chosen)
     )
 
 
@@ -35,9 +35,9 @@ def subset_size(alternatives: int, good: int, *, level: float = 0.95, overlap: i
     >>> sj.selection.subset_size(1000, good=50)
     57
     """
-    level, overlap = number_in("level", level, 0, 1), whole_number("overlap", overlap, 1)
-    good = whole_number("good", good, overlap, " for the overlap")
-    sizes = range(1, whole_number("alternatives", alternatives, good, " for good") + 1)
+    level, overlap = number_in("level", level, 0, 1), as_integer("overlap", overlap, 1)
+    good = as_integer("good", good, overlap, " for the overlap")
+    sizes = range(1, as_integer("alternatives", alternatives, good, " for good") + 1)
     return 1 + bisect.bisect_left(
         sizes,
         level,

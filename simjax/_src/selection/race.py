@@ -5,11 +5,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from simjax._src.engine.host import summarize
-from simjax._src.engine.plan import plan
-from simjax._src.problem.problem import Problem, check_on_host
+from simjax._src.problem.flat import FlatProblem
+from simjax._src.problem.problem import Problem, check_on_host, feasible_point, flattened
 from simjax._src.stats.estimate import critical_value
-from simjax._src.util.checks import whole_number
+from simjax._src.util.checks import as_integer
 from simjax._src.util.keys import as_words
 
 BATCHES = 32  # for each candidate, if none drops out
@@ -49,7 +48,7 @@ def race(problem: Problem, alternatives: Sequence[Any], key: Any, *, budget: int
         (1, True)
     """
     check_on_host("race", problem)
-    if not problem._demands.is_plain:
+    if not flattened(problem).formulation.is_plain:
         raise ValueError(
             "race compares means, so it takes no risk objective and no constraint on an output. "
             "Judge each candidate with sj.inference.evaluate."
@@ -57,27 +56,24 @@ def race(problem: Problem, alternatives: Sequence[Any], key: Any, *, budget: int
     if not isinstance(alternatives, Sequence | np.ndarray) or not len(alternatives):
         raise TypeError(f"alternatives must be a list of decisions like x0, not {alternatives!r}.")
     points = [
-        problem._flat_decision(f"alternatives[{n}]", each) for n, each in enumerate(alternatives)
+        feasible_point(problem, f"alternatives[{n}]", each) for n, each in enumerate(alternatives)
     ]
     why = f" for {len(points)} alternatives"
-    budget = whole_number("budget", budget, _FIRST_LOOK * len(points), why)
-    winner = race_points(problem, points, key, budget)
-    return winner._replace(x=problem._flat.layout.unravel(winner.x))
+    budget = as_integer("budget", budget, _FIRST_LOOK * len(points), why)
+    winner = race_points(flattened(problem), points, key, budget)
+    return winner._replace(x=flattened(problem).layout.unravel(winner.x))
 
 
-def race_points(problem: Problem, points: Sequence[np.ndarray], key: Any, budget: int) -> Winner:
+def race_points(flat: FlatProblem, points: Sequence[np.ndarray], key: Any, budget: int) -> Winner:
     """`race` among flat points."""
-    tasks, words = [problem._flat.task(point) for point in points], as_words(key)
-    alive = sorted(np.unique(points, axis=0, return_index=True)[1].tolist())
-    batch, sign = max(budget // (BATCHES * len(alive)), 1), problem._sign
-    chunk = plan(tasks[0]).chunk(budget)  # that of longer runs, so as to share their compiled code
+    alive, words = sorted(np.unique(points, axis=0, return_index=True)[1].tolist()), as_words(key)
+    batch = max(budget // (BATCHES * len(alive)), 1)
     losses, spent = np.zeros((0, len(points))), 0
     while len(alive) > 1 and spent + batch * len(alive) <= budget:
         row, start = np.full(len(points), np.nan), len(losses) * batch
         for each in alive:
-            row[each] = (
-                sign * summarize(tasks[each], words, batch, start=start, chunk_size=chunk).mean
-            )
+            found = flat.evaluator.summary(points[each], words, batch, start=start, of=budget)
+            row[each] = found.mean
         losses, spent = np.vstack([losses, row]), spent + batch * len(alive)
         alive = [each for each in alive if np.isfinite(row[each])] or alive[:1]
         if len(losses) >= _FIRST_LOOK:

@@ -15,12 +15,12 @@ from simjax._src.selection.sequential import STOPS, Rule, allocate
 from simjax._src.selection.tally import Tally
 from simjax._src.stats.estimate import Estimate
 from simjax._src.util.checks import (
+    as_integer,
     number_in,
     one_of,
     refuse_tracing,
     true_or_false,
     warn,
-    whole_number,
 )
 
 _MOST_BUDGET = 2**32 - 1  # an alternative's replications are numbered in 32 bits
@@ -181,13 +181,13 @@ def request(method: str, size: int, level: Any, given: dict[str, Any]) -> Reques
             f"delta=0 could take for ever on a tie. Give {_MEANINGS['delta']}, or a budget."
         )
     found |= {n: number_in(n, given[n], 0) for n in ("delta", "std", "cost") if n in given}
-    found |= {n: whole_number(n, given[n], 1) for n in ("top", "batch") if n in given}
+    found |= {n: as_integer(n, given[n], 1) for n in ("top", "batch") if n in given}
     if found.get("top", 1) >= max(size, 2):
         raise ValueError(f"top={found['top']} keeps all {size} alternatives. Lower it.")
     fewest = 3 if "stop" in takes else 1 if "std" in needs else 2
-    first = whole_number("first_stage", given.get("first_stage", procedure.first_stage), fewest)
+    first = as_integer("first_stage", given.get("first_stage", procedure.first_stage), fewest)
     why = f" for a first_stage of {first} for each of {size:,} alternatives"
-    budget = whole_number("budget", given.get("budget", MOST_REPLICATIONS), first * size, why)
+    budget = as_integer("budget", given.get("budget", MOST_REPLICATIONS), first * size, why)
     if budget > _MOST_BUDGET:
         raise ValueError(f"budget={budget} is more than select can count. Use 4e9 or less.")
     return Request(first_stage=first, budget=budget, **found)

@@ -29,7 +29,7 @@ def allocate(rule: Rule, stages: int, tally: Tally, asked: Request) -> Verdict:
         batch = min(asked.batch or max(tally.spent // stages, 1), asked.budget - tally.spent)
         if satisfied or not batch:
             break
-        tally.add(allocation.in_whole_numbers(rule(beliefs, batch, asked), batch))
+        tally.add(allocation.in_integers(rule(beliefs, batch, asked), batch))
     kept, cut_short = ranked(tally.means)[: asked.top], not satisfied and asked.stop != "budget"
     short = f"The budget ran out before stop={asked.stop!r} was met. " * cut_short
     return Verdict(kept, short + _evidence(beliefs, asked), cut_short)

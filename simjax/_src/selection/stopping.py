@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from simjax._src.selection.posterior import normal_loss
-from simjax._src.util.checks import number_in, true_or_false, whole_number
+from simjax._src.util.checks import as_integer, number_in, true_or_false
 
 _LONGEST_HORIZON = 10**5
 _GRID = np.linspace(0, 1, 301)
@@ -44,7 +44,7 @@ def stopping_margin(std: float, cost: float, n: int, *, exact: bool = False) -> 
         >>> round(sj.selection.stopping_margin(std=1000, cost=1, n=10))
         513
     """
-    std, cost, n = number_in("std", std, 0), number_in("cost", cost, 0), whole_number("n", n, 1)
+    std, cost, n = number_in("std", std, 0), number_in("cost", cost, 0), as_integer("n", n, 1)
     if not true_or_false("exact", exact):
         return float(math.prod(economics(std**2, cost, n)))
     horizon = math.ceil(std / cost / math.sqrt(2 * math.pi))  # beyond it, not even a tie pays

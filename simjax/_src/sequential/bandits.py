@@ -15,7 +15,7 @@ from simjax._src.engine.compiling import compiled
 from simjax._src.estimation.means import NEEDS_TWO
 from simjax._src.sequential import gittins
 from simjax._src.stats.estimate import Estimate
-from simjax._src.util.checks import finite_numbers, number_in, one_of, whole_number
+from simjax._src.util.checks import as_integer, finite_numbers, number_in, one_of
 from simjax._src.util.keys import as_key
 
 _RULES = ("greedy", "epsilon-greedy", "ucb", "thompson", "knowledge-gradient", "gittins")
@@ -115,7 +115,7 @@ def arm_scores(
         raise ValueError("totals must lie between 0 and plays. For other payoffs, give std.")
     if policy == "knowledge-gradient" and rounds is None:
         raise TypeError("policy='knowledge-gradient' needs rounds: how many are still to come.")
-    left = whole_number("rounds", rounds or 0, 0)
+    left = as_integer("rounds", rounds or 0, 0)
     return np.asarray(_scored(rule, totals, plays, float(left), as_key(key)), float)
 
 
@@ -190,7 +190,7 @@ def play(
         raise ValueError(
             "Without std, means must be chances between 0 and 1, with no context. Give std."
         )
-    rounds, runs = whole_number("rounds", rounds, 1), whole_number("runs", runs, 2, NEEDS_TWO)
+    rounds, runs = as_integer("rounds", rounds, 1), as_integer("runs", runs, 2, NEEDS_TWO)
     found = _played(rule, context, rounds, runs, means.reshape(len(means), -1), as_key(key))
     mean, spread, plays = (np.asarray(each, float) for each in found)
     return Regret(Estimate(mean, spread / (runs - 1) ** 0.5, runs), plays, policy)
@@ -209,8 +209,8 @@ def _played_traced(
         seen = jnp.ones(1) if context is None else context(context_key)
         if rule.name == _LINEAR:  # a ridge regression for each arm, by Sherman and Morrison's rule
             pulls = (inverses * seen).sum(2)
-            doubts = (pulls * seen).sum(1)
-            scores = (pulls * totals).sum(1) + rule.exploration * rule.std * jnp.sqrt(doubts)  # type: ignore[operator]
+            variances = (pulls * seen).sum(1)
+            scores = (pulls * totals).sum(1) + rule.exploration * rule.std * jnp.sqrt(variances)  # type: ignore[operator]
             scores = jnp.where(plays < size, jnp.inf, scores)
         else:
             scores = _scores(rule, totals[:, 0], plays.astype(float), left, rule_key)
@@ -222,7 +222,7 @@ def _played_traced(
             else random.normal(payoff_key, mean, rule.std)
         )
         if rule.name == _LINEAR:
-            inverses -= (taken / (1 + doubts))[:, None, None] * pulls[:, None] * pulls[..., None]
+            inverses -= (taken / (1 + variances))[:, None, None] * pulls[:, None] * pulls[..., None]
         totals += taken[:, None] * payoff * (seen if rule.name == _LINEAR else 1)
         return (totals, plays + taken, inverses), means.max() - mean
 

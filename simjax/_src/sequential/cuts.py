@@ -9,7 +9,7 @@ import numpy as np
 from simjax._src.estimation.means import NEEDS_TWO
 from simjax._src.sequential.trees import Stage, checked_stages, solved
 from simjax._src.stats.estimate import Estimate, mean_of
-from simjax._src.util.checks import finite_numbers, whole_number
+from simjax._src.util.checks import as_integer, finite_numbers
 from simjax._src.util.keys import numpy_generator
 
 _TOLERANCE = 1e-9
@@ -45,13 +45,13 @@ class Cuts:
         return _decided(stage, outcome, finite_numbers("previous", previous), self._own(stage))[1]
 
     def _own(self, stage: int) -> np.ndarray:
-        if whole_number("stage", stage, 0) >= len(self._planes):
+        if as_integer("stage", stage, 0) >= len(self._planes):
             raise ValueError(f"stage={stage} is past the last, which is {len(self._planes) - 1}.")
         return self._planes[stage]
 
 
 def _decided(stage: int, outcome: Stage, previous: np.ndarray, planes: np.ndarray) -> tuple:
-    """The cost from here on, the decision, and that cost's slopes in the previous one."""
+    """The cost from here on, the decision, and that cost's gradients in the previous one."""
     links, count = outcome._links(len(previous)), len(planes)
     value, x, prices = solved(
         f"Stage {stage}, after the decision {previous},",
@@ -108,7 +108,7 @@ def solve_by_cuts(stages: Sequence[Any], key: Any, *, iterations: int = 200, n: 
         [10.] -11.0
     """
     outcomes, generator = checked_stages(stages), numpy_generator(key)
-    iterations, n = whole_number("iterations", iterations, 1), whole_number("n", n, 2, NEEDS_TWO)
+    iterations, n = as_integer("iterations", iterations, 1), as_integer("n", n, 2, NEEDS_TWO)
     planes, known = _floors(outcomes), {}
     chances = [np.array([each.probability for each in own]) for own in outcomes]
 
@@ -130,17 +130,17 @@ def solve_by_cuts(stages: Sequence[Any], key: Any, *, iterations: int = 200, n: 
     while done < iterations and idle < _PATIENCE:
         path, done, idle = forwards()[0], done + 1, idle + 1
         for stage in range(len(outcomes) - 1, 0, -1):
-            values, _, slopes = zip(
+            values, _, gradients = zip(
                 *(decided(stage, each, path[stage]) for each in range(len(chances[stage]))),
                 strict=True,
             )
-            value, slope = chances[stage] @ values, chances[stage] @ slopes
+            value, gradient = chances[stage] @ values, chances[stage] @ gradients
             if (
                 value - (planes[stage - 1] @ np.r_[path[stage], 1]).max()
                 > _TOLERANCE * np.abs(values).max()
             ):
                 planes[stage - 1], idle = (
-                    np.vstack([planes[stage - 1], np.r_[slope, value - slope @ path[stage]]]),
+                    np.vstack([planes[stage - 1], np.r_[gradient, value - gradient @ path[stage]]]),
                     0,
                 )
     lower, x, _ = decided(0, 0, np.zeros(0))

@@ -153,6 +153,6 @@ def batch_of(transitions: Any, mdp: Simulator) -> Batch:
         own = getattr(batch, name)
         if most is not None and (own.dtype.kind not in "iu" or own.min() < 0 or own.max() >= most):
             raise ValueError(
-                f"In transitions, each state and action must be a whole number below {most}."
+                f"In transitions, each state and action must be an integer below {most}."
             )
     return batch._replace(rewards=batch.rewards.astype(float))

@@ -6,7 +6,7 @@ import math
 import numpy as np
 import scipy
 
-from simjax._src.util.checks import number_in, whole_number
+from simjax._src.util.checks import as_integer, number_in
 
 TABLED_PLAYS = 60
 MOST_DISCOUNT = 0.995  # for which an index takes a second or two
@@ -41,7 +41,7 @@ def gittins_index(wins: int, losses: int, *, discount: float) -> float:
     >>> print(f"{sj.sequential.gittins_index(0, 0, discount=0.9):.4f}")
     0.7029
     """
-    prior = whole_number("wins", wins, 0) + 1, whole_number("losses", losses, 0) + 1
+    prior = as_integer("wins", wins, 0) + 1, as_integer("losses", losses, 0) + 1
     discount = number_in("discount", discount, 0, MOST_DISCOUNT, ends="(]")
     depth = math.ceil(math.log(1e-6) / math.log(discount))
     return scipy.optimize.brentq(

@@ -13,7 +13,7 @@ from jax import Array
 
 from simjax._src.sequential.processes import Simulator
 from simjax._src.stats.estimate import STATIC
-from simjax._src.util.checks import number_in, true_or_false, whole_number
+from simjax._src.util.checks import as_integer, number_in, true_or_false
 
 DISCOUNTED, AVERAGE, FINITE = "discounted", "average-reward", "finite-horizon"
 _AVERAGE_MEMORY = 10  # steps, in place of a discount's
@@ -40,7 +40,7 @@ class Criterion(NamedTuple):
 
 def criterion_of(discount: Any, horizon: Any, average: Any) -> Criterion:
     """A user's criterion."""
-    steps = 0 if horizon is None else whole_number("horizon", horizon, 1)
+    steps = 0 if horizon is None else as_integer("horizon", horizon, 1)
     if true_or_false("average", average):
         if discount is not None:
             raise TypeError("average=True takes no discount. Leave one of them out.")
@@ -143,9 +143,7 @@ def policy_table(name: str, policy: Any, mdp: Simulator, criterion: Criterion) -
         *([(stages, mdp.states)] if criterion.kind == FINITE else []),
     ]
     if table.shape not in shapes or table.dtype.kind not in "iu":
-        raise ValueError(
-            f"{name} must be whole numbers, of the shape {' or '.join(map(str, shapes))}."
-        )
+        raise ValueError(f"{name} must be integers, of the shape {' or '.join(map(str, shapes))}.")
     allowed = np.asarray(mdp._allowed)
     known = (table >= 0) & (table < allowed.shape[1])
     if not (fine := known & allowed[np.arange(len(allowed)), table * known]).all():

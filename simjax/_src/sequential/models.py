@@ -13,7 +13,7 @@ from simjax._src.estimation.means import estimate
 from simjax._src.sequential.method import AVERAGE, Criterion, Solution, criterion_of, policy_table
 from simjax._src.sequential.processes import Simulator, check_process
 from simjax._src.stats.estimate import Estimate
-from simjax._src.util.checks import whole_number
+from simjax._src.util.checks import as_integer
 
 _NEGLECTED = 1e-6
 _LONGEST = 10**7
@@ -27,7 +27,7 @@ class _Scoring:
 
 
 def _scoring(discount: Any, horizon: Any, average: Any, warmup: Any) -> _Scoring:
-    criterion, warmup = criterion_of(discount, horizon, average), whole_number("warmup", warmup, 0)
+    criterion, warmup = criterion_of(discount, horizon, average), as_integer("warmup", warmup, 0)
     if criterion.kind == AVERAGE and not criterion.horizon:
         raise TypeError("average=True needs a horizon here: the steps to average over.")
     if criterion.length(_NEGLECTED) + warmup > _LONGEST:

@@ -10,7 +10,7 @@ from jax import Array
 from jax.tree_util import Partial
 
 from simjax import random
-from simjax._src.util.checks import finite_numbers, whole_number
+from simjax._src.util.checks import as_integer, finite_numbers
 from simjax._src.util.internals import pytree_node
 
 _ROUNDING = 1e-5
@@ -53,8 +53,8 @@ class Simulator:
         if not callable(step):
             raise TypeError(f"step must be a function of (state, action, key), not {step!r}.")
         self._step = step if isinstance(step, Partial) else Partial(step)
-        self._actions = None if actions is None else whole_number("actions", actions, 1)
-        self._states = None if states is None else whole_number("states", states, 1)
+        self._actions = None if actions is None else as_integer("actions", actions, 1)
+        self._states = None if states is None else as_integer("states", states, 1)
         self._start = self._as_state(start)
         self._allowed = self._mask_of(allowed)
         if self._actions is not None:
@@ -80,7 +80,7 @@ class Simulator:
     def _as_state(self, start: Any) -> Any:
         if self._states is None:
             return jax.tree.map(jnp.asarray, start)
-        if (number := whole_number("start", start, 0)) >= self._states:
+        if (number := as_integer("start", start, 0)) >= self._states:
             raise ValueError(f"start={number} is not among the {self._states} states. Lower it.")
         return np.int32(number)
 

@@ -33,7 +33,7 @@ from simjax._src.sequential.policy_search import ASA, EvolutionaryPolicyIteratio
 from simjax._src.sequential.processes import Simulator, Tabular, check_process
 from simjax._src.sequential.pursuit import PursuitAutomata
 from simjax._src.sequential.q_learning import ApproximatePolicyIteration, QLearning
-from simjax._src.util.checks import one_of, warn, whole_number
+from simjax._src.util.checks import as_integer, one_of, warn
 from simjax._src.util.keys import as_key
 
 METHODS: dict[str, Any] = {
@@ -101,9 +101,7 @@ def solve(
         if budget is None:
             raise TypeError(f"solver={method.name!r} needs a budget: the most transitions.")
         least = method._least_budget(mdp, criterion)
-        if (
-            budget := whole_number("budget", budget, least, f" for {method.name!r}")
-        ) > _MOST_BUDGET:
+        if (budget := as_integer("budget", budget, least, f" for {method.name!r}")) > _MOST_BUDGET:
             raise ValueError(f"budget={budget} is more than the counters hold. Use 2e9 or less.")
         found = method._run(mdp, criterion, key, budget)
     return _solution(mdp, method, found)

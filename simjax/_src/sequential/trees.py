@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy
 
-from simjax._src.util.checks import finite_numbers, number_in, true_or_false, whole_number
+from simjax._src.util.checks import as_integer, finite_numbers, number_in, true_or_false
 from simjax._src.util.keys import numpy_generator
 
 MOST_NODES = 100_000
@@ -167,7 +167,7 @@ def sampled_tree(draw: Callable[..., Stage], key: Any, *, branches: Sequence[int
     """
     if not callable(draw) or not np.iterable(branches):
         raise TypeError("Give draw as a function of (path, generator), and branches as a list.")
-    counts = [whole_number("branches", each, 1) for each in branches]
+    counts = [as_integer("branches", each, 1) for each in branches]
     _check_size(sum(math.prod(counts[:last]) for last in range(len(counts) + 1)))
     generator = numpy_generator(key)
 
@@ -197,7 +197,7 @@ def solved(
     equal: np.ndarray,
     bounds: np.ndarray,
 ) -> tuple:
-    """By HiGHS: the value, the solution, and the value's slopes in the limits."""
+    """By HiGHS: the value, the solution, and the value's gradients in the limits."""
     found = scipy.optimize.linprog(
         costs, matrix[~equal], limits[~equal], matrix[equal], limits[equal], bounds.T
     )

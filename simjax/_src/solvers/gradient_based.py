@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 from jax import Array
 
 from simjax._src.engine.linking import Remark
@@ -12,18 +13,12 @@ from simjax._src.gradients.choice import Choice, as_estimator
 from simjax._src.gradients.differences import Differences
 from simjax._src.gradients.estimator import Estimator, Setting
 from simjax._src.gradients.pathwise import IPA
-from simjax._src.gradients.search_choice import (
-    TEST_SHARE,
-    choose_for_search,
-    judge_ipa,
-    search_without_ipa,
-)
-from simjax._src.problem.problem import Problem
-from simjax._src.solvers.base import Solver, State
-from simjax._src.solvers.space import Space, round_size
+from simjax._src.gradients.search_choice import choose_for_search, search_without_ipa
+from simjax._src.problem.flat import FlatProblem
+from simjax._src.problem.means import round_size
 from simjax._src.stats.estimate import STATIC
 
-_RESERVE_SHARE = 3
+RESERVE_SHARE = 3  # one part of the budget in so many
 
 
 @jax.tree_util.register_dataclass
@@ -37,86 +32,56 @@ class Gradients:
     # Model calls held back to check IPA at the answer, and to mend it.
     reserve: int = dataclasses.field(metadata=STATIC)
 
-
-@dataclasses.dataclass(frozen=True, kw_only=True)
-class GradientSolver(Solver):
-    """A solver whose state has a `gradients` field."""
-
-    estimator: Any = "auto"
-    _distrusts_ipa: bool = dataclasses.field(default=False, init=False, repr=False)
-    _trusts_ipa: bool = dataclasses.field(
-        default=False, init=False, repr=False
-    )  # its caller has judged it
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        as_estimator("estimator", self.estimator)
-
-    def _least_calls(self, problem: Problem) -> int:
-        """The model calls in one replication of the gradient, at the most."""
-        estimator = as_estimator("estimator", self.estimator)
-        if estimator is None:
-            return 2  # with so little budget, the choice is IPA or simultaneous perturbation
-        return estimator._calls(problem._flat)
-
-    def _choose(
-        self, space: Space, key: Array, budget: int, batch: Callable[[Estimator, int], int]
-    ) -> tuple[Gradients, int]:
-        """How to get gradients, and the model calls that deciding took.
-
-        `batch(estimator, calls)` is the number of replications in one gradient of the search.
-        """
-        asked, setting = (
-            as_estimator("estimator", self.estimator),
-            checking_setting(space, space.start),
-        )
-        if self._trusts_ipa:
-            choice, calls = Choice(IPA()), 0
-        elif self._distrusts_ipa:
-            why = "IPA passed its test at x0 but not at the first answer, so the search went on."
-            choice, calls = search_without_ipa(why, space.objective, setting, key, budget)
-        else:
-            choice, calls = choose_for_search(asked, space.objective, setting, key, budget)
-        estimator, reserve = choice.estimator, budget // _RESERVE_SHARE if choice.tested else 0
-        if isinstance(estimator, Differences) and not self.common_keys:
-            estimator = dataclasses.replace(estimator, common_keys=False)
-        usual = round_size(batch(estimator, budget - calls - reserve))
-        return Gradients(estimator, Remark(choice.reason), usual, reserve), calls
-
-    def _reserve(self, search: Any) -> int:
-        return search.gradients.reserve
-
-    def _calls_per_step(self, space: Space, search: Any) -> int:
-        return search.gradients.batch * search.gradients.estimator._calls(space.objective)
-
-    def _review(self, problem: Problem, state: State, key: Array) -> tuple[int, bool]:
-        reserve = self._reserve(state.search)
-        if not reserve:
-            return 0, False
-        space = Space.of(problem, state.scale)
-        setting = checking_setting(space, self._best(state.search))
-        verdict, calls = judge_ipa(
-            space.objective, setting, key, reserve * _RESERVE_SHARE // TEST_SHARE
-        )
-        return calls, verdict != "ok"
-
-    def _second_try(self) -> Solver:
-        return self._with(_distrusts_ipa=True)
-
-    def _note(self, state: State) -> str:
-        gradients = state.search.gradients
-        return f"Gradients by {gradients.estimator.name!r}. {gradients.reason.value}".strip()
+    def __str__(self) -> str:
+        return f"Gradients by {self.estimator.name!r}. {self.reason.value}".strip()
 
 
-def checking_setting(space: Space, point: Array) -> Setting:
+def least_calls(estimator: Any, flat: FlatProblem) -> int:
+    """The model calls in one replication of a solver's gradient, at the most."""
+    asked = as_estimator("estimator", estimator)
+    # With so little budget, the choice is IPA or simultaneous perturbation.
+    return 2 if asked is None else asked.calls(flat.objective)
+
+
+def plan_gradients(
+    solver: Any, flat: FlatProblem, key: Array, budget: int, batch: Callable[[Estimator, int], int]
+) -> tuple[Gradients, int]:
+    """How a solver with an `estimator` gets gradients, and the model calls that deciding took.
+
+    `batch(estimator, calls)` is the number of replications in one gradient of the search.
+    """
+    asked, setting = as_estimator("estimator", solver.estimator), checking_setting(flat, flat.start)
+    if solver._hints.ipa_is_valid is None:
+        choice, calls = choose_for_search(asked, flat.objective, setting, key, budget)
+    elif solver._hints.ipa_is_valid:
+        choice, calls = Choice(IPA()), 0
+    else:
+        why = "IPA passed its test at x0 but not at the first answer, so the search went on."
+        choice, calls = search_without_ipa(why, flat.objective, setting, key, budget)
+    estimator, reserve = choice.estimator, budget // RESERVE_SHARE if choice.tested else 0
+    if isinstance(estimator, Differences) and not solver.common_keys:
+        estimator = dataclasses.replace(estimator, common_keys=False)
+    usual = round_size(batch(estimator, budget - calls - reserve))
+    return Gradients(estimator, Remark(choice.reason), usual, reserve), calls
+
+
+def checking_setting(flat: FlatProblem, point: Array) -> Setting:
     """The setting in which to test IPA at a point."""
-    return space.setting(point, step=0.25)
+    return flat.setting(point, step=0.25)
 
 
-def given_step(estimator: Estimator, space: Space) -> Any:
-    """The step that the user gave a difference estimator, in the space's units; else None."""
+def given_step(estimator: Estimator, flat: FlatProblem) -> Any:
+    """The step that the user gave a difference estimator, in the problem's units; else None."""
     step = getattr(estimator, "step", None)
-    return None if step is None else step / space.objective.scale
+    return None if step is None else step / flat.objective.scale
+
+
+def step_on_sample(estimator: Estimator, flat: FlatProblem, point: Array, n: Any) -> Any:
+    """How far the differences of a sample of `n` reach, unless the user has said."""
+    if (given := given_step(estimator, flat)) is not None:
+        return given
+    # This rate balances bias and noise where paths jump.
+    return jnp.maximum(0.2 * n**-0.2, 64 * jnp.finfo(point.dtype).eps * jnp.abs(point))
 
 
 def check_affordable(gradients: int, estimator: Estimator) -> None:

@@ -12,8 +12,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from simjax._src.engine.linking import linked
-from simjax._src.problem.problem import Problem
-from simjax._src.solvers.space import Space
+from simjax._src.problem.flat import FlatProblem
 from simjax._src.util.arrays import numpy_for
 
 _SHARE_OF_BUDGET = 10
@@ -48,31 +47,30 @@ def _effort(size: int, budget: int) -> tuple[int, int]:
     return replications, rounds if rounds >= _FEWEST_ROUNDS and size <= _MOST_COORDINATES else 0
 
 
-def measure_scale(problem: Problem, key: Array, budget: int, common: bool) -> tuple[Array, Array]:
+def measure_scale(flat: FlatProblem, key: Array, budget: int, common: bool) -> tuple[Array, Array]:
     """A power of two near each coordinate's length, and the model calls that finding them took."""
-    replications, rounds = _effort(problem._flat.layout.size, budget)
-    return _measure(problem, key, replications, rounds, common, rounds > 0)
+    replications, rounds = _effort(flat.size, budget)
+    return _measure(flat, key, replications, rounds, common, rounds > 0)
 
 
 def _measure_traced(
-    problem: Problem, key: Array, replications: int, rounds: int, common: bool, affordable: bool
+    flat: FlatProblem, key: Array, replications: int, rounds: int, common: bool, affordable: bool
 ) -> tuple[Array, Array]:
-    space = Space.of(problem, jnp.ones_like(problem._start))
-    start, width = space.start, space.high - space.low
+    start, width = flat.start, flat.high - flat.low
     guess = jnp.where(jnp.isfinite(width), width / 2, jnp.where(start == 0, 1, jnp.abs(start)))
     if not affordable:
-        guess = guess if space.region is None else jnp.maximum(guess, 2 * space.region.units)
+        guess = guess if flat.region is None else jnp.maximum(guess, 2 * flat.region.units)
         return _power_of_two(guess), jnp.zeros((), int)
     size, eps = len(start), jnp.finfo(start.dtype).eps
 
     def probe(search: _Search) -> _Search:
         moves = jnp.diag(search.length)
-        points = space.clip(start + jnp.concatenate([moves, -moves, 0 * moves[:1]]))
-        found = space.read_many(points, key, replications, _MOST_REPLICATIONS, common)
+        points = flat.clip(start + jnp.concatenate([moves, -moves, 0 * moves[:1]]))
+        found = flat.evaluator.values(points, key, replications, _MOST_REPLICATIONS, common)
         here, change = found.mean[-1], (found.mean[:-1] - found.mean[-1]).reshape(2, size)
         noise = found.stderr[-1] * jnp.sqrt(replications) + 64 * eps * jnp.abs(here)
         best_gain = jnp.fmax(search.best_gain, jnp.nanmax(-change))
-        at_bound = jnp.stack([space.high - start, start - space.low]) <= search.length
+        at_bound = jnp.stack([flat.high - start, start - flat.low]) <= search.length
         enough = (at_bound | ~(change <= jnp.maximum(noise, best_gain))).all(0)
         turned = (search.rounds > 0) & (enough != search.was_enough)
         settled = search.settled | turned | (width == 0) | ~jnp.isfinite(here)

@@ -63,12 +63,9 @@ class Estimate:
     value: "Estimate | None" = None
     degrees_of_freedom: int | None = dataclasses.field(default=None, metadata=STATIC)
 
-    def _critical_value(self, level: float) -> float:
-        return critical_value(level, (self.degrees_of_freedom or self.n - 1) + 1)
-
     def ci(self, level: float = 0.95) -> tuple[Any, Any]:
         """The confidence interval `(low, high)` of each entry, by Student's t."""
-        width = self._critical_value(number_in("level", level, 0, 1))
+        width = half_width(self, number_in("level", level, 0, 1))
         return (
             jax.tree.map(lambda mean, error: mean - width * error, self.mean, self.stderr),
             jax.tree.map(lambda mean, error: mean + width * error, self.mean, self.stderr),
@@ -121,6 +118,11 @@ def compensated(total: Any, lost: Any, added: Any) -> tuple[Any, Any]:
     owed = jax.tree.map(jnp.add, lost, added)
     new = jax.tree.map(jnp.add, total, owed)
     return new, jax.tree.map(lambda owed, new, old: owed - (new - old), owed, new, total)
+
+
+def half_width(estimate: Estimate, level: float) -> float:
+    """That of the estimate's interval, in standard errors."""
+    return critical_value(level, (estimate.degrees_of_freedom or estimate.n - 1) + 1)
 
 
 def critical_value(level: float, n: int) -> float:
@@ -180,8 +182,8 @@ def sample_quantiles(outputs: Any, probability: Any, nonfinite: Any) -> Quantile
     def order(values: Any) -> Any:
         module: Any = np if isinstance(values, np.ndarray) else jnp
         values = module.moveaxis(values.astype(module.promote_types(values.dtype, "f4")), 0, -1)
-        spoiled = ~module.isfinite(values).all(-1, keepdims=True)
-        return module.where(spoiled, np.nan, module.sort(values))
+        not_finite = ~module.isfinite(values).all(-1, keepdims=True)
+        return module.where(not_finite, np.nan, module.sort(values))
 
     def error(ordered: Any) -> Any:
         top, bottom = (_order_statistic(ordered, each) for each in (high, low))

@@ -1,4 +1,4 @@
-"""Statistics of a sample's outputs, with their slopes in x: what objectives and constraints are."""
+"""Statistics of a sample's outputs, with gradients in x: what objectives and constraints are."""
 
 import math
 from collections.abc import Callable, Mapping
@@ -12,45 +12,46 @@ class Draws(NamedTuple):
     """An output on a sample, flattened, in float64."""
 
     values: np.ndarray  # replication, entry
-    slopes: np.ndarray  # replication, entry, coordinate; no coordinates if none were asked for
+    gradients: np.ndarray  # replication, entry, coordinate; no coordinates if none were asked for
 
     def scaled(self, factor: float, origin: float = 0.0) -> "Draws":
         """`factor` times the output's distance from `origin`."""
         return Draws(
-            factor * (self.values - origin), self.slopes if factor == 1 else factor * self.slopes
+            factor * (self.values - origin),
+            self.gradients if factor == 1 else factor * self.gradients,
         )
 
     def largest(self) -> "Draws":
         """Each replication's largest entry."""
         worst = np.arange(len(self.values)), self.values.argmax(1)
-        return Draws(self.values[worst][:, None], self.slopes[worst][:, None])
+        return Draws(self.values[worst][:, None], self.gradients[worst][:, None])
 
 
 Sample = Mapping[str | None, Draws]  # by the output's name
 
 
-class Rows(NamedTuple):
+class Statistics(NamedTuple):
     """Some statistics. Each has about the error of a mean of values with its spread."""
 
     values: np.ndarray
-    slopes: np.ndarray  # row, coordinate
+    gradients: np.ndarray  # row, coordinate
     spreads: np.ndarray
 
-    def plus(self, amounts: np.ndarray | float) -> "Rows":
-        """The rows, raised by constants."""
+    def plus(self, amounts: np.ndarray | float) -> "Statistics":
+        """The statistics, raised by constants."""
         return self._replace(values=self.values + amounts)
 
 
-Statistic = Callable[[Sample], Rows]
+Statistic = Callable[[Sample], Statistics]
 
 
-def stacked(parts: list[Rows], coordinates: int) -> Rows:
-    """The rows of all the parts, of which there may be none."""
-    none = Rows(np.zeros(0), np.zeros((0, coordinates)), np.zeros(0))
-    return Rows(*map(np.concatenate, zip(none, *parts, strict=True)))
+def stacked(parts: list[Statistics], coordinates: int) -> Statistics:
+    """The statistics of all the parts, of which there may be none."""
+    none = Statistics(np.zeros(0), np.zeros((0, coordinates)), np.zeros(0))
+    return Statistics(*map(np.concatenate, zip(none, *parts, strict=True)))
 
 
-def whole_part(number: float) -> int:
+def integer_part(number: float) -> int:
     """The floor, which rounding does not lower: 0.29 * 100 gives 29."""
     return math.floor(number + 1e-9 * max(number, 1))
 
@@ -60,25 +61,27 @@ def spread_of(values: np.ndarray) -> np.ndarray:
     return (values - values[0]).std(0, ddof=min(len(values) - 1, 1))
 
 
-def means(draws: Draws) -> Rows:
+def means(draws: Draws) -> Statistics:
     """Each entry's mean."""
-    return Rows(draws.values.mean(0), draws.slopes.mean(0), spread_of(draws.values))
+    return Statistics(draws.values.mean(0), draws.gradients.mean(0), spread_of(draws.values))
 
 
 def tail_terms(draws: Draws, share: float) -> Draws:
     """Values whose mean is that of each entry's largest `share` (Rockafellar and Uryasev 2000)."""
     count = len(draws.values)
-    place = count - 1 - min(whole_part(share * count), count - 1)
+    place = count - 1 - min(integer_part(share * count), count - 1)
     edge = np.argpartition(draws.values, place, 0)[place], np.arange(draws.values.shape[1])
     excess = draws.values - draws.values[edge]
-    slopes = (excess > 0)[..., None] * (draws.slopes - draws.slopes[edge])
-    return Draws(draws.values[edge] + excess.clip(0) / share, draws.slopes[edge] + slopes / share)
+    gradients = (excess > 0)[..., None] * (draws.gradients - draws.gradients[edge])
+    return Draws(
+        draws.values[edge] + excess.clip(0) / share, draws.gradients[edge] + gradients / share
+    )
 
 
-def smooth_quantile(draws: Draws, share: float) -> Rows:
+def smooth_quantile(draws: Draws, share: float) -> Statistics:
     """What a `share` of a scalar output exceeds, averaged over nearby ranks.
 
-    One order statistic has the slope of a single replication, which no optimizer can follow.
+    One order statistic has the gradient of a single replication, which no optimizer can follow.
     """
     count, values = len(draws.values), draws.values[:, 0]
     centre = float(np.clip(share * count - 0.5, 0, count - 1))
@@ -86,9 +89,9 @@ def smooth_quantile(draws: Draws, share: float) -> Rows:
     weights = (1 - np.abs(np.arange(count) - centre) / reach).clip(0)
     near, weights = np.argsort(-values)[weights > 0], weights[weights > 0] / weights.sum()
     per_rank = np.ptp(values[near]) / max(len(near) - 1, 1)
-    return Rows(
+    return Statistics(
         np.array([weights @ values[near]]),
-        (weights @ draws.slopes[near, 0])[None],
+        (weights @ draws.gradients[near, 0])[None],
         np.array([per_rank * count * math.sqrt(max(share * (1 - share), 0))]),
     )
 

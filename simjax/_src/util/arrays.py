@@ -5,6 +5,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 
 def numpy_for(*arrays: Any) -> Any:
@@ -20,3 +21,8 @@ def as_count(number: Any) -> Any:
 def real_like(like: Any, number: float = 0, shape: tuple[int, ...] = ()) -> Any:
     """An array that is filled with a number, in another array's precision."""
     return np.full(shape, number, like.dtype)
+
+
+def choose(condition: Array, if_true: Any, if_false: Any) -> Any:
+    """`jnp.where` over two pytrees."""
+    return jax.tree.map(lambda one, other: jnp.where(condition, one, other), if_true, if_false)

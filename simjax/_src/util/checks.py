@@ -55,13 +55,13 @@ def _plain(name: str, value: Any) -> Any:
     return value
 
 
-def whole_number(name: str, value: Any, least: int, why: str = "") -> int:
+def as_integer(name: str, value: Any, least: int, why: str = "") -> int:
     """`value` as an int of at least `least`. Whole floats such as 1e6 pass."""
     value = _plain(name, value)
     if isinstance(value, bool) or not isinstance(value, numbers.Real):
-        raise TypeError(f"{name} must be a whole number, not {value!r}.")
+        raise TypeError(f"{name} must be an integer, not {value!r}.")
     if not math.isfinite(value) or value != math.floor(value):
-        raise ValueError(f"{name} must be a whole number, not {value!r}.")
+        raise ValueError(f"{name} must be an integer, not {value!r}.")
     if value < least:
         raise ValueError(f"{name}={value} is too small{why}. Use {name}={least} or more.")
     return int(cast(int, value))
@@ -93,9 +93,9 @@ def finite_numbers(name: str, given: Any, advice: str = "Give finite numbers.") 
 
 
 def settle_count(options: Any, name: str, least: int) -> None:
-    """Make a frozen dataclass's option a `whole_number`, unless it is None by default."""
+    """Make a frozen dataclass's option a `as_integer`, unless it is None by default."""
     if _is_given(options, name):
-        object.__setattr__(options, name, whole_number(name, getattr(options, name), least))
+        object.__setattr__(options, name, as_integer(name, getattr(options, name), least))
 
 
 def settle_number(

@@ -59,7 +59,7 @@ def _far_reduced(value: Value) -> tuple[Value, Value]:
     """`_reduced` for a large value, by the idea of Payne and Hanek (1983)."""
     bits, rows = bits_of(convert(value, FLOAT64)), table(_quarter_turns())
     row = 3 * convert(clamp((bits >> 52 & 2047) - 1023, 0, 1023), INT32)
-    digits = bitcast(bits & ~(2047 << 52) | 1075 << 52, FLOAT64)  # as a whole number
+    digits = bitcast(bits & ~(2047 << 52) | 1075 << 52, FLOAT64)  # as an integer
     head, middle, tail = (load(rows, row + k) for k in range(3))
     first, second = fma(digits, head, 0), fma(digits, middle, 0)
     first_low, second_low = fma(digits, head, -first), fma(digits, middle, -second)

@@ -5,14 +5,14 @@ import math
 
 import numpy as np
 
-from simjax._src.problem.constraints.stochastic import Aim, Mode, NoSlope, OneSided
+from simjax._src.problem.constraints.stochastic import Aim, Mode, NoGradient, OneSided
 from simjax._src.stats.samples import (
-    Rows,
     Sample,
     Statistic,
+    Statistics,
+    integer_part,
     share_bounds,
     smooth_quantile,
-    whole_part,
 )
 from simjax._src.util.checks import settle_number
 
@@ -25,7 +25,7 @@ class Chance(OneSided):
 
     Choose it for a service level. With an array or several outputs it is a joint chance: all the
     entries must hold together. Return an excess that can be negative, such as `demand - stock`: one
-    that is clipped, or a bool, works too, but gives the search no slope. Source: Fu's handbook,
+    that is clipped, or a bool, works too, but gives the search no gradient. Source: Fu's handbook,
     section 9.2.2.
 
     Args:
@@ -60,29 +60,32 @@ class Chance(OneSided):
         share = float(np.clip(risk + aim.allowance(spread, count), 0, 1 - 1 / count))
         if aim.mode == Mode.VALUES:
             return self._counting(start, share, spread)
-        self._need_slopes(start)
+        self._need_gradients(start)
         if aim.mode == Mode.EXACT:
-            return self._scenarios(start, whole_part(share * count))
+            return self._scenarios(start, integer_part(share * count))
 
-        def quantile(sample: Sample) -> Rows:
-            self._need_slopes(sample)
+        def quantile(sample: Sample) -> Statistics:
+            self._need_gradients(sample)
             return smooth_quantile(self._excess(sample).largest(), share)
 
         return quantile
 
-    def _need_slopes(self, sample: Sample) -> None:
+    def _need_gradients(self, sample: Sample) -> None:
         excess = self._excess(sample)
-        if excess.values.max(1).min() == 0 and not excess.slopes[excess.values == 0].any(-1).all():
-            raise NoSlope
+        if (
+            excess.values.max(1).min() == 0
+            and not excess.gradients[excess.values == 0].any(-1).all()
+        ):
+            raise NoGradient
 
     def _counting(self, start: Sample, share: float, spread: float) -> Statistic:
         unit = np.abs(self._excess(start).values).mean() or 1.0
 
-        def rows(sample: Sample) -> Rows:
+        def rows(sample: Sample) -> Statistics:
             worst = self._excess(sample).values.max(1)
             # Where every replication fails, the nearest miss shows the way.
             value = (worst > 0).mean() + max(worst.min(), 0) / unit - share - 1e-12
-            return Rows(np.array([value]), np.zeros((1, 0)), np.array([spread]))
+            return Statistics(np.array([value]), np.zeros((1, 0)), np.array([spread]))
 
         return rows
 
@@ -93,9 +96,9 @@ class Chance(OneSided):
         count = min(_MOST_SCENARIO_ROWS, values.size - dropped * values.shape[1])
         kept = np.unravel_index(np.argsort(-values, axis=None)[:count], values.shape)
 
-        def rows(sample: Sample) -> Rows:
-            self._need_slopes(sample)
+        def rows(sample: Sample) -> Statistics:
+            self._need_gradients(sample)
             excess = self._excess(sample)
-            return Rows(excess.values[kept], excess.slopes[kept], np.zeros(count))
+            return Statistics(excess.values[kept], excess.gradients[kept], np.zeros(count))
 
         return rows

@@ -10,7 +10,7 @@ import numpy as np
 from scipy import special
 
 from simjax._src.problem.constraints.stochastic import Aim, Stochastic
-from simjax._src.stats.samples import Draws, Rows, Sample, Statistic, stacked
+from simjax._src.stats.samples import Draws, Sample, Statistic, Statistics, stacked
 from simjax._src.util.checks import finite_numbers
 
 _MOST_VERTICES = 20_000
@@ -24,11 +24,11 @@ class _Test(NamedTuple):
     thresholds: np.ndarray
     allowed: np.ndarray
 
-    def rows(self, draws: Draws) -> Rows:
+    def rows(self, draws: Draws) -> Statistics:
         """By how much the output's expected shortfalls are greater."""
         values, count = draws.values @ self.weights, len(draws.values)
         order = values.argsort()
-        slopes = np.einsum("rec,e->rc", draws.slopes[order], self.weights)
+        gradients = np.einsum("rec,e->rc", draws.gradients[order], self.weights)
         values, depths = values[order] - values.min(), self.thresholds - values.min()
         below = values.searchsorted(depths)
 
@@ -37,11 +37,11 @@ class _Test(NamedTuple):
 
         mean = below / count * depths - sums(values)
         square = below / count * depths**2 - 2 * depths * sums(values) + sums(values**2)
-        # Nothing may fall below the least outcome. As a shortfall, that row would have no slope.
+        # Nothing may fall below the least outcome. As a shortfall, that row would have no gradient.
         floor = self.allowed == 0
-        return Rows(
+        return Statistics(
             np.where(floor, depths, mean - self.allowed),
-            np.where(floor[:, None], -slopes[0], -sums(slopes)),
+            np.where(floor[:, None], -gradients[0], -sums(gradients)),
             np.where(floor, 0, np.sqrt((square - mean**2).clip(0))),
         )
 
@@ -118,18 +118,20 @@ class Dominance(Stochastic):
     def _limit(self) -> tuple[int, float]:
         return 1, 0.0
 
-    def _all_rows(self, sample: Sample) -> Rows:
+    def _all_statistics(self, sample: Sample) -> Statistics:
         draws = self._draws(sample)
-        return stacked([test.rows(draws) for test in self._tests], draws.slopes.shape[-1])
+        return stacked([test.rows(draws) for test in self._tests], draws.gradients.shape[-1])
 
     def _statistic(self, start: Sample, aim: Aim) -> Statistic:
-        first = self._all_rows(start)
+        first = self._all_statistics(start)
         allowed = aim.allowance(first.spreads, len(self._draws(start).values))
         kept = np.argsort(allowed - first.values)[:_MOST_ROWS]
-        return lambda sample: Rows(*(each[kept] for each in self._all_rows(sample).plus(-allowed)))
+        return lambda sample: Statistics(
+            *(each[kept] for each in self._all_statistics(sample).plus(-allowed))
+        )
 
     def _measured(self, sample: Sample, tail: float) -> tuple[float, float, float]:
-        rows, values = self._all_rows(sample), self._draws(sample).values
+        rows, values = self._all_statistics(sample), self._draws(sample).values
         errors, freedom = rows.spreads / len(values) ** 0.5, len(values) - 1
         rounding = 64 * np.finfo(np.float32).eps * np.abs(self._outcomes).max()
         excesses = np.where(np.abs(rows.values) <= rounding, 0, rows.values)

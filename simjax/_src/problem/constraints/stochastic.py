@@ -39,9 +39,9 @@ class Report(NamedTuple):
 
 
 class Mode(enum.Enum):
-    """What an optimizer needs of a chance's rows."""
+    """What an optimizer needs of a chance's statistics."""
 
-    SMOOTH = enum.auto()  # slopes that it can follow
+    SMOOTH = enum.auto()  # gradients that it can follow
     EXACT = enum.auto()  # the same, and just the sample's feasible set
     VALUES = enum.auto()  # only values, which are unbiased
 
@@ -54,12 +54,12 @@ class Aim(NamedTuple):
     shift: float = 0.0  # looser by so much
 
     def allowance(self, spreads: Any, count: int) -> Any:
-        """By how much rows with these spreads may pass their limit."""
+        """By how much statistics with these spreads may pass their limit."""
         return self.shift - self.margin * spreads / count**0.5
 
 
-class NoSlope(Exception):
-    """An output is flat where an optimizer needs its slope."""
+class NoGradient(Exception):
+    """An output is flat where an optimizer needs its gradient."""
 
 
 class Stochastic(abc.ABC):

@@ -1,19 +1,21 @@
 """Accelerated stochastic approximation, with its online bounds on the optimal value."""
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, final
 
 import jax.numpy as jnp
 import optax
 from jax import Array
 
 from simjax._src.gradients.estimator import Estimator
-from simjax._src.problem.problem import Problem
-from simjax._src.solvers.approximation.recursion import Course, Iterates, Recursion
+from simjax._src.problem.flat import FlatProblem
+from simjax._src.problem.problem import Problem, flattened
+from simjax._src.solvers.approximation.recursion import Recursion
 from simjax._src.solvers.approximation.schedules import Schedule
-from simjax._src.solvers.base import Outcome, State
+from simjax._src.solvers.approximation.step import Iterates, Setup
 from simjax._src.solvers.gradient_based import Gradients
-from simjax._src.solvers.space import Space, choose
+from simjax._src.solvers.state import Outcome, State
+from simjax._src.util.arrays import choose
 from simjax._src.util.checks import one_of, true_or_false
 
 _NEEDS = {
@@ -44,6 +46,7 @@ class Bounds(NamedTuple):
     weight: Array
 
 
+@final
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class ACSA(Recursion):
     """Accelerated stochastic approximation: Nesterov's three sequences, on noisy gradients.
@@ -101,16 +104,16 @@ class ACSA(Recursion):
             return _NEEDS[self.form]
         return ("convexity",) if self.form == "strongly-convex" else ()
 
-    def _calls(self, estimator: Estimator, space: Space) -> int:
-        return estimator._calls(space.objective) + self.certificates
+    def _calls(self, estimator: Estimator, flat: FlatProblem) -> int:
+        return estimator.calls(flat.objective) + self.certificates
 
     def _latest(self, search: Iterates) -> Array:
         return search.rule.aggregate
 
-    def _stage(self, course: Course, number: Array) -> tuple[Array, Array]:
+    def _stage(self, setup: Setup, number: Array) -> tuple[Array, Array]:
         """A stage's steps and its gamma."""
-        known, convexity = course.constants, self.convexity or course.convexity
-        roughness = jnp.hypot(2 * (self.steepness or 0), course.step_noise)
+        known, convexity = setup.constants, self.convexity or setup.convexity
+        roughness = jnp.hypot(2 * (self.steepness or 0), setup.step_noise)
         gap = known.initial_gap * 0.5**number
         for_noise = 128 / 3 * (roughness / convexity) * (roughness / (gap / 4))
         steps = jnp.ceil(jnp.maximum(4 * jnp.sqrt(2 * known.lipschitz / convexity), for_noise))
@@ -121,10 +124,10 @@ class ACSA(Recursion):
         )
         return steps, jnp.maximum(2 * known.lipschitz, gamma)
 
-    def _own_gain(self, course: Course, estimator: Estimator) -> Schedule:
-        known, steps, noise = course.constants, course.count, course.step_noise
+    def _own_gain(self, setup: Setup, estimator: Estimator) -> Schedule:
+        known, steps, noise = setup.constants, setup.count, setup.step_noise
         if self.form == "multi-stage":
-            return lambda stage: 1 / self._stage(course, stage)[1]
+            return lambda stage: 1 / self._stage(setup, stage)[1]
         if self.form == "smooth":
             for_noise = noise * jnp.sqrt(steps * (steps + 1) * (steps + 2) / 3) / known.diameter
             gamma = jnp.maximum(2 * known.lipschitz, for_noise)
@@ -135,12 +138,12 @@ class ACSA(Recursion):
             gamma = known.lipschitz
         return lambda stage: 1 / gamma
 
-    def _own_rule(self, gain: Schedule, course: Course, space: Space) -> Any:
-        convexity = (self.convexity or course.convexity) if self.form == "strongly-convex" else 0
+    def _own_rule(self, gain: Schedule, setup: Setup, flat: FlatProblem) -> Any:
+        convexity = (self.convexity or setup.convexity) if self.form == "strongly-convex" else 0
 
         def weights(state: Sequences) -> tuple[Array, Array]:
             """The next step's share in the aggregate, and its resistance to moving."""
-            number = state.step.astype(space.start.dtype) + 1
+            number = state.step.astype(flat.start.dtype) + 1
             return 2 / (number + 1), 4 / (gain(state.stage) * number * (number + 1))
 
         def init(point: Array) -> Sequences:
@@ -150,8 +153,8 @@ class ACSA(Recursion):
         def update(gradient: Array, old: Sequences, point: Any, *, value: Array) -> tuple:
             share, resistance = weights(old)
             pull = share * (convexity * (point - old.leader) - gradient)
-            leader = self._project(space, old.leader + pull / (convexity + resistance))
-            height = value + (gradient * (space.start - point)).sum()
+            leader = self._project(flat, old.leader + pull / (convexity + resistance))
+            height = value + (gradient * (flat.start - point)).sum()
             new = Sequences(
                 old.stage,
                 old.step + 1,
@@ -164,7 +167,7 @@ class ACSA(Recursion):
                 restarted = new._replace(
                     stage=old.stage + 1, step=0 * old.step, leader=new.aggregate
                 )
-                new = choose(new.step >= self._stage(course, old.stage)[0], restarted, new)
+                new = choose(new.step >= self._stage(setup, old.stage)[0], restarted, new)
             share, resistance = weights(new)
             towards = share * ((1 - share) * convexity + resistance)
             towards /= resistance + (1 - share**2) * convexity
@@ -172,24 +175,30 @@ class ACSA(Recursion):
 
         return optax.GradientTransformationExtraArgs(init, update)
 
-    def _first(self, gradients: Gradients, space: Space, course: Course, key: Array) -> Iterates:
-        first = super()._first(gradients, space, course, key)
+    def _first(self, gradients: Gradients, flat: FlatProblem, setup: Setup, key: Array) -> Iterates:
+        first = super()._first(gradients, flat, setup, key)
         return first._replace(own=Bounds._make([first.baseline] * 4) if self.certificates else None)
 
-    def _advance(self, space: Space, search: Iterates, key: Array, remaining: Array) -> Outcome:
-        outcome = super()._advance(space, search, key, remaining)
+    def _advance(
+        self, flat: FlatProblem, search: Iterates, key: Array, remaining: Array
+    ) -> Outcome:
+        outcome = super()._advance(flat, search, key, remaining)
         # After values that were not finite, the momentum must not lead back to them.
         rule, point = outcome.search.rule, outcome.search.point
         rule = choose(outcome.usable, rule, rule._replace(leader=point, aggregate=point))
         outcome = outcome._replace(search=outcome.search._replace(rule=rule))
         if not self.certificates:
             return outcome
-        after, old, space = outcome.search, search.own, search.course.within(space)
+        after, old, flat = outcome.search, search.own, search.setup.within(flat)
         rule, number = after.rule, after.taken
-        corner = jnp.where(rule.slope > 0, space.low, space.high) - space.start
+        corner = jnp.where(rule.slope > 0, flat.low, flat.high) - flat.start
         least = rule.height + jnp.where(rule.slope == 0, 0, rule.slope * corner).sum()
-        value = self._read_task(space.objective.task(rule.aggregate), search, key).mean
-        counts = outcome.usable & (2 * number >= search.course.steps)
+        task, batch = (
+            flat.objective.task(rule.aggregate),
+            self._defaults.batch(self, search, remaining),
+        )
+        value = flat.evaluator.mean(task, search.point, key, batch, search.gradients.batch).mean
+        counts = outcome.usable & (2 * number >= search.setup.steps)
         weight = old.weight + number
         lower = jnp.where(
             jnp.isinf(least), least, old.lower + number / weight * (least - old.lower)
@@ -200,7 +209,7 @@ class ACSA(Recursion):
     def details(self, problem: Problem, state: State) -> dict[str, Any]:
         found = super().details(problem, state)
         if self.certificates:
-            own, sign = state.search.own, problem._sign
+            own, sign = state.search.own, flattened(problem).objective.sign
             latest, *ends = (jnp.where(own.weight > 0, sign * each, jnp.nan) for each in own[:3])
             low, high = ends[::sign]
             found["optimal_value"] = {"low": low, "high": high, "latest": latest}

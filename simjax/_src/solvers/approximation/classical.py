@@ -1,21 +1,36 @@
 """Robbins-Monro, Kiefer-Wolfowitz and Kesten: gains that fall as 1 / n."""
 
 import dataclasses
-from typing import Any
+from typing import Any, final
 
 import jax.numpy as jnp
 
 from simjax._src.gradients.estimator import Estimator
-from simjax._src.solvers.approximation.outputs import Average
-from simjax._src.solvers.approximation.recursion import Course, Recursion
-from simjax._src.solvers.approximation.rules import descent, kesten
+from simjax._src.problem.flat import FlatProblem
+from simjax._src.solvers.approximation.outputs import Average, Output
+from simjax._src.solvers.approximation.recursion import Recursion
+from simjax._src.solvers.approximation.rules import kesten
 from simjax._src.solvers.approximation.schedules import Schedule
-from simjax._src.solvers.space import Space
+from simjax._src.solvers.approximation.step import Setup
 
 _MARGIN = 2  # times the gain that is best if the least curvature is known; under 1/2 is slow
 _RELAXATIONS = 400  # that the last gain would give the flattest direction, over all the steps
 
 
+def falling_gain(
+    setup: Setup, estimator: Estimator, convexity: float | None, output: Output | None
+) -> Schedule:
+    """From 1 / lipschitz towards 2 / (convexity n); or, under an `Average`, falling as n^-2/3."""
+    first, least = 1 / setup.constants.lipschitz, convexity or setup.convexity
+    if estimator.perturbs and estimator.name != "fd":  # a random direction adds noise
+        first /= 1 + (len(setup.lengths) - 1) / setup.batch
+    if not isinstance(output, Average):
+        return lambda step: first / (1 + step * first * least / _MARGIN)
+    fall = jnp.maximum(first * least * setup.count / _RELAXATIONS, 2)
+    return lambda step: first * (1 + (fall**1.5 - 1) * step / setup.count) ** (-2 / 3)
+
+
+@final
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class RobbinsMonro(Recursion):
     """Robbins and Monro's recursion: step down an unbiased gradient, with a gain that falls.
@@ -41,22 +56,13 @@ class RobbinsMonro(Recursion):
     lipschitz: float | None = None
     convexity: float | None = None
 
-    def _own_gain(self, course: Course, estimator: Estimator) -> Schedule:
-        first = 1 / course.constants.lipschitz
-        if estimator._perturbs and estimator.name != "fd":  # a random direction adds noise
-            first /= 1 + (len(course.lengths) - 1) / course.batch
-        convexity = self.convexity or course.convexity
-        if not isinstance(self._output, Average):
-            return lambda step: first / (1 + step * first * convexity / _MARGIN)
-        fall = jnp.maximum(first * convexity * course.count / _RELAXATIONS, 2)
-        return lambda step: first * (1 + (fall**1.5 - 1) * step / course.count) ** (-2 / 3)
-
-    def _own_rule(self, gain: Schedule, course: Course, space: Space) -> Any:
-        return descent(gain)
+    def _own_gain(self, setup: Setup, estimator: Estimator) -> Schedule:
+        return falling_gain(setup, estimator, self.convexity, self.output)
 
 
+@final
 @dataclasses.dataclass(frozen=True, kw_only=True)
-class KieferWolfowitz(RobbinsMonro):
+class KieferWolfowitz(Recursion):
     """Kiefer and Wolfowitz's recursion: `RobbinsMonro` on differences that narrow.
 
     On independent keys its error falls as n^-1/3 with central differences and n^-1/4 with forward
@@ -75,10 +81,16 @@ class KieferWolfowitz(RobbinsMonro):
 
     name = "kiefer-wolfowitz"
     estimator: Any = "fd"
+    lipschitz: float | None = None
+    convexity: float | None = None
+
+    def _own_gain(self, setup: Setup, estimator: Estimator) -> Schedule:
+        return falling_gain(setup, estimator, self.convexity, self.output)
 
 
+@final
 @dataclasses.dataclass(frozen=True, kw_only=True)
-class Kesten(RobbinsMonro):
+class Kesten(Recursion):
     """`RobbinsMonro` with Kesten's rule: the gain falls only when the iterates turn round.
 
     Choose it when x0 may be far off on a gentle slope, where a gain of 1 / n would stall. With
@@ -94,6 +106,11 @@ class Kesten(RobbinsMonro):
     """
 
     name = "kesten"
+    lipschitz: float | None = None
+    convexity: float | None = None
 
-    def _own_rule(self, gain: Schedule, course: Course, space: Space) -> Any:
+    def _own_gain(self, setup: Setup, estimator: Estimator) -> Schedule:
+        return falling_gain(setup, estimator, self.convexity, self.output)
+
+    def _own_rule(self, gain: Schedule, setup: Setup, flat: FlatProblem) -> Any:
         return kesten(gain)

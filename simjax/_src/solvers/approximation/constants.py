@@ -17,7 +17,7 @@ from simjax import random
 from simjax._src.engine.linking import linked
 from simjax._src.engine.model import pilot_key, replication_key
 from simjax._src.gradients.estimator import Estimator
-from simjax._src.solvers.space import Space, read
+from simjax._src.problem.flat import FlatProblem
 
 _MOST_DIRECTIONS = 8
 _SHARE_OF_BUDGET = 20
@@ -77,28 +77,28 @@ def _curvatures(probes: _Probes) -> tuple[Array, Array, Array]:
 
 
 def _next_move(probes: _Probes, number: Array, lengths: Array, key: Array) -> Array:
-    slope = probes.gradients[0]
+    first = probes.gradients[0]
     curvatures, directions, seen = _curvatures(probes)
-    along = jnp.where(seen & (curvatures > 0), _times(directions, slope) / curvatures, 0)
+    along = jnp.where(seen & (curvatures > 0), _times(directions, first) / curvatures, 0)
     to_minimum = jnp.clip(-_times(along, directions), -lengths, lengths)
 
     def unit(vector: Array) -> Array:
         vector = jnp.nan_to_num(vector / jnp.abs(vector).max(-1, keepdims=True))
         return jnp.nan_to_num(vector / jnp.linalg.norm(vector, axis=-1, keepdims=True))
 
-    lead = jnp.where(number == 1, slope, probes.gradients[number - 1] - slope)
-    fresh = unit(lead * lengths) + 0.1 * unit(random.normal(key, 0 * slope))
+    lead = jnp.where(number == 1, first, probes.gradients[number - 1] - first)
+    fresh = unit(lead * lengths) + 0.1 * unit(random.normal(key, 0 * first))
     earlier = unit(probes.moves / lengths)
     fresh = unit(fresh - _times(_times(earlier, fresh), earlier)) * lengths / 2
-    downhill = jnp.where((fresh * slope).sum() > 0, -fresh, fresh)
+    downhill = jnp.where((fresh * first).sum() > 0, -fresh, fresh)
     return jnp.where(number == len(probes.moves) - 1, to_minimum, downhill) * (number > 0)
 
 
 def _measure_traced(
     estimator: Estimator,
-    project: Callable[[Space, Array], Array],
+    project: Callable[[FlatProblem, Array], Array],
     usual: int,
-    space: Space,
+    flat: FlatProblem,
     lengths: Array,
     step: Array,
     key: Array,
@@ -106,19 +106,19 @@ def _measure_traced(
     batch: Array,
 ) -> Constants:
     """The constants from `n` replications at each point, for a search with this batch."""
-    start = project(space, space.start)
+    start = project(flat, flat.start)
 
     def probe(number: Array, probes: _Probes) -> _Probes:
         move = _next_move(probes, number, lengths, replication_key(pilot_key(key, 0), number))
-        ahead, behind = project(space, start + move), project(space, start - move)
+        ahead, behind = project(flat, start + move), project(flat, start - move)
         blocked = jnp.abs(ahead - start).sum() < jnp.abs(behind - start).sum() / 8
         point = jnp.where(blocked & (number < len(probes.moves) - 1), behind, ahead)
-        setting = space.setting(point, step, probes.values[0])
-        found = read(estimator._task(space.objective, setting), point, key, n, usual)
+        setting = flat.setting(point, step, probes.values[0])
+        found = flat.evaluator.gradient(estimator, setting, key, n, usual)
         spreads = [jnp.sqrt(n).astype(point.dtype) * each for each in found.stderr]
         row = _Probes(point - start, found.mean[0], spreads[0], found.mean[1], spreads[1])
         return _Probes._make(
-            old.at[number].set(jnp.where(found.trouble.count == 0, new, old[0]))
+            old.at[number].set(jnp.where(found.nonfinite.count == 0, new, old[0]))
             for old, new in zip(probes, row, strict=True)
         )
 
@@ -126,7 +126,7 @@ def _measure_traced(
     probes = lax.fori_loop(0, len(rows), probe, _Probes(rows, rows[:, 0], rows[:, 0], rows, rows))
     # The set may be far smaller than the lengths, as a simplex is.
     corner = jnp.where(probes.gradients[0] > 0, lengths, -lengths)
-    across = _norm(project(space, start + corner) - project(space, start - corner))
+    across = _norm(project(flat, start + corner) - project(flat, start - corner))
     diameter = jnp.minimum(_norm(lengths), across)
     return _constants(probes, jnp.maximum(diameter, _norm(probes.moves).max()), batch)
 
@@ -139,8 +139,8 @@ def _norm(rows: Array) -> Array:
 def _constants(probes: _Probes, diameter: Array, batch: Array) -> Constants:
     curvatures, _, seen = _curvatures(probes)
     diameter, root = jnp.where(diameter > 0, diameter, 1), jnp.sqrt(batch).astype(diameter.dtype)
-    slopes, noises, best = _norm(probes.gradients), _norm(probes.spreads), probes.values.argmin()
-    bounds = jnp.hypot(slopes, noises / root)
+    norms, noises, best = _norm(probes.gradients), _norm(probes.spreads), probes.values.argmin()
+    bounds = jnp.hypot(norms, noises / root)
     centred = jnp.abs(probes.gradients - probes.gradients.mean(1, keepdims=True))
     tail = (2 * math.log(centred.shape[1])) ** 0.5
     # Where the objective looks flat, a step of gain 1 / lipschitz must still stay within reach.
@@ -152,13 +152,13 @@ def _constants(probes: _Probes, diameter: Array, batch: Array) -> Constants:
         convexity=convexity,
         noise=noises[best],
         value_noise=probes.value_spreads[best],
-        steepness=slopes.max(),
+        steepness=norms.max(),
         gradient_bound=bounds.max(),
         entry_bound=(centred + tail * probes.spreads / root).max(),
         diameter=diameter,
         initial_gap=bounds[0] * jnp.fmin(diameter, bounds[0] / convexity / 2),
     )
-    # With no slope and no noise anywhere, any constants will do.
+    # With no gradient and no noise anywhere, any constants will do.
     return Constants._make(jnp.where(bounds.max() > 0, each, 1) for each in found)
 
 

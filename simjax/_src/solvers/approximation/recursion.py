@@ -1,12 +1,11 @@
-"""The loop that the textbook methods share: an estimator, a step rule, a projection, an output."""
+"""The options and the planning that all methods of stochastic approximation share."""
 
 import abc
 import dataclasses
 import functools
-import math
-from typing import Any, ClassVar, NamedTuple
+from collections.abc import Callable
+from typing import Any, ClassVar
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
@@ -15,8 +14,11 @@ from jax import Array
 from simjax._src.engine.linking import linked
 from simjax._src.engine.model import replication_key
 from simjax._src.gradients.choice import as_estimator
+from simjax._src.gradients.differences import SimultaneousPerturbation
 from simjax._src.gradients.estimator import Estimator
-from simjax._src.problem.problem import Problem
+from simjax._src.problem.flat import FlatProblem
+from simjax._src.problem.means import Means, round_size
+from simjax._src.problem.problem import Problem, flattened
 from simjax._src.solvers.approximation import divergence
 from simjax._src.solvers.approximation.constants import (
     Constants,
@@ -24,18 +26,22 @@ from simjax._src.solvers.approximation.constants import (
     point_count,
     replications,
 )
-from simjax._src.solvers.approximation.divergence import Watch
-from simjax._src.solvers.approximation.outputs import BATCHES, Average, LastIterate, Output, Visit
+from simjax._src.solvers.approximation.defaults import SelfTuning, Textbook
+from simjax._src.solvers.approximation.outputs import BATCHES, Average, LastIterate, Output
 from simjax._src.solvers.approximation.projections import ExpandingBounds
+from simjax._src.solvers.approximation.rules import descent
+from simjax._src.solvers.approximation.runs import Runs
 from simjax._src.solvers.approximation.schedules import Schedule, check_rule
-from simjax._src.solvers.base import MOST_BAD_STEPS, Outcome, State
+from simjax._src.solvers.approximation.step import Iterates, Parts, Setup, sa_step
+from simjax._src.solvers.base import Account, Solver, Traits
 from simjax._src.solvers.gradient_based import (
     Gradients,
-    GradientSolver,
     check_affordable,
     given_step,
+    least_calls,
+    plan_gradients,
 )
-from simjax._src.solvers.space import Reading, Space, choose, read, round_size
+from simjax._src.solvers.state import Outcome, State
 from simjax._src.stats.estimate import Estimate
 from simjax._src.util.arrays import as_count, real_like
 from simjax._src.util.checks import (
@@ -46,72 +52,8 @@ from simjax._src.util.checks import (
 )
 
 _FEWEST_STEPS = 4
-_HALVINGS = 4
-_SETBACKS_TO_START = MOST_BAD_STEPS - 4
 FIRST_PERTURBATION = 0.125  # in natural lengths
 _MAY_BE_ZERO = ("noise", "value_noise", "steepness")
-
-
-class Course(NamedTuple):
-    """What is fixed before the first step. The recursion's units are those of its constants."""
-
-    lengths: Array  # each coordinate's natural length, which is one unit of the solver's space
-    constants: Constants
-    steps: Array
-    batch: Array
-
-    @property
-    def count(self) -> Array:  # type: ignore[override]
-        """The number of steps, as a float."""
-        return self.steps.astype(self.lengths.dtype)
-
-    @property
-    def step_noise(self) -> Array:
-        """The noise in one step's gradient."""
-        return self.constants.noise / jnp.sqrt(self.batch).astype(self.lengths.dtype)
-
-    @property
-    def convexity(self) -> Array:
-        """The least curvature, or else the least that so many steps can make use of."""
-        return jnp.maximum(self.constants.convexity, self.constants.lipschitz / self.count**0.5)
-
-    def within(self, space: Space) -> Space:
-        """The solver's space in the recursion's units."""
-        objective = dataclasses.replace(space.objective, scale=space.objective.scale / self.lengths)
-        start, low, high = (each * self.lengths for each in space[1:4])
-        return space._replace(objective=objective, start=start, low=low, high=high)
-
-
-class Iterates(NamedTuple):
-    """The state of a recursion."""
-
-    gradients: Gradients
-    course: Course
-    start: Array
-    taken: Array
-    point: Array
-    last_good: Array
-    troubled: Array  # whether any step met values that were not finite
-    setbacks: Array  # such steps in a row
-    baseline: Array
-    rule: Any
-    escapes: Array  # from expanding bounds
-    output: Any
-    watch: Watch
-    own: Any = None  # what else a method keeps
-
-    def set_back(self) -> "Iterates":
-        """After values that were not finite: halve the last move a few times, and then undo it.
-
-        Differences may reach such values even from the last good point, so further setbacks lead
-        towards the start, by a share that doubles from next to nothing.
-        """
-        share = jnp.exp2(
-            jnp.minimum(self.setbacks - _SETBACKS_TO_START, 0).astype(self.point.dtype)
-        )
-        retreat = self.last_good + share * (self.start - self.last_good)
-        point = jnp.where(self.setbacks < _HALVINGS, (self.point + self.last_good) / 2, retreat)
-        return self._replace(point=point, troubled=jnp.bool(True), setbacks=self.setbacks + 1)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -120,13 +62,13 @@ class _Projection:
 
     onto: Any
 
-    def __call__(self, space: Space, point: Array) -> Array:
-        return space.clip(point if self.onto is None else self.onto(point))
+    def __call__(self, flat: FlatProblem, point: Array) -> Array:
+        return flat.clip(point if self.onto is None else self.onto(point))
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
-class Recursion(GradientSolver):
-    """The options that the textbook methods of stochastic approximation share.
+class Recursion(Solver):
+    """The options that the methods of stochastic approximation share.
 
     Each step reads a gradient, moves by the step rule and projects; the output rule makes the
     answer. A method is a choice of these four parts, and you may replace any. With no options, a
@@ -156,6 +98,7 @@ class Recursion(GradientSolver):
         True
     """
 
+    estimator: Any = "auto"
     gain: Any = None
     rule: optax.GradientTransformation | None = None
     projection: Any = None
@@ -163,13 +106,13 @@ class Recursion(GradientSolver):
     batch: int | None = None
     perturbation: Any = None
 
-    _evens_lengths = True
-    _has_light_steps = True
-    _most_steps: ClassVar[int] = 2**14
+    _traits = Traits(evens_lengths=True, has_light_steps=True)
+    _defaults: ClassVar[Textbook | SelfTuning] = Textbook()
     _projects_itself: ClassVar[bool] = False  # so its rule never leaves the set
 
     def __post_init__(self) -> None:
         super().__post_init__()
+        as_estimator("estimator", self.estimator)
         settle_count(self, "batch", 1)
         settle_number_or_function(self, "gain", 0)
         settle_number_or_function(self, "perturbation", 0)
@@ -193,41 +136,50 @@ class Recursion(GradientSolver):
     # A method's parts.
 
     @abc.abstractmethod
-    def _own_gain(self, course: Course, estimator: Estimator) -> Schedule:
+    def _own_gain(self, setup: Setup, estimator: Estimator) -> Schedule:
         """The gain that the constants give."""
 
-    @abc.abstractmethod
-    def _own_rule(self, gain: Schedule, course: Course, space: Space) -> Any:
+    def _own_rule(self, gain: Schedule, setup: Setup, flat: FlatProblem) -> Any:
         """The step rule, as an optax transformation."""
+        return descent(gain)
 
-    def _own_output(self) -> Output:
+    def _own_output(self, setup: Setup) -> Output:
         return LastIterate()
 
-    def _own_perturbation(self, course: Course, estimator: Estimator) -> Schedule:
+    def _own_perturbation(self, setup: Setup, estimator: Estimator) -> Schedule:
         """It falls at the rate that balances a difference's bias with its noise."""
         power = 1 / 6 if getattr(estimator, "central", True) else 1 / 4
-        return lambda step: FIRST_PERTURBATION * course.lengths * (step + 1.0) ** -power
+        return lambda step: FIRST_PERTURBATION * setup.lengths * (step + 1.0) ** -power
 
     def _needed(self) -> tuple[str, ...]:
         """The constants that a step rests on."""
-        return ("lipschitz", "convexity") if self.gain is None and self.rule is None else ()
+        return self._defaults.needed(self)
 
-    def _calls(self, estimator: Estimator, space: Space) -> int:
+    def _calls(self, estimator: Estimator, flat: FlatProblem) -> int:
         """The model calls in a step, for each replication of its batch."""
-        return estimator._calls(space.objective)
+        return estimator.calls(flat.objective)
 
-    def _read(self, space: Space, search: Iterates, key: Array) -> tuple[Reading, dict[str, Any]]:
+    def _gradient(
+        self, flat: FlatProblem, search: Iterates, key: Array, batch: Any
+    ) -> tuple[Means, dict[str, Any]]:
         """The step's value and gradient, and what else the rule is to be told."""
-        setting = space.setting(search.point, self._step(space, search), search.baseline)
-        return self._read_task(
-            search.gradients.estimator._task(space.objective, setting), search, key
-        ), {}
+        setting = flat.setting(search.point, self._step(flat, search), search.baseline)
+        estimator, usual = search.gradients.estimator, search.gradients.batch
+        return flat.evaluator.gradient(estimator, setting, key, batch, usual), {}
+
+    @property
+    def _runs(self) -> Runs:
+        return Runs()
 
     def _latest(self, search: Iterates) -> Array:
         """The iterate that the output rule sees."""
         return search.point
 
     # What follows from them.
+
+    @property
+    def _chooses_gain(self) -> bool:
+        return self.gain is None and self.rule is None
 
     @property
     def _expands(self) -> bool:
@@ -237,17 +189,8 @@ class Recursion(GradientSolver):
     def _project(self) -> Any:
         return _Projection(None if self._expands else self.projection)
 
-    @property
-    def _output(self) -> Output:
-        return self.output or self._own_output()
-
-    @property
-    def _fixed_batch(self) -> int | None:
-        return self.batch or (None if self._needs_pilot() else 1)
-
-    def _output_on(self, course: Course) -> Output:
-        """The output rule with its weights, which may rest on the constants."""
-        return self._output
+    def _output(self, setup: Setup) -> Output:
+        return self.output or self._own_output(setup)
 
     def _given(self) -> dict[str, Any]:
         found = {name: getattr(self, name, None) for name in Constants._fields}
@@ -257,170 +200,138 @@ class Recursion(GradientSolver):
         return any(name not in self._given() for name in self._needed())
 
     def _in_users_units(self) -> bool:
-        parts = self.gain, self.rule, self.projection
-        return bool(self._given()) or any(each is not None for each in parts)
+        return self._defaults.in_users_units(self)
 
     def _needs_lengths(self) -> bool:
-        asked = as_estimator("estimator", self.estimator)
-        unknown = self.perturbation is None and getattr(asked, "step", 0) is None
-        return self._needs_pilot() or unknown
+        return self._defaults.needs_lengths(self)
 
-    def _least_budget(self, problem: Problem) -> int:
-        size, space = (
-            len(problem._start),
-            Space.of(problem, real_like(problem._start, 1, problem._start.shape)),
+    def _least_budget(self, flat: FlatProblem) -> int:
+        each, asked = least_calls(self.estimator, flat), as_estimator("estimator", self.estimator)
+        pilot = self._needs_pilot() * point_count(flat.size) * replications(flat.size, 0)
+        steps = (self.batch or _FEWEST_STEPS) * self._calls(
+            asked or SimultaneousPerturbation(), flat
         )
-        pilot = self._needs_pilot() * point_count(size) * replications(size, 0)
-        asked = as_estimator("estimator", self.estimator) or as_estimator("estimator", "sp")
-        assert asked is not None
-        steps = (self.batch or _FEWEST_STEPS) * self._calls(asked, space)
-        return pilot * self._least_calls(problem) + steps
+        return self._runs.least_budget(pilot * each + steps, each)
 
-    def _calls_per_step(self, space: Space, search: Iterates) -> int:
-        return search.gradients.batch * self._calls(search.gradients.estimator, space)
+    def _gradients(self, search: Iterates) -> Gradients:
+        return search.gradients
 
-    def _perturbation(self, space: Space, course: Course, estimator: Estimator) -> Schedule:
+    def _calls_per_step(self, flat: FlatProblem, search: Iterates) -> int:
+        return search.gradients.batch * self._calls(search.gradients.estimator, flat)
+
+    def _given_perturbation(self, flat: FlatProblem, estimator: Estimator) -> Schedule | None:
         if self.perturbation is not None:
-            return lambda step: scheduled(self.perturbation, step) / space.objective.scale
-        given = given_step(estimator, space)
-        return (
-            self._own_perturbation(course, estimator)
-            if given is None
-            else functools.partial(scheduled, given)
-        )
+            return lambda step: scheduled(self.perturbation, step) / flat.objective.scale
+        given = given_step(estimator, flat)
+        return None if given is None else functools.partial(scheduled, given)
 
-    def _step(self, space: Space, search: Iterates) -> Array:
+    def _step(self, flat: FlatProblem, search: Iterates) -> Array:
         """How far this step's differences reach: far enough to survive rounding."""
-        wanted = self._perturbation(space, search.course, search.gradients.estimator)(search.taken)
+        given = self._given_perturbation(flat, search.gradients.estimator)
+        wanted = given(search.taken) if given else self._defaults.perturbation(self, flat, search)
         return jnp.maximum(wanted, 64 * jnp.finfo(search.point.dtype).eps * jnp.abs(search.point))
 
-    def _read_task(self, task: Any, search: Iterates, key: Array) -> Reading:
-        batch = self._fixed_batch or search.course.batch
-        return read(task, search.point, key, batch, search.gradients.batch)
+    def _rule(self, flat: FlatProblem, setup: Setup, estimator: Estimator) -> Any:
+        return optax.with_extra_args_support(self._defaults.rule(self, flat, setup, estimator))
 
-    def _rule(self, space: Space, course: Course, estimator: Estimator) -> Any:
-        if self.rule is not None:
-            return optax.with_extra_args_support(self.rule)
-        gain = (
-            self._own_gain(course, estimator)
-            if self.gain is None
-            else functools.partial(scheduled, self.gain)
-        )
-        return optax.with_extra_args_support(self._own_rule(gain, course, space))
+    def _parts(self, flat: FlatProblem, setup: Setup, estimator: Estimator) -> Parts:
+        def project(search: Iterates, point: Array) -> tuple[Array, Any]:
+            point = self._project(flat, point).astype(search.point.dtype)
+            if self._expands:
+                return self.projection._kept(point, search.start, search.escapes)
+            return point, search.escapes
 
-    def _steps_and_batch(self, draws: int) -> tuple[int, int]:
-        """How to spend so many replications of a step."""
-        batch = self._fixed_batch or max(math.ceil(draws / self._most_steps), 1)
-        return draws // batch, batch
+        gradient, calls = functools.partial(self._gradient, flat), self._calls(estimator, flat)
+        rule, output = self._rule(flat, setup, estimator), self._output(setup)
+        return Parts(gradient, calls, rule, project, self._latest, output)
 
-    def _start(self, space: Space, key: Array, budget: int) -> tuple[Iterates, int]:
-        size, dtype = len(space.start), space.start.dtype
+    def _plan_gradients(
+        self, flat: FlatProblem, key: Array, budget: int, batch: Callable[[Estimator, int], int]
+    ) -> tuple[Gradients, int]:
+        return plan_gradients(self, flat, key, budget, batch)
+
+    def _start(self, flat: FlatProblem, key: Array, budget: int) -> tuple[Iterates, int]:
+        size, dtype = len(flat.start), flat.start.dtype
 
         def sizes(estimator: Estimator, calls: int) -> tuple[int, int, int, int]:
-            each = estimator._calls(space.objective)
+            each = estimator.calls(flat.objective)
             n = replications(size, calls // each) * self._needs_pilot()
             pilot = n * each * point_count(size)
-            steps, batch = self._steps_and_batch((calls - pilot) // self._calls(estimator, space))
+            draws = (calls - pilot) // self._calls(estimator, flat)
+            steps, batch = self._defaults.steps_and_batch(self, self._runs.draws_each(draws))
             check_affordable(steps, estimator)
             return n, pilot, steps, batch
 
-        gradients, spent = self._choose(
-            space, replication_key(key, 0), budget, lambda *both: sizes(*both)[-1]
+        gradients, spent = self._plan_gradients(
+            flat, replication_key(key, 0), budget, lambda *both: sizes(*both)[-1]
         )
         estimator = gradients.estimator
         n, pilot, steps, batch = sizes(estimator, budget - spent - gradients.reserve)
         lengths = (
-            space.objective.scale if self._in_users_units() else real_like(space.start, 1, (size,))
+            flat.objective.scale if self._in_users_units() else real_like(flat.start, 1, (size,))
         )
         unknown = Constants._make([np.ones((), dtype)] * len(Constants._fields))
-        course = Course(lengths, unknown, as_count(steps), as_count(batch))
-        space, constants = course.within(space), unknown
+        setup = Setup(lengths, unknown, as_count(steps), as_count(batch))
+        flat, constants = setup.within(flat), unknown
         if n:
             step = FIRST_PERTURBATION * lengths
             constants = measure_constants(
-                estimator, self._project, round_size(n), space, lengths, step,
+                estimator, self._project, round_size(n), flat, lengths, step,
                 replication_key(key, 1), n, batch,
             )  # fmt: skip
         given = {name: np.asarray(value, dtype) for name, value in self._given().items()}
-        course = course._replace(constants=constants._replace(**given))
-        return _first_state(self, gradients, space, course, replication_key(key, 2)), spent + pilot
+        setup = setup._replace(constants=constants._replace(**given))
+        return _first_state(self, gradients, flat, setup, replication_key(key, 2)), spent + pilot
 
-    def _first(self, gradients: Gradients, space: Space, course: Course, key: Array) -> Iterates:
-        start, zero = self._project(space, space.start), jnp.zeros((), int)
+    def _first(self, gradients: Gradients, flat: FlatProblem, setup: Setup, key: Array) -> Iterates:
+        start, zero = self._project(flat, flat.start), jnp.zeros((), int)
+        retreat, escapes, watch = self._defaults.guards(self, start)
         return Iterates(
             gradients=gradients,
-            course=course,
+            setup=setup,
             start=start,
             taken=zero,
             point=start,
             last_good=start,
-            troubled=zero > 0,
-            setbacks=zero,
             baseline=0 * start[0],
-            rule=self._rule(space, course, gradients.estimator).init(start),
-            escapes=zero,
-            output=self._output._begin(start),
-            watch=Watch.begin(start),
-        )
-
-    def _advance(self, space: Space, search: Iterates, key: Array, remaining: Array) -> Outcome:
-        course, estimator, point = search.course, search.gradients.estimator, search.point
-        space, is_last = course.within(space), search.taken + 1 >= course.steps
-
-        found, told = self._read(space, search, key)
-        value, gradient = found.mean
-        rule = self._rule(space, course, estimator)
-        move, rule_state = rule.update(gradient, search.rule, point, value=value, **told)
-        moved, escapes = self._project(space, point + move).astype(point.dtype), search.escapes
-        if self._expands:
-            moved, escapes = self.projection._kept(moved, search.start, escapes)
-        visit = Visit(self._latest(search), search.taken, course.steps, key)
-
-        ahead = search._replace(
-            point=moved,
-            last_good=point,
-            setbacks=0 * search.setbacks,
-            baseline=value,
-            rule=jax.tree.map(
-                lambda new, old: jnp.asarray(new, old.dtype), rule_state, search.rule
-            ),
+            retreat=retreat,
+            rule=self._rule(flat, setup, gradients.estimator).init(start),
+            output=self._output(setup)._begin(start),
             escapes=escapes,
-            output=self._output_on(course)._after(search.output, visit),
-            watch=search.watch.after((moved - point) / course.lengths, is_last),
+            watch=watch,
+            own=self._runs.first_shortlist(start, key),
         )
-        usable = found.trouble.count == 0
-        after = choose(usable, ahead, search.set_back())._replace(taken=search.taken + 1)
-        return Outcome(
-            after,
-            course.batch * self._calls(estimator, space),
-            value,
-            found.stderr[0],
-            found.trouble._replace(point=point / course.lengths),
-            usable,
-            exhausted=is_last,
-            failed=after.watch.diverged,
+
+    def _advance(
+        self, flat: FlatProblem, search: Iterates, key: Array, remaining: Array
+    ) -> Outcome:
+        flat = search.setup.within(flat)
+        parts = self._parts(flat, search.setup, search.gradients.estimator)
+        batch = self._defaults.batch(self, search, remaining // parts.calls)
+        return self._runs.step(
+            self, flat, search, key, lambda: sa_step(parts, flat, search, key, batch)
         )
+
+    def _answer_of_run(self, search: Iterates) -> Array:
+        latest = jnp.where(search.retreat.happened, search.last_good, self._latest(search))
+        answer = self._output(search.setup)._answer(search.output, latest)
+        return jnp.where(search.diverged, search.start, answer)
 
     def _best(self, search: Iterates) -> Array:
-        latest = jnp.where(search.troubled, search.last_good, self._latest(search))
-        answer = self._output._answer(search.output, latest)
-        return jnp.where(search.watch.diverged, search.start, answer) / search.course.lengths
+        return self._runs.best(search, self._answer_of_run(search)) / search.setup.lengths
 
     def details(self, problem: Problem, state: State) -> dict[str, Any]:
-        if not isinstance(self._output, Average):
+        search, unravel = state.search, flattened(problem).layout.unravel
+        if not isinstance(output := self._output(search.setup), Average):
             return {}
-        search, unravel = state.search, problem._flat.layout.unravel
-        error = self._output._stderr(search.output) / search.course.lengths * state.scale
-        error = jnp.where(search.watch.diverged, jnp.nan, error)
+        error = output._stderr(search.output) / search.setup.lengths * state.scale
+        error = jnp.where(search.diverged, jnp.nan, error)
         return {"x": Estimate(self.recommend(problem, state), unravel(error), BATCHES)}
 
-    def _failure(self, state: State) -> str | None:
-        return divergence.ADVICE if state.search.watch.diverged else None
-
-    def _note(self, state: State) -> str:
-        course, source = state.search.course, " A pilot chose the constants." * self._needs_pilot()
-        plan = f"{int(course.steps):,} steps were planned, with a batch of {int(course.batch):,}."
-        return f"{super()._note(state)} {plan}{source}"
+    def _account(self, state: State) -> Account:
+        setup, source = state.search.setup, " A pilot chose the constants." * self._needs_pilot()
+        plan = f"{int(setup.steps):,} steps were planned, with a batch of {int(setup.batch):,}."
+        return Account(plan + source, divergence.ADVICE if state.search.diverged else None)
 
 
 _first_state = linked(lambda solver, *arguments: solver._first(*arguments), static_argnums=0)

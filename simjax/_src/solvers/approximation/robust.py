@@ -3,7 +3,7 @@
 import dataclasses
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, final
 
 import jax
 import jax.numpy as jnp
@@ -12,19 +12,22 @@ import optax
 from jax import Array
 
 from simjax._src.engine.linking import Remark
-from simjax._src.gradients import choice
+from simjax._src.gradients.choice import as_estimator
 from simjax._src.gradients.estimator import Estimator
 from simjax._src.gradients.pathwise import IPA
-from simjax._src.problem.problem import Problem
+from simjax._src.gradients.validity import Verdict, judge_ipa
+from simjax._src.problem.flat import FlatProblem
+from simjax._src.problem.means import round_size
 from simjax._src.solvers.approximation.outputs import Average, Output
-from simjax._src.solvers.approximation.recursion import Course, Recursion
-from simjax._src.solvers.approximation.rules import descent
+from simjax._src.solvers.approximation.recursion import Recursion
 from simjax._src.solvers.approximation.schedules import Decay, Schedule
+from simjax._src.solvers.approximation.step import Setup
+from simjax._src.solvers.base import Traits
 from simjax._src.solvers.gradient_based import Gradients, checking_setting
-from simjax._src.solvers.space import Space, round_size
 from simjax._src.util.checks import settle_number, true_or_false
 
 
+@final
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class RobustSA(Recursion):
     """Robust stochastic approximation: long steps, and the mean of the iterates by their gains.
@@ -56,26 +59,32 @@ class RobustSA(Recursion):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        true_or_false("falling", self.falling)
-        settle_number(self, "multiple", 0)
+        _check_gain(self)
 
     def _needed(self) -> tuple[str, ...]:
-        return ("diameter", "gradient_bound") if super()._needed() else ()
+        return ("diameter", "gradient_bound") if self._chooses_gain else ()
 
-    def _reach_over_bound(self, course: Course) -> Any:
-        return course.constants.diameter / course.constants.gradient_bound
+    def _own_gain(self, setup: Setup, estimator: Estimator) -> Schedule:
+        return _long_gain(self, setup, setup.constants.diameter / setup.constants.gradient_bound)
 
-    def _own_gain(self, course: Course, estimator: Estimator) -> Schedule:
-        first = self.multiple * self._reach_over_bound(course)
-        return lambda step: first / jnp.sqrt(step + 1 if self.falling else course.count)
+    def _own_output(self, setup: Setup) -> Output:
+        return _mean_by_gains(self)
 
-    def _own_rule(self, gain: Schedule, course: Course, space: Space) -> Any:
-        return descent(gain)
 
-    def _own_output(self) -> Output:
-        falling = Decay(1.0, 0.5) if self.falling else None
-        weights = self.gain if callable(self.gain) else falling if self.gain is None else None
-        return Average(0.5 if self.falling else 1.0, weights=weights)
+def _check_gain(solver: "RobustSA | MirrorDescent") -> None:
+    true_or_false("falling", solver.falling)
+    settle_number(solver, "multiple", 0)
+
+
+def _long_gain(solver: "RobustSA | MirrorDescent", setup: Setup, reach_over_bound: Any) -> Schedule:
+    first = solver.multiple * reach_over_bound
+    return lambda step: first / jnp.sqrt(step + 1 if solver.falling else setup.count)
+
+
+def _mean_by_gains(solver: "RobustSA | MirrorDescent") -> Output:
+    falling = Decay(1.0, 0.5) if solver.falling else None
+    weights = solver.gain if callable(solver.gain) else falling if solver.gain is None else None
+    return Average(0.5 if solver.falling else 1.0, weights=weights)
 
 
 class Exponents(NamedTuple):
@@ -85,14 +94,15 @@ class Exponents(NamedTuple):
     logs: Array
 
 
-def _onto_simplex(space: Space, point: Array) -> Array:
+def _onto_simplex(flat: FlatProblem, point: Array) -> Array:
     """The point with its shares scaled to add up as those of x0 do."""
-    shares = jnp.maximum(point - space.low, 0)
-    return space.low + shares * ((space.start - space.low).sum() / shares.sum())
+    shares = jnp.maximum(point - flat.low, 0)
+    return flat.low + shares * ((flat.start - flat.low).sum() / shares.sum())
 
 
+@final
 @dataclasses.dataclass(frozen=True, kw_only=True)
-class MirrorDescent(RobustSA):
+class MirrorDescent(Recursion):
     """Entropic mirror descent: `RobustSA` by multiplicative steps, for shares with a fixed sum.
 
     Its error grows with the logarithm of the number of shares, where Euclidean steps pay the root.
@@ -118,13 +128,18 @@ class MirrorDescent(RobustSA):
     """
 
     name = "mirror-descent"
-    _keeps_to_regions = True
-    _evens_lengths = False
+    diameter: float | None = None
+    gradient_bound: float | None = None
+    falling: bool = False
+    multiple: float = 1.0
+
+    _traits = Traits(keeps_to_regions=True, has_light_steps=True)
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        asked = choice.as_estimator("estimator", self.estimator)
-        if self.rule is not None or self.projection is not None or (asked and asked._perturbs):
+        _check_gain(self)
+        asked = as_estimator("estimator", self.estimator)
+        if self.rule is not None or self.projection is not None or (asked and asked.perturbs):
             raise TypeError(
                 "'mirror-descent' takes no rule, no projection and no differences, which would "
                 "leave the simplex. For those, use 'robust-sa'."
@@ -138,57 +153,60 @@ class MirrorDescent(RobustSA):
         return True
 
     def _needed(self) -> tuple[str, ...]:
-        return super()._needed()[1:]
+        return ("gradient_bound",) if self._chooses_gain else ()
 
-    def _check(self, problem: Problem) -> None:
-        if not isinstance(problem._start, jax.core.Tracer) and not _is_simplex(problem):
+    def _check(self, flat: FlatProblem) -> None:
+        if not isinstance(flat.start, jax.core.Tracer) and not _is_simplex(flat):
             raise ValueError(
                 "solver='mirror-descent' needs shares: constraints=[Linear(ones, equal=total)] "
                 "alone, finite lower bounds with x0 above them, and upper bounds that never bind. "
                 "State the problem so, or leave solver out."
             )
 
-    def _choose(
-        self, space: Space, key: Array, budget: int, batch: Callable[[Estimator, int], int]
+    def _plan_gradients(
+        self, flat: FlatProblem, key: Array, budget: int, batch: Callable[[Estimator, int], int]
     ) -> tuple[Gradients, int]:
         """A test of IPA would leave the simplex, so only the model's code can vouch for it."""
-        asked, objective = choice.as_estimator("estimator", self.estimator), space.objective
+        asked = as_estimator("estimator", self.estimator)
         if asked is not None and not isinstance(asked, IPA):
-            return super()._choose(space, key, budget, batch)
-        failure = choice.autodiff_failure(objective, checking_setting(space, space.start))
-        facts = choice.path_facts(objective, space.low)
-        if failure or (facts.jumps and asked is None):
+            return super()._plan_gradients(flat, key, budget, batch)
+        found = judge_ipa(flat.objective, checking_setting(flat, flat.start), anywhere=True)
+        if found.verdict == Verdict.MISSING or (asked is None and found.verdict != Verdict.PROVEN):
             raise ValueError(
-                f"'mirror-descent' needs direct gradients. {failure or ''}"
-                + ("" if failure else f"x passes through {choice.suspects(facts)}.")
-                + " Name an estimator that you know to be valid, or use 'ce'."
+                f"'mirror-descent' needs direct gradients. {found.reason} Name an estimator that "
+                "you know to be valid, or use 'ce'."
             )
         return Gradients(asked or IPA(), Remark(""), round_size(batch(IPA(), budget)), 0), 0
 
-    def _reach_over_bound(self, course: Course) -> Any:
-        diameter = self.diameter or math.sqrt(2 * math.log(len(course.lengths)))
-        return diameter / (self.gradient_bound or course.constants.entry_bound)
+    def _own_gain(self, setup: Setup, estimator: Estimator) -> Schedule:
+        diameter = self.diameter or math.sqrt(2 * math.log(len(setup.lengths)))
+        return _long_gain(
+            self, setup, diameter / (self.gradient_bound or setup.constants.entry_bound)
+        )
 
-    def _own_rule(self, gain: Schedule, course: Course, space: Space) -> Any:
+    def _own_output(self, setup: Setup) -> Output:
+        return _mean_by_gains(self)
+
+    def _own_rule(self, gain: Schedule, setup: Setup, flat: FlatProblem) -> Any:
         def init(point: Array) -> Exponents:
-            return Exponents(jnp.zeros((), int), jnp.log(point - space.low))
+            return Exponents(jnp.zeros((), int), jnp.log(point - flat.low))
 
         def update(gradient: Array, state: Exponents, point: Any = None) -> tuple[Array, Exponents]:
             logs = state.logs - gain(state.step) * gradient
             logs -= logs.max()
             shares = jnp.exp(logs)
-            target = space.low + shares * ((point - space.low).sum() / shares.sum())
+            target = flat.low + shares * ((point - flat.low).sum() / shares.sum())
             return target - point, Exponents(state.step + 1, logs)
 
         return optax.GradientTransformation(init, update)
 
 
-def _is_simplex(problem: Problem) -> bool:
-    region, above = problem._region, problem._start - problem._low
+def _is_simplex(flat: FlatProblem) -> bool:
+    region, above = flat.region, flat.start - flat.low
     if region is None or region.units.any() or len(above) < 2:
         return False
     rows = region.matrix
     one_sum = len(rows) == 2 and (rows == rows[:, :1]).all() and rows[0, 0] == -rows[1, 0]
-    roomy = (problem._high - problem._low >= above.sum() * (1 - 1e-5)).all()
+    roomy = (flat.high - flat.low >= above.sum() * (1 - 1e-5)).all()
     fixed = one_sum and region.limits[0] == -region.limits[1]
     return bool(fixed and roomy and np.isfinite(above).all() and (above > 0).all())

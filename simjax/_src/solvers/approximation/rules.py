@@ -93,6 +93,17 @@ def descent(gain: Schedule) -> optax.GradientTransformation:
     return optax.GradientTransformation(lambda point: Count(jnp.zeros((), int)), update)
 
 
+def in_units(rule: optax.GradientTransformation, unit: Array) -> optax.GradientTransformation:
+    """The rule for points of which each coordinate counts so many of its own units."""
+    inner = optax.with_extra_args_support(rule)
+
+    def update(gradient: Any, state: Any, point: Any = None, **more: Any) -> tuple[Array, Any]:
+        move, state = inner.update(gradient / unit, state, point * unit, **more)
+        return move / unit, state
+
+    return optax.GradientTransformationExtraArgs(lambda point: inner.init(point * unit), update)
+
+
 class Turns(NamedTuple):
     """The reversals so far, the last point and the move that led to it."""
 
@@ -127,7 +138,7 @@ def kesten(gain: Schedule) -> optax.GradientTransformation:
         move = jax.tree.map(jnp.subtract, point, state.point)
         products = jax.tree.map(lambda new, old: (new * old).sum(), move, state.move)
         reversals = state.reversals + (sum(jax.tree.leaves(products)) < 0)
-        steps = jax.tree.map(lambda slope: -gain(reversals) * slope, gradient)
+        steps = jax.tree.map(lambda leaf: -gain(reversals) * leaf, gradient)
         return steps, Turns(reversals, point, move)
 
     return optax.GradientTransformation(init, update)

@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, final
 
 import jax
 import jax.numpy as jnp
@@ -11,13 +11,16 @@ import optax
 from jax import Array, lax
 
 from simjax._src.gradients.choice import as_estimator
-from simjax._src.problem.problem import Problem
-from simjax._src.solvers.approximation.classical import KieferWolfowitz
-from simjax._src.solvers.approximation.recursion import Course, Iterates
+from simjax._src.gradients.differences import FiniteDifferences
+from simjax._src.gradients.estimator import Estimator
+from simjax._src.problem.flat import FlatProblem
+from simjax._src.solvers.approximation.classical import falling_gain
+from simjax._src.solvers.approximation.recursion import Recursion
 from simjax._src.solvers.approximation.schedules import Schedule
-from simjax._src.solvers.base import State
+from simjax._src.solvers.approximation.step import Iterates, Setup
+from simjax._src.solvers.base import Account
 from simjax._src.solvers.gradient_based import Gradients
-from simjax._src.solvers.space import Space
+from simjax._src.solvers.state import State
 from simjax._src.util.checks import settle_count, settle_number
 
 _COUNTS = ("forced_hits", "scaling_steps", "most_shifts", "most_widenings", "adaptive_steps")
@@ -39,8 +42,9 @@ class Tuning(NamedTuple):
     widenings: Array
 
 
+@final
 @dataclasses.dataclass(frozen=True, kw_only=True)
-class SSKW(KieferWolfowitz):
+class SSKW(Recursion):
     """Scaled-and-shifted Kiefer-Wolfowitz: it mends a poor gain and perturbation as it runs.
 
     First the gain is scaled up until steps reach the bounds. Then it skips ahead whenever a step
@@ -74,6 +78,9 @@ class SSKW(KieferWolfowitz):
 
     name = "sskw"
     _projects_itself = True
+    estimator: Any = "fd"
+    lipschitz: float | None = None
+    convexity: float | None = None
     forced_hits: int = 4
     scaling_steps: int = 20
     most_scaling: float = 10.0
@@ -95,41 +102,46 @@ class SSKW(KieferWolfowitz):
         if self.rule is not None:
             raise TypeError("'sskw' is its step rule. For another, use 'kiefer-wolfowitz'.")
 
-    def _check(self, problem: Problem) -> None:
-        width = problem._high - problem._low
+    def _check(self, flat: FlatProblem) -> None:
+        width = flat.high - flat.low
         if not isinstance(width, jax.core.Tracer) and not np.isfinite(width).all():
             raise ValueError(
                 "solver='sskw' steps from bound to bound, so bounds must be finite. Give such "
                 "bounds, or use 'kiefer-wolfowitz'."
             )
 
-    def _margins(self, space: Space, course: Course) -> Schedule:
-        estimator = as_estimator("estimator", self.estimator) or as_estimator("estimator", "fd")
-        assert estimator is not None
-        given = self._perturbation(space, course, estimator)
-        return lambda step: jnp.minimum(given(step), self.widest * (space.high - space.low))
+    def _own_gain(self, setup: Setup, estimator: Estimator) -> Schedule:
+        return falling_gain(setup, estimator, self.convexity, self.output)
 
-    def _step(self, space: Space, search: Iterates) -> Array:
-        return search.rule.widening * self._margins(space, search.course)(search.rule.step)
+    def _margins(self, flat: FlatProblem, setup: Setup) -> Schedule:
+        estimator = as_estimator("estimator", self.estimator) or FiniteDifferences()
+        given = self._given_perturbation(flat, estimator) or self._own_perturbation(
+            setup, estimator
+        )
+        return lambda step: jnp.minimum(given(step), self.widest * (flat.high - flat.low))
 
-    def _first(self, gradients: Gradients, space: Space, course: Course, key: Array) -> Iterates:
-        margin = self._margins(space, course)(jnp.zeros((), int))
-        start = jnp.clip(space.start, space.low + margin, space.high - margin)
-        return super()._first(gradients, space._replace(start=start), course, key)
+    def _step(self, flat: FlatProblem, search: Iterates) -> Array:
+        return search.rule.widening * self._margins(flat, search.setup)(search.rule.step)
 
-    def _note(self, state: State) -> str:
+    def _first(self, gradients: Gradients, flat: FlatProblem, setup: Setup, key: Array) -> Iterates:
+        margin = self._margins(flat, setup)(jnp.zeros((), int))
+        start = jnp.clip(flat.start, flat.low + margin, flat.high - margin)
+        return super()._first(gradients, flat._replace(start=start), setup, key)
+
+    def _account(self, state: State) -> Account:
+        account = super()._account(state)
         if not np.any(state.search.rule.widenings > _SUSPICIOUS_WIDENINGS):
-            return super()._note(state)
-        return (
-            f"{super()._note(state)} Steps kept pressing on a bound. An optimum there is out of "
-            "this method's reach, but not of that of 'kiefer-wolfowitz'."
+            return account
+        return account._replace(
+            note=f"{account.note} Steps kept pressing on a bound. An optimum there is out of this "
+            "method's reach, but not of that of 'kiefer-wolfowitz'."
         )
 
-    def _own_rule(self, gain: Schedule, course: Course, space: Space) -> Any:
-        margins, gains = self._margins(space, course), jax.vmap(lambda step: 1.0 * gain(step))
+    def _own_rule(self, gain: Schedule, setup: Setup, flat: FlatProblem) -> Any:
+        margins, gains = self._margins(flat, setup), jax.vmap(lambda step: 1.0 * gain(step))
 
         def ends(step: Array, widening: Array) -> tuple[Array, Array]:
-            return space.low + widening * margins(step), space.high - widening * margins(step)
+            return flat.low + widening * margins(step), flat.high - widening * margins(step)
 
         def init(point: Array) -> Tuning:
             zeros, ones = jnp.zeros(len(point), int), jnp.ones_like(point)
@@ -159,7 +171,7 @@ class SSKW(KieferWolfowitz):
             doubled = jnp.minimum(2 * old.longest_shift, _LONGEST_SHIFT)
 
             outward = adaptive & (beyond * old.side > 0) & (old.widenings < self.most_widenings)
-            ceiling = self.widest * (space.high - space.low) / margins(step)
+            ceiling = self.widest * (flat.high - flat.low) / margins(step)
             widening = jnp.where(
                 outward, jnp.fmin(self.widening * old.widening, ceiling), old.widening
             )

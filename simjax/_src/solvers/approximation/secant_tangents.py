@@ -2,22 +2,26 @@
 
 import dataclasses
 import functools
-from typing import Any
+from typing import Any, final
 
 import jax.numpy as jnp
 from jax import Array
 from jax.tree_util import Partial
 
 from simjax._src.engine.objective import Objective
-from simjax._src.gradients.differences import over, side_key, slope, window
+from simjax._src.gradients.differences import over, quotient, side_key, window
 from simjax._src.gradients.estimator import Estimator, Setting
-from simjax._src.solvers.approximation.classical import RobbinsMonro
-from simjax._src.solvers.approximation.recursion import Iterates
-from simjax._src.solvers.space import Reading, Space
+from simjax._src.problem.flat import FlatProblem
+from simjax._src.problem.means import Means
+from simjax._src.solvers.approximation.classical import falling_gain
+from simjax._src.solvers.approximation.recursion import Recursion
+from simjax._src.solvers.approximation.schedules import Schedule
+from simjax._src.solvers.approximation.step import Iterates, Setup
 
 
+@final
 @dataclasses.dataclass(frozen=True, kw_only=True)
-class StarSA(RobbinsMonro):
+class StarSA(Recursion):
     """Secant-tangents averaged: `RobbinsMonro` on a mix of a difference and direct gradients.
 
     Both come from the same runs, a perturbation either side of x, and are weighted by the inverse
@@ -41,8 +45,13 @@ class StarSA(RobbinsMonro):
     """
 
     name = "star-sa"
+    lipschitz: float | None = None
+    convexity: float | None = None
     noise: float | None = None
     value_noise: float | None = None
+
+    def _own_gain(self, setup: Setup, estimator: Estimator) -> Schedule:
+        return falling_gain(setup, estimator, self.convexity, self.output)
 
     def _needed(self) -> tuple[str, ...]:
         return *super()._needed(), "noise", "value_noise"
@@ -50,18 +59,20 @@ class StarSA(RobbinsMonro):
     def _needs_lengths(self) -> bool:
         return self._needs_pilot() or self.perturbation is None
 
-    def _calls(self, estimator: Estimator, space: Space) -> int:
-        return 2 * len(space.start) * estimator._calls(space.objective)
+    def _calls(self, estimator: Estimator, flat: FlatProblem) -> int:
+        return 2 * len(flat.start) * estimator.calls(flat.objective)
 
-    def _read(self, space: Space, search: Iterates, key: Array) -> tuple[Reading, dict[str, Any]]:
-        setting = space.setting(search.point, self._step(space, search), search.baseline)
-        (below, above), constants = window(setting), search.course.constants
+    def _gradient(
+        self, flat: FlatProblem, search: Iterates, key: Array, batch: Any
+    ) -> tuple[Means, dict[str, Any]]:
+        setting = flat.setting(search.point, self._step(flat, search), search.baseline)
+        (below, above), constants = window(setting), search.setup.constants
         # Each coordinate has its share of the noise, and pools the tangents of all the axes.
         tangents = constants.noise / len(below) * (above - below) / 2
         weight = jnp.nan_to_num(tangents / jnp.hypot(constants.value_noise, tangents)) ** 2
         mixed = _common_mix if self.common_keys else _independent_mix
-        task = Partial(mixed, search.gradients.estimator, space.objective, setting, weight)
-        return self._read_task(task, search, key), {}
+        task = Partial(mixed, search.gradients.estimator, flat.objective, setting, weight)
+        return flat.evaluator.mean(task, search.point, key, batch, search.gradients.batch), {}
 
 
 def _mix(
@@ -78,10 +89,10 @@ def _mix(
     def at_end(index: Array) -> tuple[Array, Array]:
         moved = jnp.where(jnp.arange(size) == index % size, ends[index], setting.point)
         own = key if common else side_key(key, index)
-        return estimator._sample(objective, setting._replace(point=moved), own)
+        return estimator.sample(objective, setting._replace(point=moved), own)
 
     values, tangents = over(at_end, 2 * size)
-    secants = slope(values[:size] - values[size:], above - below, setting)
+    secants = quotient(values[:size] - values[size:], above - below, setting)
     return values.mean(0), weight * secants + (1 - weight) * tangents.mean(0)
 
 

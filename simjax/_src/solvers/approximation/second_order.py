@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, final
 
 import jax.numpy as jnp
 import optax
@@ -11,15 +11,13 @@ from jax import Array, lax
 from simjax import random
 from simjax._src.engine.objective import Objective
 from simjax._src.gradients.differences import OWN_USE, Differences, over, side_key
-from simjax._src.gradients.estimator import Estimator, Setting
-from simjax._src.solvers.approximation.recursion import (
-    FIRST_PERTURBATION,
-    Course,
-    Iterates,
-    Recursion,
-)
+from simjax._src.gradients.estimator import Estimator, Setting, gradient_task
+from simjax._src.problem.flat import FlatProblem
+from simjax._src.problem.means import Means
+from simjax._src.solvers.approximation.defaults import Textbook
+from simjax._src.solvers.approximation.recursion import FIRST_PERTURBATION, Recursion
 from simjax._src.solvers.approximation.schedules import Schedule
-from simjax._src.solvers.space import Reading, Space
+from simjax._src.solvers.approximation.step import Iterates, Setup
 
 _PRIOR_STEPS = 4  # that the first Hessian counts for
 _MOST_STRETCH = 32  # between the longest and the shortest perturbation
@@ -38,17 +36,17 @@ class _TwoPerturbations(Differences):
 
     name = "sp"
 
-    def _calls(self, objective: Objective) -> int:
+    def calls(self, loss: Objective) -> int:
         return 4
 
-    def _sample(self, objective: Objective, setting: Setting, key: Array) -> tuple[Array, Array]:
+    def sample(self, loss: Objective, setting: Setting, key: Array) -> tuple[Array, Array]:
         size, point = len(setting.point), setting.point
         up = random.bernoulli(side_key(key, OWN_USE), 0.5, shape=(2, size))
         first, second = jnp.where(up, 1, -1).astype(point.dtype)
         out, aside = ((setting.step * signs).sum(1) for signs in (first, second))
         ends = point + jnp.stack([out, -out, out + aside, aside - out])
         ends = jnp.clip(ends, setting.low, setting.high)
-        values = over(lambda end: objective(ends[end], self._key(key, end)), 4)
+        values = over(lambda end: loss(ends[end], self._key(key, end)), 4)
         bend = ((values[2] - values[0]) - (values[3] - values[1])) / 2
         crossed = first[:, None] * second
         hessian = bend * (crossed + crossed.swapaxes(0, 1)) / 2
@@ -65,6 +63,7 @@ class Curvature(NamedTuple):
     axes: Array
 
 
+@final
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class SPSA2(Recursion):
     """Second-order SPSA: Newton steps from four model calls, in any dimension.
@@ -92,8 +91,8 @@ class SPSA2(Recursion):
     """
 
     name = "spsa2"
-    _most_steps = 2**10
-    _most_coordinates = 100
+    _defaults = Textbook(most_steps=2**10)
+    _traits = Recursion._traits._replace(most_coordinates=100)
     _projects_itself = True
     estimator: Any = "sp"
     lipschitz: float | None = None
@@ -115,33 +114,41 @@ class SPSA2(Recursion):
     def _in_users_units(self) -> bool:
         return self.lipschitz is not None
 
-    def _calls(self, estimator: Estimator, space: Space) -> int:
+    def _calls(self, estimator: Estimator, flat: FlatProblem) -> int:
         return 4
 
-    def _delay(self, course: Course) -> Array:
+    def _delay(self, setup: Setup) -> Array:
         """The steps that it takes to average away the noise of the directions."""
-        return _PRIOR_STEPS + 4 * len(course.lengths) ** 2 / course.batch
+        return _PRIOR_STEPS + 4 * len(setup.lengths) ** 2 / setup.batch
 
-    def _own_gain(self, course: Course, estimator: Estimator) -> Schedule:
-        return lambda step: 2 / (step + self._delay(course))
+    def _own_gain(self, setup: Setup, estimator: Estimator) -> Schedule:
+        return lambda step: 2 / (step + self._delay(setup))
 
-    def _own_perturbation(self, course: Course, estimator: Estimator) -> Schedule:
-        delay = self._delay(course)
-        return lambda step: FIRST_PERTURBATION * course.lengths * (1 + step / delay) ** (-1 / 6)
+    def _own_perturbation(self, setup: Setup, estimator: Estimator) -> Schedule:
+        delay = self._delay(setup)
+        return lambda step: FIRST_PERTURBATION * setup.lengths * (1 + step / delay) ** (-1 / 6)
 
-    def _read(self, space: Space, search: Iterates, key: Array) -> tuple[Reading, dict[str, Any]]:
-        known, step = search.rule, self._step(space, search)
+    def _gradient(
+        self, flat: FlatProblem, search: Iterates, key: Array, batch: Any
+    ) -> tuple[Means, dict[str, Any]]:
+        known, step = search.rule, self._step(flat, search)
         shrink = jnp.maximum(jnp.sqrt(known.sizes.min() / known.sizes), 1 / _MOST_STRETCH)
         if self.perturbation is not None:
             shrink = jnp.ones_like(shrink)
         shape, inverse = (_times(known.axes * each, known.axes.T) for each in (shrink, 1 / shrink))
         # All four points must fit inside the bounds, around a centre that is moved inwards.
         spans = 2 * jnp.abs(shape).sum(1)
-        step = jnp.minimum(step, (space.high - space.low) / 2 / spans)
-        centre = jnp.clip(search.point, space.low + step * spans, space.high - step * spans)
-        setting = Setting(centre, space.low, space.high, step[:, None] * shape, search.baseline)
+        step = jnp.minimum(step, (flat.high - flat.low) / 2 / spans)
+        centre = jnp.clip(search.point, flat.low + step * spans, flat.high - step * spans)
+        setting = Setting(centre, flat.low, flat.high, step[:, None] * shape, search.baseline)
         estimator = _TwoPerturbations(common_keys=self.common_keys)
-        found = self._read_task(estimator._task(space.objective, setting), search, key)
+        found = flat.evaluator.mean(
+            gradient_task(estimator, flat.objective, setting),
+            search.point,
+            key,
+            batch,
+            search.gradients.batch,
+        )
 
         value, rows = found.mean
         back = jnp.where(step > 0, 1 / step, 0)[:, None] * inverse
@@ -149,12 +156,12 @@ class SPSA2(Recursion):
         hessian = _times(back, _times(rows[1:], back.T))
         return found._replace(mean=(value, gradient)), {"hessian": hessian}
 
-    def _own_rule(self, gain: Schedule, course: Course, space: Space) -> Any:
-        free = space.low < space.high
+    def _own_rule(self, gain: Schedule, setup: Setup, flat: FlatProblem) -> Any:
+        free = flat.low < flat.high
 
         def init(point: Array) -> Curvature:
             sizes, axes = (
-                course.constants.lipschitz + 0 * point,
+                setup.constants.lipschitz + 0 * point,
                 jnp.eye(len(point), dtype=point.dtype),
             )
             return Curvature(jnp.zeros((), int), sizes * axes, sizes, axes)
@@ -162,14 +169,14 @@ class SPSA2(Recursion):
         def update(
             gradient: Array, old: Curvature, point: Any, *, hessian: Array, **_: Any
         ) -> tuple:
-            share = 3 / (old.step + self._delay(course))
+            share = 3 / (old.step + self._delay(setup))
             mean = old.hessian + jnp.where(free & free[:, None], share * (hessian - old.hessian), 0)
             sizes, axes = jnp.linalg.eigh(mean)
-            least = _LEAST_CURVATURE * jnp.maximum(jnp.abs(sizes).max(), course.constants.lipschitz)
+            least = _LEAST_CURVATURE * jnp.maximum(jnp.abs(sizes).max(), setup.constants.lipschitz)
             sizes = jnp.maximum(jnp.abs(sizes), least)
-            room = space.low - point, space.high - point
+            room = flat.low - point, flat.high - point
             move = _newton_within(_times(axes * sizes, axes.T), gain(old.step) * gradient, *room)
-            move /= jnp.maximum(jnp.abs(move / course.lengths).max(), 1)
+            move /= jnp.maximum(jnp.abs(move / setup.lengths).max(), 1)
             return move, Curvature(old.step + 1, mean, sizes, axes)
 
         return optax.GradientTransformationExtraArgs(init, update)

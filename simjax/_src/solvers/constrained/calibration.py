@@ -20,7 +20,6 @@ def calibrated(
     program: Program, safe: np.ndarray, bold: np.ndarray, level: float
 ) -> tuple[np.ndarray, int | None]:
     """The point; or, if none is confirmed, the safe one and the number of a constraint it fails."""
-    constraints = program.space.demands.constraints
 
     def at(place: float) -> np.ndarray:
         return program.domain.inside([safe + place * (bold - safe)])[0]
@@ -28,7 +27,7 @@ def calibrated(
     def unmet(place: float) -> list[int]:
         if (sample := program.sample(at(place))) is None:
             return [0]
-        verdicts = [each._verdict(sample, level) for each in constraints]
+        verdicts = program.flat.formulation.verdicts(sample, level)
         return [n for bad in ("broken", "borderline") for n, v in enumerate(verdicts) if v == bad]
 
     failed, culprits = 1.0, unmet(0)
@@ -39,7 +38,7 @@ def calibrated(
     else:
         return safe, culprits[0]
     with contextlib.suppress(Spent):
-        for _ in range(4 * EVALUATIONS):  # with whole numbers, many places share a point
+        for _ in range(4 * EVALUATIONS):  # with integers, many places share a point
             middle = (passed + failed) / 2
             passed, failed = (passed, middle) if unmet(middle) else (middle, failed)
     return at(passed), None

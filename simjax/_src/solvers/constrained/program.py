@@ -6,14 +6,13 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from simjax._src.engine.plan import plan
-from simjax._src.gradients.choice import path_facts
-from simjax._src.problem.constraints.stochastic import Aim, Mode, NoSlope
-from simjax._src.problem.formulation import spoiled_in
+from simjax._src.gradients.validity import Verdict, judge_ipa
+from simjax._src.problem.constraints.stochastic import Aim, Mode, NoGradient
+from simjax._src.problem.flat import FlatProblem
+from simjax._src.problem.formulation import nonfinite_in
 from simjax._src.problem.region import Region
-from simjax._src.solvers.host import Ledger
-from simjax._src.solvers.space import Space
-from simjax._src.stats.samples import Rows, Sample, Statistic, stacked
+from simjax._src.solvers.host import CallCount
+from simjax._src.stats.samples import Sample, Statistic, Statistics, stacked
 
 _KEPT_NUMBERS = 2**25
 
@@ -24,12 +23,12 @@ class Spent(Exception):
     """The sample may not be run at another point."""
 
 
-class Reading(NamedTuple):
-    """The rows at a point. The largest of `goal` is to be least, and no limit positive."""
+class SampleValues(NamedTuple):
+    """The statistics at a point. The largest of `goal` is to be least, and no limit positive."""
 
     point: np.ndarray
-    goal: Rows
-    limits: Rows
+    goal: Statistics
+    limits: Statistics
     owners: np.ndarray  # each limit's constraint
 
     @property
@@ -48,47 +47,44 @@ class Prices(NamedTuple):
 class Answer(NamedTuple):
     """Where an optimizer ended."""
 
-    reading: Reading
+    values_at: SampleValues
     feasible: bool
     converged: bool
 
 
-def has_slopes(space: Space) -> bool:
+def has_gradients(flat: FlatProblem) -> bool:
     """Whether x is continuous, and the code shows that all the outputs' gradients are valid."""
-    flat, demands = space.objective, space.demands
-    if space.region is not None and np.any(space.region.units):
+    if flat.region is not None and np.any(flat.region.units):
         return False
-    for output in demands.outputs:
-        if path_facts(dataclasses.replace(flat, output=output.place), space.low).jumps:
-            return False
-    try:
-        plan(demands.task(flat, space.start, True))
-    except (NotImplementedError, TypeError, ValueError):
-        return False
-    return True
+    setting, task = flat.setting(flat.start), flat.evaluator.outputs_task(flat.start, True)
+    outputs = (
+        dataclasses.replace(flat.objective, output=x.place) for x in flat.formulation.outputs
+    )
+    judged = (judge_ipa(each, setting, anywhere=True, task=task) for each in outputs)
+    return all(each.verdict == Verdict.PROVEN for each in judged)
 
 
 class Domain:
     """The points where the model may run, in float64."""
 
-    def __init__(self, space: Space) -> None:
-        self._space, size = space, len(space.start)
-        region = space.region or Region(np.zeros((0, size)), np.zeros(0), np.zeros(size))
+    def __init__(self, flat: FlatProblem) -> None:
+        self._problem, size = flat, len(flat.start)
+        region = flat.region or Region(np.zeros((0, size)), np.zeros(0), np.zeros(size))
         self.matrix, self.limits, self.units = (np.asarray(each, float) for each in region)
-        self.start, self.low, self.high = (np.asarray(each, float) for each in space[1:4])
+        self.start, self.low, self.high = (np.asarray(each, float) for each in flat[1:4])
 
     def inside(self, points: Any) -> np.ndarray:
         """Each row, in the model's precision, moved to a point nearby where it may run.
 
         One for which there is none is NaN.
         """
-        space, dtype = self._space, self._space.start.dtype
+        flat, dtype = self._problem, self._problem.start.dtype
         largest = float(np.finfo(dtype).max) ** 0.5  # so that a runaway ends before it overflows
         points = np.clip(np.clip(points, -largest, largest), self.low, self.high).astype(dtype)
-        if space.region is not None:
-            region = Region(*map(np.asarray, space.region))
+        if flat.region is not None:
+            region = Region(*map(np.asarray, flat.region))
             if self.units.any() or not region.holds(points).all():
-                points = np.asarray(_near(region, points, space.low, space.high))
+                points = np.asarray(_near(region, points, flat.low, flat.high))
                 points = np.where(region.holds(points)[:, None], points, np.nan)
         return points.astype(float)
 
@@ -100,13 +96,13 @@ class Domain:
         return np.where(width > 0, np.maximum(lengths, self.units), 1)
 
 
-class Program(Ledger):
+class Program(CallCount):
     """A sample that may be run at `allowed` more points. It keeps the last few."""
 
-    def __init__(self, space: Space, key: Any, n: int, slopes: bool, allowed: int) -> None:
-        super().__init__(space)
-        self.key, self.n, self.slopes, self.allowed = key, n, slopes, allowed
-        self.domain = Domain(space)
+    def __init__(self, flat: FlatProblem, key: Any, n: int, gradients: bool, allowed: int) -> None:
+        super().__init__(flat)
+        self.key, self.n, self.gradients, self.allowed = key, n, gradients, allowed
+        self.domain = Domain(flat)
         self.penalty: float | None = None  # on the limits' squares, in place of keeping to them
         self.prices: Prices | None = None  # the same on the limits themselves
         self.statistics: list[Statistic] = []
@@ -114,56 +110,57 @@ class Program(Ledger):
 
     def sample(self, point: np.ndarray) -> Sample | None:
         """The outputs at a point of the domain; None if some are not finite."""
-        name, space = point.tobytes(), self.space
+        name, flat = point.tobytes(), self.flat
         if name not in self._samples:
             if np.isnan(point).any():
                 return None
             if self.allowed < 1:
                 raise Spent
             self.allowed -= 1
-            point = point.astype(space.start.dtype)
-            sample = space.demands.sample(space.objective, point, self.key, self.n, self.slopes)
-            size = sum(each.values.size + each.slopes.size for each in sample.values())
+            point = point.astype(flat.start.dtype)
+            sample = flat.evaluator.samples(point, self.key, self.n, self.gradients)
+            size = sum(each.values.size + each.gradients.size for each in sample.values())
             if len(self._samples) > max(_KEPT_NUMBERS // size, 2):
                 del self._samples[next(iter(self._samples))]
-            self.book(point, self.key, flags := spoiled_in(sample))
-            spoiled = flags.any()
-            if not spoiled and not all(np.isfinite(d.slopes).all() for d in sample.values()):
-                raise NoSlope
-            self._samples[name] = None if spoiled else sample
+            self.book(point, self.key, flags := nonfinite_in(sample))
+            not_finite = flags.any()
+            if not not_finite and not all(np.isfinite(d.gradients).all() for d in sample.values()):
+                raise NoGradient
+            self._samples[name] = None if not_finite else sample
         found = self._samples[name] = self._samples.pop(name)
         return found
 
-    def forgo_slopes(self) -> None:
+    def forgo_gradients(self) -> None:
         """Go on from values alone."""
-        self.slopes, self._samples = False, {}
+        self.gradients, self._samples = False, {}
 
-    def aim_from(self, point: np.ndarray, aim: Aim) -> Reading | None:
-        """Choose the rows for a search from this point, and read them there."""
+    def aim_from(self, point: np.ndarray, aim: Aim) -> SampleValues | None:
+        """Choose the statistics for a search from this point, and read them there."""
         if (sample := self.sample(point)) is None:
             return None
-        aim = aim if self.slopes else aim._replace(mode=Mode.VALUES)
+        aim = aim if self.gradients else aim._replace(mode=Mode.VALUES)
         if self.prices is None:
-            constraints = self.space.demands.constraints
-            self.statistics = [each._statistic(sample, aim) for each in constraints]
+            self.statistics = self.flat.formulation.limit_statistics(sample, aim)
         else:
             self.statistics = self.prices.statistics
         return self.read(point)
 
-    def read(self, point: np.ndarray) -> Reading | None:
-        """The rows at a point of the domain; None if an output is not finite."""
+    def read(self, point: np.ndarray) -> SampleValues | None:
+        """The statistics at a point of the domain; None if an output is not finite."""
         if (sample := self.sample(point)) is None:
             return None
-        goal = self.space.demands.goal_rows(sample, self.space.objective.sign)
-        parts, size = [statistic(sample) for statistic in self.statistics], goal.slopes.shape[1]
+        goal = self.flat.formulation.goal_statistics(sample, self.flat.objective.sign)
+        parts, size = [statistic(sample) for statistic in self.statistics], goal.gradients.shape[1]
         limits = stacked(parts, size)
         owners = np.repeat(np.arange(len(parts)), [len(each.values) for each in parts])
         if self.penalty is None and self.prices is None:
-            return Reading(point, goal, limits, owners)
+            return SampleValues(point, goal, limits, owners)
         if self.prices is None:
             prices = self.penalty * limits.values.clip(0)
             charge = prices @ limits.values / 2
         else:
             prices, charge = self.prices.amounts, self.prices.amounts @ limits.values
-        goal = Rows(goal.values + charge, goal.slopes + prices @ limits.slopes, goal.spreads)
-        return Reading(point, goal, stacked([], size), owners[:0])
+        goal = Statistics(
+            goal.values + charge, goal.gradients + prices @ limits.gradients, goal.spreads
+        )
+        return SampleValues(point, goal, stacked([], size), owners[:0])

@@ -1,4 +1,4 @@
-"""A sample problem with valid slopes, solved by scipy's SLSQP (Kraft 1988)."""
+"""A sample problem with valid gradients, solved by scipy's SLSQP (Kraft 1988)."""
 
 import contextlib
 import warnings
@@ -8,8 +8,8 @@ import numpy as np
 import scipy
 
 from simjax._src.problem.constraints.stochastic import Aim
-from simjax._src.solvers.constrained.program import Answer, Program, Reading, Spent
-from simjax._src.stats.samples import Rows, spread_of
+from simjax._src.solvers.constrained.program import Answer, Program, SampleValues, Spent
+from simjax._src.stats.samples import Statistics, spread_of
 
 _PASSES = 8
 _KEPT_FOR_MENDING = 2  # evaluations
@@ -49,7 +49,7 @@ def natural_lengths(program: Program, point: np.ndarray) -> np.ndarray:
     """For each coordinate, a step that changes some output by about its own noise."""
     guess, lengths = program.domain.lengths(point), np.full(len(point), np.inf)
     for draws in (program.sample(point) or {}).values():
-        noise, steepness = spread_of(draws.values)[:, None], np.sqrt((draws.slopes**2).mean(0))
+        noise, steepness = spread_of(draws.values)[:, None], np.sqrt((draws.gradients**2).mean(0))
         known = (noise > 0) & (steepness > 0)
         steps = np.where(known, noise / np.where(known, steepness, 1), np.inf)
         lengths = np.minimum(lengths, steps.min(0))
@@ -59,33 +59,35 @@ def natural_lengths(program: Program, point: np.ndarray) -> np.ndarray:
 
 
 class _Pass:
-    """One call of SLSQP. Its variables are the step in lengths, and a ceiling on some rows."""
+    """One call of SLSQP. Its variables are the step in lengths, and a ceiling on some values."""
 
-    def __init__(self, program: Program, start: Reading) -> None:
+    def __init__(self, program: Program, start: SampleValues) -> None:
         self.program, self.start, self.end = program, start, start
         self.lengths = natural_lengths(program, start.point)
         self.units = self._units(start.limits)
         sample = program.sample(start.point) or {}
-        slopes = sample[program.space.demands.goal.output].slopes * self.lengths
-        steepness = max(np.sqrt((slopes**2).mean((0, 1)).sum()), self._steepness(start.goal).max())
+        gradients = sample[program.flat.formulation.goal.output].gradients * self.lengths
+        steepness = max(
+            np.sqrt((gradients**2).mean((0, 1)).sum()), self._steepness(start.goal).max()
+        )
         self.goal_unit = steepness or start.goal.spreads.max() or 1.0
-        rounding = np.finfo(program.space.start.dtype).eps * np.abs(start.point / self.lengths)
+        rounding = np.finfo(program.flat.start.dtype).eps * np.abs(start.point / self.lengths)
         self.slack = _SLACK + 4 * rounding.max()
-        self._last: tuple[bytes, Reading | None] = b"", None
+        self._last: tuple[bytes, SampleValues | None] = b"", None
 
-    def _steepness(self, rows: Rows) -> np.ndarray:
-        return np.linalg.norm(rows.slopes * self.lengths, axis=1)
+    def _steepness(self, rows: Statistics) -> np.ndarray:
+        return np.linalg.norm(rows.gradients * self.lengths, axis=1)
 
-    def _units(self, rows: Rows) -> np.ndarray:
+    def _units(self, rows: Statistics) -> np.ndarray:
         units = np.maximum(self._steepness(rows), rows.spreads)
         return np.where(units > 0, units, np.where(rows.values == 0, 1, np.abs(rows.values)))
 
-    def meets(self, reading: Reading) -> bool:
+    def meets(self, values_at: SampleValues) -> bool:
         """Whether the reading is feasible, or off by far less than the sample's error."""
-        allowed = self.slack * self.units + reading.limits.spreads / self.program.n**0.5 / 50
-        return bool((reading.limits.values <= 2 * allowed).all())
+        allowed = self.slack * self.units + values_at.limits.spreads / self.program.n**0.5 / 50
+        return bool((values_at.limits.values <= 2 * allowed).all())
 
-    def _read(self, variables: np.ndarray) -> Reading | None:
+    def _read(self, variables: np.ndarray) -> SampleValues | None:
         step = variables[: len(self.lengths)]
         if step.tobytes() != self._last[0]:
             point = self.program.domain.inside([self.start.point + step * self.lengths])[0]
@@ -93,17 +95,17 @@ class _Pass:
         return self._last[1]
 
     def _scaled(self, variables: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The goal's rows and the limits', each a value followed by its slopes."""
-        reading = self._read(variables)
-        at, spoiled = reading or self.start, _FAR * (reading is None)
-        goal = np.c_[at.goal.values - self.start.value, at.goal.slopes * self.lengths]
-        limits = np.c_[at.limits.values, at.limits.slopes * self.lengths] / self.units[:, None]
+        """The goal's statistics and the limits', each a value followed by its gradients."""
+        values_at = self._read(variables)
+        at, not_finite = values_at or self.start, _FAR * (values_at is None)
+        goal = np.c_[at.goal.values - self.start.value, at.goal.gradients * self.lengths]
+        limits = np.c_[at.limits.values, at.limits.gradients * self.lengths] / self.units[:, None]
         goal /= self.goal_unit
-        goal[:, 0] += spoiled
-        limits[:, 0] += spoiled
+        goal[:, 0] += not_finite
+        limits[:, 0] += not_finite
         return goal, limits
 
-    def run(self, *, mending: bool) -> tuple[Reading, bool]:
+    def run(self, *, mending: bool) -> tuple[SampleValues, bool]:
         """Lower the goal, or else the worst limit; give the last iterate, and if it converged."""
         domain, size, origin = self.program.domain, len(self.lengths), self.start.point
         capped = mending or len(self.start.goal.values) > 1
@@ -116,7 +118,7 @@ class _Pass:
         equal, repeated = _equalities(matrix, room, self.slack)
 
         def rows(variables: np.ndarray) -> np.ndarray:
-            """What must not be positive, with its slopes in the variables."""
+            """What must not be positive, with its gradients in the variables."""
             goal, limits = self._scaled(variables)
             linear = np.c_[matrix @ variables[:size] - room, matrix][~repeated]
             if not capped:
@@ -131,7 +133,7 @@ class _Pass:
             goal = self._scaled(variables)[0][0]
             return goal[0], goal[1:].copy()
 
-        def slopes(variables: np.ndarray) -> np.ndarray:
+        def gradients(variables: np.ndarray) -> np.ndarray:
             self.end = self._read(variables) or self.end  # they are asked for at iterates only
             return objective(variables)[1]
 
@@ -153,7 +155,7 @@ class _Pass:
                 found = scipy.optimize.minimize(
                     lambda at: objective(at)[0],
                     first,
-                    jac=slopes,
+                    jac=gradients,
                     method="SLSQP",
                     bounds=bounds,
                     constraints=constraints,

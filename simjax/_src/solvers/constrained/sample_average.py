@@ -3,20 +3,20 @@
 import dataclasses
 import enum
 import math
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, final
 
 import numpy as np
 from jax import Array
 
 from simjax._src.engine.model import replication_key
 from simjax._src.problem.constraints.stochastic import Aim, Mode
-from simjax._src.problem.problem import Problem
-from simjax._src.solvers.base import Outcome, Solver, State
+from simjax._src.problem.flat import FlatProblem
+from simjax._src.solvers.base import Account, Solver, Traits
 from simjax._src.solvers.constrained import calibration
 from simjax._src.solvers.constrained.optimum import optimum, usual_evaluations, worst_constraint
-from simjax._src.solvers.constrained.program import Answer, Program, has_slopes
+from simjax._src.solvers.constrained.program import Answer, Program, has_gradients
 from simjax._src.solvers.host import as_state
-from simjax._src.solvers.space import Space
+from simjax._src.solvers.state import Outcome, State
 from simjax._src.util.checks import settle_count, settle_number
 from simjax._src.util.keys import as_key, as_words
 
@@ -45,7 +45,7 @@ class Constrained(NamedTuple):
     stage: Any
     key: Any  # of the sample, as raw key data
     size: Any  # of the sample
-    slopes: Any  # whether the search follows gradients
+    differentiates: Any  # whether the search follows gradients
     point: Any
     bold: Any
     converged: Any
@@ -60,10 +60,9 @@ class OnSamples(Solver):
     sample_size: int | None = None
     level: float = 0.95
 
-    _keeps_to_regions = True
-    _freezes_samples = True
-    _meets_demands = True
-    _on_host = True
+    _traits = Traits(
+        keeps_to_regions=True, takes_any_formulation=True, freezes_samples=True, on_host=True
+    )
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -73,21 +72,17 @@ class OnSamples(Solver):
     def _needs_lengths(self) -> bool:
         return False
 
-    def _calls_per_step(self, space: Space, search: Constrained) -> int:
-        return int(search.size)
-
     def _best(self, search: Constrained) -> Array:
         return search.point
 
-    def _unmet(self, state: State) -> int:
-        return int(state.search.unmet)
-
-    def _first_state(self, space: Space, key: Array, stage: Any, size: Any) -> Constrained:
-        stage, size, slopes, start, converged, unmet, confirmed_on = as_state(
-            space, int(stage), size, has_slopes(space), space.start, False, -1, 0
+    def _first_state(self, flat: FlatProblem, key: Array, stage: Any, size: Any) -> Constrained:
+        stage, size, differentiates, start, converged, unmet, confirmed_on = as_state(
+            flat, int(stage), size, has_gradients(flat), flat.start, False, -1, 0
         )
         words = as_words(key)
-        return Constrained(stage, words, size, slopes, start, start, converged, unmet, confirmed_on)
+        return Constrained(
+            stage, words, size, differentiates, start, start, converged, unmet, confirmed_on
+        )
 
     def _searched(
         self,
@@ -100,21 +95,22 @@ class OnSamples(Solver):
         """The outcome of a step that ran an optimizer."""
         value = stderr = math.nan
         if answer is not None:
-            goal = answer.reading.goal
+            goal = answer.values_at.goal
             value, stderr = goal.values.max(), goal.spreads[goal.values.argmax()] / program.n**0.5
-            changes = {"point": answer.reading.point, "converged": answer.converged} | changes
+            changes = {"point": answer.values_at.point, "converged": answer.converged} | changes
             if last and not answer.feasible:
                 changes["unmet"] = worst_constraint(answer)
-        changes["slopes"] = program.slopes
+        changes["differentiates"] = program.gradients
         return _outcome(search, changes, program, value, stderr, answer is not None, last)
 
-    def _method(self, state: State) -> str:
+    def _described(self, state: State, more: str = "") -> Account:
         how = (
             "SLSQP on pathwise gradients"
-            if state.search.slopes
-            else "linear models, since x has whole numbers or an output has no valid slope"
+            if state.search.differentiates
+            else "linear models, since x has integers or an output has no valid gradient"
         )
-        return f"A sample of {int(state.search.size):,} was solved by {how}. The optimum is local."
+        note = f"A sample of {int(state.search.size):,} was solved by {how}. The optimum is local."
+        return Account(f"{note} {more}", unmet=int(state.search.unmet))
 
 
 def _outcome(
@@ -134,11 +130,12 @@ def _outcome(
     )
 
 
+@final
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class ConstrainedSAA(OnSamples):
     """Constrained SAA: solve a frozen sample's problem, then confirm its constraints afresh.
 
-    It takes every constraint and risk objective, and whole numbers. SLSQP solves the sample's
+    It takes every constraint and risk objective, and integers. SLSQP solves the sample's
     problem where gradients are valid, and linear models under HiGHS where not. It solves it twice,
     with the constraints too tight and too loose. The answer is the boldest point between the two at
     which a fresh, larger sample confirms every constraint. It runs on the host, so its `step`
@@ -175,31 +172,42 @@ class ConstrainedSAA(OnSamples):
     def _confirms(self, constraints: tuple) -> bool:
         return bool(constraints) and self.shift is None and self.penalty is None
 
-    def _least_budget(self, problem: Problem) -> int:
-        evaluations = usual_evaluations(len(problem._start), True)
+    def _least_budget(self, flat: FlatProblem) -> int:
+        evaluations = usual_evaluations(flat.size, True)
         if self.sample_size is None:
             return 4 * evaluations * _SMALLEST_SAMPLE
-        searches = 4 if self._confirms(problem._demands.constraints) else 1
+        searches = 4 if self._confirms(flat.formulation.constraints) else 1
         return searches * _FEWEST_EVALUATIONS * self.sample_size
 
-    def _start(self, space: Space, key: Array, budget: int) -> tuple[Constrained, int]:
+    def _start(self, flat: FlatProblem, key: Array, budget: int) -> tuple[Constrained, int]:
         stage = Stage.SEARCH if self.sample_size else Stage.PILOT
-        return self._first_state(space, key, stage, self.sample_size or 0), 0
+        return self._first_state(flat, key, stage, self.sample_size or 0), 0
 
-    def _advance(self, space: Space, search: Constrained, key: Array, remaining: Array) -> Outcome:
-        stage, left, slopes = Stage(int(search.stage)), int(remaining), bool(search.slopes)
+    def _advance(
+        self, flat: FlatProblem, search: Constrained, key: Array, remaining: Array
+    ) -> Outcome:
+        stage, left, differentiates = (
+            Stage(int(search.stage)),
+            int(remaining),
+            bool(search.differentiates),
+        )
         if stage == Stage.CALIBRATION:
-            return self._confirm(space, search, key, left)
-        confirms, point = self._confirms(space.demands.constraints), np.asarray(search.point, float)
+            return self._confirm(flat, search, key, left)
+        confirms, point = (
+            self._confirms(flat.formulation.constraints),
+            np.asarray(search.point, float),
+        )
         share = {Stage.PILOT: _PILOT_SHARE, Stage.BOLD_SEARCH: _SEARCH_SHARE / (1 - _SEARCH_SHARE)}
         calls = int(left * share.get(stage, _SEARCH_SHARE if confirms else 1))
         n = self.sample_size or int(search.size)
         if stage != Stage.BOLD_SEARCH and self.sample_size is None:
             effort = _PILOT_EVALUATIONS if stage == Stage.PILOT else 1
-            n = max(calls // (effort * usual_evaluations(len(point), slopes)), _SMALLEST_SAMPLE)
-            n = min(n, space.demands.most_replications(len(point) * slopes))
+            n = max(
+                calls // (effort * usual_evaluations(len(point), differentiates)), _SMALLEST_SAMPLE
+            )
+            n = min(n, flat.formulation.most_replications(len(point) * differentiates))
         own = key if stage == Stage.PILOT else as_key(search.key)
-        program = Program(space, own, n, slopes, calls // n)
+        program = Program(flat, own, n, differentiates, calls // n)
         program.penalty = self.penalty
         exact = self.shift is not None and self.penalty is None and stage != Stage.PILOT
         aim = Aim(Mode.EXACT if exact else Mode.SMOOTH, shift=self.shift or 0.0)
@@ -210,25 +218,26 @@ class ConstrainedSAA(OnSamples):
         answer = optimum(program, point, aim, radius)
         changes: dict[str, Any] = {"stage": stage + 1, "size": n}
         if stage == Stage.BOLD_SEARCH and answer is not None:
-            changes |= {"point": point, "bold": answer.reading.point}
+            changes |= {"point": point, "bold": answer.values_at.point}
         last = stage == Stage.SEARCH and not confirms
         return self._searched(search, program, answer, last, **changes)
 
-    def _confirm(self, space: Space, search: Constrained, key: Array, calls: int) -> Outcome:
-        n = min(calls // calibration.EVALUATIONS, space.demands.most_replications())
-        program = Program(space, replication_key(key, 0), n, False, calibration.EVALUATIONS)
+    def _confirm(self, flat: FlatProblem, search: Constrained, key: Array, calls: int) -> Outcome:
+        n = min(calls // calibration.EVALUATIONS, flat.formulation.most_replications())
+        program = Program(flat, replication_key(key, 0), n, False, calibration.EVALUATIONS)
         safe, bold = (np.asarray(each, float) for each in (search.point, search.bold))
         point, unmet = calibration.calibrated(program, safe, bold, self.level)
         changes = {"point": point, "unmet": -1 if unmet is None else unmet, "confirmed_on": n}
         changes["converged"] = program.allowed > 0 and search.converged
-        usable = not program.trouble.count or unmet is None
+        usable = not program.nonfinite.count or unmet is None
         return _outcome(search, changes, program, math.nan, math.nan, usable, True)
 
-    def _note(self, state: State) -> str:
+    def _account(self, state: State) -> Account:
         if not (count := int(state.search.confirmed_on)):
-            return self._method(state)
+            return self._described(state)
         verb = "confirmed" if state.search.unmet < 0 else "could not confirm"
-        return (
-            f"{self._method(state)} {count:,} more replications {verb} that x is feasible, with "
-            f"{100 * self.level:g}% confidence."
+        return self._described(
+            state,
+            f"{count:,} more replications {verb} that x is feasible, with "
+            f"{100 * self.level:g}% confidence.",
         )

@@ -2,22 +2,24 @@
 
 import dataclasses
 import math
+from typing import final
 
 import numpy as np
 from jax import Array
 
 from simjax._src.problem.constraints.stochastic import Aim, Mode
-from simjax._src.problem.problem import Problem
-from simjax._src.solvers.base import Outcome, State
+from simjax._src.problem.flat import FlatProblem
+from simjax._src.solvers.base import Account
 from simjax._src.solvers.constrained.optimum import optimum, usual_evaluations
 from simjax._src.solvers.constrained.program import Program
 from simjax._src.solvers.constrained.sample_average import Constrained, OnSamples, Stage
-from simjax._src.solvers.space import Space
-from simjax._src.util.checks import number_in, whole_number
+from simjax._src.solvers.state import Outcome, State
+from simjax._src.util.checks import as_integer, number_in
 from simjax._src.util.keys import as_key
 from simjax.constraints import Chance
 
 
+@final
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Scenario(OnSamples):
     """The scenario approach: keep every chance constraint in every replication of a small sample.
@@ -54,22 +56,26 @@ class Scenario(OnSamples):
             coordinates, probability=strictest, level=self.level
         )
 
-    def _least_budget(self, problem: Problem) -> int:
-        size = len(problem._start)
-        return usual_evaluations(size, True) * self._size(problem._demands.constraints, size)
+    def _least_budget(self, flat: FlatProblem) -> int:
+        size = flat.size
+        return usual_evaluations(size, True) * self._size(flat.formulation.constraints, size)
 
-    def _start(self, space: Space, key: Array, budget: int) -> tuple[Constrained, int]:
-        size = self._size(space.demands.constraints, len(space.start))
-        return self._first_state(space, key, Stage.SEARCH, size), 0
+    def _start(self, flat: FlatProblem, key: Array, budget: int) -> tuple[Constrained, int]:
+        size = self._size(flat.formulation.constraints, len(flat.start))
+        return self._first_state(flat, key, Stage.SEARCH, size), 0
 
-    def _advance(self, space: Space, search: Constrained, key: Array, remaining: Array) -> Outcome:
+    def _advance(
+        self, flat: FlatProblem, search: Constrained, key: Array, remaining: Array
+    ) -> Outcome:
         n = int(search.size)
-        program = Program(space, as_key(search.key), n, bool(search.slopes), int(remaining) // n)
+        program = Program(
+            flat, as_key(search.key), n, bool(search.differentiates), int(remaining) // n
+        )
         answer = optimum(program, np.asarray(search.point, float), Aim(Mode.EXACT, shift=-1.0))
         return self._searched(search, program, answer, True)
 
-    def _note(self, state: State) -> str:
-        return f"{self._method(state)} Its confidence holds only if the problem is convex."
+    def _account(self, state: State) -> Account:
+        return self._described(state, "Its confidence holds only if the problem is convex.")
 
 
 def scenario_size(coordinates: int, *, probability: float, level: float = 0.95) -> int:
@@ -81,7 +87,7 @@ def scenario_size(coordinates: int, *, probability: float, level: float = 0.95) 
     >>> sj.inference.scenario_size(1, probability=0.95, level=0.99)
     225
     """
-    coordinates = whole_number("coordinates", coordinates, 1)
+    coordinates = as_integer("coordinates", coordinates, 1)
     risk = 1 - number_in("probability", probability, 0, 1)
-    doubt = 1 - number_in("level", level, 0, 1)
-    return math.ceil(2 / risk * (coordinates - math.log(doubt)))
+    failure_chance = 1 - number_in("level", level, 0, 1)
+    return math.ceil(2 / risk * (coordinates - math.log(failure_chance)))

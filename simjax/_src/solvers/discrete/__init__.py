@@ -1,1 +1,1 @@
-"""Searches that use the lattice of whole numbers, or cut the bounds into cells."""
+"""Searches that use the lattice of integers, or cut the bounds into cells."""

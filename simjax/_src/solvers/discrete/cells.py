@@ -3,31 +3,31 @@
 import jax.numpy as jnp
 from jax import Array
 
+from simjax._src.problem.flat import FlatProblem
 from simjax._src.solvers.random_search import walks
 from simjax._src.solvers.random_search.directions import Directions
-from simjax._src.solvers.space import Space
 
 
-def whole_cell(space: Space) -> Array:
+def whole_cell(flat: FlatProblem) -> Array:
     """The bounds."""
-    return jnp.stack([space.low, space.high])
+    return jnp.stack([flat.low, flat.high])
 
 
-def halves(space: Space, cell: Array) -> Array:
+def halves(flat: FlatProblem, cell: Array) -> Array:
     """A cell's two parts, cut across the side that is widest relative to the bounds."""
-    (low, high), units = cell, walks.units_of(space)
-    widest = jnp.where(high > low, (high - low + units) / (space.high - space.low + units), 0)
+    (low, high), units = cell, walks.units_of(flat)
+    widest = jnp.where(high > low, (high - low + units) / (flat.high - flat.low + units), 0)
     cut = (jnp.arange(len(low)) == widest.argmax()) & (high > low)
     middle = low + (high - low) / 2
-    middle = middle if space.region is None else space.region.rounded(middle, by=jnp.floor)
+    middle = middle if flat.region is None else flat.region.rounded(middle, by=jnp.floor)
     return jnp.array(
         [[low, jnp.where(cut, middle, high)], [jnp.where(cut, middle + units, low), high]]
     )
 
 
-def shares(space: Space, cells: Array) -> Array:
+def shares(flat: FlatProblem, cells: Array) -> Array:
     """Each cell's share of the bounds' volume."""
-    units, width = walks.units_of(space), space.high - space.low
+    units, width = walks.units_of(flat), flat.high - flat.low
     return jnp.where(width > 0, (cells[:, 1] - cells[:, 0] + units) / (width + units), 1).prod(1)
 
 
@@ -41,8 +41,10 @@ def contains(cells: Array, point: Array) -> Array:
     return ((cells[..., 0, :] <= point) & (point <= cells[..., 1, :])).all(-1)
 
 
-def drawn_in(space: Space, directions: Directions, cell: Array, key: Array) -> tuple[Array, Array]:
+def drawn_in(
+    flat: FlatProblem, directions: Directions, cell: Array, key: Array
+) -> tuple[Array, Array]:
     """A uniform point of a cell, and whether a feasible one was found."""
-    inner = space._replace(low=cell[0], high=cell[1])
+    inner = flat._replace(low=cell[0], high=cell[1])
     point = walks.anywhere(inner, directions, key)
     return point, inner.holds(point)

@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, final
 
 import jax
 import jax.numpy as jnp
@@ -10,8 +10,8 @@ import numpy as np
 import scipy
 from jax import Array
 
-from simjax._src.problem.problem import Problem
-from simjax._src.solvers.base import State
+from simjax._src.problem.flat import FlatProblem
+from simjax._src.problem.problem import Problem, flattened
 from simjax._src.solvers.discrete.cells import (
     can_split,
     contains,
@@ -22,8 +22,9 @@ from simjax._src.solvers.discrete.cells import (
 )
 from simjax._src.solvers.random_search import walks
 from simjax._src.solvers.random_search.directions import Directions
-from simjax._src.solvers.random_search.loop import Sampling, Search, Seen, Visit
-from simjax._src.solvers.space import Space
+from simjax._src.solvers.random_search.sampling import Sampling
+from simjax._src.solvers.random_search.step import Rules, Search, Seen, Visit
+from simjax._src.solvers.state import State
 from simjax._src.util.checks import settle_count, settle_number
 
 _FREE, _UNDECIDED, _INSIDE, _OUTSIDE = range(4)
@@ -45,6 +46,7 @@ class Map(NamedTuple):
     interval: Array
 
 
+@final
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class PBnB(Sampling):
     """Probabilistic branch and bound: find the best share of the feasible region, as boxes.
@@ -81,8 +83,6 @@ class PBnB(Sampling):
     tolerance: float = 0.1
     cells: int = 256
 
-    _shares_a_sample = True
-
     def __post_init__(self) -> None:
         super().__post_init__()
         for name in "share", "level", "tolerance":
@@ -91,22 +91,27 @@ class PBnB(Sampling):
         if callable(self.replications):
             raise TypeError("replications must be a number: every point gets the same sample.")
 
+    def _rules(self) -> Rules:
+        return Rules(
+            self._rows, self._propose, self._update, self._first_memory, shared_sample=True
+        )
+
     def _rows(self, size: int, directions: Directions) -> int:
         return 2 * _HALF
 
-    def _plan(self, space: Space, budget: int, rows: int) -> tuple[int, int]:
+    def _plan(self, flat: FlatProblem, budget: int, rows: int) -> tuple[int, int]:
         each = self._first_count() or max(int(math.sqrt(budget) / 20), 2)
         steps = int(np.clip(budget // (rows * each), 1, _MOST_STEPS))
         return steps, self._first_count() or budget // (rows * steps)
 
-    def _first_memory(self, space: Space, search: Search, key: Array) -> Map:
+    def _first_memory(self, flat: FlatProblem, search: Search, key: Array) -> Map:
         sizes, tail = _HALF * np.arange(1, int(search.steps) + 1), (1 - self.level) / 4
         ranks = scipy.stats.binom.ppf([[tail], [1 - tail]], sizes, self.share) - np.array(
             [[1], [0]]
         )
-        unknown = jnp.full(sizes[-1], jnp.inf, space.start.dtype)
+        unknown = jnp.full(sizes[-1], jnp.inf, flat.start.dtype)
         return Map(
-            jnp.tile(whole_cell(space), (self.cells, 1, 1)),
+            jnp.tile(whole_cell(flat), (self.cells, 1, 1)),
             jnp.zeros(self.cells, int).at[0].set(_UNDECIDED),
             jnp.zeros((self.cells, 3), int),
             jnp.zeros(_HALF, int),
@@ -116,19 +121,21 @@ class PBnB(Sampling):
             jnp.stack([-unknown[0], unknown[0]]),
         )
 
-    def _propose(self, space: Space, search: Search, key: Array, count: Array) -> tuple[Visit, Any]:
+    def _propose(
+        self, flat: FlatProblem, search: Search, key: Array, count: Array
+    ) -> tuple[Visit, Any]:
         found, (pick_key, draw_key) = search.memory, jax.random.split(key)
-        volumes = shares(space, found.cells)
+        volumes = shares(flat, found.cells)
         open_ones = found.status == _UNDECIDED
         below = jnp.cumsum(volumes * jnp.where(open_ones.any(), open_ones, found.status == _INSIDE))
-        sources = jnp.searchsorted(below, below[-1] * walks.levels(space, pick_key, _HALF))
-        cells = jnp.concatenate([jnp.tile(whole_cell(space), (_HALF, 1, 1)), found.cells[sources]])
-        points, feasible = jax.vmap(lambda *own: drawn_in(space, search.directions, *own))(
+        sources = jnp.searchsorted(below, below[-1] * walks.levels(flat, pick_key, _HALF))
+        cells = jnp.concatenate([jnp.tile(whole_cell(flat), (_HALF, 1, 1)), found.cells[sources]])
+        points, feasible = jax.vmap(lambda *own: drawn_in(flat, search.directions, *own))(
             cells, jax.random.split(draw_key, len(cells))
         )
         return Visit(points, count, feasible), found._replace(sources=sources.astype(int))
 
-    def _update(self, space: Space, search: Search, seen: Seen, key: Array) -> Search:
+    def _update(self, flat: FlatProblem, search: Search, seen: Seen, key: Array) -> Search:
         found = self._surveyed(search, seen)
         (low, high), means = found.interval, seen.means
         held = jax.vmap(contains, (None, 0))(found.cells, seen.points[:_HALF])
@@ -138,7 +145,7 @@ class PBnB(Sampling):
         count, under, over = evidence.T
         open_ones, agreed = found.status == _UNDECIDED, jnp.maximum(under, over) == count
         # A large box could hide much of the level set in a small part of itself.
-        smallness = jnp.minimum(self.share / _LARGE / shares(space, found.cells), 1)
+        smallness = jnp.minimum(self.share / _LARGE / shares(flat, found.cells), 1)
         sure = open_ones & agreed & (count >= self._needed(smallness))
         status = jnp.where(sure, jnp.where(under > 0, _INSIDE, _OUTSIDE), found.status)
 
@@ -146,7 +153,7 @@ class PBnB(Sampling):
         slots = (status != _FREE).sum() + jnp.cumsum(mixed & can_split(found.cells)) - 1
         splits = mixed & can_split(found.cells) & (slots < self.cells)
         slots = jnp.where(splits, slots, self.cells)
-        parts = jax.vmap(lambda cell: halves(space, cell))(found.cells)
+        parts = jax.vmap(lambda cell: halves(flat, cell))(found.cells)
         found = found._replace(
             cells=jnp.where(splits[:, None, None], parts[:, 0], found.cells)
             .at[slots]
@@ -181,7 +188,7 @@ class PBnB(Sampling):
 
     def details(self, problem: Problem, state: State) -> dict[str, Any]:
         """The interval for the `quantile`, and the boxes that are `inside` and `undecided`."""
-        found, unravel = jax.device_get(state.search.memory), problem._flat.layout.unravel
+        found, unravel = jax.device_get(state.search.memory), flattened(problem).layout.unravel
         cells = found.cells * np.asarray(state.scale)
 
         def corners(status: int) -> tuple:

@@ -2,46 +2,39 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, final
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from simjax._src.problem.flat import FlatProblem
 from simjax._src.problem.problem import Problem
-from simjax._src.solvers.base import State
 from simjax._src.solvers.discrete.cells import can_split, contains, drawn_in, halves, whole_cell
-from simjax._src.solvers.discrete.incumbent import Incumbent, neighbours
+from simjax._src.solvers.discrete.incumbent import (
+    INCUMBENT,
+    incumbent_rules,
+    keep_best,
+    neighbours,
+    with_incumbent,
+)
 from simjax._src.solvers.random_search import walks
 from simjax._src.solvers.random_search.directions import Directions
-from simjax._src.solvers.random_search.loop import Search, Seen, Visit
-from simjax._src.solvers.space import Space
+from simjax._src.solvers.random_search.sampling import Sampling
+from simjax._src.solvers.random_search.step import Rules, Search, Seen, Visit
+from simjax._src.solvers.state import State
 from simjax._src.util.checks import settle_count, true_or_false
 
 
-@dataclasses.dataclass(frozen=True, kw_only=True)
-class Partitioning(Incumbent):
-    """A step samples each half of one cell, and as many points from the rest."""
-
-    population: int = 3
-
-    _needs_whole_numbers = True
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        settle_count(self, "population", 1)
-
-    def _rows(self, size: int, directions: Directions) -> int:
-        return 1 + 3 * self.population
-
-    def _drawn(
-        self, space: Space, search: Search, parts: Array, others: Array, key: Array
-    ) -> tuple[Array, Array]:
-        cells = jnp.concatenate([jnp.repeat(parts, self.population, 0), others])
-        return jax.vmap(lambda *own: drawn_in(space, search.directions, *own))(
-            cells, jax.random.split(key, len(cells))
-        )
+def _drawn(
+    flat: FlatProblem, search: Search, parts: Array, others: Array, key: Array
+) -> tuple[Array, Array]:
+    """A point from each of `others`, as many from each half of a cell, and which are feasible."""
+    cells = jnp.concatenate([jnp.repeat(parts, len(others), 0), others])
+    return jax.vmap(lambda *own: drawn_in(flat, search.directions, *own))(
+        cells, jax.random.split(key, len(cells))
+    )
 
 
 class Nest(NamedTuple):
@@ -52,13 +45,14 @@ class Nest(NamedTuple):
     depth: Array
 
 
+@final
 @dataclasses.dataclass(frozen=True, kw_only=True)
-class NestedPartitions(Partitioning):
+class NestedPartitions(Sampling):
     """Nested partitions: halve the most promising region, and back up if the rest does better.
 
     A step samples the region's two halves and its surroundings, and goes to whichever holds the
     best point; if that is the surroundings, to the region's parent. Choose it for a global search
-    of whole numbers within bounds. Sources: Shi and Ólafsson (2000); Pichitlamken and Nelson (2003)
+    of integers within bounds. Sources: Shi and Ólafsson (2000); Pichitlamken and Nelson (2003)
     for keeping the incumbent and climbing; Fu's handbook, section 2.5. Ours: the surroundings are
     sampled evenly over the depths at which they split off, so nearer ones more densely.
 
@@ -75,41 +69,50 @@ class NestedPartitions(Partitioning):
     """
 
     name = "nested-partitions"
+    population: int = 3
     climb: bool = True
+
+    _traits = INCUMBENT
 
     def __post_init__(self) -> None:
         super().__post_init__()
         true_or_false("climb", self.climb)
+        settle_count(self, "population", 1)
+
+    def _rules(self) -> Rules:
+        return incumbent_rules(self._rows, self._propose, self._update, self._first_memory)
 
     def _rows(self, size: int, directions: Directions) -> int:
         climbs = self.climb and len(directions.steps) > 0
-        return super()._rows(size, directions) + climbs * self.population
+        return 1 + (3 + climbs) * self.population
 
-    def _first_memory(self, space: Space, search: Search, key: Array) -> Nest:
-        deepest = int(np.ceil(np.log2(np.asarray(space.high - space.low, float) + 1)).sum())
-        cells = jnp.tile(whole_cell(space), (deepest + 1, 1, 1))
+    def _first_memory(self, flat: FlatProblem, search: Search, key: Array) -> Nest:
+        deepest = int(np.ceil(np.log2(np.asarray(flat.high - flat.low, float) + 1)).sum())
+        cells = jnp.tile(whole_cell(flat), (deepest + 1, 1, 1))
         return Nest(cells, cells, search.taken)
 
-    def _propose(self, space: Space, search: Search, key: Array, count: Array) -> tuple[Visit, Any]:
+    def _propose(
+        self, flat: FlatProblem, search: Search, key: Array, count: Array
+    ) -> tuple[Visit, Any]:
         nest, (level_key, draw_key) = search.memory, jax.random.split(key)
-        depths, sides = walks.levels(space, level_key, (2, self.population))
+        depths, sides = walks.levels(flat, level_key, (2, self.population))
         others = nest.siblings[jnp.ceil(depths * nest.depth).astype(int)]
-        parts = halves(space, nest.path[nest.depth])
-        points, wanted = self._drawn(space, search, parts, others, draw_key)
+        parts = halves(flat, nest.path[nest.depth])
+        points, wanted = _drawn(flat, search, parts, others, draw_key)
         if search.sizes.rows > 1 + len(points):
             around = neighbours(search.directions, search.answer)
             around = around[(sides * len(around)).astype(int)]
             points, wanted = (
                 jnp.concatenate([points, around]),
-                jnp.append(wanted, space.holds(around)),
+                jnp.append(wanted, flat.holds(around)),
             )
-        return self._with_incumbent(search, points, wanted, count), nest
+        return with_incumbent(search, points, wanted, count), nest
 
-    def _update(self, space: Space, search: Search, seen: Seen, key: Array) -> Search:
-        search = super()._update(space, search, seen, key)
+    def _update(self, flat: FlatProblem, search: Search, seen: Seen, key: Array) -> Search:
+        search = keep_best(flat, search, seen, key)
         nest, best = search.memory, search.answer
         region = nest.path[nest.depth]
-        parts, inside = halves(space, region), contains(region, best)
+        parts, inside = halves(flat, region), contains(region, best)
         side = contains(parts, best).argmax()
         nest = Nest(
             nest.path.at[nest.depth + 1].set(parts[side]),
@@ -129,8 +132,9 @@ class Tree(NamedTuple):
     misses: Array  # draws that found no feasible point in it
 
 
+@final
 @dataclasses.dataclass(frozen=True, kw_only=True)
-class BranchAndBound(Partitioning):
+class BranchAndBound(Sampling):
     """Stochastic branch and bound: halve the cell whose best value could be the best of all.
 
     No cell is ever ruled out, and each step also samples others. A cell's value is bounded on one
@@ -157,18 +161,24 @@ class BranchAndBound(Partitioning):
     name = "branch-and-bound"
     bound: Callable[[Any, Any, Array], Any] | None = None
     cells: int = 256
+    population: int = 3
 
-    _cleanup = 0.2
+    _traits = INCUMBENT._replace(cleanup=0.2)
 
     def __post_init__(self) -> None:
         super().__post_init__()
         settle_count(self, "cells", 2)
+        settle_count(self, "population", 1)
         if self.bound is not None and not callable(self.bound):
             raise TypeError(f"bound must be a function of (low, high, key), not {self.bound!r}.")
 
-    def _first_memory(self, space: Space, search: Search, key: Array) -> Tree:
+    def _rules(self) -> Rules:
+        rows = 1 + 3 * self.population
+        return incumbent_rules(lambda *_: rows, self._propose, keep_best, self._first_memory)
+
+    def _first_memory(self, flat: FlatProblem, search: Search, key: Array) -> Tree:
         cells, none = (
-            jnp.tile(whole_cell(space), (self.cells, 1, 1)),
+            jnp.tile(whole_cell(flat), (self.cells, 1, 1)),
             jnp.zeros(self.cells, int),
         )
         return Tree(cells, search.taken + 1, jnp.zeros_like(cells[:, 0, 0]), none, none)
@@ -186,29 +196,33 @@ class BranchAndBound(Partitioning):
         lower = jnp.where(~can_split(tree.cells) & (seen > 0), upper, lower)
         return jnp.where(jnp.arange(self.cells) < tree.count, lower, jnp.inf)
 
-    def _propose(self, space: Space, search: Search, key: Array, count: Array) -> tuple[Visit, Any]:
+    def _propose(
+        self, flat: FlatProblem, search: Search, key: Array, count: Array
+    ) -> tuple[Visit, Any]:
         tree, (pick_key, draw_key, bound_key) = search.memory, jax.random.split(key, 3)
         record = self._lower_bounds(search).argmin()
         splits = can_split(tree.cells[record]) & (tree.count < self.cells)
-        parts = halves(space, tree.cells[record])
+        parts = halves(flat, tree.cells[record])
         slots = jnp.where(splits, jnp.stack([record, tree.count]), self.cells)
         tree = tree._replace(
             cells=tree.cells.at[slots].set(parts),
             count=tree.count + splits,
             estimates=tree.estimates.at[slots].set(0),
         )
-        others = (walks.levels(space, pick_key, self.population) * tree.count).astype(int)
-        points, wanted = self._drawn(space, search, parts, tree.cells[others], draw_key)
+        others = (walks.levels(flat, pick_key, self.population) * tree.count).astype(int)
+        points, wanted = _drawn(flat, search, parts, tree.cells[others], draw_key)
         empty = ~wanted[: 2 * self.population].reshape(2, -1).any(1)
         tree = tree._replace(misses=tree.misses.at[slots].set(empty))
         if self.bound is not None:
-            tree = self._bounded(space, tree, self.bound, bound_key)
-        return self._with_incumbent(search, points, wanted, count), tree
+            tree = self._bounded(flat, tree, self.bound, bound_key)
+        return with_incumbent(search, points, wanted, count), tree
 
-    def _bounded(self, space: Space, tree: Tree, bound: Callable[..., Any], key: Array) -> Tree:
+    def _bounded(
+        self, flat: FlatProblem, tree: Tree, bound: Callable[..., Any], key: Array
+    ) -> Tree:
         def estimate(cell: Array, key: Array) -> Array:
-            low, high = map(space.objective.decision, cell)
-            return space.objective.sign * jnp.asarray(bound(low, high, key), cell.dtype).reshape(())
+            low, high = map(flat.objective.decision, cell)
+            return flat.objective.sign * jnp.asarray(bound(low, high, key), cell.dtype).reshape(())
 
         found = jax.vmap(estimate)(tree.cells, jax.random.split(key, self.cells))
         estimates = tree.estimates + 1

@@ -1,43 +1,34 @@
 """Local searches that sample a most promising area: Fu's handbook, section 2.6."""
 
 import dataclasses
-from typing import Any
+from typing import Any, final
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from simjax._src.estimation.linear_program import linear_program
+from simjax._src.problem.flat import FlatProblem
 from simjax._src.problem.region import Region
-from simjax._src.solvers.discrete.incumbent import Incumbent
+from simjax._src.solvers.discrete.incumbent import (
+    INCUMBENT,
+    incumbent_rules,
+    keep_best,
+    with_incumbent,
+)
 from simjax._src.solvers.random_search import walks
 from simjax._src.solvers.random_search.archive import Archive
 from simjax._src.solvers.random_search.directions import Directions
-from simjax._src.solvers.random_search.loop import Search, Visit
-from simjax._src.solvers.space import Space
+from simjax._src.solvers.random_search.sampling import Sampling
+from simjax._src.solvers.random_search.step import Rules, Search, Visit
 from simjax._src.util.checks import settle_count, true_or_false
 
 _MOST_POSTS = 64
 
 
+@final
 @dataclasses.dataclass(frozen=True, kw_only=True)
-class Promising(Incumbent):
-    """The options that these searches share."""
-
-    population: int = 5
-
-    _needs_whole_numbers = True
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        settle_count(self, "population", 1)
-
-    def _needs_bounds(self) -> bool:
-        return False
-
-
-@dataclasses.dataclass(frozen=True, kw_only=True)
-class COMPASS(Promising):
+class COMPASS(Sampling):
     """COMPASS: sample the points that are nearer to the best one than to any other visited.
 
     The area closes in on a point that none of its neighbours beats. Choose it for a local optimum
@@ -60,19 +51,31 @@ class COMPASS(Promising):
     """
 
     name = "compass"
+    population: int = 5
     prune: bool = True
+
+    _traits = INCUMBENT
 
     def __post_init__(self) -> None:
         super().__post_init__()
         true_or_false("prune", self.prune)
+        settle_count(self, "population", 1)
+
+    def _rules(self) -> Rules:
+        return incumbent_rules(self._rows, self._propose, keep_best)
+
+    def _needs_bounds(self) -> bool:
+        return False
 
     def _rows(self, size: int, directions: Directions) -> int:
         return 1 + self.population + min(4 * size + 4, _MOST_POSTS)
 
-    def _propose(self, space: Space, search: Search, key: Array, count: Array) -> tuple[Visit, Any]:
+    def _propose(
+        self, flat: FlatProblem, search: Search, key: Array, count: Array
+    ) -> tuple[Visit, Any]:
         archive, best = search.archive, search.answer
-        area = nearest_area(walks.windowed(space, best), archive, best)
-        steps = walks.mixing_steps(space)
+        area = nearest_area(walks.windowed(flat, best), archive, best)
+        steps = walks.mixing_steps(flat)
         drawn = best + jax.vmap(
             lambda own: walks.wandered(area, search.directions, 0 * best, own, steps)
         )(jax.random.split(key, self.population))
@@ -90,23 +93,21 @@ class COMPASS(Promising):
                 ),
                 lambda: there,
             )
-        wanted = jnp.append(space.holds(drawn), due & jnp.isfinite(archive.means[slots]))
-        return self._with_incumbent(search, jnp.concatenate([drawn, posts]), wanted, count), ()
+        wanted = jnp.append(flat.holds(drawn), due & jnp.isfinite(archive.means[slots]))
+        return with_incumbent(search, jnp.concatenate([drawn, posts]), wanted, count), ()
 
 
-def nearest_area(space: Space, archive: Archive, best: Array) -> Space:
+def nearest_area(flat: FlatProblem, archive: Archive, best: Array) -> FlatProblem:
     """The offsets from `best` that are feasible, and no nearer to another visited point."""
-    assert space.region is not None
-    matrix, limits, units = space.region
+    assert flat.region is not None
+    matrix, limits, units = flat.region
     offsets = jnp.where(archive.used[:, None], archive.points - best, 0)
     region = Region(
         jnp.concatenate([matrix, offsets]),
         jnp.append(jnp.maximum(limits - (matrix * best).sum(1), 0), (offsets**2).sum(1) / 2),
         units,
     )
-    return space._replace(
-        start=0 * best, low=space.low - best, high=space.high - best, region=region
-    )
+    return flat._replace(start=0 * best, low=flat.low - best, high=flat.high - best, region=region)
 
 
 def slack_without_each(offsets: Array, there: Array, low: Array, high: Array) -> Array:
@@ -122,8 +123,9 @@ def slack_without_each(offsets: Array, there: Array, low: Array, high: Array) ->
     return jax.vmap(least)(jnp.arange(len(limits)))
 
 
+@final
 @dataclasses.dataclass(frozen=True, kw_only=True)
-class AHA(Promising):
+class AHA(Sampling):
     """The adaptive hyperbox algorithm: sample the largest box around the best point that is empty.
 
     The box shrinks in every coordinate at once, and only the best and the new points are simulated.
@@ -138,20 +140,35 @@ class AHA(Promising):
     """
 
     name = "aha"
+    population: int = 5
+
+    _traits = INCUMBENT
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        settle_count(self, "population", 1)
+
+    def _rules(self) -> Rules:
+        return incumbent_rules(self._rows, self._propose, keep_best)
+
+    def _needs_bounds(self) -> bool:
+        return False
 
     def _rows(self, size: int, directions: Directions) -> int:
         return 1 + self.population
 
-    def _propose(self, space: Space, search: Search, key: Array, count: Array) -> tuple[Visit, Any]:
-        box = hyperbox(walks.windowed(space, search.answer), search.archive, search.answer)
+    def _propose(
+        self, flat: FlatProblem, search: Search, key: Array, count: Array
+    ) -> tuple[Visit, Any]:
+        box = hyperbox(walks.windowed(flat, search.answer), search.archive, search.answer)
         keys = jax.random.split(key, self.population)
         drawn = jax.vmap(lambda own: walks.anywhere(box, search.directions, own))(keys)
-        return self._with_incumbent(search, drawn, space.holds(drawn), count), ()
+        return with_incumbent(search, drawn, flat.holds(drawn), count), ()
 
 
-def hyperbox(space: Space, archive: Archive, best: Array) -> Space:
+def hyperbox(flat: FlatProblem, archive: Archive, best: Array) -> FlatProblem:
     """The space between the nearest visited values on either side of `best`, in each coordinate."""
     points, used = archive.points, archive.used[:, None]
-    low = jnp.where(used & (points < best), points, space.low).max(0)
-    high = jnp.where(used & (points > best), points, space.high).min(0)
-    return space._replace(start=best, low=low, high=high)
+    low = jnp.where(used & (points < best), points, flat.low).max(0)
+    high = jnp.where(used & (points > best), points, flat.high).min(0)
+    return flat._replace(start=best, low=low, high=high)

@@ -1,4 +1,4 @@
-"""The sampling family for whole numbers: a table of probabilities, conditioned on a fixed total."""
+"""The sampling family for integers: a table of probabilities, conditioned on a fixed total."""
 
 from typing import Any, NamedTuple
 
@@ -30,7 +30,7 @@ class Categorical(NamedTuple):
 
     @classmethod
     def uniform(cls, low: Any, high: Any, region: Region | None) -> "Categorical | None":
-        """The first law, if every coordinate is whole and has few values."""
+        """The first law, if every coordinate is integer and has few values."""
         if region is None or not np.all(np.asarray(region.units) > 0):
             return None
         low, high, (matrix, limits, units) = (

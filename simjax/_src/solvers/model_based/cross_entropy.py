@@ -1,14 +1,30 @@
 """The cross-entropy method."""
 
 import dataclasses
+from typing import Any, final
 
 import jax.numpy as jnp
-from jax import Array
 
-from simjax._src.solvers.model_based.search import Generation, ModelBased, Population
-from simjax._src.solvers.space import Space
+from simjax._src.solvers.model_based.search import ModelBased
+from simjax._src.solvers.model_based.step import Parts
+from simjax._src.solvers.model_based.weighting import Generation, Weighting
 
 
+@dataclasses.dataclass(frozen=True)
+class Elites(Weighting):
+    """The elites count equally, and the others not at all."""
+
+    takes_all: bool = False
+
+    def weigh(self, memory: Any, generation: Generation) -> tuple:
+        # Ties share a fate. If they are the worst there is, only what beats them counts.
+        losses, cut = generation.losses, generation.cut
+        level = (losses[0] < cut) & ~(jnp.isfinite(losses) & (losses > cut)).any()
+        elite = jnp.where(level & (not self.takes_all), losses < cut, losses <= cut)
+        return jnp.where(elite, 0.0, -jnp.inf), memory
+
+
+@final
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class CE(ModelBased):
     """The cross-entropy method: refit a normal law to the best candidates, equally weighted.
@@ -30,10 +46,11 @@ class CE(ModelBased):
         replications: For each candidate in the first iteration; the search then lasts as long as
             the budget does. By default they are fitted to the budget.
         replication_growth: Their factor from one iteration to the next.
-        family: The sampling law. "normal" is rounded where x is whole, and is the "full-normal" if
+        family: The sampling law. "normal" is rounded for integers, and is the "full-normal" if
             the elites can show correlations, else the "diagonal-normal". "categorical", a table for
-            each whole coordinate, is the default if a fixed sum is the only constraint. There are
+            each integer coordinate, is the default if a fixed sum is the only constraint. There are
             also "bernoulli", "permutation", and your own `sj.solvers.parts.Family`.
+        weighting: Your own `sj.solvers.parts.Weighting`, in place of the method's.
         common_keys: Simulate an iteration's candidates on the same keys.
 
     Example:
@@ -47,12 +64,5 @@ class CE(ModelBased):
 
     name = "ce"
 
-    def _weigh(
-        self, space: Space, search: Population, generation: Generation
-    ) -> tuple[Array, Population]:
-        # Ties share a fate. If they are the worst there is, they are flat ground and only what
-        # beats them counts.
-        values, cut = generation.values, generation.cut
-        flat = (values[0] < cut) & ~(jnp.isfinite(values) & (values > cut)).any()
-        elite = jnp.where(flat & (self.elite_fraction < 1), values < cut, values <= cut)
-        return jnp.where(elite, jnp.zeros_like(values), -jnp.inf), search
+    def _own_parts(self) -> Parts:
+        return Parts(Elites(takes_all=self.elite_fraction == 1))

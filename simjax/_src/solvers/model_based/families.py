@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from simjax import random
-from simjax._src.solvers.space import Space
+from simjax._src.problem.flat import FlatProblem
 from simjax._src.stats.estimate import STATIC
 from simjax._src.util.checks import one_of
 
@@ -160,12 +160,10 @@ class Member:
     family: Family = dataclasses.field(metadata=STATIC)
 
     @classmethod
-    def first(cls, family: Family, space: Space) -> "Member":
+    def first(cls, family: Family, flat: FlatProblem) -> "Member":
         """The family's first law, once its methods are seen to fit together."""
-        scale = space.objective.scale
-        given = family.start(
-            *(np.asarray(each * scale) for each in (space.start, *space.domain[:2]))
-        )
+        scale = flat.objective.scale
+        given = family.start(*(np.asarray(each * scale) for each in (flat.start, *flat.domain[:2])))
         law = cls(jax.tree.map(lambda leaf: jnp.asarray(leaf, scale.dtype), given), scale, family)
         drawn = jax.eval_shape(family.sample, law.parameters, jax.random.key(0))
         if getattr(drawn, "shape", None) != scale.shape:

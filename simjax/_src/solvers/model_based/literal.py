@@ -2,19 +2,23 @@
 
 import dataclasses
 import math
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, final
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from simjax import random
 from simjax._src.engine.model import replication_key
-from simjax._src.engine.plan import plan
+from simjax._src.problem.flat import FlatProblem
 from simjax._src.solvers.model_based.normal import Normal
-from simjax._src.solvers.model_based.reference import SMRAS
-from simjax._src.solvers.model_based.search import Generation, Population
-from simjax._src.solvers.space import Space
+from simjax._src.solvers.model_based.reference import Tilt, check_reference, log_ratios
+from simjax._src.solvers.model_based.search import ModelBased
+from simjax._src.solvers.model_based.step import Parts, Population, mixture
+from simjax._src.solvers.model_based.threshold import moved
+from simjax._src.solvers.model_based.weighting import Generation, Weighting
+from simjax._src.util.arrays import real_like
 from simjax._src.util.checks import settle_number
 
 _MOST_REDRAWS = 50
@@ -32,8 +36,9 @@ class Thresholds(NamedTuple):
     recent: Array  # the latest thresholds
 
 
+@final
 @dataclasses.dataclass(frozen=True, kw_only=True)
-class LiteralSMRAS(SMRAS):
+class LiteralSMRAS(ModelBased):
     """SMRAS with the rules of Hu, Fu and Marcus (2008), and by default their Table 1 settings.
 
     Choose it to reproduce the paper; `SMRAS` is better, and needs no constants in the objective's
@@ -65,14 +70,23 @@ class LiteralSMRAS(SMRAS):
     replication_growth: float | None = 1.05
     rate: float | None = 0.01
     improvement: float | None = 0.01
+    exploration: float = 0.01
+    population_growth: float = 1.04
     mended: bool = False
     tolerance: float | None = None
 
+    _grows_with_budget = True
+
     def __post_init__(self) -> None:
         super().__post_init__()
-        for name in "rate", "improvement":
+        check_reference(self)
+        settle_number(self, "population_growth", 1, ends="[)")
+        for name in "improvement", "tolerance":
             settle_number(self, name, 0)
-        settle_number(self, "tolerance", 0)
+        if self.weighting is not None:
+            raise TypeError(
+                "'literal-smras' keeps to the paper's weights. For others, use 'smras'."
+            )
 
     def _fewest_elites(self) -> int:
         return 1
@@ -80,16 +94,16 @@ class LiteralSMRAS(SMRAS):
     def _capacity(self, points: int) -> int:
         return int(points * min(self.population_growth**20, 8))
 
-    def _first_memory(self, space: Space) -> Any:
-        zero = jnp.zeros((), space.start.dtype)
-        recent = jnp.full(_STOPPING_WINDOW, jnp.nan, zero.dtype)
-        return Thresholds(zero + jnp.inf, space.start, zero + self.elite_fraction, zero > 0, recent)
+    def _own_parts(self) -> Parts:
+        return Parts(
+            _Published(self), self._sample, self._refit, self._has_settled, _needed_revisit
+        )
 
-    def _sample(self, space: Space, search: Population, key: Array) -> tuple[Array, Array]:
+    def _sample(self, flat: FlatProblem, search: Population, key: Array) -> tuple[Array, Array]:
         law, first, count = search.law, search.first_law, search.sizes.capacity
         if not isinstance(law, Normal):  # conditioning a table is the same as redrawing from it
-            return super()._sample(space, search, key)
-        everywhere = jnp.full_like(space.low, -jnp.inf), jnp.full_like(space.low, jnp.inf)
+            return mixture(self.exploration, flat, search, key)
+        everywhere = jnp.full_like(flat.low, -jnp.inf), jnp.full_like(flat.low, jnp.inf)
 
         def redraw(carry: tuple) -> tuple:
             attempt, points, wanted = carry
@@ -97,10 +111,10 @@ class LiteralSMRAS(SMRAS):
             explores = random.bernoulli(coin_key, self.exploration, shape=(count, 1))
             scores = random.normal(own_key, jnp.zeros_like(points))
             new = jnp.where(explores, first.at_scores(scores), law.at_scores(scores))
-            taken = wanted & space.holds(new)
+            taken = wanted & flat.holds(new)
             return attempt + 1, jnp.where(taken[:, None], new, points), wanted & ~taken
 
-        truncated = law.sample(replication_key(key, 0), count, *space.domain)
+        truncated = law.sample(replication_key(key, 0), count, *flat.domain)
         _, points, _ = lax.while_loop(
             lambda carry: (carry[0] <= _MOST_REDRAWS) & carry[2].any(),
             redraw,
@@ -111,37 +125,53 @@ class LiteralSMRAS(SMRAS):
             jnp.log(self.exploration) + first.log_density(points, *everywhere),
         )
 
-    def _weigh(
-        self, space: Space, search: Population, generation: Generation
-    ) -> tuple[Array, Population]:
-        old, count = search.memory, search.candidates
-        # The order statistic of rank ceil((1 - fraction) * count), counted from the worst.
-        rank = jnp.floor(old.elite_fraction * count + 1e-3).astype(int) + 1
-        elites = jnp.clip(jnp.isfinite(generation.values).sum(), 1, rank)
-        fewest = jnp.minimum(_FEWEST_WHEN_MENDED, elites) if self.mended else 1
-        moved = self._moved(search, generation._replace(elites=elites), self.improvement, fewest)
-        shrinks = moved.improved & (moved.elites < elites) & (not self.mended)
-        memory = Thresholds(
-            moved.threshold,
-            moved.point,
-            jnp.where(shrinks, (moved.elites - 1) / count, old.elite_fraction).astype(
-                old.recent.dtype
-            ),
-            ~moved.improved,
-            jnp.append(old.recent[1:], moved.threshold),
-        )
-        log_weights = self._tilted(search, generation)[1] + moved.log_fading
-        return log_weights, search._replace(memory=memory, candidates=moved.candidates)
-
-    def _refitted(
-        self, space: Space, law: Any, points: Array, weights: Array, smoothing: Any
-    ) -> Any:
-        return law.refitted(points, weights, smoothing, by_moments=self.mended, wary=False)
-
-    def _revisit_counts(self, space: Space, search: Population) -> Any:
-        # Unless the threshold stalls it is padding, but a Python simulator's calls are never free.
-        return search.memory.stalled | plan(space.objective.task(space.start)).on_host
+    def _refit(
+        self,
+        flat: FlatProblem,
+        search: Population,
+        found: Generation,
+        log_weights: Array,
+        gain: Any,
+    ) -> Population:
+        weights = jax.nn.softmax(log_weights)
+        law = search.law.refitted(found.points, weights, gain, by_moments=self.mended, wary=False)
+        return search._replace(law=law)
 
     def _has_settled(self, search: Population) -> Any:
         variance = search.memory.recent.var(ddof=1) / _STOPPING_WINDOW
         return self.tolerance is not None and variance <= self.tolerance
+
+
+@dataclasses.dataclass(frozen=True)
+class _Published(Weighting):
+    """The paper's weights, with its elite fraction that shrinks for good."""
+
+    solver: LiteralSMRAS
+
+    def start(self, point: np.ndarray) -> Thresholds:
+        fraction, recent = real_like(point, self.solver.elite_fraction), (_STOPPING_WINDOW,)
+        infinite, unknown = real_like(point, np.inf), real_like(point, np.nan, recent)
+        return Thresholds._make((infinite, point, fraction, np.False_, unknown))
+
+    def revisit(self, memory: Thresholds) -> Array:
+        return memory.point
+
+    def weigh(self, memory: Thresholds, generation: Generation) -> tuple:
+        solver, count = self.solver, generation.population
+        # The order statistic of rank ceil((1 - fraction) * count), counted from the worst.
+        rank = jnp.floor(memory.elite_fraction * count + 1e-3).astype(int) + 1
+        elites = jnp.clip(jnp.isfinite(generation.losses).sum(), 1, rank)
+        fewest = jnp.minimum(_FEWEST_WHEN_MENDED, elites) if solver.mended else 1
+        ranked = generation._replace(elites=elites)
+        new = moved(memory, ranked, solver.improvement, fewest, solver.population_growth)
+        shrinks = new.improved & (new.elites < elites) & (not solver.mended)
+        fraction = jnp.where(shrinks, (new.elites - 1) / count, memory.elite_fraction)
+        recent = jnp.append(memory.recent[1:], new.threshold)
+        tilt = Tilt(solver.rate, 3.0).next(memory, generation)
+        memory = Thresholds(new.threshold, new.point, fraction, ~new.improved, recent)
+        return log_ratios(tilt, generation) + new.log_fading, memory, new.population
+
+
+def _needed_revisit(flat: FlatProblem, search: Population) -> Any:
+    # Unless the threshold stalls it is padding, but a Python simulator's calls are never free.
+    return search.memory.stalled | flat.evaluator.needs(flat.start).on_host

@@ -27,7 +27,7 @@ class Normal(NamedTuple):
     correlation: Array | None  # None for independent coordinates
 
     def sample(self, key: Array, count: int, *domain: Any) -> Array:
-        """`count` points, one to a row. A whole coordinate is drawn as a real, to be rounded."""
+        """`count` points, one to a row. An integer coordinate is drawn as a real, to be rounded."""
         levels = random.uniform(key, jnp.zeros((), self.mean.dtype), shape=(len(self.mean), count))
         return self._walk(levels, True, *domain)[0].T
 
@@ -125,7 +125,7 @@ class Normal(NamedTuple):
         return self.refitted(points, jnp.full_like(points[:, 0], 0.5 / size), share, wary=False)
 
     def kept_open(self, region: Region | None, smoothing: Any) -> "Normal":
-        """The law with enough spread left that whole coordinates can still change."""
+        """The law with enough spread left that integer coordinates can still change."""
         if region is None:
             return self
         return self._replace(std=jnp.maximum(self.std, _LEAST_STD_IN_UNITS * region.units))

@@ -1,15 +1,30 @@
 """A weighting by rank and density."""
 
 import dataclasses
+from typing import Any, final
 
 import jax.numpy as jnp
-from jax import Array
 
-from simjax._src.solvers.model_based.search import Generation, ModelBased, Population
-from simjax._src.solvers.space import Space
+from simjax._src.solvers.model_based.search import ModelBased
+from simjax._src.solvers.model_based.step import Parts
+from simjax._src.solvers.model_based.weighting import Generation, Weighting
 from simjax._src.util.checks import settle_number
 
 
+@dataclasses.dataclass(frozen=True)
+class Ranks(Weighting):
+    """An elite's merit by its rank, over a power of its density."""
+
+    density_power: float
+
+    def weigh(self, memory: Any, generation: Generation) -> tuple:
+        losses = generation.losses
+        ranks = (jnp.searchsorted(losses, losses) + 1).astype(losses.dtype)  # ties share the best
+        merit = jnp.maximum(jnp.log((generation.elites + 0.5) / ranks), 0).astype(losses.dtype)
+        return jnp.log(merit) - self.density_power * generation.log_density, memory
+
+
+@final
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class RankSearch(ModelBased):
     """Model-based search that weighs each elite by its rank, over a power of its density.
@@ -40,10 +55,5 @@ class RankSearch(ModelBased):
         super().__post_init__()
         settle_number(self, "density_power", 0, 1, ends="[]")
 
-    def _weigh(
-        self, space: Space, search: Population, generation: Generation
-    ) -> tuple[Array, Population]:
-        values = generation.values
-        ranks = (jnp.searchsorted(values, values) + 1).astype(values.dtype)  # ties share the best
-        merit = jnp.maximum(jnp.log((generation.elites + 0.5) / ranks), 0).astype(values.dtype)
-        return jnp.log(merit) - self.density_power * generation.log_density, search
+    def _own_parts(self) -> Parts:
+        return Parts(Ranks(self.density_power))

@@ -1,61 +1,62 @@
 """Simulated annealing on sample means."""
 
 import dataclasses
+from typing import Any, final
 
 import jax.numpy as jnp
 from jax import Array
 from scipy import special
 
 from simjax import random
+from simjax._src.problem.flat import FlatProblem
+from simjax._src.solvers.base import Traits
 from simjax._src.solvers.random_search import walks
-from simjax._src.solvers.random_search.chains import ChainSearch, Temperature, Trial, cooled
-from simjax._src.solvers.random_search.directions import Directions
-from simjax._src.solvers.random_search.loop import Search
-from simjax._src.solvers.space import Space
+from simjax._src.solvers.random_search.chains import Temperature, Trial, Walk, check_chains, cooled
+from simjax._src.solvers.random_search.sampling import Sampling
+from simjax._src.solvers.random_search.step import Rules, Search
 from simjax._src.util.checks import settle_number, settle_number_or_function, true_or_false
 
 _WIDER, _NARROWER = 1.15, 0.93  # after a move and after a refusal: about a third are accepted
 
 
-@dataclasses.dataclass(frozen=True, kw_only=True)
-class Metropolis(ChainSearch):
+def check_metropolis(solver: Any) -> None:
+    """Check the options of `metropolis`, and settle the defaults that follow from them."""
+    settle_number_or_function(solver, "temperature", 0)
+    settle_number(solver, "level", 0.5, 1)
+    true_or_false("resample", solver.resample)
+    true_or_false("pooled", solver.pooled)
+    if solver.answer is None:  # a chain that never cools does not settle
+        constant = isinstance(solver.temperature, float)
+        object.__setattr__(solver, "answer", "mean" if constant else "last")
+    if solver.level is not None and solver.pooled:
+        raise ValueError("level tests fresh samples, not pooled ones. Leave one of them out.")
+    if solver.level is not None or solver.pooled:
+        object.__setattr__(solver, "common_keys", False)
+    check_chains(solver)
+
+
+def metropolis(solver: Any, candidate: Any) -> Walk:
     """Chains that accept a rise in the estimate with probability exp(-rise / temperature)."""
 
-    temperature: Temperature = None
-    answer: str = None  # type: ignore[assignment]
-    resample: bool = True
-    pooled: bool = False
-    level: float | None = None
+    def passes(search: Search, trial: Trial, key: Array) -> tuple[Array, Array]:
+        temperature, gauge = cooled(solver.temperature, search, trial.rise)
+        margin = 0 if solver.level is None else float(special.ndtri(solver.level)) * trial.error
+        allowed = temperature * random.exponential(key, shape=solver.chains)
+        return trial.rise - margin <= allowed, gauge
 
-    def __post_init__(self) -> None:
-        settle_number_or_function(self, "temperature", 0)
-        settle_number(self, "level", 0.5, 1)
-        true_or_false("resample", self.resample)
-        true_or_false("pooled", self.pooled)
-        if self.answer is None:  # a chain that never cools does not settle
-            constant = isinstance(self.temperature, float)
-            object.__setattr__(self, "answer", "mean" if constant else "last")
-        if self.level is not None and self.pooled:
-            raise ValueError("level tests fresh samples, not pooled ones. Leave one of them out.")
-        if self.level is not None or self.pooled:
-            object.__setattr__(self, "common_keys", False)
-        super().__post_init__()
-
-    def _resamples(self) -> bool:
-        return self.resample
-
-    def _pools(self) -> bool:
-        return self.pooled
-
-    def _passes(self, search: Search, trial: Trial, key: Array) -> tuple[Array, Array]:
-        temperature, gauge = cooled(self.temperature, search, trial.rise)
-        doubt = 0 if self.level is None else float(special.ndtri(self.level)) * trial.error
-        allowed = temperature * random.exponential(key, shape=self.chains)
-        return trial.rise - doubt <= allowed, gauge
+    return Walk(
+        solver.chains,
+        solver.answer,
+        candidate,
+        passes,
+        resamples=solver.resample,
+        pools=solver.pooled,
+    )
 
 
+@final
 @dataclasses.dataclass(frozen=True, kw_only=True)
-class Annealing(Metropolis):
+class Annealing(Sampling):
     """Simulated annealing: try a point nearby, and accept a worse one with falling probability.
 
     A rise in the sample mean is accepted with probability exp(-rise / temperature). Proposals are
@@ -87,13 +88,26 @@ class Annealing(Metropolis):
     """
 
     name = "annealing"
+    chains: int = 1
+    answer: str = None  # type: ignore[assignment]
+    temperature: Temperature = None
+    resample: bool = True
+    pooled: bool = False
+    level: float | None = None
     radius: float | None = None
 
-    _cleanup = 0.0
+    _traits = Traits(keeps_to_regions=True)
 
     def __post_init__(self) -> None:
+        check_metropolis(self)
         super().__post_init__()
         settle_number(self, "radius", 0)
+
+    def _rules(self) -> Rules:
+        walk = metropolis(self, walks.nearby)
+        return dataclasses.replace(
+            walk, first_radius=self._first_radius, next_radius=self._next_radius
+        ).rules()
 
     def _needs_lengths(self) -> bool:
         return self.radius is None
@@ -101,15 +115,10 @@ class Annealing(Metropolis):
     def _needs_bounds(self) -> bool:
         return False
 
-    def _first_radius(self, space: Space) -> Array:
-        ones = jnp.ones_like(space.start)
-        return ones if self.radius is None else self.radius / space.objective.scale
+    def _first_radius(self, flat: FlatProblem) -> Array:
+        ones = jnp.ones_like(flat.start)
+        return ones if self.radius is None else self.radius / flat.objective.scale
 
     def _next_radius(self, radius: Array, moved: Array) -> Array:
         adapted = jnp.clip(radius * jnp.where(moved, _WIDER, _NARROWER), 1e-6, 1)
         return adapted if self.radius is None else radius
-
-    def _candidate(
-        self, space: Space, directions: Directions, point: Array, radius: Array, key: Array
-    ) -> Array:
-        return walks.nearby(space, directions, point, radius, key)

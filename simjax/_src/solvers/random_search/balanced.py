@@ -2,63 +2,58 @@
 
 import dataclasses
 import math
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, final
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
+from simjax._src.problem.flat import FlatProblem
 from simjax._src.solvers.random_search import walks
 from simjax._src.solvers.random_search.chains import within
-from simjax._src.solvers.random_search.directions import Directions
 from simjax._src.solvers.random_search.hit_and_run import selection_weights
-from simjax._src.solvers.random_search.loop import Sampling, Search, Seen, Visit
-from simjax._src.solvers.space import Space
+from simjax._src.solvers.random_search.sampling import Sampling
+from simjax._src.solvers.random_search.step import Rules, Search, Seen, Visit
 from simjax._src.util.checks import one_of, settle_count, settle_number
 
 _LOCAL_SPELLS = 3  # times as long as a global one
-_DOUBT = 2.0  # standard errors
+_MARGIN = 2.0  # standard errors
 _NOISE_MEMORY = 0.9
 
 
-@dataclasses.dataclass(frozen=True, kw_only=True)
-class Balanced(Sampling):
-    """A step takes a new point, from anywhere or from near the best, or an old one again."""
+def _check_balance(solver: Any) -> None:
+    settle_number(solver, "resampling", 0, 1, ends="[)")
+    settle_number(solver, "radius", 0)
 
-    resampling: float = 0.2
-    radius: float | None = None
 
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        settle_number(self, "resampling", 0, 1, ends="[)")
-        settle_number(self, "radius", 0)
+def _new_point(
+    radius: float | None, flat: FlatProblem, search: Search, explores: Array, key: Array
+) -> Array:
+    """A point from anywhere, or from near the best."""
+    point = jnp.where(
+        explores,
+        walks.anywhere(flat, search.directions, key),
+        within(flat, search.directions, _leader(search), radius, key),
+    )
+    return jnp.where(search.taken == 0, flat.start, point)
 
-    def _rows(self, size: int, directions: Directions) -> int:
-        return 1
 
-    def _new_point(self, space: Space, search: Search, explores: Array, key: Array) -> Array:
-        point = jnp.where(
-            explores,
-            walks.anywhere(space, search.directions, key),
-            within(space, search.directions, _leader(search), self.radius, key),
-        )
-        return jnp.where(search.taken == 0, space.start, point)
-
-    def _update(self, space: Space, search: Search, seen: Seen, key: Array) -> Search:
-        """The answer is the best of the points with enough data, a measure that grows."""
-        archive = search.archive
-        counts = jnp.where(jnp.isfinite(archive.means), archive.counts, 0)
-        enough = jnp.minimum(search.size * jnp.sqrt(search.taken) / 4, counts.max())
-        trusted = jnp.where(counts >= enough, archive.means, jnp.inf)
-        return search._replace(answer=archive.best(trusted, search.answer))
+def _trusted_best(flat: FlatProblem, search: Search, seen: Seen, key: Array) -> Search:
+    """The answer is the best of the points with enough data, a measure that grows."""
+    archive = search.archive
+    counts = jnp.where(jnp.isfinite(archive.means), archive.counts, 0)
+    enough = jnp.minimum(search.size * jnp.sqrt(search.taken) / 4, counts.max())
+    trusted = jnp.where(counts >= enough, archive.means, jnp.inf)
+    return search._replace(answer=archive.best(trusted, search.answer))
 
 
 def _leader(search: Search) -> Array:
     return search.archive.best(search.archive.means, search.answer)
 
 
+@final
 @dataclasses.dataclass(frozen=True, kw_only=True)
-class RBEESE(Balanced):
+class RBEESE(Sampling):
     """R-BEESE: at random, simulate the best point again, one near it, or one from anywhere.
 
     Points are judged by all their replications. Choose it for a global search with almost no
@@ -80,16 +75,24 @@ class RBEESE(Balanced):
     """
 
     name = "r-beese"
+    resampling: float = 0.2
+    radius: float | None = None
     exploration: float = 0.5
 
     def __post_init__(self) -> None:
         super().__post_init__()
+        _check_balance(self)
         settle_number(self, "exploration", 0, 1, ends="[]")
 
-    def _propose(self, space: Space, search: Search, key: Array, count: Array) -> tuple[Visit, Any]:
+    def _rules(self) -> Rules:
+        return Rules(lambda *_: 1, self._propose, _trusted_best)
+
+    def _propose(
+        self, flat: FlatProblem, search: Search, key: Array, count: Array
+    ) -> tuple[Visit, Any]:
         coin_key, point_key = jax.random.split(key)
-        again, far = walks.levels(space, coin_key, 2)
-        new = self._new_point(space, search, far < self.exploration, point_key)
+        again, far = walks.levels(flat, coin_key, 2)
+        new = _new_point(self.radius, flat, search, far < self.exploration, point_key)
         return Visit(jnp.where(again < self.resampling, _leader(search), new)[None], count), ()
 
 
@@ -101,8 +104,9 @@ class Spell(NamedTuple):
     leader: Array  # when it began
 
 
+@final
 @dataclasses.dataclass(frozen=True, kw_only=True)
-class ABEESE(Balanced):
+class ABEESE(Sampling):
     """A-BEESE: `RBEESE` that keeps to global or to local search for as long as it pays.
 
     Choose it when you cannot say which of the two the problem needs. Sources: Andradóttir and
@@ -122,29 +126,38 @@ class ABEESE(Balanced):
     """
 
     name = "a-beese"
+    resampling: float = 0.2
+    radius: float | None = None
     spell: int = 10
 
     def __post_init__(self) -> None:
         super().__post_init__()
+        _check_balance(self)
         settle_count(self, "spell", 1)
 
-    def _first_memory(self, space: Space, search: Search, key: Array) -> Spell:
-        return Spell(jnp.array(True), search.taken + self.spell, space.start)
+    def _rules(self) -> Rules:
+        return Rules(lambda *_: 1, self._propose, _trusted_best, self._first_memory)
 
-    def _propose(self, space: Space, search: Search, key: Array, count: Array) -> tuple[Visit, Any]:
+    def _first_memory(self, flat: FlatProblem, search: Search, key: Array) -> Spell:
+        return Spell(jnp.array(True), search.taken + self.spell, flat.start)
+
+    def _propose(
+        self, flat: FlatProblem, search: Search, key: Array, count: Array
+    ) -> tuple[Visit, Any]:
         (coin_key, point_key), spell, leader = jax.random.split(key), search.memory, _leader(search)
         gained = (leader != spell.leader).any()
         ends = (spell.left == 0) | spell.explores & gained
         explores = jnp.where(ends, ~spell.explores & ~gained, spell.explores)
         left = jnp.where(ends, self.spell * jnp.where(explores, 1, _LOCAL_SPELLS), spell.left)
-        new = self._new_point(space, search, explores, point_key)
-        point = jnp.where(walks.levels(space, coin_key) < self.resampling, leader, new)
+        new = _new_point(self.radius, flat, search, explores, point_key)
+        point = jnp.where(walks.levels(flat, coin_key) < self.resampling, leader, new)
         spell = Spell(explores, left - 1, jnp.where(ends, leader, spell.leader))
         return Visit(point[None], count), spell
 
 
+@final
 @dataclasses.dataclass(frozen=True, kw_only=True)
-class ASRD(Balanced):
+class ASRD(Sampling):
     """Adaptive search with resampling and discarding: spend only on points that show promise.
 
     A new point is accepted if its estimate is near the best. Accepted points are kept up to a
@@ -172,38 +185,42 @@ class ASRD(Balanced):
     name = "asrd"
     variant: str = "asrd"
     resampling: float = 0.3
+    radius: float | None = None
     margin: float | None = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
+        _check_balance(self)
         one_of("variant", self.variant, ("asrd", "asr", "yakowitz-lugosi"))
         settle_number(self, "margin", 0, ends="[)")
 
-    def _rows(self, size: int, directions: Directions) -> int:
-        return 2
+    def _rules(self) -> Rules:
+        return Rules(lambda *_: 2, self._propose, self._update, self._first_memory)
 
-    def _plan(self, space: Space, budget: int, rows: int) -> tuple[int, int]:
-        _, count = super()._plan(space, budget, 1)
+    def _plan(self, flat: FlatProblem, budget: int, rows: int) -> tuple[int, int]:
+        _, count = super()._plan(flat, budget, 1)
         return budget, count if self.replications else max(count, 2)
 
-    def _first_memory(self, space: Space, search: Search, key: Array) -> Array:
-        return jnp.zeros((), space.start.dtype)  # one replication's deviation, near the best
+    def _first_memory(self, flat: FlatProblem, search: Search, key: Array) -> Array:
+        return jnp.zeros((), flat.start.dtype)  # one replication's deviation, near the best
 
-    def _propose(self, space: Space, search: Search, key: Array, count: Array) -> tuple[Visit, Any]:
+    def _propose(
+        self, flat: FlatProblem, search: Search, key: Array, count: Array
+    ) -> tuple[Visit, Any]:
         (coin_key, point_key), archive = jax.random.split(key), search.archive
-        again, far, level = walks.levels(space, coin_key, 3)
+        again, far, level = walks.levels(flat, coin_key, 3)
         temperature = search.memory / jnp.sqrt(count * jnp.log(search.taken + math.e))
         below = jnp.cumsum(selection_weights(archive.means - archive.means.min(), temperature))
         old = archive.points[jnp.searchsorted(below, level * below[-1])]
         explores = (far < 0.5) | (self.variant == "yakowitz-lugosi")
-        new = self._new_point(space, search, explores, point_key)
+        new = _new_point(self.radius, flat, search, explores, point_key)
         point = jnp.where((again < self.resampling) & (below[-1] > 0), old, new)
         counts = jnp.where(jnp.isfinite(archive.means), archive.counts, jnp.inf)
         starved = counts.min() < count * jnp.log10(search.taken + 1.0)
         points = jnp.stack([point, archive.points[counts.argmin()]])
         return Visit(points, count, jnp.stack([True, starved])), search.memory
 
-    def _update(self, space: Space, search: Search, seen: Seen, key: Array) -> Search:
+    def _update(self, flat: FlatProblem, search: Search, seen: Seen, key: Array) -> Search:
         archive, best = search.archive, search.archive.means.min()
         deviation = seen.errors[0] * jnp.sqrt(seen.counts[0])
         learns = jnp.isfinite(seen.values[0]) & (~seen.new[0] | (seen.means[0] == best))
@@ -214,11 +231,11 @@ class ASRD(Balanced):
             resampled = jnp.isfinite(seen.means[0]) & ~seen.new[0]
             return search._replace(answer=jnp.where(resampled, seen.points[0], search.answer))
 
-        doubts = _DOUBT * noise / jnp.sqrt(jnp.maximum(archive.counts, 1))
-        margin = doubts[seen.slots[0]] if self.margin is None else self.margin
-        slots = jnp.arange(len(doubts))
+        margins = _MARGIN * noise / jnp.sqrt(jnp.maximum(archive.counts, 1))
+        margin = margins[seen.slots[0]] if self.margin is None else self.margin
+        slots = jnp.arange(len(margins))
         out = (slots == seen.slots[0]) & seen.new[0] & (seen.means[0] > best + margin)
         if self.variant == "asrd":
-            out |= archive.means - doubts > (archive.means + doubts).min()
+            out |= archive.means - margins > (archive.means + margins).min()
         archive = archive.without(jnp.where(out, slots, len(slots)))
-        return super()._update(space, search._replace(archive=archive), seen, key)
+        return _trusted_best(flat, search._replace(archive=archive), seen, key)

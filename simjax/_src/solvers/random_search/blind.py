@@ -3,18 +3,18 @@
 import dataclasses
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, final
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from simjax._src.problem.problem import Problem
+from simjax._src.problem.flat import FlatProblem
 from simjax._src.solvers.random_search import walks
 from simjax._src.solvers.random_search.directions import Directions
-from simjax._src.solvers.random_search.loop import Sampling, Search, Seen, Visit
-from simjax._src.solvers.space import Space
+from simjax._src.solvers.random_search.sampling import Sampling
+from simjax._src.solvers.random_search.step import Rules, Search, Seen, Visit
 from simjax._src.util.checks import one_of, scheduled, settle_count, settle_number_or_function
 
 _MOST_POINTS = 2**18
@@ -30,6 +30,7 @@ class Starts(NamedTuple):
     shift: Array  # of the low-dispersion sequence
 
 
+@final
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class RandomSearch(Sampling):
     """Pure random search: give each of many points the same sample, and keep the best.
@@ -64,8 +65,6 @@ class RandomSearch(Sampling):
     local_steps: int = 0
     population: int = 16
 
-    _shares_a_sample = True
-
     def __post_init__(self) -> None:
         super().__post_init__()
         one_of("design", self.design, ("uniform", "grid", "low-dispersion"))
@@ -75,18 +74,21 @@ class RandomSearch(Sampling):
         if callable(self.replications):
             raise TypeError("replications must be a number: every point gets the same sample.")
 
+    def _rules(self) -> Rules:
+        return Rules(self._rows, self._propose, self._update, shared_sample=True)
+
     def _rows(self, size: int, directions: Directions) -> int:
         return self.population
 
-    def _least_budget(self, problem: Problem) -> int:
-        free = problem._free_size
+    def _least_budget(self, flat: FlatProblem) -> int:
+        free = flat.free_size
         fewest = 2**free if self.design == "grid" else 1
         if (self.points or fewest) < fewest:
             raise ValueError(f"points={self.points} is too few for a grid. Use {fewest} or more.")
         return (self.points or fewest) * (1 + self.local_steps) * (self._first_count() or 1)
 
-    def _design_size(self, space: Space, budget: int) -> int:
-        starts, free = budget // (1 + self.local_steps), int((space.low < space.high).sum())
+    def _design_size(self, flat: FlatProblem, budget: int) -> int:
+        starts, free = budget // (1 + self.local_steps), int((flat.low < flat.high).sum())
         usual = min(int(12 * math.sqrt(budget)) // (1 + self.local_steps) + 1, _MOST_POINTS, starts)
         each = self._first_count()
         count = self.points or (starts // each if each else usual)
@@ -94,39 +96,41 @@ class RandomSearch(Sampling):
             return max(int(count ** (1 / free) + 1e-9), 2) ** free
         return count
 
-    def _start(self, space: Space, key: Array, budget: int) -> tuple[Search, int]:
-        search, _ = super()._start(space, key, budget)
+    def _start(self, flat: FlatProblem, key: Array, budget: int) -> tuple[Search, int]:
+        search, _ = super()._start(flat, key, budget)
         points, total = (
-            jnp.tile(space.start, (self.population, 1)),
-            self._design_size(space, budget),
+            jnp.tile(flat.start, (self.population, 1)),
+            self._design_size(flat, budget),
         )
         unknown = jnp.full_like(points[:, 0], jnp.inf)
-        starts = Starts(search.taken + total, points, unknown, 0 * space.start)
+        starts = Starts(search.taken + total, points, unknown, 0 * flat.start)
         return search._replace(memory=starts), 0
 
-    def _plan(self, space: Space, budget: int, rows: int) -> tuple[int, int]:
-        total, tries = self._design_size(space, budget), 1 + self.local_steps
+    def _plan(self, flat: FlatProblem, budget: int, rows: int) -> tuple[int, int]:
+        total, tries = self._design_size(flat, budget), 1 + self.local_steps
         return -(-total // rows) * tries, self._first_count() or max(budget // (total * tries), 1)
 
-    def _propose(self, space: Space, search: Search, key: Array, count: Array) -> tuple[Visit, Any]:
+    def _propose(
+        self, flat: FlatProblem, search: Search, key: Array, count: Array
+    ) -> tuple[Visit, Any]:
         starts, keys = search.memory, jax.random.split(key, self.population)
         batch, tried = jnp.divmod(search.taken, 1 + self.local_steps)
         numbers = batch * self.population + jnp.arange(self.population)
-        shift = walks.levels(space, key, space.start.shape)
+        shift = walks.levels(flat, key, flat.start.shape)
         starts = starts._replace(shift=jnp.where(search.taken == 0, shift, starts.shift))
         if self.design == "uniform":
-            points = jax.vmap(lambda own: walks.anywhere(space, search.directions, own))(keys)
+            points = jax.vmap(lambda own: walks.anywhere(flat, search.directions, own))(keys)
         else:
-            cube = (_grid if self.design == "grid" else _kronecker)(space, starts, numbers)
-            points = jax.vmap(lambda own: walks.at_levels(space, own))(cube)
-            points = jnp.where(space.holds(points)[:, None], points, space.start)
+            cube = (_grid if self.design == "grid" else _kronecker)(flat, starts, numbers)
+            points = jax.vmap(lambda own: walks.at_levels(flat, own))(cube)
+            points = jnp.where(flat.holds(points)[:, None], points, flat.start)
         if self.local_steps:
-            near = jax.vmap(lambda *own: walks.nearby_at_any_scale(space, search.directions, *own))
+            near = jax.vmap(lambda *own: walks.nearby_at_any_scale(flat, search.directions, *own))
             points = jnp.where(tried == 0, points, near(starts.points, keys))
         starts = starts._replace(means=jnp.where(tried == 0, jnp.inf, starts.means))
         return Visit(points, count, numbers < starts.total), starts
 
-    def _update(self, space: Space, search: Search, seen: Seen, key: Array) -> Search:
+    def _update(self, flat: FlatProblem, search: Search, seen: Seen, key: Array) -> Search:
         starts = search.memory
         better = seen.means <= starts.means
         starts = starts._replace(
@@ -137,23 +141,24 @@ class RandomSearch(Sampling):
         return search._replace(memory=starts, answer=answer)
 
 
-def _grid(space: Space, starts: Starts, numbers: Array) -> Array:
-    free = space.low < space.high
+def _grid(flat: FlatProblem, starts: Starts, numbers: Array) -> Array:
+    free = flat.low < flat.high
     side = jnp.maximum(jnp.round(starts.total ** (1 / jnp.maximum(free.sum(), 1))).astype(int), 2)
     digits = numbers[:, None] // side ** (jnp.cumsum(free) - free) % side
-    return (digits / (side - 1)).astype(space.start.dtype)
+    return (digits / (side - 1)).astype(flat.start.dtype)
 
 
-def _kronecker(space: Space, starts: Starts, numbers: Array) -> Array:
+def _kronecker(flat: FlatProblem, starts: Starts, numbers: Array) -> Array:
     """Multiples of the inverse powers of the root of r^(d+1) = r + 1, in exact 32-bit fractions."""
-    root, size = 2.0, len(space.start)
+    root, size = 2.0, len(flat.start)
     for _ in range(60):
         root = (1 + root) ** (1 / (size + 1))
     strides = (root ** -np.arange(1.0, size + 1) * 2**32).astype(np.uint32)
-    fractions = (numbers[:, None].astype(jnp.uint32) * strides).astype(space.start.dtype) / 2.0**32
+    fractions = (numbers[:, None].astype(jnp.uint32) * strides).astype(flat.start.dtype) / 2.0**32
     return (fractions + starts.shift) % 1
 
 
+@final
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class ShrinkingBall(Sampling):
     """The shrinking ball: judge each uniform point by the average over the points around it.
@@ -182,26 +187,31 @@ class ShrinkingBall(Sampling):
         super().__post_init__()
         settle_number_or_function(self, "radius", 0)
 
+    def _rules(self) -> Rules:
+        return Rules(self._rows, self._propose, self._update, self._first_memory, self._scores)
+
     def _rows(self, size: int, directions: Directions) -> int:
         return max(self.capacity // _BALL_STEPS // 2, 1)
 
-    def _least_budget(self, problem: Problem) -> int:
-        return super()._least_budget(problem) // 4
+    def _least_budget(self, flat: FlatProblem) -> int:
+        return super()._least_budget(flat) // 4
 
-    def _plan(self, space: Space, budget: int, rows: int) -> tuple[int, int]:
+    def _plan(self, flat: FlatProblem, budget: int, rows: int) -> tuple[int, int]:
         steps = min(self.capacity // rows, budget // rows // (self._first_count() or 1))
         return steps, self._first_count() or budget // rows // steps
 
-    def _first_memory(self, space: Space, search: Search, key: Array) -> Array:
+    def _first_memory(self, flat: FlatProblem, search: Search, key: Array) -> Array:
         return search.archive.means
 
-    def _propose(self, space: Space, search: Search, key: Array, count: Array) -> tuple[Visit, Any]:
+    def _propose(
+        self, flat: FlatProblem, search: Search, key: Array, count: Array
+    ) -> tuple[Visit, Any]:
         keys = jax.random.split(key, search.sizes.rows)
-        points = jax.vmap(lambda own: walks.anywhere(space, search.directions, own))(keys)
+        points = jax.vmap(lambda own: walks.anywhere(flat, search.directions, own))(keys)
         return Visit(points, count), search.memory
 
-    def _update(self, space: Space, search: Search, seen: Seen, key: Array) -> Search:
-        archive, width = search.archive, space.high - space.low
+    def _update(self, flat: FlatProblem, search: Search, seen: Seen, key: Array) -> Search:
+        archive, width = search.archive, flat.high - flat.low
         count = archive.used.sum().astype(width.dtype)
         if self.radius is None:
             size = jnp.maximum((width > 0).sum(), 1)
@@ -209,7 +219,7 @@ class ShrinkingBall(Sampling):
             radius = width * jnp.exp((-2 / 3 * jnp.log(count) - log_ball) / size)
         else:
             given = scheduled(self.radius, count)
-            radius = given / space.objective.scale
+            radius = given / flat.objective.scale
         points = archive.points / jnp.where(radius > 0, radius, 1).astype(width.dtype)
         averages = ball_averages(points, archive.counts, archive.means)
         return search._replace(memory=averages, answer=archive.best(averages, search.answer))

@@ -1,6 +1,5 @@
 """Searches that move a current point: a proposal, an estimate, an acceptance rule and an answer."""
 
-import abc
 import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -9,10 +8,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from simjax._src.problem.flat import FlatProblem
 from simjax._src.solvers.random_search import walks
 from simjax._src.solvers.random_search.directions import Directions
-from simjax._src.solvers.random_search.loop import Sampling, Search, Seen, Visit
-from simjax._src.solvers.space import Space
+from simjax._src.solvers.random_search.step import Growth, Rules, Search, Seen, Visit
 from simjax._src.util.checks import one_of, scheduled, settle_count
 
 _GAUGING_STEPS = 10
@@ -45,90 +44,78 @@ class Trial(NamedTuple):
         return self.candidate - self.current
 
 
-@dataclasses.dataclass(frozen=True, kw_only=True)
-class ChainSearch(Sampling):
-    """Chains that run side by side. Subclasses give the proposal and the acceptance rule."""
+def check_chains(solver: Any) -> None:
+    """Check the options `chains` and `answer`."""
+    settle_count(solver, "chains", 1)
+    one_of("answer", solver.answer, ("last", "mean", "visits"))
 
-    chains: int = 1
-    answer: str = "last"
 
-    _grows_samples = True
+def improves(search: Search, trial: Trial, key: Array) -> tuple[Array, Array]:
+    """The plainest acceptance rule: a candidate passes if it looks better."""
+    return trial.rise < 0, search.memory.gauge
 
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        settle_count(self, "chains", 1)
-        one_of("answer", self.answer, ("last", "mean", "visits"))
 
-    @abc.abstractmethod
-    def _candidate(
-        self, space: Space, directions: Directions, point: Array, radius: Array, key: Array
-    ) -> Array:
-        """One chain's proposal."""
+@dataclasses.dataclass(frozen=True)
+class Walk:
+    """Chains that run side by side."""
 
-    @abc.abstractmethod
-    def _passes(self, search: Search, trial: Trial, key: Array) -> tuple[Array, Array]:
-        """Which candidates pass this step's test, and the gauge."""
+    chains: int
+    answer: str
+    # One chain's proposal, from the problem, its directions, the point, the radius and a key.
+    candidate: Callable[[FlatProblem, Directions, Array, Array, Array], Array]
+    # Which candidates pass this step's test, and the gauge.
+    passes: Callable[[Search, Trial, Array], tuple[Array, Array]] = improves
+    tests: Callable[[Search], Any] = lambda search: 1  # that a candidate must pass in a row
+    resamples: bool = True  # whether the current point is simulated again beside its candidate
+    pools: bool = False  # whether a point is judged by all its replications so far
+    first_radius: Callable[[FlatProblem], Array] = lambda flat: jnp.ones_like(flat.start)
+    next_radius: Callable[[Array, Array], Array] = lambda radius, moved: radius
+    first_gauge: Callable[[FlatProblem], Array] = lambda flat: jnp.zeros((), flat.start.dtype)
 
-    def _tests(self, search: Search) -> Any:
-        """How many tests in a row a candidate must pass."""
-        return 1
+    def rules(self, growth: Growth = Growth.PLANNED) -> Rules:
+        """The random search that they make."""
+        rows = (1 + self.resamples) * self.chains
+        parts = self._propose, self._update, self._first_memory, self._scores
+        return Rules(lambda *_: rows, *parts, growth=growth)
 
-    def _resamples(self) -> bool:
-        """Whether the current point is simulated again beside its candidate."""
-        return True
-
-    def _pools(self) -> bool:
-        """Whether a point is judged by all its replications so far."""
-        return False
-
-    def _first_radius(self, space: Space) -> Array:
-        return jnp.ones_like(space.start)
-
-    def _next_radius(self, radius: Array, moved: Array) -> Array:
-        return radius
-
-    def _first_gauge(self, space: Space) -> Array:
-        return jnp.zeros((), space.start.dtype)
-
-    def _rows(self, size: int, directions: Directions) -> int:
-        return (1 + self._resamples()) * self.chains
-
-    def _first_memory(self, space: Space, search: Search, key: Array) -> Chains:
+    def _first_memory(self, flat: FlatProblem, search: Search, key: Array) -> Chains:
         points, radius = (
-            jnp.tile(each, (self.chains, 1)) for each in (space.start, self._first_radius(space))
+            jnp.tile(each, (self.chains, 1)) for each in (flat.start, self.first_radius(flat))
         )
         unknown, none = jnp.full_like(points[:, 0], jnp.inf), jnp.zeros(self.chains, int)
-        return Chains(points, unknown, points, none, radius, self._first_gauge(space))
+        return Chains(points, unknown, points, none, radius, self.first_gauge(flat))
 
-    def _propose(self, space: Space, search: Search, key: Array, count: Array) -> tuple[Visit, Any]:
+    def _propose(
+        self, flat: FlatProblem, search: Search, key: Array, count: Array
+    ) -> tuple[Visit, Any]:
         chains = search.memory
-        fresh = jax.vmap(lambda *own: self._candidate(space, search.directions, *own))(
+        fresh = jax.vmap(lambda *own: self.candidate(flat, search.directions, *own))(
             chains.points, chains.radius, jax.random.split(key, self.chains)
         )
         candidates = jnp.where(chains.passed[:, None] > 0, chains.candidates, fresh)
-        if self._resamples():
+        if self.resamples:
             points = jnp.concatenate([chains.points, candidates])
         else:  # the first step finds the start's value
             points = candidates = jnp.where(search.taken == 0, chains.points, candidates)
         return Visit(points, count), chains._replace(candidates=candidates)
 
-    def _update(self, space: Space, search: Search, seen: Seen, key: Array) -> Search:
+    def _update(self, flat: FlatProblem, search: Search, seen: Seen, key: Array) -> Search:
         chains, count = search.memory, self.chains
-        values = seen.means if self._pools() else seen.values
-        current = values[:count] if self._resamples() else chains.values
+        values = seen.means if self.pools else seen.values
+        current = values[:count] if self.resamples else chains.values
         trial = Trial(
             values[-count:], current, jnp.hypot(seen.errors[:count], seen.errors[-count:])
         )
-        passes, gauge = self._passes(search, trial, key)
+        passes, gauge = self.passes(search, trial, key)
         passed = jnp.where(passes & jnp.isfinite(trial.candidate), chains.passed + 1, 0)
-        moved = passed >= self._tests(search)
+        moved = passed >= self.tests(search)
         went = moved & (chains.candidates != chains.points).any(1)
         chains = Chains(
             jnp.where(moved[:, None], chains.candidates, chains.points),
             jnp.where(moved, trial.candidate, current),
             chains.candidates,
             jnp.where(moved, 0, passed),
-            self._next_radius(chains.radius, went[:, None]).astype(values.dtype),
+            self.next_radius(chains.radius, went[:, None]).astype(values.dtype),
             gauge.astype(values.dtype),
         )
         archive = search.archive.visited(chains.points, chains.passed == 0)
@@ -155,9 +142,9 @@ def cooled(given: Temperature, search: Search, change: Array) -> tuple[Array, Ar
 
 
 def within(
-    space: Space, directions: Directions, point: Array, radius: float | None, key: Array
+    flat: FlatProblem, directions: Directions, point: Array, radius: float | None, key: Array
 ) -> Array:
     """A point within `radius`, in the units of x; with None, within a radius of random size."""
     if radius is None:
-        return walks.nearby_at_any_scale(space, directions, point, key)
-    return walks.nearby(space, directions, point, radius / space.objective.scale, key)
+        return walks.nearby_at_any_scale(flat, directions, point, key)
+    return walks.nearby(flat, directions, point, radius / flat.objective.scale, key)

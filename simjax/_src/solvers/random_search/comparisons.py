@@ -2,53 +2,48 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any
+from typing import Any, final
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from simjax import random
+from simjax._src.problem.flat import FlatProblem
 from simjax._src.solvers.random_search import walks
-from simjax._src.solvers.random_search.chains import ChainSearch, Trial, within
+from simjax._src.solvers.random_search.chains import Trial, Walk, check_chains, improves, within
 from simjax._src.solvers.random_search.directions import Directions
-from simjax._src.solvers.random_search.loop import Search
-from simjax._src.solvers.space import Space
+from simjax._src.solvers.random_search.sampling import Sampling
+from simjax._src.solvers.random_search.step import Growth, Rules, Search
 from simjax._src.util.checks import number_in, scheduled, settle_count, settle_number
 
 
-@dataclasses.dataclass(frozen=True, kw_only=True)
-class Tested(ChainSearch):
+def _check_tests(solver: Any) -> None:
+    check_chains(solver)
+    settle_number(solver, "radius", 0)
+    if not callable(solver.tests):
+        settle_count(solver, "tests", 1)
+
+
+def _tested(solver: Any, **more: Any) -> Rules:
     """Chains whose candidate takes one test in each step, until it fails one or has passed all."""
 
-    tests: int | Callable[[Array], Any] | None = None
-    radius: float | None = None
-    answer: str = "mean"
-
-    _grows_samples = False
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        settle_number(self, "radius", 0)
-        if not callable(self.tests):
-            settle_count(self, "tests", 1)
-
-    def _needs_bounds(self) -> bool:
-        return self.radius is None
-
-    def _tests(self, search: Search) -> Any:
-        if self.tests is None:  # any faster, and the chain could freeze anywhere
+    def tests(search: Search) -> Any:
+        if solver.tests is None:  # any faster, and the chain could freeze anywhere
             return jnp.floor(jnp.log(search.taken + 5.0) / np.log(5) + 1e-6)
-        return scheduled(self.tests, search.taken)
+        return scheduled(solver.tests, search.taken)
 
-    def _candidate(
-        self, space: Space, directions: Directions, point: Array, radius: Array, key: Array
+    def candidate(
+        flat: FlatProblem, directions: Directions, point: Array, _: Any, key: Array
     ) -> Array:
-        return within(space, directions, point, self.radius, key)
+        return within(flat, directions, point, solver.radius, key)
+
+    return Walk(solver.chains, solver.answer, candidate, tests=tests, **more).rules(Growth.NONE)
 
 
+@final
 @dataclasses.dataclass(frozen=True, kw_only=True)
-class StochasticRuler(Tested):
+class StochasticRuler(Sampling):
     """The stochastic ruler: move to a candidate whose estimates keep beating a uniform draw.
 
     The current point plays no part in the test. It is simple to analyse but slow: choose it as a
@@ -73,10 +68,15 @@ class StochasticRuler(Tested):
     """
 
     name = "stochastic-ruler"
+    chains: int = 1
+    answer: str = "mean"
+    tests: int | Callable[[Array], Any] | None = None
+    radius: float | None = None
     ruler: tuple[float, float] | None = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
+        _check_tests(self)
         if self.ruler is not None:
             if np.shape(self.ruler) != (2,):
                 raise TypeError(f"ruler must be the pair (low, high), not {self.ruler!r}.")
@@ -85,13 +85,16 @@ class StochasticRuler(Tested):
                 self, "ruler", (low, number_in("ruler's high end", self.ruler[1], low))
             )
 
-    def _resamples(self) -> bool:
-        return False
+    def _rules(self) -> Rules:
+        return _tested(self, passes=self._passes, resamples=False, first_gauge=self._first_gauge)
 
-    def _first_gauge(self, space: Space) -> Array:
+    def _needs_bounds(self) -> bool:
+        return self.radius is None
+
+    def _first_gauge(self, flat: FlatProblem) -> Array:
         if self.ruler is None:
-            return jnp.array([jnp.inf, -jnp.inf], space.start.dtype)
-        return jnp.sort(space.objective.sign * jnp.array(self.ruler, space.start.dtype))
+            return jnp.array([jnp.inf, -jnp.inf], flat.start.dtype)
+        return jnp.sort(flat.objective.sign * jnp.array(self.ruler, flat.start.dtype))
 
     def _passes(self, search: Search, trial: Trial, key: Array) -> tuple[Array, Array]:
         low, high = search.memory.gauge
@@ -102,8 +105,9 @@ class StochasticRuler(Tested):
         return trial.candidate <= marks, jnp.stack([low, high])
 
 
+@final
 @dataclasses.dataclass(frozen=True, kw_only=True)
-class StochasticComparison(Tested):
+class StochasticComparison(Sampling):
     """Stochastic comparison: move to a candidate that beats the current point, time and again.
 
     It is `StochasticRuler` with fresh estimates of the current point for a ruler, so it needs no
@@ -117,13 +121,25 @@ class StochasticComparison(Tested):
     """
 
     name = "stochastic-comparison"
+    chains: int = 1
+    answer: str = "mean"
+    tests: int | Callable[[Array], Any] | None = None
+    radius: float | None = None
 
-    def _passes(self, search: Search, trial: Trial, key: Array) -> tuple[Array, Array]:
-        return trial.rise < 0, search.memory.gauge
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        _check_tests(self)
+
+    def _rules(self) -> Rules:
+        return _tested(self, passes=improves)
+
+    def _needs_bounds(self) -> bool:
+        return self.radius is None
 
 
+@final
 @dataclasses.dataclass(frozen=True, kw_only=True)
-class Duel(ChainSearch):
+class Duel(Sampling):
     """The incumbent duel: a uniform point replaces the incumbent if it wins on a fresh sample.
 
     The samples grow, so that mistakes die out. It never adapts where it looks: choose it as a
@@ -136,16 +152,20 @@ class Duel(ChainSearch):
     """
 
     name = "duel"
+    chains: int = 1
+    answer: str = "last"
 
-    def _plan(self, space: Space, budget: int, rows: int) -> tuple[int, int]:
-        steps, count = super()._plan(space, budget, rows)
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_chains(self)
+
+    def _plan(self, flat: FlatProblem, budget: int, rows: int) -> tuple[int, int]:
+        steps, count = super()._plan(flat, budget, rows)
         more = 1 if self.replications else min(count, 3)  # blind proposals need to be many
         return steps * more, count // more
 
-    def _candidate(
-        self, space: Space, directions: Directions, point: Array, radius: Array, key: Array
-    ) -> Array:
-        return walks.anywhere(space, directions, key)
+    def _rules(self) -> Rules:
+        def anywhere(flat: FlatProblem, directions: Directions, *rest: Array) -> Array:
+            return walks.anywhere(flat, directions, key=rest[-1])
 
-    def _passes(self, search: Search, trial: Trial, key: Array) -> tuple[Array, Array]:
-        return trial.rise < 0, search.memory.gauge
+        return Walk(self.chains, self.answer, anywhere, improves).rules()

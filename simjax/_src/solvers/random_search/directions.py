@@ -1,4 +1,4 @@
-"""The directions in which a point can move and stay whole, and on every equality."""
+"""The directions in which a point can move and stay integer, and on every equality."""
 
 import itertools
 import math
@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy
 
-from simjax._src.solvers.space import Space
+from simjax._src.problem.flat import FlatProblem
 
 _MOST_COMBINATIONS = 64
 _LARGEST_DENOMINATOR = 10_000  # of a coefficient that is read as a fraction
@@ -17,28 +17,28 @@ _LARGEST_DENOMINATOR = 10_000  # of a coefficient that is read as a fraction
 class Directions(NamedTuple):
     """Rows of steps, in a space's own units."""
 
-    lattice: Any  # every feasible change of the integers is a whole combination of these
+    lattice: Any  # every feasible change of the integers is an integer combination of these
     steps: Any  # those, and short sums of two that follow a constraint
     glides: Any  # orthonormal, for the rest; None if each continuous coordinate moves alone
 
     @classmethod
-    def of(cls, space: Space) -> "Directions":
+    def of(cls, flat: FlatProblem) -> "Directions":
         """Worked out once, on the host."""
-        size, dtype = len(space.start), space.start.dtype
-        if space.region is None:
+        size, dtype = len(flat.start), flat.start.dtype
+        if flat.region is None:
             return cls(np.zeros((0, size), dtype), np.zeros((0, size), dtype), None)
-        matrix, limits, units = (np.asarray(each, float) for each in space.region)
+        matrix, limits, units = (np.asarray(each, float) for each in flat.region)
         rows = np.c_[matrix, limits]
         opposites = {tuple(row) for row in -rows}
         paired = np.array([tuple(row) in opposites for row in rows], bool)
-        free = np.asarray(space.low < space.high)
-        whole, smooth = free & (units > 0), free & (units == 0)
-        equal, scale = matrix[paired], np.asarray(space.objective.scale, float)
+        free = np.asarray(flat.low < flat.high)
+        integral, smooth = free & (units > 0), free & (units == 0)
+        equal, scale = matrix[paired], np.asarray(flat.objective.scale, float)
 
         raw = equal / scale
-        basis = _whole_solutions(raw[:, smooth], raw[:, whole])
+        basis = _integer_solutions(raw[:, smooth], raw[:, integral])
         lattice = np.zeros((len(basis), size))
-        lattice[:, whole] = basis * units[whole]
+        lattice[:, integral] = basis * units[integral]
         glides = np.eye(size)[smooth]
         if equal[:, smooth].any():  # continuous coordinates make up for what the integers change
             lattice[:, smooth] = -lattice @ equal.T @ np.linalg.pinv(equal[:, smooth]).T
@@ -47,11 +47,11 @@ class Directions(NamedTuple):
         return cls(lattice.astype(dtype), steps.astype(dtype), glides.astype(dtype))
 
 
-def _whole_solutions(smooth: np.ndarray, whole: np.ndarray) -> np.ndarray:
+def _integer_solutions(smooth: np.ndarray, integral: np.ndarray) -> np.ndarray:
     """A basis of the integer y for which some real z has `smooth @ z + whole @ y == 0`."""
     rows = [
         [Fraction(each).limit_denominator(_LARGEST_DENOMINATOR) for each in row / _least(row)]
-        for row in np.c_[smooth, whole]
+        for row in np.c_[smooth, integral]
         if row.any()
     ]
     for place in range(smooth.shape[1]):
@@ -60,7 +60,7 @@ def _whole_solutions(smooth: np.ndarray, whole: np.ndarray) -> np.ndarray:
                 [own - row[place] / pivot[place] * its for own, its in zip(row, pivot, strict=True)]
                 for row in rows
             ]
-    basis = np.eye(whole.shape[1], dtype=int).astype(object)
+    basis = np.eye(integral.shape[1], dtype=int).astype(object)
     for row in rows:
         tail = row[smooth.shape[1] :]
         common = math.lcm(*(each.denominator for each in tail))

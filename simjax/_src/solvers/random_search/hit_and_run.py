@@ -1,46 +1,49 @@
 """Searches that propose by hit-and-run: Fu's handbook, section 11.4."""
 
 import dataclasses
+import functools
 import math
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, final
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
+from simjax._src.problem.flat import FlatProblem
 from simjax._src.solvers.random_search import walks
-from simjax._src.solvers.random_search.annealing import Metropolis
-from simjax._src.solvers.random_search.chains import ChainSearch, Temperature, Trial, cooled
+from simjax._src.solvers.random_search.annealing import check_metropolis, metropolis
+from simjax._src.solvers.random_search.chains import (
+    Temperature,
+    Walk,
+    check_chains,
+    cooled,
+    improves,
+)
 from simjax._src.solvers.random_search.directions import Directions
-from simjax._src.solvers.random_search.loop import Sampling, Search, Seen, Visit
-from simjax._src.solvers.space import Space
+from simjax._src.solvers.random_search.sampling import Sampling
+from simjax._src.solvers.random_search.step import Rules, Search, Seen, Visit
 from simjax._src.util.checks import one_of, settle_count, settle_number, settle_number_or_function
 
 
-@dataclasses.dataclass(frozen=True, kw_only=True)
-class Lines(Sampling):
+def _check_lines(solver: Any) -> None:
+    settle_number(solver, "radius", 0)
+    if solver.pattern is not None:
+        one_of("pattern", solver.pattern, ("box", "sphere"))
+
+
+def _on_a_line(
+    solver: Any, flat: FlatProblem, directions: Directions, point: Array, _: Any, key: Array
+) -> Array:
     """The proposal: along a straight line, or along a pattern if x has integers."""
-
-    pattern: str | None = None
-    radius: float | None = None
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        settle_number(self, "radius", 0)
-        if self.pattern is not None:
-            one_of("pattern", self.pattern, ("box", "sphere"))
-
-    def _candidate(
-        self, space: Space, directions: Directions, point: Array, radius: Any, key: Array
-    ) -> Array:
-        if self.pattern or self.radius or len(directions.lattice):
-            sphere = self.pattern == "sphere"
-            return walks.along_a_pattern(space, directions, point, key, sphere, self.radius)
-        return walks.settled(space, walks.along_a_line(space, directions, point, key), point)
+    if solver.pattern or solver.radius or len(directions.lattice):
+        sphere = solver.pattern == "sphere"
+        return walks.along_a_pattern(flat, directions, point, key, sphere, solver.radius)
+    return walks.settled(flat, walks.along_a_line(flat, directions, point, key), point)
 
 
+@final
 @dataclasses.dataclass(frozen=True, kw_only=True)
-class HitAndRun(Lines, ChainSearch):
+class HitAndRun(Sampling):
     """Improving hit-and-run: try a uniform point on a random line, and move if it is better.
 
     It has no step size, and any feasible point can come next. Choose it for a polytope, or for
@@ -62,13 +65,23 @@ class HitAndRun(Lines, ChainSearch):
     """
 
     name = "hit-and-run"
+    pattern: str | None = None
+    radius: float | None = None
+    chains: int = 1
+    answer: str = "last"
 
-    def _passes(self, search: Search, trial: Trial, key: Array) -> tuple[Array, Array]:
-        return trial.rise < 0, search.memory.gauge
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        _check_lines(self)
+        check_chains(self)
+
+    def _rules(self) -> Rules:
+        return Walk(self.chains, self.answer, functools.partial(_on_a_line, self), improves).rules()
 
 
+@final
 @dataclasses.dataclass(frozen=True, kw_only=True)
-class HideAndSeek(Lines, Metropolis):
+class HideAndSeek(Sampling):
     """Hide-and-seek: simulated annealing with the proposals of `HitAndRun`.
 
     It needs no slow cooling to leave a basin, because any feasible point can come next. Choose it
@@ -83,10 +96,27 @@ class HideAndSeek(Lines, Metropolis):
     """
 
     name = "hide-and-seek"
+    pattern: str | None = None
+    radius: float | None = None
+    chains: int = 1
+    answer: str = None  # type: ignore[assignment]
+    temperature: Temperature = None
+    resample: bool = True
+    pooled: bool = False
+    level: float | None = None
+
+    def __post_init__(self) -> None:
+        check_metropolis(self)
+        super().__post_init__()
+        _check_lines(self)
+
+    def _rules(self) -> Rules:
+        return metropolis(self, functools.partial(_on_a_line, self)).rules()
 
 
+@final
 @dataclasses.dataclass(frozen=True, kw_only=True)
-class Particles(Lines):
+class Particles(Sampling):
     """Interacting particles: each takes a hit-and-run step, and the better ones multiply.
 
     A candidate is copied into the next population in proportion to exp(-value / temperature). None
@@ -107,48 +137,56 @@ class Particles(Lines):
     """
 
     name = "particles"
+    pattern: str | None = None
+    radius: float | None = None
     population: int = 16
     temperature: Temperature = None
-
-    # All steps run on the same keys, or the best mean would belong to the luckiest step.
-    _shares_a_sample = True
 
     def __post_init__(self) -> None:
         super().__post_init__()
         settle_count(self, "population", 2)
+        _check_lines(self)
         settle_number_or_function(self, "temperature", 0)
+
+    def _rules(self) -> Rules:
+        # All steps run on the same keys, or the best mean would belong to the luckiest step.
+        return Rules(
+            self._rows, self._propose, self._update, self._first_memory, shared_sample=True
+        )
 
     def _rows(self, size: int, directions: Directions) -> int:
         return self.population
 
-    def _plan(self, space: Space, budget: int, rows: int) -> tuple[int, int]:
+    def _plan(self, flat: FlatProblem, budget: int, rows: int) -> tuple[int, int]:
         if self.replications:
-            return super()._plan(space, budget, rows)
+            return super()._plan(flat, budget, rows)
         # The particles crowd on the sample's own optimum, so the sample must be large.
         steps = math.isqrt(budget // rows)
         return steps, budget // rows // steps
 
-    def _first_memory(self, space: Space, search: Search, key: Array) -> "Swarm":
-        return Swarm(jnp.tile(space.start, (self.population, 1)), jnp.zeros_like(space.start[0]))
+    def _first_memory(self, flat: FlatProblem, search: Search, key: Array) -> "Swarm":
+        return Swarm(jnp.tile(flat.start, (self.population, 1)), jnp.zeros_like(flat.start[0]))
 
-    def _propose(self, space: Space, search: Search, key: Array, count: Array) -> tuple[Visit, Any]:
+    def _propose(
+        self, flat: FlatProblem, search: Search, key: Array, count: Array
+    ) -> tuple[Visit, Any]:
         directions, keys = search.directions, jax.random.split(key, self.population)
 
         def scattered() -> Array:
-            points = jax.vmap(lambda own: walks.anywhere(space, directions, own))(keys)
-            return points.at[0].set(space.start)
+            points = jax.vmap(lambda own: walks.anywhere(flat, directions, own))(keys)
+            return points.at[0].set(flat.start)
 
         def moved() -> Array:
-            step = jax.vmap(lambda at, own: self._candidate(space, directions, at, None, own))
+            step = jax.vmap(lambda at, own: _on_a_line(self, flat, directions, at, None, own))
             return step(search.memory.points, keys)
 
         return Visit(jax.lax.cond(search.taken == 0, scattered, moved), count), search.memory
 
-    def _update(self, space: Space, search: Search, seen: Seen, key: Array) -> Search:
+    def _update(self, flat: FlatProblem, search: Search, seen: Seen, key: Array) -> Search:
         excess = seen.means - seen.means.min()
         temperature, gauge = cooled(self.temperature, search, excess)
         below = jnp.cumsum(selection_weights(excess, temperature))
-        chosen = jnp.searchsorted(below, below[-1] * walks.levels(space, key, self.population))
+        chosen = jnp.searchsorted(below, below[-1] * walks.levels(flat, key, self.population))
         points = jnp.where(below[-1] > 0, seen.points[chosen], search.memory.points)
         answer = search.archive.best(search.archive.means, search.answer)
         return search._replace(memory=Swarm(points, gauge), answer=answer)

@@ -3,20 +3,21 @@
 import dataclasses
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, final
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
-from simjax._src.problem.problem import Problem
-from simjax._src.solvers.base import State
+from simjax._src.problem.flat import FlatProblem
+from simjax._src.problem.problem import Problem, flattened
 from simjax._src.solvers.random_search import walks
 from simjax._src.solvers.random_search.chains import Temperature
 from simjax._src.solvers.random_search.directions import Directions
-from simjax._src.solvers.random_search.loop import Sampling, Search, Seen, Visit
-from simjax._src.solvers.space import Space
+from simjax._src.solvers.random_search.sampling import Sampling
+from simjax._src.solvers.random_search.step import Rules, Search, Seen, Visit
+from simjax._src.solvers.state import State
 from simjax._src.util.checks import (
     scheduled,
     settle_count,
@@ -37,6 +38,7 @@ class Iterate(NamedTuple):
     hesitates: Array
 
 
+@final
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class AdaptiveSearch(Sampling):
     """Pure, hesitant, backtracking and annealing adaptive search, on one frozen sample.
@@ -77,8 +79,6 @@ class AdaptiveSearch(Sampling):
     sampler: Callable[..., Any] | None = None
     population: int = 16
 
-    _shares_a_sample = True
-
     def __post_init__(self) -> None:
         super().__post_init__()
         for name in "better", "worse", "blind":
@@ -93,24 +93,31 @@ class AdaptiveSearch(Sampling):
         if self.temperature is not None and self.sampler is None and self.bound is None:
             raise ValueError("With a temperature, give a sampler, or a bound on the objective.")
 
+    def _rules(self) -> Rules:
+        return Rules(
+            self._rows, self._propose, self._update, self._first_memory, shared_sample=True
+        )
+
     def _rows(self, size: int, directions: Directions) -> int:
         return self.population if self.sampler is None else 1
 
-    def _plan(self, space: Space, budget: int, rows: int) -> tuple[int, int]:
+    def _plan(self, flat: FlatProblem, budget: int, rows: int) -> tuple[int, int]:
         count = self._first_count() or math.ceil(math.sqrt(budget) / 12)
         return budget // count // rows, count
 
-    def _first_memory(self, space: Space, search: Search, key: Array) -> Iterate:
-        unknown, no = jnp.full((), jnp.inf, space.start.dtype), jnp.array(False)
-        return Iterate(space.start, unknown, search.taken, no, -unknown, unknown, no)
+    def _first_memory(self, flat: FlatProblem, search: Search, key: Array) -> Iterate:
+        unknown, no = jnp.full((), jnp.inf, flat.start.dtype), jnp.array(False)
+        return Iterate(flat.start, unknown, search.taken, no, -unknown, unknown, no)
 
     def _temperature(self, last: Iterate) -> Array:
         given = self.temperature
         return jnp.asarray(scheduled(given, last.iterations), last.value.dtype)
 
-    def _propose(self, space: Space, search: Search, key: Array, count: Array) -> tuple[Visit, Any]:
+    def _propose(
+        self, flat: FlatProblem, search: Search, key: Array, count: Array
+    ) -> tuple[Visit, Any]:
         (coin_key, point_key), last = jax.random.split(key), search.memory
-        coin, begun = walks.levels(space, coin_key), jnp.isfinite(last.value)
+        coin, begun = walks.levels(flat, coin_key), jnp.isfinite(last.value)
         adapts = begun & (self.temperature is None)
         worse = adapts & (coin >= self.better) & (coin < self.better + self.worse)
         asked = last._replace(
@@ -121,25 +128,25 @@ class AdaptiveSearch(Sampling):
         last = jax.tree.map(lambda old, new: jnp.where(last.pending, old, new), last, asked)
         if self.sampler is None:
             keys = jax.random.split(point_key, self.population)
-            points = jax.vmap(lambda own: walks.anywhere(space, search.directions, own))(keys)
+            points = jax.vmap(lambda own: walks.anywhere(flat, search.directions, own))(keys)
         else:
-            ends = jnp.sort(space.objective.sign * jnp.stack([last.low, last.high]))
+            ends = jnp.sort(flat.objective.sign * jnp.stack([last.low, last.high]))
             drawn = self.sampler(
                 point_key, *ends if self.temperature is None else [self._temperature(last)]
             )
             point = ravel_pytree(drawn)[0].astype(last.value.dtype)
             if point.shape != last.point.shape:
                 raise ValueError(f"sampler gave {point.size} numbers. Give a decision like x0.")
-            points = walks.settled(space, point / space.objective.scale, last.point)[None]
+            points = walks.settled(flat, point / flat.objective.scale, last.point)[None]
         return Visit(points, count, jnp.full(len(points), ~last.hesitates)), last
 
-    def _update(self, space: Space, search: Search, seen: Seen, key: Array) -> Search:
+    def _update(self, flat: FlatProblem, search: Search, seen: Seen, key: Array) -> Search:
         last, suits = search.memory, jnp.isfinite(seen.means)
         if self.sampler is None and self.bound is not None and self.temperature is not None:
             chance = jnp.exp(
-                (space.objective.sign * self.bound - seen.means) / self._temperature(last)
+                (flat.objective.sign * self.bound - seen.means) / self._temperature(last)
             )
-            suits &= walks.levels(space, key, self.population) < chance
+            suits &= walks.levels(flat, key, self.population) < chance
         elif self.sampler is None:
             suits &= (last.low < seen.means) & (seen.means < last.high)
         found, first = suits.any(), suits.argmax()
@@ -157,5 +164,5 @@ class AdaptiveSearch(Sampling):
     def details(self, problem: Problem, state: State) -> dict[str, Any]:
         """The `iterations` so far, and the last `iterate`."""
         last = state.search.memory
-        iterate = problem._flat.layout.unravel(last.point * state.scale)
+        iterate = flattened(problem).layout.unravel(last.point * state.scale)
         return {"iterations": last.iterations, "iterate": iterate}

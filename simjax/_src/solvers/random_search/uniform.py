@@ -7,16 +7,16 @@ import numpy as np
 from jax import Array
 
 from simjax._src.engine.linking import linked
-from simjax._src.problem.problem import Problem, check_problem
+from simjax._src.problem.flat import FlatProblem
+from simjax._src.problem.problem import Problem, check_problem, flattened
 from simjax._src.solvers.random_search import walks
 from simjax._src.solvers.random_search.directions import Directions
-from simjax._src.solvers.space import Space
-from simjax._src.util.checks import whole_number
+from simjax._src.util.checks import as_integer
 from simjax._src.util.keys import as_key
 
 
 def feasible_points(problem: Problem, key: Any, *, n: int, steps: int | None = None) -> Any:
-    """Draw decisions uniformly from a problem's bounds, linear constraints and whole numbers.
+    """Draw decisions uniformly from a problem's bounds, linear constraints and integers.
 
     In a box the draws are exact. Under constraints each is the end of its own hit-and-run chain.
     Choose it for starting points, or to survey an objective. Source: Smith (1984).
@@ -38,24 +38,24 @@ def feasible_points(problem: Problem, key: Any, *, n: int, steps: int | None = N
         0.25
     """
     check_problem(problem)
-    if not problem._is_bounded:
+    flat = flattened(problem)
+    if not flat.is_bounded:
         raise ValueError("problem has an infinite bound, so no law is uniform. Give finite bounds.")
-    size = len(problem._start)
-    steps = whole_number("steps", 10 * size**2 + 20 if steps is None else steps, 1)
-    return problem._flat.layout.unravel(scattered(problem, key, whole_number("n", n, 1), steps))
+    steps = as_integer("steps", 10 * flat.size**2 + 20 if steps is None else steps, 1)
+    return flat.layout.unravel(scattered(flat, key, as_integer("n", n, 1), steps))
 
 
-def scattered(problem: Problem, key: Any, count: int, steps: int | None = None) -> np.ndarray:
+def scattered(flat: FlatProblem, key: Any, count: int, steps: int | None = None) -> np.ndarray:
     """Flat uniform points, in a window around x0 where a bound is infinite."""
-    low, high = walks.windowed(Space.of(problem, np.ones_like(problem._start)), problem._start)[2:4]
-    scale = np.ldexp(np.ones_like(problem._start), np.frexp(np.asarray(high - low))[1])
-    space = Space.of(problem, scale)._replace(low=low / scale, high=high / scale)
+    low, high = walks.windowed(flat, flat.start)[2:4]
+    scale = np.ldexp(np.ones_like(flat.start), np.frexp(np.asarray(high - low))[1])
+    flat = flat.scaled(scale)._replace(low=low / scale, high=high / scale)
     keys = jax.random.split(as_key(key), count)
-    return np.asarray(_scattered(space, Directions.of(space), keys, steps)) * scale
+    return np.asarray(_scattered(flat, Directions.of(flat), keys, steps)) * scale
 
 
-def _scattered_traced(space: Space, directions: Directions, keys: Array, steps: int) -> Array:
-    return jax.vmap(lambda key: walks.anywhere(space, directions, key, steps))(keys)
+def _scattered_traced(flat: FlatProblem, directions: Directions, keys: Array, steps: int) -> Array:
+    return jax.vmap(lambda key: walks.anywhere(flat, directions, key, steps))(keys)
 
 
 _scattered = linked(_scattered_traced, static_argnums=3)

@@ -2,27 +2,28 @@
 
 import dataclasses
 import math
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, final
 
 import numpy as np
 from jax import Array
 
+from simjax._src.metamodels.flat import FlatFit
 from simjax._src.metamodels.kernels import KERNELS
 from simjax._src.metamodels.kriging import MOST_OBSERVATIONS, WarmKriging
 from simjax._src.metamodels.process import steadied
-from simjax._src.problem.problem import Problem
-from simjax._src.solvers.base import Outcome, State
-from simjax._src.solvers.constrained.program import has_slopes
+from simjax._src.problem.flat import FlatProblem
+from simjax._src.solvers.base import Account, Solver, Traits
+from simjax._src.solvers.constrained.program import has_gradients
 from simjax._src.solvers.host import as_state
 from simjax._src.solvers.response_surface.acquisition import chosen, expected_improvement
-from simjax._src.solvers.response_surface.bench import MOST_REPLICATIONS, Bench, OnBench
-from simjax._src.solvers.space import Space
+from simjax._src.solvers.response_surface.experiment import MOST_REPLICATIONS, Experiment
+from simjax._src.solvers.state import Outcome, State
 from simjax._src.util.checks import one_of, settle_count, true_or_false
 from simjax._src.util.keys import as_key, as_words, numpy_generator
 from simjax.metamodels import Data, Kriging, latin_hypercube
 
 _MOST_POINTS = 200
-_MOST_WITH_SLOPES = 240  # observations
+_MOST_WITH_GRADIENTS = 240  # observations
 _BATCHES = 24
 _CANDIDATES, _SHORTLIST = 600, 120
 
@@ -32,7 +33,7 @@ class Observations(NamedTuple):
 
     point: Any
     points: Any  # in the free coordinates, in the first rows
-    means: Any  # for each: of the loss, and then of any slopes
+    means: Any  # for each: of the loss, and then of any gradients
     variances: Any  # of those means
     count: Any  # type: ignore[assignment]
     size: Any  # replications at each point
@@ -40,8 +41,9 @@ class Observations(NamedTuple):
     stream: Any  # the key of the sample, if all points share one
 
 
+@final
 @dataclasses.dataclass(frozen=True, kw_only=True)
-class Bayesian(OnBench):
+class Bayesian(Solver):
     """Bayesian optimization: fit `Kriging` to all that was seen, and simulate where it pays most.
 
     The answer is the fit's best point. Choose it when the budget is tens or hundreds of calls, in
@@ -78,7 +80,7 @@ class Bayesian(OnBench):
     kernel: str = "matern"
     common_keys: bool = False
 
-    _most_free = 20
+    _traits = Traits(on_host=True, most_free_coordinates=20)
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -88,23 +90,22 @@ class Bayesian(OnBench):
         settle_count(self, "points", 4)
         settle_count(self, "population", 1)
 
-    def _check(self, problem: Problem) -> None:
-        super()._check(problem)
-        if not problem._is_bounded:
+    def _check(self, flat: FlatProblem) -> None:
+        if not flat.is_bounded:
             raise ValueError("solver='bayesian' needs finite bounds. Give some, or use 'strong'.")
 
     def _needs_lengths(self) -> bool:
         return False
 
-    def _least_budget(self, problem: Problem) -> int:
-        return self.points or 2 * problem._free_size + 6
+    def _least_budget(self, flat: FlatProblem) -> int:
+        return self.points or 2 * flat.free_size + 6
 
-    def _start(self, space: Space, key: Array, budget: int) -> tuple[Observations, int]:
-        size = int(np.sum(space.low < space.high))
-        kinds = 1 + size * (self.gradients and has_slopes(space))
+    def _start(self, flat: FlatProblem, key: Array, budget: int) -> tuple[Observations, int]:
+        size = int(np.sum(flat.low < flat.high))
+        kinds = 1 + size * (self.gradients and has_gradients(flat))
         usual = min(
             40 + 25 * size,
-            _MOST_POINTS if kinds == 1 else max(_MOST_WITH_SLOPES // kinds, 2 * size + 6),
+            _MOST_POINTS if kinds == 1 else max(_MOST_WITH_GRADIENTS // kinds, 2 * size + 6),
         )
         each = math.ceil(budget / usual) if self.points is None else budget // self.points
         count = self.points or budget // each
@@ -114,7 +115,7 @@ class Bayesian(OnBench):
             )
         table, logs = np.zeros((count, kinds)), np.full(size + 3, np.nan)
         numbers = (
-            space.start,
+            flat.start,
             np.zeros((count, size)),
             table,
             table,
@@ -122,23 +123,25 @@ class Bayesian(OnBench):
             min(each, MOST_REPLICATIONS),
             logs,
         )
-        return Observations(*as_state(space, *numbers), np.zeros(2, np.uint32)), 0  # type: ignore[call-arg]
+        return Observations(*as_state(flat, *numbers), np.zeros(2, np.uint32)), 0  # type: ignore[call-arg]
 
-    def _advance(self, space: Space, search: Observations, key: Array, remaining: Array) -> Outcome:
+    def _advance(
+        self, flat: FlatProblem, search: Observations, key: Array, remaining: Array
+    ) -> Outcome:
         count, (total, size), n = int(search.count), search.points.shape, int(search.size)
         stream = np.asarray(search.stream if count else as_words(key))
-        bench = Bench(
-            space, as_key(stream) if self.common_keys else key, remaining, self.common_keys
+        experiment = Experiment(
+            flat, as_key(stream) if self.common_keys else key, remaining, self.common_keys
         )
-        if fit := self._fitted(bench, search, np.asarray(search.logs, float), refit=False):
+        if fit := self._fitted(experiment, search, np.asarray(search.logs, float), refit=False):
             wanted = min(self.population or math.ceil(total / _BATCHES), total - count)
-            new = self._batch(bench, fit, bench.own(search.point), wanted, key)
+            new = self._batch(experiment, fit, experiment.own(search.point), wanted, key)
         else:
             wanted = min(max(total // 4, size + 2), total - count)
-            new = latin_hypercube(size, key, n=wanted, bounds=(bench.low, bench.high))
-            new[: int(count == 0)] = bench.own(space.start)
+            new = latin_hypercube(size, key, n=wanted, bounds=(experiment.low, experiment.high))
+            new[: int(count == 0)] = experiment.own(flat.start)
 
-        rows = bench.run(new, n, search.means.shape[1] > 1, stream=0).reshape(len(new), n, -1)
+        rows = experiment.run(new, n, search.means.shape[1] > 1, stream=0).reshape(len(new), n, -1)
         found = {
             "points": new,
             "means": rows.mean(1),
@@ -148,16 +151,18 @@ class Bayesian(OnBench):
         for name, own in found.items():
             changes[name][count : count + len(new)] = own
         changes |= {"count": np.array(count + len(new)), "stream": stream}
-        if fit := self._fitted(bench, search._replace(**changes), np.asarray(search.logs, float)):
-            best = fit._least(1, bench.low, bench.high, 0)
-            changes |= {"point": bench.whole(best), "logs": fit._logs}
+        if fit := self._fitted(
+            experiment, search._replace(**changes), np.asarray(search.logs, float)
+        ):
+            best = FlatFit(fit).least(experiment.low, experiment.high, 0)
+            changes |= {"point": experiment.full_point(best), "logs": FlatFit(fit).log_constants}
         shown = rows[np.nan_to_num(found["means"][:, 0], nan=np.inf).argmin(), :, 0]
-        return bench.outcome(
+        return experiment.outcome(
             search, changes, shown, usable=fit is not None, exhausted=count + len(new) >= total
         )
 
     def _fitted(
-        self, bench: Bench, search: Observations, logs: np.ndarray, refit: bool = True
+        self, experiment: Experiment, search: Observations, logs: np.ndarray, refit: bool = True
     ) -> Kriging | None:
         count, n = int(search.count), int(search.size)
         points, means, variances = (np.array(each, float)[:count] for each in search[1:4])
@@ -169,21 +174,22 @@ class Bayesian(OnBench):
         variances[~sound, 1:] += (means[sound, 1:] ** 2).max(0)
         known = n > 1 and not self.common_keys
         variances = steadied(variances, n)
-        slopes = means.shape[1] > 1
+        with_gradients = means.shape[1] > 1
         data = Data(
             points,
             means[:, 0],
             variances=variances[:, 0] if known else None,
-            gradients=means[:, 1:] if slopes else None,
-            gradient_variances=variances[:, 1:] if slopes and known else None,
+            gradients=means[:, 1:] if with_gradients else None,
+            gradient_variances=variances[:, 1:] if with_gradients and known else None,
         )
         return WarmKriging(data, self.kernel, logs, refit)
 
     def _batch(
-        self, bench: Bench, fit: Kriging, best: np.ndarray, count: int, key: Array
+        self, experiment: Experiment, fit: Kriging, best: np.ndarray, count: int, key: Array
     ) -> np.ndarray:
-        generator, width = numpy_generator(key), bench.high - bench.low
-        seen, shape = fit.data._points, (_CANDIDATES // 3, len(best))
+        generator, width = numpy_generator(key), experiment.high - experiment.low
+        view = FlatFit(fit)
+        seen, shape = view.points, (_CANDIDATES // 3, len(best))
         leaders = fit(seen).argsort()[: max(len(seen) // 8, 2)]
         steps = (
             width
@@ -192,19 +198,25 @@ class Bayesian(OnBench):
             * generator.standard_normal((2, *shape))
         )
         local = best + steps[0], seen[generator.choice(leaders, shape[0])] + steps[1]
-        candidates = np.vstack([bench.low + width * generator.random(shape), *local]).clip(
-            bench.low, bench.high
+        candidates = np.vstack([experiment.low + width * generator.random(shape), *local]).clip(
+            experiment.low, experiment.high
         )
         noise, (means, errors) = (
-            float(fit._noise_variances()[leaders].mean()),
-            fit._figures(candidates).T,
+            float(view.noise_variances()[leaders].mean()),
+            view.figures(candidates).T,
         )
         worth = expected_improvement(means, errors**2, noise, fit(best))
         shortlist = np.vstack([best, candidates[np.argsort(-worth)[:_SHORTLIST]]])
         return shortlist[
-            chosen(self.acquisition, fit(shortlist), fit._joint(shortlist), noise, count)
+            chosen(self.acquisition, fit(shortlist), view.covariance(shortlist), noise, count)
         ]
 
-    def _note(self, state: State) -> str:
-        used = " and their gradients" * (state.search.means.shape[1] > 1)
-        return f"x is the best point of a kriging model of {int(state.search.count)} points{used}."
+    def _best(self, search: Observations) -> Array:
+        return search.point
+
+    def _account(self, state: State) -> Account:
+        count, used = (
+            int(state.search.count),
+            " and their gradients" * (state.search.means.shape[1] > 1),
+        )
+        return Account(f"x is the best point of a kriging model of {count} points{used}.")

@@ -1,20 +1,20 @@
 """Generalized response surface methodology: Fu's handbook, section 4.5."""
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, final
 
 import numpy as np
 import scipy
 from jax import Array
 
-from simjax._src.problem.problem import Problem
-from simjax._src.solvers.base import Outcome, State
+from simjax._src.problem.flat import FlatProblem
+from simjax._src.solvers.base import Account
 from simjax._src.solvers.host import as_state
 from simjax._src.solvers.response_surface import optimality
-from simjax._src.solvers.response_surface.bench import MOST_REPLICATIONS, Bench, exceeds
+from simjax._src.solvers.response_surface.experiment import MOST_REPLICATIONS, Experiment, exceeds
 from simjax._src.solvers.response_surface.local import LocalDesigns
 from simjax._src.solvers.response_surface.optimality import loss_and_slacks
-from simjax._src.solvers.space import Space
+from simjax._src.solvers.state import Outcome, State
 from simjax.metamodels import fractional_factorial
 
 _SHORT_OF_THE_EDGE = 0.8
@@ -53,6 +53,7 @@ def interior_step(
     return direction, _SHORT_OF_THE_EDGE / closing if closing > 0 else 0.0
 
 
+@final
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class GeneralizedRSM(LocalDesigns):
     """Generalized RSM: planes for the objective and each `Mean` constraint, and interior steps.
@@ -77,11 +78,10 @@ class GeneralizedRSM(LocalDesigns):
 
     name = "generalized-rsm"
 
-    _meets_demands = True
+    _traits = LocalDesigns._traits._replace(takes_any_formulation=True)
 
-    def _check(self, problem: Problem) -> None:
-        super()._check(problem)
-        optimality.check_means_only("solver='generalized-rsm'", problem)
+    def _check(self, flat: FlatProblem) -> None:
+        optimality.check_means_only("solver='generalized-rsm'", flat)
 
     def _needs_lengths(self) -> bool:
         return False  # the objective alone, which a limit holds back, says little of them
@@ -89,48 +89,50 @@ class GeneralizedRSM(LocalDesigns):
     def _widest_step(self, size: int) -> int:
         return len(fractional_factorial(size, resolution=4)) + _TRIES + 2
 
-    def _least_budget(self, problem: Problem) -> int:
-        return 4 * super()._least_budget(problem)
+    def _least_budget(self, flat: FlatProblem) -> int:
+        return 4 * super()._least_budget(flat)
 
-    def _start(self, space: Space, key: Array, budget: int) -> tuple[Any, int]:
-        size = max(self._first_size(space, budget), 3)
-        return Interior(
-            *as_state(space, space.start, 0.25, size, 0, budget // _LAST_SHARE, 0, -1)
-        ), 0
+    def _start(self, flat: FlatProblem, key: Array, budget: int) -> tuple[Any, int]:
+        size = max(self._first_size(flat, budget), 3)
+        return Interior(*as_state(flat, flat.start, 0.25, size, 0, budget // _LAST_SHARE, 0, -1)), 0
 
-    def _radius(self, bench: Bench, search: Any) -> np.ndarray:
-        return super()._radius(bench, search) * (4 if self.radius else 1)
+    def _radius(self, experiment: Experiment, search: Any) -> np.ndarray:
+        return super()._radius(experiment, search) * (4 if self.radius else 1)
 
-    def _advance(self, space: Space, search: Interior, key: Array, remaining: Array) -> Outcome:
-        bench = Bench(space, key, remaining - search.kept, self.common_keys)
+    def _advance(
+        self, flat: FlatProblem, search: Interior, key: Array, remaining: Array
+    ) -> Outcome:
+        experiment = Experiment(flat, key, remaining - search.kept, self.common_keys)
         point, n = (
-            bench.own(search.point),
-            min(int(search.size), bench.left // self._widest_step(len(bench.low))),
+            experiment.own(search.point),
+            min(int(search.size), experiment.left // self._widest_step(len(experiment.low))),
         )
         if n < max(search.size // 4, 3) or search.steps >= _MOST_STEPS:
-            return self._last_test(Bench(space, key, remaining, False), search)
-        middle, reach = bench.around(point, self._radius(bench, search))
+            return self._last_test(Experiment(flat, key, remaining, False), search)
+        middle, reach = experiment.around(point, self._radius(experiment, search))
         design = fractional_factorial(len(point), resolution=4)
-        here = loss_and_slacks(bench, [point], n, stream=0)[0]
-        planes = design.T @ loss_and_slacks(bench, middle + reach * design, n).mean(1) / len(design)
+        here = loss_and_slacks(experiment, [point], n, stream=0)[0]
+        planes = (
+            design.T @ loss_and_slacks(experiment, middle + reach * design, n).mean(1) / len(design)
+        )
         changes: dict[str, Any] = {"radius": search.radius / 2}
         if np.isfinite(planes).all() and np.isfinite(here).all():
-            changes = self._moved(bench, search, here, planes.T, reach)
+            changes = self._moved(experiment, search, here, planes.T, reach)
         changes["steps"] = search.steps + 1
-        return bench.outcome(search, changes, here[:, 0], exhausted=False)
+        return experiment.outcome(search, changes, here[:, 0], exhausted=False)
 
     def _moved(
         self,
-        bench: Bench,
+        experiment: Experiment,
         search: Interior,
         here: np.ndarray,
         planes: np.ndarray,
         reach: np.ndarray,
     ) -> dict:
-        point, n, axes = bench.own(search.point), len(here), np.eye(len(reach))
+        point, n, axes = experiment.own(search.point), len(here), np.eye(len(reach))
         slacks, errors = here[:, 1:].mean(0), here[:, 1:].std(0, ddof=1) / n**0.5
         normals = np.vstack([planes[1:], axes, -axes])
-        rooms = np.r_[slacks, (point - bench.low) / reach, (bench.high - point) / reach]
+        rooms = np.r_[slacks, (point - experiment.low) / reach, (experiment.high - point) / reach]
         larger = min(2 * n, MOST_REPLICATIONS)
         if search.unmet < 0 or _first_unmet(here) < 0:
             floors = (
@@ -141,55 +143,50 @@ class GeneralizedRSM(LocalDesigns):
             )
             for halvings in range(_TRIES):
                 trial = np.clip(
-                    point + step / 2**halvings * direction * reach, bench.low, bench.high
+                    point + step / 2**halvings * direction * reach, experiment.low, experiment.high
                 )
-                there = loss_and_slacks(bench, [trial], n, stream=0)[0]
+                there = loss_and_slacks(experiment, [trial], n, stream=0)[0]
                 if _first_unmet(there) < 0 and exceeds(here[:, 0] - there[:, 0], 0, _GAIN_RISK):
-                    return {"point": bench.whole(trial), "unmet": -1}
-            if search.unmet >= 0 or 4 * larger * self._widest_step(len(point)) > bench.left:
+                    return {"point": experiment.full_point(trial), "unmet": -1}
+            if search.unmet >= 0 or 4 * larger * self._widest_step(len(point)) > experiment.left:
                 return {"size": larger, "unmet": -1}
 
         # The shortest move that leaves each slack clear of its noise, by the planes.
         wanted = np.r_[
             _CLEAR * errors + 0.02 * np.abs(planes[1:]).max(1) - slacks, -rooms[len(slacks) :]
         ]
-        trial = np.clip(point + reach * _shortest(normals, wanted), bench.low, bench.high)
-        there = loss_and_slacks(bench, [trial], n)[0]
+        trial = np.clip(point + reach * _shortest(normals, wanted), experiment.low, experiment.high)
+        there = loss_and_slacks(experiment, [trial], n)[0]
         unmet = _first_unmet(there)
         if not np.isfinite(there).all() or (unmet >= 0 and search.unmet < 0):
             return {"size": larger}
         stuck = search.unmet < 0 or (np.abs(trial - point) < reach).all()
-        return {"point": bench.whole(trial), "unmet": unmet, "size": larger if stuck else n}
+        return {
+            "point": experiment.full_point(trial),
+            "unmet": unmet,
+            "size": larger if stuck else n,
+        }
 
-    def _last_test(self, bench: Bench, search: Interior) -> Outcome:
-        point = bench.own(search.point)
+    def _last_test(self, experiment: Experiment, search: Interior) -> Outcome:
+        point = experiment.own(search.point)
         n = min(
-            bench.left // (len(fractional_factorial(len(point), resolution=4)) + 1),
+            experiment.left // (len(fractional_factorial(len(point), resolution=4)) + 1),
             MOST_REPLICATIONS,
         )
-        found = optimality.tested(bench, point, self._radius(bench, search), n, _RISK)
+        found = optimality.tested(experiment, point, self._radius(experiment, search), n, _RISK)
         changes = {"verdict": optimality.VERDICTS.index(found.verdict)}
         if search.unmet >= 0:
-            sizes = [
-                sum(own.size for own in bench.space.demands.outputs if own.name in each._names)
-                for each in bench.space.demands.constraints
-            ]
-            changes["unmet"] = (
-                int(np.searchsorted(np.cumsum(sizes), search.unmet, "right")) if sizes else -1
-            )
+            changes["unmet"] = experiment.flat.formulation.owner(search.unmet)
         infeasible = changes.get("unmet", -1) >= 0
-        return bench.outcome(
+        return experiment.outcome(
             search, changes, np.full(1, np.nan), usable=True, exhausted=True, infeasible=infeasible
         )
 
-    def _unmet(self, state: State) -> int:
-        return int(state.search.unmet)
-
-    def _note(self, state: State) -> str:
-        if state.search.verdict < 0:
-            return super()._note(state)
-        verdict = optimality.VERDICTS[int(state.search.verdict)]
-        return f"{super()._note(state)} A KKT test of x found it: {verdict}."
+    def _account(self, state: State) -> Account:
+        note = super()._account(state).note
+        if state.search.verdict >= 0:
+            note += f" A KKT test of x found it: {optimality.VERDICTS[int(state.search.verdict)]}."
+        return Account(note, unmet=int(state.search.unmet))
 
 
 def _first_unmet(rows: np.ndarray) -> int:

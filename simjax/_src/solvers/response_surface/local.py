@@ -3,16 +3,17 @@
 import dataclasses
 import functools
 import math
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, final
 
 import numpy as np
 from jax import Array
 
-from simjax._src.problem.problem import Problem
-from simjax._src.solvers.base import Outcome, State
+from simjax._src.metamodels.flat import FlatFit
+from simjax._src.problem.flat import FlatProblem
+from simjax._src.solvers.base import Account, Solver, Traits
 from simjax._src.solvers.host import as_state
-from simjax._src.solvers.response_surface.bench import MOST_REPLICATIONS, Bench, OnBench, exceeds
-from simjax._src.solvers.space import Space
+from simjax._src.solvers.response_surface.experiment import MOST_REPLICATIONS, Experiment, exceeds
+from simjax._src.solvers.state import Outcome, State
 from simjax._src.util.checks import settle_count, settle_number
 from simjax.metamodels import Data, Polynomial, central_composite, fractional_factorial
 
@@ -41,11 +42,13 @@ def layout(size: int, curved: bool) -> np.ndarray:
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
-class LocalDesigns(OnBench):
+class LocalDesigns(Solver):
     """The options of the searches that fit a polynomial around their point."""
 
     radius: float | None = None
     replications: int | None = None
+
+    _traits = Traits(on_host=True, most_free_coordinates=16)
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -59,52 +62,64 @@ class LocalDesigns(OnBench):
         """The most points in a step."""
         return max(len(layout(size, True)) + 2, len(layout(size, False)) + _LINE_STEPS + 1)
 
-    def _least_budget(self, problem: Problem) -> int:
-        return 2 * (self.replications or 2) * self._widest_step(problem._free_size)
+    def _least_budget(self, flat: FlatProblem) -> int:
+        return 2 * (self.replications or 2) * self._widest_step(flat.free_size)
 
-    def _first_size(self, space: Space, budget: int) -> int:
-        each = budget / self._widest_step(int(np.sum(space.low < space.high)))
+    def _first_size(self, flat: FlatProblem, budget: int) -> int:
+        each = budget / self._widest_step(int(np.sum(flat.low < flat.high)))
         return self.replications or max(int(each**0.5 / 4), 2)
 
-    def _start(self, space: Space, key: Array, budget: int) -> tuple[Any, int]:
-        return Area(
-            *as_state(space, space.start, 1.0, self._first_size(space, budget), False, 0)
-        ), 0
+    def _start(self, flat: FlatProblem, key: Array, budget: int) -> tuple[Any, int]:
+        return Area(*as_state(flat, flat.start, 1.0, self._first_size(flat, budget), False, 0)), 0
 
-    def _radius(self, bench: Bench, search: Any) -> np.ndarray:
+    def _radius(self, experiment: Experiment, search: Any) -> np.ndarray:
         if self.radius is None:
-            return np.full_like(bench.low, _FIRST_RADIUS * float(search.radius))
-        return self.radius * float(search.radius) / bench.own(bench.space.objective.scale)
+            return np.full_like(experiment.low, _FIRST_RADIUS * float(search.radius))
+        return self.radius * float(search.radius) / experiment.own(experiment.flat.objective.scale)
 
-    def _size(self, bench: Bench, search: Any) -> int:
+    def _size(self, experiment: Experiment, search: Any) -> int:
         """The replications for this step: all that are left, if no larger step could follow."""
-        size, affordable = int(search.size), bench.left // self._widest_step(len(bench.low))
+        size, affordable = (
+            int(search.size),
+            experiment.left // self._widest_step(len(experiment.low)),
+        )
         return min(affordable if affordable < 2.5 * size else size, MOST_REPLICATIONS)
 
-    def _ended(self, bench: Bench, search: Any, changes: dict, losses: np.ndarray) -> Outcome:
-        steps, affordable = search.steps + 1, bench.left // self._widest_step(len(bench.low))
+    def _ended(
+        self, experiment: Experiment, search: Any, changes: dict, losses: np.ndarray
+    ) -> Outcome:
+        steps, affordable = (
+            search.steps + 1,
+            experiment.left // self._widest_step(len(experiment.low)),
+        )
         changes = changes | {
             "steps": steps,
             "size": min(changes.get("size", search.size), MOST_REPLICATIONS),
         }
         exhausted = affordable < max(int(search.size) // 2, 2) or steps >= _MOST_STEPS
-        return bench.outcome(search, changes, losses, exhausted=bool(exhausted))
+        return experiment.outcome(search, changes, losses, exhausted=bool(exhausted))
 
-    def _fit(self, bench: Bench, search: Area, n: int, curved: bool) -> tuple:
+    def _fit(self, experiment: Experiment, search: Area, n: int, curved: bool) -> tuple:
         """The polynomial around the point, or None if a value was not finite; and the centre's."""
-        middle, reach = bench.around(bench.own(search.point), self._radius(bench, search))
+        middle, reach = experiment.around(
+            experiment.own(search.point), self._radius(experiment, search)
+        )
         points = middle + reach * layout(len(middle), curved)
-        losses = bench.losses(points, n)
+        losses = experiment.losses(points, n)
         if not np.isfinite(losses).all():
             return None, losses[-1]
         return Polynomial(
             Data(points, losses, common_keys=self.common_keys), degree=1 + curved
         ), losses[-1]
 
-    def _note(self, state: State) -> str:
-        return "The optimum is local."
+    def _best(self, search: Any) -> Array:
+        return search.point
+
+    def _account(self, state: State) -> Account:
+        return Account("The optimum is local.")
 
 
+@final
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class RSM(LocalDesigns):
     """Response surface methodology: fit a plane, follow it downhill, and end with a quadratic.
@@ -132,48 +147,53 @@ class RSM(LocalDesigns):
 
     name = "rsm"
 
-    def _advance(self, space: Space, search: Area, key: Array, remaining: Array) -> Outcome:
-        bench = Bench(space, key, remaining, self.common_keys)
-        n = self._size(bench, search)
-        fit, losses = self._fit(bench, search, n, bool(search.curved))
+    def _advance(self, flat: FlatProblem, search: Area, key: Array, remaining: Array) -> Outcome:
+        experiment = Experiment(flat, key, remaining, self.common_keys)
+        n = self._size(experiment, search)
+        fit, losses = self._fit(experiment, search, n, bool(search.curved))
         if fit is None:
             changes = {"radius": search.radius / 2}
         else:
-            changes = (self._settled if search.curved else self._descended)(bench, search, fit, n)
-        return self._ended(bench, search, changes, losses)
+            changes = (self._settled if search.curved else self._descended)(
+                experiment, search, fit, n
+            )
+        return self._ended(experiment, search, changes, losses)
 
-    def _descended(self, bench: Bench, search: Area, fit: Polynomial, n: int) -> dict:
-        point, slopes = bench.own(search.point), fit.adapted_descent(1) - fit._centre
-        pinned = np.where(slopes > 0, point >= bench.high, point <= bench.low)
-        slopes = np.where(pinned, 0, slopes)
-        if not slopes.any():
+    def _descended(self, experiment: Experiment, search: Area, fit: Polynomial, n: int) -> dict:
+        view = FlatFit(fit)
+        point, downhill = experiment.own(search.point), fit.adapted_descent(1) - view.centre
+        pinned = np.where(downhill > 0, point >= experiment.high, point <= experiment.low)
+        downhill = np.where(pinned, 0, downhill)
+        if not downhill.any():
             return {"curved": True}
-        stride, best, taken = slopes / np.abs(slopes / fit._reach).max(), point, 0
-        least = bench.losses([point], n, stream=0).mean()
+        stride, best, taken = downhill / np.abs(downhill / view.reach).max(), point, 0
+        least = experiment.losses([point], n, stream=0).mean()
         while taken < _LINE_STEPS:
-            trial = np.clip(point + 2**taken * stride, bench.low, bench.high)
+            trial = np.clip(point + 2**taken * stride, experiment.low, experiment.high)
             if (trial == best).all() or not (
-                value := bench.losses([trial], n, stream=0).mean()
+                value := experiment.losses([trial], n, stream=0).mean()
             ) < least:
                 break
             best, least, taken = trial, value, taken + 1
-        return {"point": bench.whole(best), "curved": taken < 2}
+        return {"point": experiment.full_point(best), "curved": taken < 2}
 
-    def _settled(self, bench: Bench, search: Area, fit: Polynomial, n: int) -> dict:
-        low, high = fit.data._points.min(0), fit.data._points.max(0)
-        best, margin = fit._least(1, low, high, 16), 1e-6 * fit._reach
-        inner = (best <= low + margin) & (low > bench.low + margin)
-        if (inner | (best >= high - margin) & (high < bench.high - margin)).any():
-            return {"point": bench.whole(best), "curved": False, "size": n + n // 4}
-        spare = len(fit._cube) - len(fit._weights)
+    def _settled(self, experiment: Experiment, search: Area, fit: Polynomial, n: int) -> dict:
+        view = FlatFit(fit)
+        low, high = view.points.min(0), view.points.max(0)
+        best, margin = view.least(low, high, 16), 1e-6 * view.reach
+        inner = (best <= low + margin) & (low > experiment.low + margin)
+        if (inner | (best >= high - margin) & (high < experiment.high - margin)).any():
+            return {"point": experiment.full_point(best), "curved": False, "size": n + n // 4}
+        spare = view.spare_points
         testable = spare > 0 and (n > spare + 1 or not self.common_keys)
         misfit = testable and fit.r_squared < 0.9999 and fit.lack_of_fit().p_value < 0.01
         # With no point to spare, common keys let the area shrink at no cost.
         narrower = misfit or (not spare and self.common_keys)
         radius = max(search.radius / (1 + narrower), 0.01)
-        return {"point": bench.whole(best), "size": 2 * n, "radius": radius}
+        return {"point": experiment.full_point(best), "size": 2 * n, "radius": radius}
 
 
+@final
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class STRONG(LocalDesigns):
     """STRONG: response surfaces in a trust region, with tests of each move.
@@ -198,21 +218,25 @@ class STRONG(LocalDesigns):
     def _widest_step(self, size: int) -> int:
         return len(layout(size, True)) + 2
 
-    def _advance(self, space: Space, search: Area, key: Array, remaining: Array) -> Outcome:
-        bench, curved = Bench(space, key, remaining, self.common_keys), bool(search.curved)
-        n, point = self._size(bench, search), bench.own(search.point)
-        fit, losses = self._fit(bench, search, n, curved)
+    def _advance(self, flat: FlatProblem, search: Area, key: Array, remaining: Array) -> Outcome:
+        experiment, curved = Experiment(flat, key, remaining, self.common_keys), bool(search.curved)
+        n, point = self._size(experiment, search), experiment.own(search.point)
+        fit, losses = self._fit(experiment, search, n, curved)
         changes: dict[str, Any] = {"radius": search.radius / 2}
         if fit is not None:
-            trial = fit._least(1, fit.data._points.min(0), fit.data._points.max(0), 16)
-            predicted, (losses, there) = fit(point) - fit(trial), bench.losses([point, trial], n)
+            view = FlatFit(fit)
+            trial = view.least(view.points.min(0), view.points.max(0), 16)
+            predicted, (losses, there) = (
+                fit(point) - fit(trial),
+                experiment.losses([point, trial], n),
+            )
             gains, risk = losses - there, 0.5 * 0.98 ** int(search.steps)
             share = gains.mean() / predicted if predicted > 0 else -math.inf
             if share >= _POOR and exceeds(gains, _POOR**2 * predicted, risk):
-                far = (np.abs(trial - point) >= 0.99 * fit._reach).any()
+                far = (np.abs(trial - point) >= 0.99 * view.reach).any()
                 wider = 1.5 if share >= _GOOD and far else 1
-                changes = {"point": bench.whole(trial), "radius": search.radius * wider}
+                changes = {"point": experiment.full_point(trial), "radius": search.radius * wider}
             elif curved:
                 changes = {"radius": 0.8 * search.radius, "size": 2 * n}
         changes["curved"] = changes["radius"] < _LINEAR_FROM
-        return self._ended(bench, search, changes, losses)
+        return self._ended(experiment, search, changes, losses)

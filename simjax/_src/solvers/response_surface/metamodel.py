@@ -1,15 +1,17 @@
 """Fit one quadratic to the whole region, and take its minimum."""
 
 import dataclasses
-from typing import NamedTuple
+from typing import NamedTuple, final
 
 import jax.numpy as jnp
 from jax import Array
 
 from simjax._src.metamodels.quadratic import design, point_count
-from simjax._src.problem.problem import Problem
-from simjax._src.solvers.base import Outcome, Solver, State
-from simjax._src.solvers.space import Space, Usual, choose, first_trouble, round_size
+from simjax._src.problem.flat import FlatProblem
+from simjax._src.problem.means import Usual, pooled_nonfinite, round_size
+from simjax._src.solvers.base import Account, Solver, Traits
+from simjax._src.solvers.state import Outcome, State
+from simjax._src.util.arrays import choose
 from simjax._src.util.checks import settle_number
 
 _ROUNDS = 8
@@ -31,6 +33,7 @@ class Survey(NamedTuple):
     hemmed_in: Array
 
 
+@final
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Metamodel(Solver):
     """Fit a quadratic to the sample's mean over one region, and recommend its minimum there.
@@ -57,7 +60,7 @@ class Metamodel(Solver):
     name = "metamodel"
     radius: float | None = None
 
-    _most_coordinates = 40
+    _traits = Traits(most_coordinates=40)
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -66,57 +69,56 @@ class Metamodel(Solver):
     def _needs_lengths(self) -> bool:
         return self.radius is None
 
-    def _least_budget(self, problem: Problem) -> int:
-        return 2 * _ROUNDS * point_count(len(problem._start), True)
+    def _least_budget(self, flat: FlatProblem) -> int:
+        return 2 * _ROUNDS * point_count(flat.size, True)
 
-    def _calls_per_step(self, space: Space, search: Survey) -> int:
+    def _calls_per_step(self, flat: FlatProblem, search: Survey) -> int:
         return search.usual * len(search.means)
 
-    def _start(self, space: Space, key: Array, budget: int) -> tuple[Survey, int]:
-        points, zero = point_count(len(space.start), True), jnp.zeros((), int)
-        radius = _RADIUS_IN_LENGTHS if self.radius is None else self.radius / space.objective.scale
-        low, high = space.clip(space.start - radius), space.clip(space.start + radius)
+    def _start(self, flat: FlatProblem, key: Array, budget: int) -> tuple[Survey, int]:
+        points, zero = point_count(len(flat.start), True), jnp.zeros((), int)
+        radius = _RADIUS_IN_LENGTHS if self.radius is None else self.radius / flat.objective.scale
+        low, high = flat.clip(flat.start - radius), flat.clip(flat.start + radius)
         usual, means = Usual(round_size(budget / points / _ROUNDS)), jnp.zeros(points, low.dtype)
-        return Survey(usual, low, high, means, zero, zero, space.start, means[0], zero > 0), 0
+        return Survey(usual, low, high, means, zero, zero, flat.start, means[0], zero > 0), 0
 
-    def _advance(self, space: Space, search: Survey, key: Array, remaining: Array) -> Outcome:
-        layout = design(len(space.start), True)
+    def _advance(self, flat: FlatProblem, search: Survey, key: Array, remaining: Array) -> Outcome:
+        layout = design(len(flat.start), True)
         centre, reach = (search.low + search.high) / 2, (search.high - search.low) / 2
-        points = space.clip(centre + reach * layout.points.astype(centre.dtype))
+        points = flat.clip(centre + reach * layout.points.astype(centre.dtype))
         n = remaining // len(points) // (_ROUNDS - search.rounds)
-        found = space.read_many(points, key, n, search.usual, self.common_keys)
-        trouble, count = first_trouble(found.trouble), search.count + n
+        found = flat.evaluator.values(points, key, n, search.usual, self.common_keys)
+        nonfinite, count = pooled_nonfinite(found.nonfinite), search.count + n
         share = (n / count).astype(centre.dtype)
         means = search.means + share * (found.mean - search.means)
 
         quadratic, misses = layout.fit(means)
         best = quadratic.minimum(layout.points.astype(centre.dtype)[0])
         noise = jnp.sqrt(share) * found.stderr.mean()
-        at_edge = ((best <= -1) & (search.low > space.low)) | (best >= 1) & (
-            search.high < space.high
-        )
+        at_edge = ((best <= -1) & (search.low > flat.low)) | (best >= 1) & (search.high < flat.high)
         fitted = search._replace(
             means=means,
             count=count,
-            answer=space.clip(centre + reach * best),
+            answer=flat.clip(centre + reach * best),
             misfit=jnp.nan_to_num((misses - 3 * noise) / means.std()),
             hemmed_in=at_edge.any(),
         )
-        low, high = (search.low + space.start) / 2, (search.high + space.start) / 2
+        low, high = (search.low + flat.start) / 2, (search.high + flat.start) / 2
         halved = search._replace(low=low, high=high, means=0 * search.means, count=0 * count)
-        after = choose(trouble.count == 0, fitted, halved)._replace(rounds=search.rounds + 1)
+        after = choose(nonfinite.count == 0, fitted, halved)._replace(rounds=search.rounds + 1)
         return Outcome(
-            after, n * len(points), found.mean[0], found.stderr[0], trouble,
-            usable=trouble.count == 0, exhausted=after.rounds >= _ROUNDS,
+            after, n * len(points), found.mean[0], found.stderr[0], nonfinite,
+            usable=nonfinite.count == 0, exhausted=after.rounds >= _ROUNDS,
         )  # fmt: skip
 
     def _best(self, search: Survey) -> Array:
         return search.answer
 
-    def _note(self, state: State) -> str:
-        doubts = {
+    def _account(self, state: State) -> Account:
+        faults = {
             "The quadratic fits badly": state.search.misfit > _BAD_FIT,
             "x is at the edge of the region that was fitted": state.search.hemmed_in,
         }
         advice = "so x may be far from the optimum; 'trust-region' goes on from there."
-        return next((f"{doubt}, {advice}" for doubt, holds in doubts.items() if holds), "")
+        found = [fault for fault, holds in faults.items() if holds]
+        return Account(f"{found[0]}, {advice}" if found else "")

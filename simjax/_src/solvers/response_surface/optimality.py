@@ -6,10 +6,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import special
 
-from simjax._src.problem.problem import Problem
+from simjax._src.problem.flat import FlatProblem
 from simjax._src.problem.risk import Expectation
-from simjax._src.solvers.response_surface.bench import Bench
-from simjax._src.stats.samples import Draws
+from simjax._src.solvers.response_surface.experiment import Experiment
 from simjax._src.util.keys import numpy_generator
 from simjax.constraints import Mean
 from simjax.metamodels import fractional_factorial
@@ -35,28 +34,25 @@ class Optimality(NamedTuple):
     residual: np.ndarray
 
 
-def check_means_only(who: str, problem: Problem) -> None:
+def check_means_only(who: str, flat: FlatProblem) -> None:
     """Refuse what is not a mean, within bounds and limits on means."""
-    demands = problem._demands
-    means = all(isinstance(each, Mean) for each in demands.constraints)
-    if not (means and isinstance(demands.goal, Expectation) and problem._region is None):
+    formulation = flat.formulation
+    means = all(isinstance(each, Mean) for each in formulation.constraints)
+    if not (means and isinstance(formulation.goal, Expectation) and flat.region is None):
         raise ValueError(
             f"{who} takes only bounds and Mean constraints, on a continuous x and with no risk "
             "objective. Use 'constrained-saa' and sj.optimality_gap."
         )
 
 
-def loss_and_slacks(bench: Bench, points: Any, n: int, stream: int | None = None) -> np.ndarray:
+def loss_and_slacks(
+    experiment: Experiment, points: Any, n: int, stream: int | None = None
+) -> np.ndarray:
     """By point and replication: the loss, and then each constraint's slack."""
-    rows, demands = bench.run(points, n, stream=stream), bench.space.demands
-    flat = rows.reshape(-1, rows.shape[-1]).copy()
-    flat[:, 0] *= bench.space.objective.sign
-    parts = np.split(flat, np.cumsum([each.size for each in demands.outputs])[:-1], 1)
-    sample = {
-        each.name: Draws(part, part[..., None][..., :0])
-        for each, part in zip(demands.outputs, parts, strict=True)
-    }
-    slacks = [-each._excess(sample).values for each in demands.constraints]  # type: ignore[attr-defined]
+    rows, formulation = experiment.run(points, n, stream=stream), experiment.flat.formulation
+    table = rows.reshape(-1, rows.shape[-1], 1).copy()
+    table[:, 0] *= experiment.flat.objective.sign
+    slacks = formulation.slacks(formulation.by_output(table))
     return np.hstack([rows[..., 0].reshape(-1, 1), *slacks]).reshape(*rows.shape[:2], -1)
 
 
@@ -71,26 +67,32 @@ def most_negative_share(risk: float) -> float:
     return 0.5 + special.ndtri(1 - risk) * math.sqrt(0.25 / _RESAMPLES)
 
 
-def tested(bench: Bench, point: np.ndarray, radius: Any, n: int, risk: float) -> Optimality:
+def tested(
+    experiment: Experiment, point: np.ndarray, radius: Any, n: int, risk: float
+) -> Optimality:
     """Test a point of the free coordinates, on independent keys."""
-    here = loss_and_slacks(bench, [point], n)[0, :, 1:]
+    here = loss_and_slacks(experiment, [point], n)[0, :, 1:]
     margins = (
         special.stdtrit(n - 1, 1 - risk / 2 / max(here.shape[1], 1)) * here.std(0, ddof=1) / n**0.5
     )
     binding, size = here.mean(0) <= margins, len(point)
-    middle, reach = bench.around(point, radius)
+    middle, reach = experiment.around(point, radius)
     design = fractional_factorial(size, resolution=4)
-    rows = loss_and_slacks(bench, middle + reach * design, n)[..., np.r_[True, binding]]
+    rows = loss_and_slacks(experiment, middle + reach * design, n)[..., np.r_[True, binding]]
     if not (np.isfinite(rows).all() and np.isfinite(here).all()):
         return Optimality("infeasible", binding, 0.0 * binding, np.full(size, np.nan))
-    slopes = np.einsum("pro,pc->roc", rows, design) / len(design)  # for each replication
-    sizes, axes = np.linalg.eigh(np.atleast_2d(np.cov(slopes.reshape(n, -1).T)) / n)
-    generator = numpy_generator(bench.key)
+    gradients = np.einsum("pro,pc->roc", rows, design) / len(design)  # for each replication
+    sizes, axes = np.linalg.eigh(np.atleast_2d(np.cov(gradients.reshape(n, -1).T)) / n)
+    generator = numpy_generator(experiment.key)
     scatter = generator.standard_normal((_RESAMPLES, len(sizes))) * np.sqrt(sizes.clip(0)) @ axes.T
     scatter *= np.sqrt((n - 1) / generator.chisquare(n - 1, (_RESAMPLES, 1)))
-    draws = slopes.mean(0) + np.vstack([0 * scatter[:1], scatter]).reshape(-1, *slopes.shape[1:])
+    draws = gradients.mean(0) + np.vstack([0 * scatter[:1], scatter]).reshape(
+        -1, *gradients.shape[1:]
+    )
 
-    walls = np.vstack([np.eye(size)[point <= bench.low], -np.eye(size)[point >= bench.high]])
+    walls = np.vstack(
+        [np.eye(size)[point <= experiment.low], -np.eye(size)[point >= experiment.high]]
+    )
     normals = np.concatenate([draws[:, 1:], np.broadcast_to(walls, (len(draws), *walls.shape))], 1)
     prices, residuals = explained(draws[:, 0], normals)
     ends = np.quantile(residuals[1:], [risk / 2 / size, 1 - risk / 2 / size], 0)

@@ -1,7 +1,7 @@
 """A trust-region method on values alone."""
 
 import dataclasses
-from typing import NamedTuple
+from typing import NamedTuple, final
 
 import jax
 import jax.numpy as jnp
@@ -9,10 +9,11 @@ from jax import Array, lax
 
 from simjax import random
 from simjax._src.metamodels.quadratic import Design, Quadratic, design, point_count
-from simjax._src.problem.problem import Problem
-from simjax._src.solvers.base import Outcome, Solver
+from simjax._src.problem.flat import FlatProblem
+from simjax._src.problem.means import Means, pooled_nonfinite, round_size
+from simjax._src.solvers.base import Solver
 from simjax._src.solvers.pacing import Pace
-from simjax._src.solvers.space import Reading, Space, first_trouble, round_size
+from simjax._src.solvers.state import Outcome
 from simjax._src.util.arrays import real_like
 from simjax._src.util.checks import settle_count, settle_number
 
@@ -58,9 +59,9 @@ class LocalFit(NamedTuple):
     rounding: Array
 
     @classmethod
-    def fitted(cls, layout: Design, found: Reading) -> "LocalFit":
+    def fitted(cls, layout: Design, found: Means) -> "LocalFit":
         """The fit. A point that gave NaN counts as clearly worse than the worst."""
-        sound = (found.trouble.count == 0).all(0)
+        sound = (found.nonfinite.count == 0).all(0)
         worst = jnp.where(sound, found.mean, -jnp.inf).max(1, keepdims=True)
         best = jnp.where(sound, found.mean, jnp.inf).min(1, keepdims=True)
         one, other = values = jnp.where(sound, found.mean, 2 * worst - best)
@@ -105,13 +106,14 @@ class LocalFit(NamedTuple):
         return factor * jnp.nan_to_num(jnp.clip((typical / effects) ** 0.3, 0.5, 2), nan=1)
 
 
+@final
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class TrustRegion(Solver):
     """A trust region: fit a quadratic to values around the best point, and step to its minimum.
 
     The region grows after a step that gains what the quadratic promised, and shrinks after one that
-    does not, or where the quadratic fits badly. It stays wide enough for slopes to show through the
-    noise. Each sample has two halves; when they disagree on the step, the sample grows and the
+    does not, or where the quadratic fits badly. It stays wide enough for gradients to show through
+    the noise. Each sample has two halves; when they disagree on the step, the sample grows and the
     centres are averaged. Choose it for a local optimum when the model has jumps or cannot be
     differentiated. Source: it has the ratio test of STRONG (Fu's handbook, section 4.3), but is not
     that method; the design, the halves and all other rules are ours.
@@ -149,15 +151,19 @@ class TrustRegion(Solver):
     def _needs_lengths(self) -> bool:
         return self.radius is None
 
-    def _least_budget(self, problem: Problem) -> int:
-        points = _points(problem._flat.layout.size, bool(self.interactions))
+    def _least_budget(self, flat: FlatProblem) -> int:
+        points = _points(flat.size, bool(self.interactions))
         return (self.replications or 2) * points
 
-    def _calls_per_step(self, space: Space, search: Trusted) -> int:
-        return 2 * search.shape.replications * _points(len(space.start), search.shape.interactions)
+    def _calls_per_step(self, flat: FlatProblem, search: Trusted) -> int:
+        return 2 * search.shape.replications * _points(len(flat.start), search.shape.interactions)
 
-    def _start(self, space: Space, key: Array, budget: int) -> tuple[Trusted, int]:
-        size, planned, interactions = len(space.start), self._sized_for or budget, self.interactions
+    def _start(self, flat: FlatProblem, key: Array, budget: int) -> tuple[Trusted, int]:
+        size, planned, interactions = (
+            len(flat.start),
+            self._hints.sized_for or budget,
+            self.interactions,
+        )
         if interactions is None:
             each = (self.replications or 2) * _points(size, True)
             affordable = planned >= _FEWEST_WITH_INTERACTIONS * each and budget >= each
@@ -165,38 +171,38 @@ class TrustRegion(Solver):
         each = 2 * _points(size, interactions)
         first = (self.replications or 0) // 2 or max(budget // each // _ITERATIONS[0], 1)
         largest = max(budget // each // _ITERATIONS[2], first)
-        radius = _FIRST_RADIUS if self.radius is None else self.radius / space.objective.scale
-        zeros = real_like(space.start, 0, (size,))
+        radius = _FIRST_RADIUS if self.radius is None else self.radius / flat.objective.scale
+        zeros = real_like(flat.start, 0, (size,))
         shape = Shape(interactions, round_size(planned / each / _ITERATIONS[1]))
-        pace = Pace.begin(space.start, first, largest)
-        return Trusted(
-            shape, space.start, zeros + radius, zeros[:, None] * zeros, zeros[0], pace
-        ), 0
+        pace = Pace.begin(flat.start, first, largest)
+        return Trusted(shape, flat.start, zeros + radius, zeros[:, None] * zeros, zeros[0], pace), 0
 
-    def _advance(self, space: Space, search: Trusted, key: Array, remaining: Array) -> Outcome:
+    def _advance(self, flat: FlatProblem, search: Trusted, key: Array, remaining: Array) -> Outcome:
         shape, centre, radius, hessian, weight, pace = search
         size, keys = len(centre), jax.random.split(key, 5)
         layout, each = design(size, shape.interactions), 2 * _points(size, shape.interactions)
         affordable = remaining // each
         n = jnp.where(affordable < 2 * pace.size, affordable, pace.size)
 
-        def in_halves(points: Array, keys: Array) -> Reading:
+        def in_halves(points: Array, keys: Array) -> Means:
             return lax.map(
-                lambda key: space.read_many(points, key, n, shape.replications, self.common_keys),
+                lambda key: flat.evaluator.values(
+                    points, key, n, shape.replications, self.common_keys
+                ),
                 keys,
             )
 
-        low, high = space.clip(centre - radius), space.clip(centre + radius)
+        low, high = flat.clip(centre - radius), flat.clip(centre + radius)
         middle = low + (high - low) / 2
         # Mirroring the design at random keeps its lopsidedness from becoming a bias.
         reach = jnp.where(random.bernoulli(keys[0], 0.5, shape=size), high - middle, low - middle)
         free, units = reach != 0, jnp.outer(reach, reach)
-        found = in_halves(space.clip(middle + reach * layout.points.astype(reach.dtype)), keys[1:3])
+        found = in_halves(flat.clip(middle + reach * layout.points.astype(reach.dtype)), keys[1:3])
         share = (n / (n + weight)).astype(centre.dtype)
         surface = LocalFit.fitted(layout, found).blended(hessian * units, share)
         least, promised, noisiness = surface.step(jnp.where(free, (centre - middle) / reach, 0))
 
-        candidate = space.clip(middle + reach * least)
+        candidate = flat.clip(middle + reach * least)
         trial = in_halves(
             jnp.stack([centre, candidate]), keys[1:3] if self.common_keys else keys[3:]
         )
@@ -207,23 +213,23 @@ class TrustRegion(Solver):
         centre = jnp.where(accepted, candidate, centre)
 
         radius, spent = _limited(
-            space, centre, radius * surface.stretch(ratio, stride, noisiness, free)
+            flat, centre, radius * surface.stretch(ratio, stride, noisiness, free)
         )
-        flat = (promised <= 2 * surface.rounding) & (surface.misfit <= 8 * surface.rounding)
-        pace = pace._replace(size=n).after(centre, noisiness, flat | spent, _SAMPLE_GROWTH)
+        level = (promised <= 2 * surface.rounding) & (surface.misfit <= 8 * surface.rounding)
+        pace = pace._replace(size=n).after(centre, noisiness, level | spent, _SAMPLE_GROWTH)
         hessian = jnp.where(units != 0, surface.model.hessian / units, 0)
         hessian = jnp.nan_to_num(hessian, posinf=0, neginf=0)
         weight = jnp.where(ratio < _POOR, 0, _HESSIAN_MEMORY * noisiness * (weight + n))
-        troubles = jax.tree.map(
-            lambda one, other: jnp.concatenate([*one, *other]), found.trouble, trial.trouble
+        all_nonfinite = jax.tree.map(
+            lambda one, other: jnp.concatenate([*one, *other]), found.nonfinite, trial.nonfinite
         )
         return Outcome(
             Trusted(shape, centre, radius, hessian, weight, pace),
             n * each,
             before,
             jnp.hypot(*trial.stderr[:, 0]) / 2,
-            first_trouble(troubles),
-            jnp.isfinite(before) & (found.trouble.count == 0).all(0).any() | accepted,
+            pooled_nonfinite(all_nonfinite),
+            jnp.isfinite(before) & (found.nonfinite.count == 0).all(0).any() | accepted,
             exhausted=affordable - n < 1,
             converged=pace.converged,
         )
@@ -236,10 +242,10 @@ def _points(size: int, interactions: bool) -> int:
     return point_count(size, interactions) + _TRIALS
 
 
-def _limited(space: Space, centre: Array, radius: Array) -> tuple[Array, Array]:
+def _limited(flat: FlatProblem, centre: Array, radius: Array) -> tuple[Array, Array]:
     """The radius, kept between rounding and a few times the way come; and if it is at rounding."""
     eps = jnp.finfo(centre.dtype).eps
     narrowest = 16 * eps * jnp.maximum(jnp.abs(centre), eps)
-    widest = jnp.minimum(4 * (1 + jnp.abs(centre - space.start)), space.high - space.low)
+    widest = jnp.minimum(4 * (1 + jnp.abs(centre - flat.start)), flat.high - flat.low)
     radius = jnp.clip(radius, narrowest, jnp.maximum(widest, narrowest))
     return radius, (radius <= 2 * narrowest).all()

@@ -1,7 +1,7 @@
 """Quasi-Newton steps on samples that are renewed, and grow, as noise takes over."""
 
 import dataclasses
-from typing import NamedTuple
+from typing import NamedTuple, final
 
 import jax
 import jax.numpy as jnp
@@ -10,20 +10,21 @@ from jax import Array
 from simjax import random
 from simjax._src.engine.model import replication_key
 from simjax._src.gradients.estimator import Estimator
-from simjax._src.solvers.base import Outcome
-from simjax._src.solvers.gradient_based import check_affordable
+from simjax._src.problem.flat import FlatProblem
+from simjax._src.solvers.base import Traits
+from simjax._src.solvers.gradient_based import check_affordable, plan_gradients
 from simjax._src.solvers.pacing import Pace
 from simjax._src.solvers.sample_average.frozen import (
     SMALLEST_SAMPLE,
     Frozen,
-    GrowingSamples,
+    SampleAverage,
     calls_each,
     first_sample,
     try_on_sample,
 )
-from simjax._src.solvers.space import Space, choose
-from simjax._src.util.arrays import real_like
-from simjax._src.util.checks import settle_number
+from simjax._src.solvers.state import Outcome
+from simjax._src.util.arrays import choose, real_like
+from simjax._src.util.checks import settle_count, settle_number
 
 _EVALUATIONS = (2000, 200, 40)  # that the budget would buy with the first, usual and largest sample
 _WORTH_A_STEP = 2.0  # on the same sample: the decrease in sight, over what noise alone would give
@@ -40,14 +41,10 @@ class Progressive(NamedTuple):
     noisiness: Array  # how far noise explains the sample's first gradient, from 0 to 1
     last_good: Array
 
-    @property
-    def gradients(self) -> object:
-        """How gradients are got."""
-        return self.sample.gradients
 
-
+@final
 @dataclasses.dataclass(frozen=True, kw_only=True)
-class QuasiNewton(GrowingSamples):
+class QuasiNewton(SampleAverage):
     """Adaptive-sample quasi-Newton: BFGS on a small sample, renewed and grown as noise takes over.
 
     It steps on one sample while the gradient stands clear of its standard error. Then it draws
@@ -75,34 +72,40 @@ class QuasiNewton(GrowingSamples):
     name = "quasi-newton"
     sample_growth: float = 1.25
 
+    _traits = Traits(evens_lengths=True)
+
     def __post_init__(self) -> None:
         super().__post_init__()
+        settle_count(self, "sample_size", 2)
         settle_number(self, "sample_growth", 1, ends="[)")
 
-    def _start(self, space: Space, key: Array, budget: int) -> tuple[Progressive, int]:
+    def _start(self, flat: FlatProblem, key: Array, budget: int) -> tuple[Progressive, int]:
         def sizes(estimator: Estimator, calls: int) -> list[int]:
-            draws = calls // calls_each(estimator, space)
+            draws = calls // calls_each(estimator, flat)
             least = self.sample_size or max(draws // _EVALUATIONS[0], SMALLEST_SAMPLE)
             check_affordable(draws // least, estimator)
             return [least, *(max(draws // count, least) for count in _EVALUATIONS[1:])]
 
-        gradients, spent = self._choose(
-            space,
+        gradients, spent = plan_gradients(
+            self,
+            flat,
             replication_key(key, 0),
             budget,
-            lambda estimator, calls: sizes(estimator, self._sized_for or calls)[1],
+            lambda estimator, calls: sizes(estimator, self._hints.sized_for or calls)[1],
         )
         first, _, largest = sizes(gradients.estimator, budget - spent - gradients.reserve)
-        pace, zero = Pace.begin(space.start, first, largest), real_like(space.start)
-        sample = first_sample(gradients, space, replication_key(key, 1), first)
-        return Progressive(sample, pace, zero, zero, space.start), spent
+        pace, zero = Pace.begin(flat.start, first, largest), real_like(flat.start)
+        sample = first_sample(gradients, flat, replication_key(key, 1), first)
+        return Progressive(sample, pace, zero, zero, flat.start), spent
 
-    def _advance(self, space: Space, search: Progressive, key: Array, remaining: Array) -> Outcome:
-        sample, box = search.sample, (space.low, space.high)
+    def _advance(
+        self, flat: FlatProblem, search: Progressive, key: Array, remaining: Array
+    ) -> Outcome:
+        sample, box = search.sample, (flat.low, flat.high)
         sign_key, sample_key = jax.random.split(key)
         is_new = jnp.isinf(sample.optimizer.base.value)
-        optimizer, found = try_on_sample(space, sample)
-        base, usable = optimizer.base, found.trouble.count == 0
+        optimizer, found = try_on_sample(flat, sample)
+        base, usable = optimizer.base, found.nonfinite.count == 0
 
         signs = jnp.where(random.bernoulli(sign_key, 0.5, shape=base.point.shape), 1, -1)
         signal = -(base.gradient * optimizer.direction).sum()
@@ -123,25 +126,25 @@ class QuasiNewton(GrowingSamples):
             last_good=jnp.where(is_new & usable, base.point, search.last_good),
         )
 
-        each = calls_each(sample.gradients.estimator, space)
+        each = calls_each(sample.gradients.estimator, flat)
         calls = sample.size * each
         left = (remaining - calls) // each
         size = jnp.where(left < 3 * search.pace.size, left // 2, search.pace.size)
-        spoiled = is_new & ~usable
-        restart = jnp.where(spoiled, (base.point + search.last_good) / 2, optimizer.best.point)
+        unusable = is_new & ~usable
+        restart = jnp.where(unusable, (base.point + search.last_good) / 2, optimizer.best.point)
         renewed = Frozen(
             sample.gradients,
             jax.random.key_data(sample_key),
             size,
             optimizer.on_new_sample(restart),
         )
-        sample = choose(ended | spoiled, renewed, sample._replace(optimizer=optimizer))
+        sample = choose(ended | unusable, renewed, sample._replace(optimizer=optimizer))
         return Outcome(
             search._replace(sample=sample),
             calls,
             found.mean[0],
             found.stderr[0],
-            found.trouble,
+            found.nonfinite,
             usable,
             exhausted=(left < sample.size) | (sample.size < 2),
             converged=search.pace.converged,

@@ -1,16 +1,18 @@
 """Nested sample average approximation, for (s, S) policies."""
 
 import dataclasses
-from typing import NamedTuple
+from typing import NamedTuple, final
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from simjax._src.problem.problem import Problem
-from simjax._src.solvers.base import Outcome, Solver
-from simjax._src.solvers.space import Space, Usual, choose, first_trouble, round_size
+from simjax._src.problem.flat import FlatProblem
+from simjax._src.problem.means import Usual, pooled_nonfinite, round_size
+from simjax._src.solvers.base import Solver, Traits
+from simjax._src.solvers.state import Outcome
+from simjax._src.util.arrays import choose
 from simjax._src.util.checks import settle_count
 from simjax._src.util.internals import is_tracing
 from simjax._src.util.keys import as_key
@@ -35,8 +37,8 @@ class Brackets(NamedTuple):
     usual: Usual
 
 
-def _is_policy(problem: Problem) -> bool:
-    low, high, region = problem._low, problem._high, problem._region
+def _is_policy(flat: FlatProblem) -> bool:
+    low, high, region = flat.low, flat.high, flat.region
     if region is not None:
         orders = (region.matrix.sum(1) == 0) & (region.matrix[:, 0] > 0) & (region.limits >= 0)
         if region.units.any() or not orders.all():
@@ -44,6 +46,7 @@ def _is_policy(problem: Problem) -> bool:
     return bool(np.isfinite([low, high]).all() and low[0] <= high[1])
 
 
+@final
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class NestedSAA(Solver):
     """Nested SAA for (s, S): on one frozen sample, the best S for each gap S - s on a grid.
@@ -68,8 +71,7 @@ class NestedSAA(Solver):
     gaps: int | None = None
     sample_size: int | None = None
 
-    _keeps_to_regions = True
-    _freezes_samples = True
+    _traits = Traits(keeps_to_regions=True, freezes_samples=True)
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -79,25 +81,25 @@ class NestedSAA(Solver):
     def _needs_lengths(self) -> bool:
         return False
 
-    def _check(self, problem: Problem) -> None:
-        if len(problem._start) != 2 or not (is_tracing() or _is_policy(problem)):
+    def _check(self, flat: FlatProblem) -> None:
+        if flat.size != 2 or not (is_tracing() or _is_policy(flat)):
             raise ValueError(
                 f"solver={self.name!r} needs x to be the pair (s, S), with finite bounds, no "
                 "integers, and no constraint but s <= S. Give those, or use another solver."
             )
 
-    def _least_budget(self, problem: Problem) -> int:
+    def _least_budget(self, flat: FlatProblem) -> int:
         return _STEPS * (self.gaps or _GAPS[0]) * (self.sample_size or 2)
 
-    def _calls_per_step(self, space: Space, search: Brackets) -> int:
+    def _calls_per_step(self, flat: FlatProblem, search: Brackets) -> int:
         return len(search.gaps) * search.usual
 
-    def _start(self, space: Space, key: Array, budget: int) -> tuple[Brackets, int]:
+    def _start(self, flat: FlatProblem, key: Array, budget: int) -> tuple[Brackets, int]:
         each_step = budget // _STEPS
         count = self.gaps or int(np.clip(2 ** round(np.log2(each_step) / 2), *_GAPS))
         count = min(count, each_step // (self.sample_size or 2))
         size = self.sample_size or each_step // count
-        low, high = (end * space.objective.scale for end in (space.low, space.high))
+        low, high = (end * flat.objective.scale for end in (flat.low, flat.high))
         gaps = jnp.linspace(jnp.maximum(low[1] - high[0], 0), high[1] - low[0], count)
         least, most = jnp.maximum(low[1], low[0] + gaps), jnp.minimum(high[1], high[0] + gaps)
         search = Brackets(
@@ -108,19 +110,23 @@ class NestedSAA(Solver):
             high=most,
             level=least,
             value=jnp.full_like(gaps, jnp.inf),
-            best=space.start,
+            best=flat.start,
             steps=jnp.zeros((), int),
             usual=Usual(round_size(size)),
         )
         return search, 0
 
-    def _advance(self, space: Space, search: Brackets, key: Array, remaining: Array) -> Outcome:
+    def _advance(
+        self, flat: FlatProblem, search: Brackets, key: Array, remaining: Array
+    ) -> Outcome:
         def points(levels: Array) -> Array:
-            return space.clip(jnp.stack([levels - search.gaps, levels], 1) / space.objective.scale)
+            return flat.clip(jnp.stack([levels - search.gaps, levels], 1) / flat.objective.scale)
 
         old, upwards = search.level, search.high - search.level >= search.level - search.low
         trial = old + _GOLDEN * (jnp.where(upwards, search.high, search.low) - old)
-        found = space.read_many(points(trial), as_key(search.key), search.size, search.usual, True)
+        found = flat.evaluator.values(
+            points(trial), as_key(search.key), search.size, search.usual, True
+        )
         better = found.mean < search.value
         level, value = choose(better, (trial, found.mean), (old, search.value))
         cut, winner = jnp.where(better, old, trial), value.argmin()
@@ -137,7 +143,7 @@ class NestedSAA(Solver):
             search.size * len(search.gaps),
             found.mean[winner],
             found.stderr[winner],
-            first_trouble(found.trouble),
+            pooled_nonfinite(found.nonfinite),
             usable,
             exhausted=search.steps + 1 == _STEPS,
         )

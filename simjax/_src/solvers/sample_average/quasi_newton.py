@@ -10,8 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from simjax._src.solvers.space import choose
-from simjax._src.util.arrays import as_count, real_like
+from simjax._src.util.arrays import as_count, choose, real_like
 
 _MEMORY = 40
 _SUFFICIENT_DECREASE = 1e-4

@@ -1,7 +1,7 @@
 """Retrospective approximation: ever larger samples, solved ever more closely."""
 
 import dataclasses
-from typing import NamedTuple
+from typing import NamedTuple, final
 
 import jax
 import jax.numpy as jnp
@@ -9,19 +9,21 @@ from jax import Array
 
 from simjax._src.engine.model import replication_key
 from simjax._src.gradients.estimator import Estimator
-from simjax._src.solvers.base import Outcome
-from simjax._src.solvers.gradient_based import check_affordable
-from simjax._src.solvers.sample_average import quasi_newton as quasi_newton
+from simjax._src.problem.flat import FlatProblem
+from simjax._src.solvers.base import Traits
+from simjax._src.solvers.gradient_based import check_affordable, plan_gradients
+from simjax._src.solvers.sample_average import quasi_newton
 from simjax._src.solvers.sample_average.frozen import (
     SMALLEST_SAMPLE,
     Frozen,
-    GrowingSamples,
+    SampleAverage,
     calls_each,
     first_sample,
     try_on_sample,
 )
-from simjax._src.solvers.space import Space, choose
-from simjax._src.util.checks import settle_number
+from simjax._src.solvers.state import Outcome
+from simjax._src.util.arrays import choose
+from simjax._src.util.checks import settle_count, settle_number
 
 _EVALUATIONS = (4000, 100)  # that the budget would buy with the first sample, and a usual one
 _SHARE_OF_ERROR = 0.25  # of the gradient's standard error: the default tolerance
@@ -36,14 +38,10 @@ class Series(NamedTuple):
     weight: Array  # behind it
     solved: Array  # samples so far
 
-    @property
-    def gradients(self) -> object:
-        """How gradients are got."""
-        return self.sample.gradients
 
-
+@final
 @dataclasses.dataclass(frozen=True, kw_only=True)
-class Retrospective(GrowingSamples):
+class Retrospective(SampleAverage):
     """Retrospective approximation: solve a series of growing samples, each from the last answer.
 
     A sample of size m is solved until its gradient is below a tolerance that falls as 1 / √m. The
@@ -76,32 +74,35 @@ class Retrospective(GrowingSamples):
     averaging: bool = True
     gain: float | None = None
 
+    _traits = Traits(evens_lengths=True)
+
     def __post_init__(self) -> None:
         super().__post_init__()
+        settle_count(self, "sample_size", 2)
         settle_number(self, "sample_growth", 1)
         for name in "tolerance", "gain":
             settle_number(self, name, 0)
 
-    def _start(self, space: Space, key: Array, budget: int) -> tuple[Series, int]:
+    def _start(self, flat: FlatProblem, key: Array, budget: int) -> tuple[Series, int]:
         def sizes(estimator: Estimator, calls: int) -> tuple[int, int]:
-            draws = calls // calls_each(estimator, space)
+            draws = calls // calls_each(estimator, flat)
             first = self.sample_size or max(draws // _EVALUATIONS[0], SMALLEST_SAMPLE)
             check_affordable(draws // first, estimator)
             return first, max(draws // _EVALUATIONS[1], first)
 
-        gradients, spent = self._choose(
-            space, replication_key(key, 0), budget, lambda *given: sizes(*given)[1]
+        gradients, spent = plan_gradients(
+            self, flat, replication_key(key, 0), budget, lambda *given: sizes(*given)[1]
         )
         first = sizes(gradients.estimator, budget - spent - gradients.reserve)[0]
-        sample = first_sample(gradients, space, replication_key(key, 1), first)
-        return Series(sample, space.start, 0 * space.start[0], jnp.zeros((), int)), spent
+        sample = first_sample(gradients, flat, replication_key(key, 1), first)
+        return Series(sample, flat.start, 0 * flat.start[0], jnp.zeros((), int)), spent
 
-    def _advance(self, space: Space, search: Series, key: Array, remaining: Array) -> Outcome:
-        sample, scale = search.sample, space.objective.scale
-        point = sample.optimizer.trial(space.low, space.high)
-        optimizer, found = try_on_sample(space, sample)
-        gradient, usable = found.mean[1], found.trouble.count == 0
-        held = ((point <= space.low) & (gradient > 0)) | ((point >= space.high) & (gradient < 0))
+    def _advance(self, flat: FlatProblem, search: Series, key: Array, remaining: Array) -> Outcome:
+        sample, scale = search.sample, flat.objective.scale
+        point = sample.optimizer.trial(flat.low, flat.high)
+        optimizer, found = try_on_sample(flat, sample)
+        gradient, usable = found.mean[1], found.nonfinite.count == 0
+        held = ((point <= flat.low) & (gradient > 0)) | ((point >= flat.high) & (gradient < 0))
         free, error = (jnp.where(held, 0, each) for each in (gradient, found.stderr[1]))
         if self.tolerance is None:
             close = jnp.linalg.norm(free) <= _SHARE_OF_ERROR * jnp.linalg.norm(error)
@@ -109,26 +110,26 @@ class Retrospective(GrowingSamples):
             close = jnp.linalg.norm(free / scale) <= self.tolerance / jnp.sqrt(sample.size)
         if self.gain is None:
             close = (close & (optimizer.best.point == point).all()) | optimizer.converged
-            spoiled, point = jnp.isinf(optimizer.base.value), optimizer.best.point
+            unusable, point = jnp.isinf(optimizer.base.value), optimizer.best.point
         else:
-            onward = space.clip(point - self.gain * gradient / scale**2)
-            spoiled, optimizer = ~usable, quasi_newton.begin(onward)
+            onward = flat.clip(point - self.gain * gradient / scale**2)
+            unusable, optimizer = ~usable, quasi_newton.begin(onward)
 
-        each = calls_each(sample.gradients.estimator, space)
+        each = calls_each(sample.gradients.estimator, flat)
         left = remaining // each - sample.size
         # Where the budget cuts the first sample short, its best point is all that there is.
-        solved = ~spoiled & (close | ((left < sample.size) & (search.solved == 0)))
+        solved = ~unusable & (close | ((left < sample.size) & (search.solved == 0)))
         weight = self.averaging * search.weight + sample.size
-        answer = space.clip(search.answer + sample.size / weight * (point - search.answer))
+        answer = flat.clip(search.answer + sample.size / weight * (point - search.answer))
         size = jnp.ceil(sample.size * self.sample_growth).astype(int)
         size = jnp.where(left // _KEPT_EVALUATIONS // 2 < size, left // _KEPT_EVALUATIONS, size)
-        size = jnp.where(spoiled, sample.size, size)
+        size = jnp.where(unusable, sample.size, size)
         answer = jnp.where(solved, answer, search.answer)
-        restart = jnp.where(spoiled, (answer + space.start) / 2, answer)
+        restart = jnp.where(unusable, (answer + flat.start) / 2, answer)
         renewed = Frozen(
             sample.gradients, jax.random.key_data(key), size, optimizer.on_new_sample(restart)
         )
-        after = choose(solved | spoiled, renewed, sample._replace(optimizer=optimizer))
+        after = choose(solved | unusable, renewed, sample._replace(optimizer=optimizer))
         too_small = after.size < (
             sample.size if not self.averaging else jnp.maximum(sample.size // 4, 2)
         )
@@ -137,7 +138,7 @@ class Retrospective(GrowingSamples):
             sample.size * each,
             found.mean[0],
             found.stderr[0],
-            found.trouble,
+            found.nonfinite,
             usable,
             exhausted=(left < after.size) | too_small,
         )

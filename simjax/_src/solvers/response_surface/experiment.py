@@ -1,32 +1,27 @@
 """One step's simulations, for the response surface methods that run on the host."""
 
-import dataclasses
 import math
-from typing import Any, ClassVar
+from typing import Any
 
 import numpy as np
-from jax import Array
 from scipy import special
 
-from simjax._src.engine.host import collect
 from simjax._src.engine.model import replication_key
-from simjax._src.engine.plan import plan
-from simjax._src.problem.problem import Problem
-from simjax._src.solvers.base import Outcome, Solver
-from simjax._src.solvers.host import Ledger
-from simjax._src.solvers.space import Space
+from simjax._src.problem.flat import FlatProblem
+from simjax._src.solvers.host import CallCount
+from simjax._src.solvers.state import Outcome
 
 MOST_REPLICATIONS = 2**20  # at a point
 
 
-class Bench(Ledger):
+class Experiment(CallCount):
     """Runs the model at points of the free coordinates, and books what that takes."""
 
-    def __init__(self, space: Space, key: Any, allowed: Any, common: bool) -> None:
-        super().__init__(space)
+    def __init__(self, flat: FlatProblem, key: Any, allowed: Any, common: bool) -> None:
+        super().__init__(flat)
         self.key, self.allowed, self.common = key, int(allowed), common
-        self.free = np.asarray(space.low < space.high)
-        self.low, self.high = (np.asarray(end, float)[self.free] for end in (space.low, space.high))
+        self.free = np.asarray(flat.low < flat.high)
+        self.low, self.high = (np.asarray(end, float)[self.free] for end in (flat.low, flat.high))
         self._runs = 0
 
     @property
@@ -35,12 +30,12 @@ class Bench(Ledger):
         return self.allowed - self.calls
 
     def own(self, point: Any) -> np.ndarray:
-        """The free coordinates of a point of the space."""
+        """The free coordinates of a point of the problem."""
         return np.asarray(point, float)[..., self.free]
 
-    def whole(self, point: np.ndarray) -> np.ndarray:
-        """The point of the space that has these free coordinates."""
-        found = np.array(self.space.start)
+    def full_point(self, point: np.ndarray) -> np.ndarray:
+        """The point of the problem that has these free coordinates."""
+        found = np.array(self.flat.start)
         found[self.free] = np.clip(point, self.low, self.high)
         return found
 
@@ -50,25 +45,24 @@ class Bench(Ledger):
         return np.clip(centre, self.low + reach, self.high - reach), reach
 
     def run(
-        self, points: Any, n: int, slopes: bool = False, stream: int | None = None
+        self, points: Any, n: int, gradients: bool = False, stream: int | None = None
     ) -> np.ndarray:
-        """By point, replication and output: the value and then any slopes. The first is a loss.
+        """By point, replication and output: the value and then any gradients. The first is a loss.
 
         Runs that name the same `stream` share their keys, if keys are common.
         """
-        space, found, self._runs = self.space, [], self._runs + 1
+        flat, found, self._runs = self.flat, [], self._runs + 1
         key = replication_key(self.key, self._runs)
         if self.common and stream is not None:
             key = replication_key(replication_key(self.key, 0), stream)
-        for place, point in enumerate(map(self.whole, points)):
+        for place, point in enumerate(map(self.full_point, points)):
             own = key if self.common else replication_key(key, place)
-            task = space.demands.task(space.objective, point, slopes)
-            chunk = plan(task).chunk(32 if n <= 1024 else 2**20)  # two sizes share compiled code
-            rows = collect(task, own, n, chunk_size=chunk).astype(float)
-            self.book(point, own, spoiled := ~np.isfinite(rows).all((1, 2)))
-            rows[spoiled] = np.nan
-            rows[:, 0] *= space.objective.sign
-            found.append(rows[..., np.r_[True, self.free]] if slopes else rows[..., 0])
+            # Two sizes share their compiled code.
+            rows = flat.evaluator.table(point, own, n, gradients, of=32 if n <= 1024 else 2**20)
+            self.book(point, own, not_finite := ~np.isfinite(rows).all((1, 2)))
+            rows[not_finite] = np.nan
+            rows[:, 0] *= flat.objective.sign
+            found.append(rows[..., np.r_[True, self.free]] if gradients else rows[..., 0])
         return np.array(found)
 
     def losses(self, points: Any, n: int, stream: int | None = None) -> np.ndarray:
@@ -89,24 +83,3 @@ def exceeds(samples: np.ndarray, limit: float, risk: float) -> bool:
     count = len(samples)
     margin = special.stdtrit(count - 1, 1 - risk) * samples.std(ddof=1) / count**0.5
     return bool(samples.mean() - limit > margin)
-
-
-@dataclasses.dataclass(frozen=True, kw_only=True)
-class OnBench(Solver):
-    """A solver whose steps run in Python, on a few coordinates."""
-
-    _on_host = True
-    _most_free: ClassVar[int] = 16  # coordinates
-
-    def _check(self, problem: Problem) -> None:
-        if not 0 < (size := problem._free_size) <= self._most_free:
-            raise ValueError(
-                f"solver={self.name!r} takes 1 to {self._most_free} coordinates that are "
-                f"free to move, and x0 has {size}. Use 'trust-region' or 'sa'."
-            )
-
-    def _calls_per_step(self, space: Space, search: Any) -> int:
-        return 1
-
-    def _best(self, search: Any) -> Array:
-        return search.point

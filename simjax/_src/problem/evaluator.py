@@ -1,0 +1,237 @@
+"""Running a problem's model at flat points. Every search and judgement does it here."""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.custom_batching import custom_vmap
+from jax.tree_util import Partial
+
+from simjax._src.engine import chunks, mesh, traced
+from simjax._src.engine.host import Summary, collect, summarize
+from simjax._src.engine.mixed import Mixer
+from simjax._src.engine.model import replication_key
+from simjax._src.engine.objective import Objective
+from simjax._src.engine.plan import Plan, Task, plan
+from simjax._src.gradients.estimator import Estimator, Setting, gradient_task
+from simjax._src.gradients.pathwise import jacobian
+from simjax._src.problem.constraints.stochastic import Report
+from simjax._src.problem.formulation import Formulation, nonfinite_in
+from simjax._src.problem.means import Means, NonfiniteRuns
+from simjax._src.problem.risk import Expectation
+from simjax._src.stats.estimate import Estimate
+from simjax._src.stats.samples import Sample
+from simjax._src.util.keys import as_words
+
+
+class Judged(NamedTuple):
+    """A decision on fresh replications."""
+
+    value: Estimate
+    first_nonfinite: int
+    reports: tuple[Report, ...]
+
+
+class Evaluator(NamedTuple):
+    """Runs the model for an objective and, if a formulation is given, for all that it reads.
+
+    `values`, `topped_up`, `gradient` and `mean` are for compiled steps. There `n` may be traced,
+    and `usual` is a `round_size` near it, to which the chunk is fitted. The other methods run from
+    Python, and answer in float64.
+    """
+
+    objective: Objective
+    formulation: Any = None
+
+    def values(
+        self, points: Array, key: Array, n: Any, usual: int, common: bool, wanted: Any = None
+    ) -> Means:
+        """The objective's mean at each row of `points`, on the same keys or on different ones.
+
+        Rows after the first `wanted` may be skipped.
+        """
+        needs = plan(self.objective.task(points[0]))
+
+        def of_rows(rows: tuple[Array, Array]) -> Means:
+            count = len(rows[0])
+            copies = count if common and needs.refusal else 1  # that XLA must hold in its cache
+            chunk = _fitted_chunk(needs.chunk(2**30, copies=copies), usual)
+
+            def at(row: tuple[Array, Array]) -> Means:
+                point, place = row
+                own = key if common else replication_key(key, place)
+                return _means(
+                    traced.moments(self.objective.task(point), own, n, chunk), point, own, n
+                )
+
+            together = (needs.most_lanes() if common else needs.chunk(2**30)) // chunk
+            if needs.on_host and wanted is not None:  # which skips a point that is NaN
+                rows = jnp.where((rows[1] < wanted)[:, None], rows[0], jnp.nan), rows[1]
+            if together >= count or needs.on_host:
+                return jax.vmap(at)(rows)
+            needed = count if wanted is None else _most_of_any_run((rows[1] < wanted).sum())
+            return _in_batches(at, rows, _even_part(count, max(together, 1)), needed)
+
+        return mesh.rows_shared(of_rows, (points, jnp.arange(len(points))))
+
+    def topped_up(
+        self, points: Array, key: Array, starts: Array, counts: Array, usual: int, common: bool
+    ) -> Means:
+        """`values` with each row's own number of replications, from its own start on."""
+        chunk = _fitted_chunk(plan(self.objective.task(points[0])).chunk(2**30), usual)
+
+        def at(row: tuple[Array, ...]) -> Means:
+            point, start, count, place = row
+            own, task = key if common else replication_key(key, place), self.objective.task(point)
+            found = traced.moments(task, own, count, chunk, chunks.index(start))
+            first = jnp.where(found.nonfinite > 0, start + found.first_nonfinite, 0)
+            return _means(found._replace(first_nonfinite=first), point, own, count)
+
+        rows = points, starts, counts, jnp.arange(len(points))
+        return mesh.rows_shared(lambda own: lax.map(at, own), rows)
+
+    def gradient(
+        self, estimator: Estimator, setting: Setting, key: Array, n: Any, usual: int
+    ) -> Means:
+        """The means of the objective's value and of its gradient, as a pair."""
+        task = gradient_task(estimator, self.objective, setting)
+        return self.mean(task, setting.point, key, n, usual)
+
+    @staticmethod
+    def mean(task: Task, point: Array, key: Array, n: Any, usual: int) -> Means:
+        """The mean of any task that belongs to `point`."""
+        if isinstance(n, int) and n == 1:  # a step of the textbooks: there is nothing to merge
+            return _single(task, point, key)
+        chunk = _fitted_chunk(plan(task).chunk(2**30), -(-usual // mesh.size()))
+        return _means(mesh.moments(task, key, n, chunk), point, key, n)
+
+    def needs(self, point: Any) -> Plan:
+        """What one replication of the objective takes."""
+        return plan(self.objective.task(point))
+
+    def summary(self, point: Any, key: Any, n: int, *, start: int = 0, of: int = 0) -> Summary:
+        """The objective's moments. Runs that are parts `of` as many share their compiled code."""
+        chunk = self.needs(point).chunk(of) if of else None
+        return summarize(self.objective.task(point), key, n, start=start, chunk_size=chunk)
+
+    def replications(self, point: Any, key: Any, n: int) -> np.ndarray:
+        """The objective in each replication."""
+        return collect(self.objective.task(point), key, n)
+
+    def mixed(self, points: np.ndarray, key: Any) -> Callable[[Any, Any], np.ndarray]:
+        """A function from the places of points, and replications' numbers, to the objective."""
+        objective = self.objective
+        mixer = Mixer(objective.model, objective.decision(points), as_words(key), objective.output)
+        return lambda which, numbers: objective.sign * mixer(which, 0 * which, numbers)
+
+    def outputs_task(self, point: Any, gradients: bool) -> Partial:
+        """The task of the formulation's outputs: each entry, and then any gradient of it."""
+        read = Formulation(Expectation(), (), self.formulation.outputs)
+        return Partial(_with_gradients if gradients else _alone, read, self._unsigned, point)
+
+    def table(
+        self, point: Any, key: Any, n: int, gradients: bool = False, *, of: int = 0
+    ) -> np.ndarray:
+        """`outputs_task` in each replication. `of` is as for `summary`."""
+        task = self.outputs_task(point, gradients)
+        return collect(task, key, n, chunk_size=plan(task).chunk(of) if of else None).astype(float)
+
+    def samples(self, point: Any, key: Any, n: int, gradients: bool = False) -> Sample:
+        """`table`, by the outputs' names."""
+        return self.formulation.by_output(self.table(point, key, n, gradients))
+
+    def judge(self, point: Any, key: Any, n: int, level: float = 0.95) -> Judged:
+        """The objective in the user's sign, and the constraints."""
+        if self.formulation.is_plain:
+            found = Evaluator(self._unsigned).summary(point, key, n)
+            value = Estimate(found.mean, found.stderr, n, found.nonfinite)
+            return Judged(value, found.first_nonfinite, ())
+        sample, sign = self.samples(point, key, n), self.objective.sign
+        (loss, error), flags = self.formulation.estimated(sample, sign), nonfinite_in(sample)
+        value = Estimate(sign * loss, error, n, int(flags.sum()))
+        return Judged(value, int(flags.argmax()), self.formulation.reports(sample, level))
+
+    @property
+    def _unsigned(self) -> Objective:
+        return dataclasses.replace(self.objective, sign=1)
+
+
+def _entries(formulation: Formulation, objective: Objective, point: Array, key: Array) -> Array:
+    leaves = jax.tree.leaves(objective.model(objective.decision(point), key))
+    return jnp.concatenate([leaves[each.place].ravel() for each in formulation.outputs])
+
+
+def _alone(formulation: Formulation, objective: Objective, point: Array, key: Array) -> Array:
+    return _entries(formulation, objective, point, key)[:, None]
+
+
+def _with_gradients(
+    formulation: Formulation, objective: Objective, point: Array, key: Array
+) -> Array:
+    path, count = functools.partial(_entries, formulation, objective), formulation.entries
+    values, gradients = jacobian(path, objective.model.program, point, key, count)
+    return jnp.concatenate([values[:, None], gradients], 1)
+
+
+@custom_vmap
+def _most_of_any_run(count: Array) -> Array:
+    """The count; under a user's vmap, the largest, so that the runs share one loop counter."""
+    return count
+
+
+@_most_of_any_run.def_vmap
+def _most_of_these_runs(size: int, batched: list[bool], count: Array) -> tuple[Array, bool]:
+    return _most_of_any_run(count.max()), False
+
+
+def _in_batches(
+    at: Callable[[Any], Means], rows: tuple[Array, Array], size: int, needed: Any
+) -> Means:
+    """The means of at least the first `needed` rows, `size` at a time. The rest are zero."""
+    points, count = rows[0], len(rows[0])
+
+    def fill(number: Array, found: Means) -> Means:
+        first = jnp.minimum(number * size, count - size)
+        if size == 1:
+            batch = jax.tree.map(lambda leaf: leaf[None], at((points[first], rows[1][first])))
+        else:
+            batch = jax.vmap(at)([lax.dynamic_slice_in_dim(each, first, size) for each in rows])
+        return jax.tree.map(
+            lambda old, new: lax.dynamic_update_slice_in_dim(old, new, first, 0), found, batch
+        )
+
+    zeros = jnp.zeros(count, points.dtype)
+    none = NonfiniteRuns(jnp.zeros(count, jnp.int32), points, jnp.zeros((count, 2), jnp.uint32))
+    return lax.fori_loop(0, (needed + size - 1) // size, fill, Means(zeros, zeros, none))
+
+
+def _even_part(count: int, largest: int) -> int:
+    return math.ceil(count / math.ceil(count / largest))
+
+
+def _fitted_chunk(largest: int, n: int) -> int:
+    """A chunk of at most `largest` that wastes little on padding `n` replications."""
+    even = _even_part(n, largest)
+    return min(largest, even if even < 16 else 16 * math.ceil(even / 16))
+
+
+def _single(task: Task, point: Array, key: Array) -> Means:
+    """One replication, on the key itself."""
+    mean = jax.tree.map(lambda leaf: leaf.astype(point.dtype), traced.once(task, key))
+    finite = jnp.stack([jnp.isfinite(leaf).all() for leaf in jax.tree.leaves(mean)]).all()
+    nonfinite = NonfiniteRuns((~finite).astype(jnp.int32), point, jax.random.key_data(key))
+    return Means(mean, jax.tree.map(lambda leaf: jnp.full_like(leaf, jnp.nan), mean), nonfinite)
+
+
+def _means(found: chunks.Moments, point: Array, key: Array, n: Any) -> Means:
+    culprit = jax.random.key_data(replication_key(key, found.first_nonfinite))
+    mean, stderr = jax.tree.map(
+        lambda each: each.astype(point.dtype), (found.mean, found.stderr(n))
+    )
+    return Means(mean, stderr, NonfiniteRuns(found.nonfinite, point, culprit))

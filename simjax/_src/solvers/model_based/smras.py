@@ -1,0 +1,66 @@
+"""Stochastic model reference adaptive search."""
+
+import dataclasses
+import functools
+from typing import final
+
+from simjax._src.solvers.model_based.reference import Tilt, check_reference
+from simjax._src.solvers.model_based.search import ModelBased
+from simjax._src.solvers.model_based.step import Parts, mixture
+from simjax._src.solvers.model_based.threshold import FadingThreshold
+from simjax._src.util.checks import settle_number
+
+
+@final
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class SMRAS(ModelBased):
+    """Stochastic model reference adaptive search: `MRAS` with a threshold that must keep improving.
+
+    The elites are the candidates under a threshold, which fades out over a width `improvement`.
+    The threshold moves to the elite quantile, or to a better one, if that improves it by this much.
+    If neither does, the candidate that set it is simulated afresh and the population grows. Choose
+    it as you would `MRAS`, when noise is large. Source: Hu, Fu and Marcus (2008), section 2.2.
+
+    Ours: a better quantile must keep a fifth of the elites and lasts for one iteration; the
+    population grows by at most half, and on independent keys starts larger with a larger budget;
+    the remembered candidate is simulated in every iteration. `LiteralSMRAS` has the paper's rules.
+
+    Args:
+        elite_fraction: By default 0.1, or 0.2 on common keys, where the population is smaller.
+        improvement: The paper's ε, in the objective's units. By default, a hundredth of the range
+            of the elites' values.
+        population_growth: The factor by which the population grows.
+
+    It also takes the options of `MRAS` and `CE`.
+
+    Example:
+        >>> import simjax as sj
+        >>> def loss(x, key):
+        ...     return (x - sj.random.normal(key, 3.0)) ** 2
+        >>> print(f"{sj.solve(sj.Problem(loss, 0.0), 0, solver='smras', budget=10**6).x:.1f}")
+        3.0
+    """
+
+    name = "smras"
+    elite_fraction: float = None  # type: ignore[assignment]
+    rate: float | None = None
+    exploration: float = 0.01
+    improvement: float | None = None
+    population_growth: float = 1.04
+
+    _grows_with_budget = True
+
+    def __post_init__(self) -> None:
+        if self.elite_fraction is None:
+            object.__setattr__(self, "elite_fraction", 0.2 if self.common_keys else 0.1)
+        super().__post_init__()
+        check_reference(self)
+        settle_number(self, "population_growth", 1, ends="[)")
+        settle_number(self, "improvement", 0)
+
+    def _capacity(self, points: int) -> int:
+        return points * 3 // 2
+
+    def _own_parts(self) -> Parts:
+        weighting = FadingThreshold(Tilt(self.rate, 3.0), self.improvement, self.population_growth)
+        return Parts(weighting, functools.partial(mixture, self.exploration))

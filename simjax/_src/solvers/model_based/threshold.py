@@ -1,0 +1,70 @@
+"""The weighting of SMRAS, whose threshold must keep improving: Hu, Fu and Marcus (2008), step 3."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from simjax._src.solvers.model_based.reference import Reference, Tilt, log_ratios
+from simjax._src.solvers.model_based.step import grown
+from simjax._src.solvers.model_based.weighting import Generation, Weighting
+
+_ELITES_PER_IMPROVER = 5
+_IMPROVEMENT_SHARE = 0.01  # of the elites' range of losses
+
+
+class Moved(NamedTuple):
+    """What becomes of a threshold in one iteration."""
+
+    improved: Array
+    elites: Array  # how many candidates set it, if it improved
+    threshold: Array
+    point: Array
+    population: Array  # for the next iteration
+    log_fading: Array  # each candidate's weight for being under it
+
+
+def moved(old: Any, generation: Generation, width: Any, fewest: Any, growth: float) -> Moved:
+    """Move the threshold to the elite quantile or a better one, with at least `fewest` under it."""
+    losses, size = generation.losses, generation.population
+    better = jnp.minimum((losses <= old.threshold - width).sum(), generation.elites)
+    # A remembered candidate that is no longer finite cannot hold the threshold.
+    lost = ~jnp.isfinite(generation.revisited)
+    improved, elites = (better >= fewest) | lost, jnp.where(lost, generation.elites, better)
+    threshold = jnp.where(improved, losses[elites - 1], generation.revisited)
+    fading = jnp.nan_to_num(jnp.clip(1 + (threshold - losses) / width, 0, 1))
+    return Moved(
+        improved,
+        elites,
+        threshold,
+        jnp.where(improved, generation.points[elites - 1], old.point),
+        jnp.where(improved, size, grown(size, growth)),
+        jnp.log(jnp.where(losses <= threshold, 1, fading)),
+    )
+
+
+@dataclasses.dataclass(frozen=True)
+class FadingThreshold(Weighting):
+    """The weights of MRAS, for the candidates under a threshold that fades out over a width."""
+
+    tilt: Tilt
+    width: float | None
+    population_growth: float
+
+    def start(self, point: np.ndarray) -> Reference:
+        return Reference.first(point)
+
+    def revisit(self, memory: Reference) -> Array:
+        return memory.point
+
+    def weigh(self, memory: Reference, generation: Generation) -> tuple:
+        width = self.width or _IMPROVEMENT_SHARE * (generation.cut - generation.losses[0])
+        fewest, tilt = (
+            -(-generation.elites // _ELITES_PER_IMPROVER),
+            self.tilt.next(memory, generation),
+        )
+        new = moved(memory, generation, width, fewest, self.population_growth)
+        log_weights = log_ratios(tilt, generation) + new.log_fading
+        return log_weights, Reference(tilt, new.threshold, new.point), new.population
