@@ -71,3 +71,15 @@ def assert_mean(samples, expected, rounding=0.0):
     """Within four standard errors, along the first axis."""
     error = samples.std(0, ddof=1) / len(samples) ** 0.5
     assert np.all(np.abs(samples.mean(0) - expected) <= 4 * error + rounding), samples.mean(0)
+
+
+def weighed(solver, losses, log_density=0.0, *, elites, iteration=0, population=None, **memory):
+    """What a model-based solver's weighting makes of candidates that lie at their own losses."""
+    weighting, size = solver._parts.weighting, jnp.array(population or len(losses))
+    first = weighting.start(-np.ones(1, np.float32))
+    generation = sj.solvers.parts.Generation(
+        losses[:, None], losses, log_density + 0 * losses, jnp.array(elites), size,
+        jnp.array(iteration), noise=0.0, revisited=jnp.array(0.5), scale=jnp.ones(1),
+    )  # fmt: skip
+    log_weights, *rest = weighting.weigh(first._replace(**memory) if memory else first, generation)
+    return np.exp(log_weights), *rest

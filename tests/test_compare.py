@@ -31,7 +31,7 @@ def test_runs_side_by_side_are_those_of_solve(monkeypatch):
     widths, stacked = [], batch.finish_stages_stacked
     monkeypatch.setattr(
         batch,
-        "finish_legs_abreast",
+        "finish_stages_stacked",
         lambda runs, *rest: (widths.append(len(runs)), stacked(runs, *rest)),
     )
     study, problem = depot(), sj.problems.get("depot")

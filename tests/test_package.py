@@ -2,7 +2,6 @@
 
 import ast
 import collections
-import itertools
 import json
 import re
 import subprocess
@@ -59,11 +58,9 @@ def test_no_package_reads_the_private_attributes_of_another():
                 defined[getattr(node, "attr", getattr(node, "id", ""))].add(own)
             elif isinstance(node, ast.Attribute) and re.match("_[a-z]", node.attr):
                 read.add((own, node.attr))
-    of_tuples = {"_asdict", "_fields", "_make", "_replace"}
-    # `util` registers pytrees by their private methods, and knows those of JAX and Python.
-    assert not {(own, name) for own, name in read if own not in {"util", *defined[name]}} - set(
-        itertools.product(DEPTHS, of_tuples)
-    )
+    # `util` knows the private names of JAX and Python, and registers pytrees by theirs.
+    foreign = {(own, name) for own, name in read if own not in {"util", *defined[name]}}
+    assert {name for _, name in foreign} <= {"_asdict", "_fields", "_make", "_replace"}
 
 
 def test_no_solver_is_more_than_two_classes_below_the_base():

@@ -113,6 +113,7 @@ def test_every_public_name_has_a_docstring_with_an_example():
     """But for the classes that only the library makes, whose makers have theirs."""
     made = {kind for _, member in public_objects() for kind in returned(member)}
     made |= {sj.BlackboxError, sj.constraints.Report, sj.events.Event}
+    made |= {sj.gradients.Setting, sj.solvers.parts.Generation}
     for name, member in public_objects():
         assert member.__doc__, name
         assert ">>>" in member.__doc__ or member in made, name

@@ -12,7 +12,7 @@ from simjax._src.solvers.approximation.robust import MirrorDescent, RobustSA
 from simjax._src.solvers.approximation.scaled_shifted import SSKW
 from simjax._src.solvers.approximation.secant_tangents import StarSA
 from simjax._src.solvers.approximation.second_order import SPSA2
-from simjax._src.solvers.ask_tell import AskTell
+from simjax._src.solvers.ask_tell import AskTell, GradientAskTell
 from simjax._src.solvers.base import Solver
 from simjax._src.solvers.constrained.sample_average import ConstrainedSAA
 from simjax._src.solvers.constrained.scenario import Scenario

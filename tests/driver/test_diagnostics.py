@@ -7,6 +7,7 @@ from jax.tree_util import Partial
 
 import simjax as sj
 from simjax._src.driver import diagnostics
+from simjax._src.problem.problem import flattened
 
 
 def profit(order, key):
@@ -32,7 +33,10 @@ def test_a_profit_minimised_by_mistake_fails(solver):
     ],
 )
 def test_only_a_far_point_on_a_free_side_has_run_off(x0, bounds, point, doubted):
-    assert bool(diagnostics.runaway(sj.Problem(profit, x0, bounds), np.float32([point]))) == doubted
+    assert (
+        bool(diagnostics.runaway(flattened(sj.Problem(profit, x0, bounds)), np.float32([point])))
+        == doubted
+    )
 
 
 def with_overhead(overhead, order, key):

@@ -6,6 +6,7 @@ import pytest
 
 import simjax as sj
 from simjax._src.driver import restarts
+from simjax._src.problem.problem import flattened
 from simjax._src.selection.halving import halved, most_finalists
 from tests.searches import ramp, table
 
@@ -64,7 +65,7 @@ def test_the_clean_up_takes_more_than_a_twentieth_of_the_points_and_undoes_luck(
 
 def test_halving_keeps_to_its_budget_and_passes_over_nan():
     assert [most_finalists(each) for each in (3, 4, 15, 16, 768)] == [1, 2, 2, 4, 64]
-    winner, calls = halved(PROBLEM, np.float32([[10], [1], [7], [6], [3]]), 0, 100)
+    winner, calls = halved(flattened(PROBLEM), np.float32([[10], [1], [7], [6], [3]]), 0, 100)
     assert (winner, 90 < calls <= 100) == (2, True)
 
 

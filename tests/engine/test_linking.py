@@ -9,6 +9,7 @@ from jax import lax
 import simjax as sj
 from simjax._src.engine import executables, linking
 from simjax._src.engine.caches import Cache
+from simjax._src.problem.problem import flattened
 from tests.helpers import SOLVERS, compilations, flat
 
 
@@ -63,7 +64,7 @@ def test_each_model_is_given_its_own_reason():
 
 def test_code_that_reads_the_model_itself_is_not_shared():
     inlined = linking.linked(lambda model, key: model(jnp.float32(5), key))
-    models = [newsvendor(price)._flat.model for price in (3.0, 4.0)]
+    models = [flattened(newsvendor(price)).objective.model for price in (3.0, 4.0)]
     key = jax.random.key(0)
     np.testing.assert_allclose(
         [inlined(each, key) for each in models], [each(np.float32(5), key) for each in models], 1e-6
@@ -102,3 +103,18 @@ def test_a_step_that_only_xla_can_run_is_shared_too():
         second = sj.solve(newsvendor(5.0), 0, solver=Spectral(), budget=10**6)
     assert set(seen) == {"kernel"}
     np.testing.assert_allclose(flat([first.x, second.x]), [11.45, 14.97], atol=1.5)
+
+
+@pytest.mark.parametrize("solver", ["auto", "ce", "spsa"])
+def test_a_second_python_simulator_compiles_nothing(solver):
+    def solved(centre):
+        def loss(x, generator):
+            return (x - generator.normal(centre)) ** 2
+
+        return sj.solve(sj.Problem(sj.blackbox(loss), 0.0, (-9, 9)), 0, solver=solver, budget=2000)
+
+    first = solved(2.0)
+    with compilations() as seen:
+        second = solved(-3.0)
+    assert not seen
+    assert [first.x, second.x] == pytest.approx([2, -3], abs=0.4)

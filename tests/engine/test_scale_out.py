@@ -23,7 +23,7 @@ from simjax._src.engine import chunks, devices, host, mesh, traced
 from simjax._src.engine.model import replication_key
 from simjax._src.engine.objective import flat_objective
 from simjax._src.engine.plan import plan
-from simjax._src.gradients.estimator import Setting
+from simjax._src.gradients.estimator import Setting, gradient_task
 from simjax._src.problems.queue import time_in_system
 from tests.engine import scale_out_run
 from tests.helpers import ADAPTIVE, SOLVERS, bowl
@@ -136,8 +136,8 @@ def test_shares_pool_to_the_moments_of_the_whole_even_when_one_is_empty():
     for x in [1000, 1, 0], [0, 1e-25, 0], [0, 1e25, 0], [0, 1, 0.05]:
         pooled, whole = both(np.float32(x))
         np.testing.assert_allclose(pooled.figures[::2], whole.figures[0, ::2], rtol=1e-5)
-        np.testing.assert_array_equal(pooled.spoiled, whole.spoiled[0])
-    assert pooled.spoiled[0] > 0
+        np.testing.assert_array_equal(pooled.not_finite, whole.not_finite[0])
+    assert pooled.not_finite[0] > 0
 
 
 def test_a_run_that_passes_32_bits_takes_new_keys():
@@ -170,7 +170,7 @@ def test_the_engine_lowers_for_cuda_with_chunks_that_fill_the_device(for_cuda, m
         return time_in_system(x, one) + sj.random.gamma(two, x) + sj.random.poisson(three, 20.0)
 
     objective, point = flat_objective(model, "x", 0.5, None)
-    task = sj.gradients.IPA()._task(objective, Setting(*[point] * 5))
+    task = gradient_task(sj.gradients.IPA(), objective, Setting(*[point] * 5))
     for_cuda(lambda task, key: host.summarize(task, key, 10**8).mean, task, jax.random.key(0))
     assert plan(task).chunk(10**8) >= 2**17
 

@@ -11,7 +11,7 @@ import simjax as sj
 from simjax._src.engine import devices, segments, traced
 from simjax._src.engine.objective import flat_objective
 from simjax._src.engine.plan import plan
-from simjax._src.gradients.estimator import Setting
+from simjax._src.gradients.estimator import Setting, gradient_task
 
 
 @pytest.mark.parametrize(("length", "reverse"), [(100, False), (107, False), (107, True)])
@@ -42,7 +42,7 @@ def queues(periods, means, key):
 def test_a_gradient_through_a_million_periods_needs_under_600_mb_a_thread(size):
     model = functools.partial(queues, 10**6)
     objective, point = flat_objective(model, "x", np.full(size, 0.5), None)
-    task = sj.gradients.IPA()._task(objective, Setting(*[point] * 5))
+    task = gradient_task(sj.gradients.IPA(), objective, Setting(*[point] * 5))
     chunk = plan(task).chunk(10**6)
     program = jax.jit(traced.flat_moments, static_argnums=3).lower(
         task, jax.random.key(0), 9, chunk

@@ -61,7 +61,7 @@ def steep(x, key):
     return {"cost": (jnp.sqrt(x) - sj.random.normal(key, 1.0)) ** 2, "x": x}
 
 
-def test_a_candidate_with_an_infinite_slope_still_gets_its_bound():
+def test_a_candidate_with_an_infinite_gradient_still_gets_its_bound():
     given = sj.Problem(steep, 1.0, (0, 4), objective=sj.risk.MeanDeviation(0, output="cost"))
     with pytest.warns(sj.SimjaxWarning, match="Without valid gradients"):
         gap = sj.optimality_gap(given, 0.0, 0, n=1000, batches=20, starts=1)
@@ -110,7 +110,7 @@ def stepped(x, key):
 
 @pytest.mark.slow
 @pytest.mark.optimized(False)
-def test_whole_numbers_are_searched_too():
+def test_integers_are_searched_too():
     counts = np.arange(40)
     true = (abs(8 - counts) - abs(5 - counts)) @ stats.poisson.pmf(counts, 5)
     with pytest.warns(sj.SimjaxWarning, match="rough local optimum"):

@@ -46,7 +46,7 @@ def test_kriging_s_intervals_cover_draws_of_its_own_process():
 
 
 @pytest.mark.parametrize("kernel", ["gaussian", "matern"])
-def test_without_noise_kriging_passes_through_values_and_slopes(kernel):
+def test_without_noise_kriging_passes_through_values_and_gradients(kernel):
     points = POINTS[:6]
     slopes = np.c_[4 * np.cos(4 * points[:, 0]), points[:, 1] / 5000]
     values = np.sin(4 * points[:, 0]) + points[:, 1] ** 2 / 1e4
@@ -56,7 +56,7 @@ def test_without_noise_kriging_passes_through_values_and_slopes(kernel):
     close(jax.vmap(jax.grad(fit))(points), slopes, rtol=1e-3)
 
 
-def test_an_extrapolated_point_follows_the_slope_and_shares_its_parent_s_noise():
+def test_an_extrapolated_point_follows_the_gradient_and_shares_its_parent_s_noise():
     x = np.array([-1.0, 0])
     close(wave(x)[:, 0], [0, -44.59], atol=0.005)
     data = Data(x, wave(x)[0], variances=1, gradients=wave(x)[1], gradient_variances=25)

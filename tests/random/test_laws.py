@@ -158,7 +158,7 @@ def test_gamma_shape_derivative_holds_at_extreme_shapes():
 
 
 @pytest.mark.slow
-def test_gamma_quantile_and_its_slope_at_extreme_shapes():
+def test_gamma_quantile_and_its_gradient_at_extreme_shapes():
     alphas, level = np.array([0.05, 0.5, 2.0, 90.0, 3000.0]), np.array([[0.2], [0.999]])
     found, slope = jax.jvp(
         lambda a: sj.random.quantile(sj.random.gamma, level, a),

@@ -97,3 +97,9 @@ def test_a_quadratic_is_recovered_and_minimised_as_scipy_does(size, interactions
     assert misfit < 1e-4
     best = optimize.minimize(exact, np.zeros(size), bounds=[(-1, 1)] * size, tol=1e-12).x
     np.testing.assert_allclose(jax.jit(Quadratic.minimum)(fitted, np.zeros(size)), best, atol=1e-3)
+
+
+def test_the_trust_region_adapts_its_radius_and_so_reaches_a_far_optimum():
+    problem = sj.Problem(lambda x, key: sj.random.normal(key, (x - 1000) ** 2), 0.0)
+    solver = sj.solvers.TrustRegion(radius=0.1, replications=2)
+    assert sj.solve(problem, 0, solver=solver, budget=600).x == pytest.approx(1000, abs=1)

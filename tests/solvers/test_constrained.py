@@ -35,7 +35,7 @@ def test_a_penalty_falls_short_of_the_constraint_by_the_known_amount():
 
 
 @pytest.mark.parametrize(("n", "probability", "rank"), [(50, 0.95, 48), (100, 0.71, 71)])
-def test_chance_saa_allows_just_the_whole_number_of_violations(n, probability, rank):
+def test_chance_saa_allows_just_the_integer_of_violations(n, probability, rank):
     x, sample = frozen(ConstrainedSAA(sample_size=n, shift=0), covering(probability), 0)
     assert x == pytest.approx(np.sort(sample["u"])[rank - 1], abs=1e-5)
 
@@ -170,7 +170,7 @@ def best_shares(objective, limit=lambda mean, spread: 1.0):
 @pytest.mark.parametrize("output", ["gain", "guarded"])
 @pytest.mark.slow
 @pytest.mark.optimized(False)
-def test_a_cvar_limit_holds_and_the_model_sees_only_whole_portfolios(output):
+def test_a_cvar_limit_holds_and_the_model_sees_only_integer_portfolios(output):
     value, slack, best = best_shares(lambda mean, _: mean, lambda m, s: m - TAIL * s + 0.08)
     limits = [WHOLE, CVaR(output, at_least=-0.08, probability=0.95)]
     given = sj.Problem(portfolio, np.array([1.0, 0, 0]), (0, 1), True, output, limits)
@@ -280,7 +280,7 @@ def staffing(staff, key):
 
 @pytest.mark.slow
 @pytest.mark.optimized(False)
-def test_whole_numbers_under_a_mean_limit_reach_the_enumerated_optimum():
+def test_integers_under_a_mean_limit_reach_the_enumerated_optimum():
     calls, staff = np.arange(60), np.arange(25)
     first, second = ((calls - staff[:, None]).clip(0) @ stats.poisson.pmf(calls, m) for m in LOADS)
     wages = np.where(
@@ -330,10 +330,10 @@ def test_a_search_resumes_after_any_step_and_refuses_another_constraint(tmp_path
     whole, step = sj.solve(service_level(), 0, budget=200_000), ConstrainedSAA._advance
     for last in 1, 2, 3:
 
-        def interrupted(self, space, search, *rest, last=last):
+        def interrupted(self, flat_problem, search, *rest, last=last):
             if search.stage == last:
                 raise KeyboardInterrupt
-            return step(self, space, search, *rest)
+            return step(self, flat_problem, search, *rest)
 
         with monkeypatch.context() as patch:
             patch.setattr(ConstrainedSAA, "_advance", interrupted)

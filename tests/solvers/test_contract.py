@@ -1,5 +1,7 @@
 """What every solver promises. A solver that is registered is tested here."""
 
+from pathlib import Path
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -7,6 +9,7 @@ import pytest
 from jax.tree_util import Partial
 
 import simjax as sj
+from experiments.mutations import read_mutations
 from simjax._src.driver import run
 from tests.helpers import ON_INTEGERS, SOLVERS, Zoom, compilations, flat, kept_from_xla
 
@@ -18,12 +21,33 @@ BUDGET = 12_000
 BEST = np.array([30.0, 70.0])
 
 
-EVERY = [*sj.solvers.names(), "auto", "own"]
+class SignDescent(sj.solvers.GradientAskTell):
+    """A user's own, with gradients. It goes back from where the model is not finite."""
+
+    def start(self, x0, low, high, lengths):
+        return x0, x0, lengths / 4
+
+    def ask(self, state, key):
+        return state[0][None]
+
+    def tell(self, state, points, losses, gradients):
+        good = jnp.where(jnp.isfinite(losses[0]), points[0], state[1])
+        return good - state[2] * jnp.sign(gradients[0]), good, 0.95 * state[2]
+
+    def best(self, state):
+        return state[1]
+
+
+EVERY = [*sj.solvers.names(), "auto", "own", "own-gradients"]
 CHOSEN = {
     "own": Zoom(),
+    "own-gradients": SignDescent(),
     "literal-smras": sj.solvers.LiteralSMRAS(population=50, replications=2, rate=1.0),
     "shrinking-ball": sj.solvers.ShrinkingBall(capacity=256),  # for speed
 }
+
+# The wall leaves 1.3% of the gap. These need finite values all around a point, or along a line.
+BESIDE_A_WALL = {"constrained-saa": 0.2, "spsa2": 0.25, "metamodel": 0.25, "nested-saa": 0.45}
 
 
 def loss(x, noise):
@@ -105,7 +129,7 @@ def test_the_contract(solver, wide, tmp_path, monkeypatch):
         walled = solved(solver, problem_for(solver, Partial(shop, 35.0)))
         assert walled.nonfinite.count > 0
         assert np.isfinite(walled.value.mean)
-        assert gap_left(problem, walled.x) < 0.8
+        assert gap_left(problem, walled.x) < BESIDE_A_WALL.get(solver, 0.06)
 
 
 def ctrl_c(count, began):
@@ -157,7 +181,7 @@ def test_methods_of_one_s_own_that_do_not_fit_are_named(method, written, message
         sj.solve(problem_for("own", Partial(shop, -1.0)), 0, solver=mistaken, budget=BUDGET)
 
 
-def test_one_s_own_solver_keeps_to_whole_numbers_and_linear_constraints():
+def test_one_s_own_solver_keeps_to_integers_and_linear_constraints():
     def cost(x, key):
         legal = (x == jnp.round(x)).all() & (x.sum() <= 7)
         return jnp.where(
@@ -168,3 +192,14 @@ def test_one_s_own_solver_keeps_to_whole_numbers_and_linear_constraints():
     problem = sj.Problem(cost, np.zeros(2), (0, 9), constraints=within, integer=True)
     result = sj.solve(problem, 0, solver=Zoom(iterations=20), budget=BUDGET)
     assert (result.x.tolist(), result.nonfinite, result.solver) == ([3, 4], None, "Zoom")
+
+
+def test_every_named_method_has_a_defining_rule_that_the_mutation_study_can_remove():
+    mutations, tests = (
+        read_mutations(),
+        "".join(map(Path.read_text, Path(__file__).parent.glob("*.py"))),
+    )
+    assert {each.solver for each in mutations} == {*sj.solvers.names(), "literal-smras"}
+    for each in mutations:
+        assert each.old in each.path().read_text(), each
+        assert f"def test_{each.test}" in tests, each

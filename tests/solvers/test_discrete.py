@@ -8,7 +8,6 @@ import numpy as np
 import pytest
 
 import simjax as sj
-from simjax._src.problem.flat import FlatProblem
 from simjax._src.problem.problem import flattened
 from simjax._src.solvers.discrete.promising import hyperbox, nearest_area, slack_without_each
 from simjax._src.solvers.discrete.spline import LINE, NEIGHBOURS, simplex, simplex_gradient
@@ -23,10 +22,12 @@ EIGHT_VALUES = np.float32([5, 3, 4, 1, 2, 6, 7, 8])
 
 def surveyed(side, best, *others):
     """A square lattice, and an archive of these points."""
-    space = FlatProblem.of(ramp(np.float32(best), bounds=(0, side), integer=True), np.ones(2, "f"))
+    flat_problem = flattened(ramp(np.float32(best), bounds=(0, side), integer=True)).scaled(
+        np.ones(2, "f")
+    )
     points = jnp.float32([best, *others, [1, 1]])
     counts = (jnp.arange(len(points)) <= len(others)).astype(int)  # the last slot is free
-    return space, Archive(points, counts, 0 * points[:, 0], counts), points[0]
+    return flat_problem, Archive(points, counts, 0 * points[:, 0], counts), points[0]
 
 
 def test_compass_s_area_is_what_is_nearest_to_the_best_and_aha_s_a_box():
@@ -106,13 +107,13 @@ def test_the_lattice_s_steps_keep_to_the_equalities_and_miss_no_point(rows, inte
 
 
 def test_the_flow_line_s_neighbours_trade_one_rate_for_another():
-    space = FlatProblem.of(sj.problems.get("flow-line"), np.ones(5, "f"))
-    steps = {tuple(abs(step)) for step in Directions.of(space).steps}
+    flat_problem = flattened(sj.problems.get("flow-line")).scaled(np.ones(5, "f"))
+    steps = {tuple(abs(step)) for step in Directions.of(flat_problem).steps}
     assert len(steps) == 7
     assert {(1, 1, 0, 0, 0), (0, 0, 1, 0, 0), (0, 0, 0, 1, 1)} < steps
 
 
-def test_the_simplex_holds_its_point_and_gives_a_plane_s_slope():
+def test_the_simplex_holds_its_point_and_gives_a_plane_s_gradient():
     corners, order = jax.jit(simplex)(np.float32([-0.2, 0.3, 0.4]))
     assert corners.tolist() == [[-1, 0, 0], [0, 0, 0], [0, 0, 1], [0, 1, 1]]
     assert simplex_gradient(corners @ np.float32([2, -3, 5]), order).tolist() == [2, -3, 5]
@@ -188,7 +189,7 @@ def test_the_bowl_of_four_integers_is_solved(solver):
 @pytest.mark.optimized(False)
 @pytest.mark.slow
 @pytest.mark.parametrize("solver", [*ON_INTEGERS, "stochastic-comparison", "hit-and-run"])
-def test_a_simulator_sees_only_feasible_whole_points_and_every_call_is_booked(solver):
+def test_a_simulator_sees_only_feasible_integer_points_and_every_call_is_booked(solver):
     seen = []
 
     def simulate(x, generator):
@@ -243,3 +244,15 @@ def test_the_default_beats_simopt_s_figure_for_dual_sourcing():
 def test_bad_input_is_named(call, message):
     with pytest.raises((TypeError, ValueError), match=message):
         call()
+
+
+@pytest.mark.parametrize(("solver", "ends"), [("compass", (40, 55)), ("aha", (30, 60))])
+def test_compass_and_aha_draw_only_in_their_area_between_visited_points(solver, ends):
+    solver, problem = sj.solvers.get(solver, population=100), table(np.arange(100), x0=50)
+    search = solver.init(problem, 0, budget=10**4).search
+    visited, wanted = jnp.array([[30.0], [50.0], [60.0]]), jnp.ones(3, bool)
+    archive, slots, _ = search.archive.entered(visited, wanted, search.answer)
+    search = search._replace(archive=archive.added(slots, 1 * wanted, jnp.array([1.0, 0, 1])))
+    propose = jax.jit(lambda key: solver._propose(flattened(problem), search, key, 1)[0].points)
+    drawn = np.array([propose(jax.random.key(seed))[1:101] for seed in range(10)])
+    assert (drawn.min(), drawn.max()) == ends

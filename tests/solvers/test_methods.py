@@ -8,11 +8,10 @@ import pytest
 from scipy import stats
 
 import simjax as sj
-from simjax._src.problem.problem import flattened
 from simjax._src.solvers.model_based.normal import Normal
-from simjax._src.solvers.model_based.weighting import Generation
 from tests.gradients.gallery import bus
 from tests.helpers import FALSE_ALARM, bowl
+from tests.searches import weighed
 
 
 def quiet(function):
@@ -153,18 +152,20 @@ def test_noise_in_the_means_leaves_mras_s_reference_law_where_it_was():
 
 def test_three_points_get_the_handbook_s_weights():
     """Their performances are 3, 2 and 1, and count by their squares."""
-    solver, gains = sj.solvers.SMRAS(rate=1, spread=1), jnp.array([3.0, 2, 1])
-    search = solver.init(sj.problems.get("mm1"), 0, budget=1000).search
-    search = search._replace(iteration=jnp.array(2), memory=search.memory._replace(threshold=-2.5))
-    generation = Generation(
-        gains[:, None], -jnp.log(gains), 0 * gains, jnp.array(1), jnp.array(-2.5)
-    )
-    squares = solver._tilted(search, generation)[1]
-    fading = solver._moved(search, generation._replace(values=-gains), 1.0, 1).log_fading
-    np.testing.assert_allclose(jax.nn.softmax(squares), np.array([9, 4, 1]) / 14, rtol=1e-5)
-    np.testing.assert_allclose(
-        jax.nn.softmax(squares + fading), np.array([9, 2, 0]) / 11, rtol=1e-5
-    )
+    gains = jnp.array([3.0, 2, 1])
+    squares = weighed(sj.solvers.MRAS(rate=1), -jnp.log(gains), elites=3, iteration=2)[0]
+    smras = sj.solvers.SMRAS(rate=1, improvement=1.0)
+    fading = weighed(smras, 3 - gains, elites=1, threshold=0.5)[0]  # it stalls, and sees 0.5 again
+    np.testing.assert_allclose(squares / squares.sum(), np.array([9, 4, 1]) / 14, rtol=1e-5)
+    np.testing.assert_allclose(11 * squares * fading / (squares @ fading), [9, 2, 0], rtol=1e-5)
+
+
+def test_mras_gives_no_weight_beyond_the_elites_but_mars_does():
+    losses, density = jnp.arange(4.0), jnp.array([1.0, 2, 1, 1])
+    tilted = np.exp(-losses) / density
+    for solver, kept in (sj.solvers.MRAS(rate=1), [1, 1, 0, 0]), (sj.solvers.MARS(rate=1), 1):
+        weights = weighed(solver, losses, jnp.log(density), elites=2, iteration=1)[0]
+        np.testing.assert_allclose(weights, tilted * np.array(kept), rtol=1e-6)
 
 
 def test_smoothing_blends_moments_not_variances():
@@ -199,20 +200,9 @@ def test_smras_moves_its_threshold_by_the_paper_s_three_cases(
     old, threshold, setter, population, weights
 ):
     solver = sj.solvers.SMRAS(population=20, elite_fraction=0.2, improvement=2.0, rate=1.0)
-    problem = sj.Problem(quiet(jnp.square), -1.0)
-    state = solver.init(problem, 0, budget=100)
-    search = state.search._replace(
-        memory=state.search.memory._replace(threshold=old, point=-jnp.ones(1))
-    )
-    values = jnp.arange(30.0)
-    generation = Generation(values[:, None], values, 0 * values, jnp.array(4), jnp.array(0.5))
-    log_weights, search = solver._weigh(flattened(problem).scaled(state.scale), search, generation)
-    assert (search.memory.threshold, search.memory.point, search.candidates) == (
-        threshold,
-        setter,
-        population,
-    )
-    np.testing.assert_allclose(np.exp(log_weights[:6]), weights)
+    found, memory, size = weighed(solver, jnp.arange(30.0), elites=4, population=20, threshold=old)
+    assert (memory.threshold, memory.point, size) == (threshold, setter, population)
+    np.testing.assert_allclose(found[:6], weights)
 
 
 @pytest.mark.slow

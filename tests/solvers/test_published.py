@@ -2,6 +2,7 @@
 
 import subprocess
 import sys
+import types
 from pathlib import Path
 
 import jax
@@ -13,41 +14,27 @@ from scipy import stats
 import simjax as sj
 from experiments.runs import from_random_starts, many
 from experiments.smras import functions, inventory
-from simjax._src.problem.problem import flattened
 from simjax._src.solvers.model_based.normal import Normal
-from simjax._src.solvers.model_based.weighting import Generation
+from simjax._src.solvers.model_based.step import Population
 from tests import chains
-from tests.helpers import FALSE_ALARM, bowl, shifted_normal
-
-
-def weighed(solver, values, log_density, **memory):
-    problem = sj.Problem(shifted_normal, 0.0)
-    state = solver.init(problem, 0, budget=10**5)
-    search = (
-        state.search._replace(memory=state.search.memory._replace(**memory))
-        if memory
-        else state.search
-    )
-    generation = Generation(values[:, None], values, log_density, jnp.array(3), jnp.array(0.5))
-    log_weights, search = solver._weigh(flattened(problem).scaled(state.scale), search, generation)
-    return np.exp(log_weights), search
+from tests.helpers import FALSE_ALARM, bowl
+from tests.searches import weighed
 
 
 def test_one_improving_candidate_shrinks_the_literal_elite_for_good_but_not_the_mended():
     values = jnp.arange(200.0)
     for mended, expected in (False, (1, 0.005, 200)), (True, (0.5, 0.1, 208)):
         solver = sj.solvers.LiteralSMRAS(population=200, mended=mended)
-        _, search = weighed(solver, values, 0 * values, threshold=1.5)
-        found = search.memory.threshold, search.memory.elite_fraction, search.candidates
+        _, memory, population = weighed(solver, values, elites=20, threshold=1.5)
+        found = memory.threshold, memory.elite_fraction, population
         assert tuple(map(float, found)) == pytest.approx(expected)
 
 
 def test_the_literal_fit_blends_covariances():
     law, points = Normal(jnp.zeros(1), jnp.full(1, 2.0), None), jnp.array([[2.0], [4.0]])
     for mended, variance in (False, 2.5), (True, 2.5 + 9 / 4):
-        fit = sj.solvers.LiteralSMRAS(mended=mended)._refitted(
-            None, law, points, jnp.full(2, 0.5), 0.5
-        )
+        refit, search = sj.solvers.LiteralSMRAS(mended=mended)._parts.refit, Population(*[law] * 7)
+        fit = refit(None, search, types.SimpleNamespace(points=points), jnp.zeros(2), 0.5).law
         assert [float(fit.mean[0]), float(fit.std[0] ** 2)] == pytest.approx([1.5, variance])
 
 
@@ -55,7 +42,7 @@ def test_rank_weights_see_the_order_and_the_density_alone():
     solver, values = sj.solvers.RankSearch(spread=1), jnp.array([1.0, 2, 3, 4])
     expected = [np.log(3.5), np.log(3.5 / 2) / 8, np.log(3.5 / 3), 0]
     for shown in values, jnp.exp(9 * values):
-        weights, _ = weighed(solver, shown, jnp.log(jnp.array([1, 16, 1, 1])))
+        weights, _ = weighed(solver, shown, jnp.log(jnp.array([1, 16, 1, 1])), elites=3)
         np.testing.assert_allclose(weights, expected, rtol=1e-5)
 
 

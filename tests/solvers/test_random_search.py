@@ -7,12 +7,13 @@ import pytest
 from scipy import stats
 
 import simjax as sj
-from simjax._src.problem.flat import FlatProblem
 from simjax._src.problem.problem import flattened
 from simjax._src.solvers.random_search import walks
+from simjax._src.solvers.random_search.annealing import metropolis
 from simjax._src.solvers.random_search.archive import Archive
 from simjax._src.solvers.random_search.blind import ball_averages
 from simjax._src.solvers.random_search.chains import Trial
+from simjax._src.solvers.random_search.comparisons import usual_tests
 from simjax._src.solvers.random_search.directions import Directions
 from simjax._src.solvers.random_search.hit_and_run import selection_weights
 from simjax.constraints import Linear
@@ -80,14 +81,14 @@ def test_a_chain_spends_its_time_as_the_exact_one_does(solver, values, std, shar
 def test_the_ruler_s_tests_grow_with_the_logarithm_of_the_step():
     search = StochasticRuler().init(table(FOUR_VALUES), 0, budget=1000).search
     steps = jnp.array([0, 19, 20, 620])
-    assert StochasticRuler()._tests(search._replace(taken=steps)).tolist() == [1, 1, 2, 4]
+    assert usual_tests(search._replace(taken=steps)).tolist() == [1, 1, 2, 4]
 
 
 def test_the_answer_goes_by_visits_or_by_the_pooled_mean():
     """The outputs are 3, 3 and 0 at the first point, and 1 at the second."""
     archive = Archive(jnp.arange(2.0)[:, None], *[jnp.array(e) for e in ([3, 1], [2.0, 1], [3, 1])])
     search = Annealing(radius=1).init(ramp(), 0, budget=100).search._replace(archive=archive)
-    picks = [Annealing(answer=rule)._scores(search).argmin() for rule in ("visits", "mean")]
+    picks = [Annealing(answer=rule)._rules().scores(search).argmin() for rule in ("visits", "mean")]
     assert picks == [0, 1]
     assert (Annealing().answer, Annealing(temperature=1).answer) == ("last", "mean")
 
@@ -97,7 +98,10 @@ def test_with_a_level_only_a_significant_rise_counts():
     trial = Trial(jnp.array([0.1, 1.7]), jnp.zeros(2), jnp.ones(2))
     for level, expected in (0.95, [True, False]), (None, [False, False]):
         solver = Annealing(temperature=1e-6, level=level, chains=2)
-        assert solver._passes(search, trial, jax.random.key(0))[0].tolist() == expected
+        assert (
+            metropolis(solver, None).passes(search, trial, jax.random.key(0))[0].tolist()
+            == expected
+        )
 
 
 def test_hit_and_run_fills_a_simplex_and_a_face_uniformly():
@@ -111,22 +115,24 @@ def test_hit_and_run_fills_a_simplex_and_a_face_uniformly():
 
 
 @pytest.mark.parametrize("move", ["box", slow("sphere"), slow("lattice"), slow("nearby")])
-def test_each_whole_move_tends_to_the_uniform_law_on_a_triangle(move):
+def test_each_integer_move_tends_to_the_uniform_law_on_a_triangle(move):
     rows = Linear([1, 1], at_most=4)
-    space = FlatProblem.of(
-        ramp(np.zeros(2), 0, (0, 4), constraints=rows, integer=True), np.float32([2, 4])
+    flat_problem = flattened(ramp(np.zeros(2), 0, (0, 4), constraints=rows, integer=True)).scaled(
+        np.float32([2, 4])
     )
-    directions = Directions.of(space)
+    directions = Directions.of(flat_problem)
 
     def step(point, key):
         if move == "lattice":
-            return walks.along_the_lattice(space, directions, point, key), None
+            return walks.along_the_lattice(flat_problem, directions, point, key), None
         if move == "nearby":
-            return walks.nearby(space, directions, point, jnp.ones(2), key), None
-        return walks.along_a_pattern(space, directions, point, key, move == "sphere", 2.0), None
+            return walks.nearby(flat_problem, directions, point, jnp.ones(2), key), None
+        return walks.along_a_pattern(
+            flat_problem, directions, point, key, move == "sphere", 2.0
+        ), None
 
     keys = jax.random.split(jax.random.key(0), (15_000, 150 if move == "nearby" else 40))
-    ends = jax.jit(jax.vmap(lambda own: jax.lax.scan(step, space.start, own)[0]))(keys)
+    ends = jax.jit(jax.vmap(lambda own: jax.lax.scan(step, flat_problem.start, own)[0]))(keys)
     counts = np.unique(ends, axis=0, return_counts=True)[1]
     assert len(counts) == 15
     assert stats.chisquare(counts).pvalue > FALSE_ALARM
@@ -152,10 +158,12 @@ def norm(x, key):
 @pytest.mark.slow
 @pytest.mark.parametrize(("size", "calls"), [(2, 364), (5, 1780), (10, 5360)])
 def test_improving_hit_and_run_needs_polynomially_many_calls_in_a_ball(size, calls, monkeypatch):
-    def chord_of_the_ball(space, point, direction):
+    def chord_of_the_ball(flat_problem, point, direction):
         length = direction @ direction
         middle = -point @ direction / length
-        reach = jnp.sqrt(middle**2 + (1 / space.objective.scale[0] ** 2 - point @ point) / length)
+        reach = jnp.sqrt(
+            middle**2 + (1 / flat_problem.objective.scale[0] ** 2 - point @ point) / length
+        )
         return middle - reach, middle + reach
 
     def from_anywhere(state, key):
@@ -292,9 +300,11 @@ def test_a_duel_on_eight_runs_each_is_right_as_often_as_the_normal_law_says():
 def test_r_beese_shares_its_steps_as_its_probabilities_say():
     solver, problem = sj.solvers.RBEESE(radius=1e-4), ramp(0.5)
     state = solver.init(problem, 0, budget=1000)
-    space, search = flattened(problem).scaled(state.scale), state.search._replace(taken=1)
-    propose = jax.vmap(lambda key: solver._propose(space, search, key, 1)[0].points[0, 0])
-    moves = np.abs(jax.jit(propose)(jax.random.split(jax.random.key(0), 20_000)) - space.start)
+    flat_problem, search = flattened(problem).scaled(state.scale), state.search._replace(taken=1)
+    propose = jax.vmap(lambda key: solver._propose(flat_problem, search, key, 1)[0].points[0, 0])
+    moves = np.abs(
+        jax.jit(propose)(jax.random.split(jax.random.key(0), 20_000)) - flat_problem.start
+    )
     assert_mean(
         1.0 * np.c_[moves == 0, moves > 1e-3, (moves > 0) & (moves < 1e-3)], [0.2, 0.4, 0.4], 1e-3
     )
@@ -398,3 +408,11 @@ def test_mixed_integers_are_solved_through_feasible_points_in_float64(solver):
 def test_bad_input_is_named(call, message):
     with pytest.raises((TypeError, ValueError), match=message):
         call()
+
+
+def test_the_shrinking_ball_judges_a_point_by_its_neighbours_and_not_by_its_luck():
+    """Of 512 draws of spread 1 on a ramp of height 2, the luckiest is seldom at its foot."""
+    solver = sj.solvers.ShrinkingBall(capacity=512, radius=0.3, replications=1)
+    problem = ramp(2.0, 1.0, (0.0, 2.0))
+    answers = traced(solver, problem, 32, lambda s: s.search.answer * s.scale, runs=40)[:, -1]
+    assert np.mean(answers < 0.2) >= 0.9

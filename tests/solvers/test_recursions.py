@@ -303,7 +303,7 @@ def test_a_random_iterate_and_the_best_of_five(name, calls, one, two):
     assert_mean(squared_slope(found), two, 0.04 * two)
 
 
-def test_gaussian_smoothing_is_unbiased_for_the_smoothed_slope():
+def test_gaussian_smoothing_is_unbiased_for_the_smoothed_gradient():
     method = sj.gradients.GaussianSmoothing(step=0.5)
     found = sj.gradient(valley().model, np.array([3.0, 4.0]), 0, n=200_000, method=method)
     assert np.all(np.abs(found.mean - np.array([3, 0.4])) < 4 * found.stderr)

@@ -28,8 +28,8 @@ def domain(x0, bounds, *constraints, integer=False):
 
 
 def test_a_table_conditioned_on_a_total_has_exactly_that_law():
-    space = domain([5, 0, 0, 0], (0, 5), Linear([1, 1, 2, 1], equal=5), integer=True)
-    law = Categorical.uniform(*space.domain)
+    flat_problem = domain([5, 0, 0, 0], (0, 5), Linear([1, 1, 2, 1], equal=5), integer=True)
+    law = Categorical.uniform(*flat_problem.domain)
     table = np.random.default_rng(0).dirichlet(np.full(6, 4), 4).astype(np.float32)
     law = law._replace(probabilities=jnp.asarray(table))
     feasible = np.array([x for x in itertools.product(range(6), repeat=4) if sum(x) + x[2] == 5])
@@ -38,8 +38,10 @@ def test_a_table_conditioned_on_a_total_has_exactly_that_law():
 
     @jax.jit
     def run(key):
-        densities = law.log_density(feasible / space.objective.scale, *space.domain)
-        return law.sample(key, 50_000, *space.domain) * space.objective.scale, densities
+        densities = law.log_density(feasible / flat_problem.objective.scale, *flat_problem.domain)
+        return law.sample(
+            key, 50_000, *flat_problem.domain
+        ) * flat_problem.objective.scale, densities
 
     points, densities = run(jax.random.key(0))
     counts = (np.asarray(points)[:, None] == feasible).all(2).sum(0)
@@ -50,13 +52,13 @@ def test_a_table_conditioned_on_a_total_has_exactly_that_law():
 def test_the_normal_law_fills_a_polytope_of_two_equalities_with_an_exact_density():
     # What is left is the triangle of the first two coordinates, whose sum is at most 1.
     rows = Linear([[1, 1, 1, 1], [0, 0, 1, -1]], equal=[1, 0])
-    space = domain([0.2, 0.2, 0.3, 0.3], (0.0, 1.0), rows)
-    law = Normal(space.start, jnp.ones(4), None)
+    flat_problem = domain([0.2, 0.2, 0.3, 0.3], (0.0, 1.0), rows)
+    law = Normal(flat_problem.start, jnp.ones(4), None)
 
     @jax.jit
     def run(key):
-        points = law.sample(key, 2**16, *space.domain)
-        return space.holds(points), law.log_density(points, *space.domain)
+        points = law.sample(key, 2**16, *flat_problem.domain)
+        return flat_problem.holds(points), law.log_density(points, *flat_problem.domain)
 
     feasible, log_density = run(jax.random.key(0))
     assert feasible.mean() > 0.999

@@ -184,3 +184,23 @@ def test_kriging_takes_gradients_only_where_the_code_shows_them_valid():
     jumping = sj.Problem(lambda x, key: 1.0 * (sj.random.uniform(key) < x), 0.5, (0, 1))
     states = [sj.solvers.Bayesian().init(each, 0, budget=99) for each in (bowl()[0], jumping)]
     assert [state.search.means.shape[1] for state in states] == [3, 1]
+
+
+def test_strong_moves_only_as_often_as_its_t_test_allows_where_nothing_is_to_be_gained():
+    """The test's risk at step 100 is 0.5 * 0.98 ** 100. The ratio alone would pass every second."""
+    solver = sj.solvers.STRONG(radius=1.0, replications=5, common_keys=False)
+    problem = sj.Problem(lambda x, key: sj.random.normal(key, 0 * x), 0.0)
+    state = solver.init(problem, 0, budget=1000)
+    state = state._replace(search=state.search._replace(steps=state.search.steps + 100))
+    moved = [solver.step(problem, state, seed)[0].search.point[0] != 0 for seed in range(400)]
+    assert_mean(1.0 * np.array(moved), 0.5 * 0.98**100)
+
+
+def test_the_bayesian_search_simulates_most_of_its_later_points_near_the_optimum():
+    problem = sj.Problem(lambda x, key: sj.random.normal(key, (x - 3) ** 2, 0.1), 0.0, (-10, 10))
+    solver = sj.solvers.Bayesian(points=24, gradients=False)
+    state = solver.init(problem, 0, budget=24)
+    while not state.done:
+        state, _ = solver.step(problem, state, int(state.steps))
+    later = (state.search.points * state.scale)[6:]
+    assert np.mean(np.abs(later - 3) < 1) > 0.6  # where a tenth of blind ones would lie

@@ -146,9 +146,9 @@ def test_a_narrow_smooth_indicator_leads_to_the_blend_s_optimum():
 @pytest.mark.slow
 def test_kim_s_saa_on_100_draws_scatters_as_its_normal_limit_says():
     given = sj.problems.get("newsvendor")
-    space = batches.flat_around(given, flattened(given).start, jax.random.key(0))[0]
-    found = batches.side_by_side(space, jax.random.key(1), 100, 800, 1)
-    spreads = (found.points[:, 0] * np.asarray(space.objective.scale)).std(0)
+    flat_problem = batches.flat_around(given, flattened(given).start, jax.random.key(0))[0]
+    found = batches.side_by_side(flat_problem, jax.random.key(1), 100, 800, 1)
+    spreads = (found.points[:, 0] * np.asarray(flat_problem.objective.scale)).std(0)
     assert spreads == pytest.approx([1.0, 1.6], rel=4 / 1600**0.5)
 
 

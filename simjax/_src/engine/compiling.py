@@ -10,7 +10,7 @@ from simjax._src.compiler import runtime
 from simjax._src.engine import devices, foreign, interrupts
 from simjax._src.engine.bodies import asked_backend, chosen, general_obstacle, merged
 from simjax._src.engine.caches import Cache
-from simjax._src.engine.model import Program, StandIn, programs_in
+from simjax._src.engine.model import Program, StandIn, generalized, programs_in
 from simjax._src.util.internals import is_tracing
 
 # A search's code takes megabytes, and hundreds of the memory maps that a process may have.
@@ -78,6 +78,9 @@ def compiled(
         if any(isinstance(each, StandIn) for each in programs):
             return function(*arguments)
         fixed, dynamic, joined = split_static(arguments, static_argnums)
+        guests = {guest for each in programs for guest in each.guests}
+        if programs and programs[0].general and not is_tracing():
+            programs = programs_in(dynamic := generalized(dynamic, programs[0]))
         leaves, structure = jax.tree.flatten(dynamic)
 
         def of_leaves(leaves: list) -> Any:
@@ -89,7 +92,7 @@ def compiled(
         run = functools.partial(cache.get(name, lambda: _jitted(of_leaves)), leaves)
         if is_tracing():
             return run()
-        if guests := {guest for each in programs for guest in each.guests}:
+        if guests:
             return foreign.attend(guests, run)
         return finished(run) if devices.on_cpu() and not general_obstacle() else run()
 

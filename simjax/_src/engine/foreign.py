@@ -16,10 +16,18 @@ import numpy as np
 _guests: contextvars.ContextVar[list["Guest"] | None] = contextvars.ContextVar("g", default=None)
 
 
-class Guest:
-    """One simulator's standing with the engine."""
+class Simulator:
+    """A model that is nothing but a call of Python."""
 
-    def __init__(self) -> None:
+
+class Guest:
+    """One simulator's standing with the engine.
+
+    `as_data` is the simulator as a model that differs from all others in its data alone.
+    """
+
+    def __init__(self, as_data: Any) -> None:
+        self.as_data = as_data
         self.failure: BaseException | None = None
         self.attended = False
         self.turn = threading.RLock()  # held for a whole compiled call

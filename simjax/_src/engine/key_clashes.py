@@ -15,6 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from simjax._src.analysis.rewrite import bodies
+from simjax._src.analysis.walk import Analysis, Place
 from simjax._src.engine.source import in_library, user_line
 from simjax._src.random.law import draw_p
 from simjax._src.util import internals
@@ -61,12 +62,12 @@ class _Value(NamedTuple):
 
 def clashing_lines(jaxpr: Jaxpr) -> list[tuple[str, int]]:
     """The files and lines of two draws that share a key and are combined; none if no two are."""
-    reader = _Reader()
-    reader.read(jaxpr, [reader.fresh({}) for _ in internals.opened(jaxpr).invars], ())
-    return reader.lines
+    clashes = _Clashes()
+    clashes.follow(jaxpr, [clashes.fresh({}) for _ in internals.opened(jaxpr).invars])
+    return clashes.lines
 
 
-class _Reader:
+class _Clashes(Analysis[_Value]):
     def __init__(self) -> None:
         self.counter = itertools.count(1)
         self.numbers: dict[Hashable, int] = {}
@@ -78,50 +79,39 @@ class _Reader:
     def _number(self, recipe: Hashable) -> int:
         return self.numbers.setdefault(recipe, next(self.counter))
 
-    def read(self, jaxpr: Jaxpr, inputs: Sequence[_Value], calls: tuple) -> list[_Value]:
-        def run(place: int, equation: Equation, operands: list) -> list[_Value]:
-            pairs = zip(equation.invars, operands, strict=True)
-            return self._equation(equation, [own or self._constant(at) for at, own in pairs], calls)
+    def constant(self, value: Any) -> _Value:
+        if np.ndim(value) or isinstance(value, jax.Array):  # which may be a key, or be traced
+            return self.fresh({})
+        return _Value(self._number(np.asarray(value).tobytes()), None, {})
 
-        return [
-            each or self.fresh({}) for each in internals.interpret(jaxpr, inputs, run, blank=True)
-        ]
-
-    def _constant(self, atom: Any) -> _Value:
-        if internals.is_literal(atom) and not atom.aval.shape:
-            return _Value(self._number(np.asarray(atom.val).tobytes()), None, {})
+    def either(self, cases: Sequence[_Value]) -> _Value:
         return self.fresh({})
 
-    def _equation(self, equation: Equation, inputs: list[_Value], calls: tuple) -> list[_Value]:
-        name, inner = equation.primitive.name, bodies(equation)
-        place = key_operand(equation)
-        if place is None and not inner:
-            return self._plain(equation, inputs)
-        own = (at for at in internals.instructions(equation) if not in_library(at[0].co_filename))
-        calls = (*own, *calls)
-        if place is not None:
-            key = inputs[place].key or inputs[place].number
+    def decided_by(self, choice: _Value, fact: _Value) -> _Value:
+        return fact  # a key that a loop passes on stays the same key
+
+    def row(self, fact: _Value) -> _Value:
+        return self.fresh(fact.draws)
+
+    def outputs(self, equation: Equation, inputs: list[_Value], place: Place) -> list[_Value]:
+        if (operand := key_operand(equation)) is not None:
+            levels = equation, *(outer for outer, _ in reversed(place.around))
+            steps = (at for each in levels for at in internals.instructions(each))
+            calls = tuple(at for at in steps if not in_library(at[0].co_filename))
+            key = inputs[operand].key or inputs[operand].number
             draw = _Draw(next(self.counter), calls, user_line(equation))
             draws = self._combined([*inputs, self.fresh({key: draw})])
             return [self.fresh(draws) for _ in equation.outvars]
-        if name in ("scan", "while"):
-            return self._loop(equation, inputs, calls)
-        if name != "cond":
-            return self.read(inner[0], inputs, calls)
-        for branch in inner:
-            self.read(branch, inputs[1:], calls)
-        return [self.fresh(inputs[0].draws) for _ in equation.outvars]
+        if not bodies(equation):
+            return self._plain(equation, inputs)
+        found = self.through(equation, inputs, place)
+        is_choice = equation.primitive.name == "cond"
+        return [self.fresh(inputs[0].draws) for _ in found] if is_choice else found
 
-    def _loop(self, equation: Equation, inputs: list[_Value], calls: tuple) -> list[_Value]:
+    def after_loop(self, equation: Equation, step: Any, carry: list[_Value]) -> list[_Value]:
         """Two steps show whether a step draws what the one before it did."""
-        rows: list[_Value] = []
-        if equation.primitive.name == "scan":
-            fixed, carry, rows = internals.scan_operands(equation, inputs)
-        else:
-            _, fixed, carry = internals.while_operands(equation, inputs)
         for _ in range(min(equation.params.get("length", 2), 2)):
-            operands = [*fixed, *carry, *(self.fresh(each.draws) for each in rows)]
-            carry = self.read(bodies(equation)[-1], operands, calls)[: len(carry)]
+            carry = step(carry)[: len(carry)]
         stacked = [self.fresh({}) for _ in equation.outvars[len(carry) :]]
         return [*(self.fresh(each.draws) for each in carry), *stacked]
 

@@ -22,7 +22,7 @@ from simjax._src.engine.bodies import Body, asked_backend, general_obstacle
 from simjax._src.engine.caches import Cache
 from simjax._src.engine.compiling import code_of, compiled, split_static
 from simjax._src.engine.executables import executable
-from simjax._src.engine.model import Model, Program, StandIn, abstract, with_program
+from simjax._src.engine.model import Model, Program, Remark, StandIn, abstract, with_program
 from simjax._src.engine.plan import Task, plan
 from simjax._src.engine.primitives import map_p, moments_p
 from simjax._src.util import internals
@@ -32,14 +32,6 @@ _MOST_KERNELS = 32  # that one function calls
 _MOST_VARIANTS = 4  # of one function, for models whose calls take other forms
 
 _shared = Cache(128)
-
-
-@jax.tree_util.register_static
-@dataclasses.dataclass(frozen=True)
-class Remark:
-    """A value that travels with a function's arguments, but has no bearing on its code."""
-
-    value: Hashable
 
 
 class _Call(NamedTuple):

@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array
 
 from simjax._src.analysis.rewrite import Handler, Site, rewrite
+from simjax._src.analysis.walk import Reach
 from simjax._src.engine import foreign, identity, mistakes, segments
 from simjax._src.engine.caches import Cache
 from simjax._src.random.law import draw_p
@@ -35,6 +36,7 @@ class Program:
     watched: dict[Hashable, Hashable]
     guests: tuple[foreign.Guest, ...]  # the Python simulators that it calls
     function: identity.Fixed | None  # the user's own, unless the model is an object with data
+    general: "Model | None"  # of a Python simulator: the same, with code that serves them all
     cache: Cache = dataclasses.field(default_factory=lambda: Cache(256))  # of what is made from it
 
     @property
@@ -56,6 +58,14 @@ class Program:
     def has_long_scan(self) -> bool:
         """Whether reverse mode would store too much of some scan."""
         return segments.has_long_scan(self.jaxpr)
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class Remark:
+    """A value that travels with a function's arguments, but has no bearing on its code."""
+
+    value: Hashable
 
 
 class StandIn:
@@ -178,6 +188,17 @@ def with_program(tree: Any, program: Any) -> Any:
     )
 
 
+def generalized(tree: Any, program: Program) -> Any:
+    """A pytree in which only data tells this program's simulator from any other."""
+
+    def general(node: Any) -> Any:
+        if isinstance(node, Remark):
+            return Remark(None) if node.value is program.function else node
+        return program.general if isinstance(node, Model) and node.program is program else node
+
+    return jax.tree.map(general, tree, is_leaf=lambda node: isinstance(node, Model | Remark))
+
+
 def trace(model: Any, x: Any) -> Model:
     """The model, traced for decisions with the shapes and dtypes of `x`, a pytree of arrays."""
     parts = as_arrays("The model's data", identity.dismantle(model))
@@ -226,6 +247,7 @@ def _trace_anew(model: Any, parts: Any, x: Any, before: dict[Hashable, Hashable]
         outputs=outputs,
         guests=tuple(guests),
         function=whole if isinstance(whole, identity.Fixed) else None,
+        general=trace(guests[0].as_data, x) if isinstance(model, foreign.Simulator) else None,
         uses_key=uses_key,
         concerns=tuple(mistakes.concerns(name, jaxpr, uses_key, drew_elsewhere)),
         # What the model itself changes, such as a count of calls, is not its input.
@@ -239,16 +261,8 @@ def _is_real(leaf: Any) -> bool:
 
 
 def _last_input_matters(jaxpr: internals.Jaxpr) -> bool:
-    body = internals.opened(jaxpr)
-    reached = {body.invars[-1]}
-
-    def any_reached(atoms: list) -> bool:
-        return any(not internals.is_literal(atom) and atom in reached for atom in atoms)
-
-    for equation in body.eqns:
-        if any_reached(equation.invars):
-            reached.update(equation.outvars)
-    return any_reached(body.outvars)
+    others = len(internals.opened(jaxpr).invars) - 1
+    return any(Reach().follow(jaxpr, [False] * others + [True]))
 
 
 def replication_key(key: Any, index: Any) -> Array:

@@ -1,5 +1,6 @@
 """A task, traced: what one replication needs, and how many XLA should run side by side."""
 
+import itertools
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -8,6 +9,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from simjax._src.analysis.rewrite import bodies
+from simjax._src.analysis.walk import Place, Reach
 from simjax._src.compiler.ir import Unsupported
 from simjax._src.compiler.kernels import moments_kernel
 from simjax._src.engine import devices
@@ -125,53 +128,39 @@ def _plan(task: Task) -> Plan:
         return outputs
 
     body = Body(run, [abstract_key(), *leaves])
-    work, footprint = _cost(body.jaxpr, [True] + [False] * (len(body.inputs) - 1))
+    cost = _Cost()
+    cost.follow(body.jaxpr, [True] + [False] * (len(body.inputs) - 1))
     return Plan(
         body=body,
-        footprint=max(footprint, 8.0),
-        work=max(work, 1.0),
+        footprint=max(cost.footprint, 8.0),
+        work=max(cost.work, 1.0),
         outputs=Layout(trees[0], tuple(each.shape for each in body.outputs)),
         dtype=jnp.result_type(*(each.dtype for each in body.outputs)),
     )
 
 
-def _cost(jaxpr: internals.Jaxpr, varying: list[bool]) -> tuple[float, float]:
-    """The work and the footprint of what depends on the inputs that vary."""
-    work, footprint = 0.0, 0.0
+class _Cost(Reach):
+    """Adds up the work, and finds the footprint, of what depends on the inputs that are marked."""
 
-    def visit(place: int, equation: internals.Equation, flags: list) -> list[bool]:
-        nonlocal work, footprint
-        if not any(flags):
-            return [False] * len(equation.outvars)
-        name, own = equation.primitive.name, [*equation.outvars]
-        own += (atom for atom, flag in zip(equation.invars, flags, strict=True) if flag)
-        footprint = max(
-            footprint, sum(internals.element_count([x]) * x.aval.dtype.itemsize for x in own)
-        )
-        repeats = _ASSUMED_LOOP_LENGTH if name == "while" else equation.params.get("length", 1)
-        inner = [_cost(*each) for each in _bodies(equation, flags)]
-        weight = 0 if inner else _OPERATIONS_PER_DRAW if name in _DRAWS else 1
-        work += weight * internals.element_count(equation.outvars) + repeats * sum(
-            x[0] for x in inner
-        )
-        footprint = max([footprint, *(each[1] for each in inner)])
-        return [True] * len(equation.outvars)
+    work = footprint = 0.0
 
-    internals.interpret(jaxpr, varying, visit, blank=True)
-    return work, footprint
+    def outputs(self, equation: internals.Equation, inputs: list[bool], place: Place) -> list[bool]:
+        if any(inputs):
+            own = [*equation.outvars, *itertools.compress(equation.invars, inputs)]
+            size = sum(internals.element_count([x]) * x.aval.dtype.itemsize for x in own)
+            self.footprint = max(self.footprint, size)
+            if bodies(equation):
+                self.through(equation, inputs, place)
+            elif not internals.inner_jaxprs(equation):
+                weight = _OPERATIONS_PER_DRAW if equation.primitive.name in _DRAWS else 1
+                repeats = math.prod(_length(outer) for outer, _ in place.around)
+                self.work += repeats * weight * internals.element_count(equation.outvars)
+        return super().outputs(equation, inputs, place)
+
+    def after_loop(self, equation: internals.Equation, step: Any, carry: list[bool]) -> list[bool]:
+        return step([True] * len(carry))  # once, so as to count it once
 
 
-def _bodies(equation: internals.Equation, flags: list) -> list[tuple[internals.Jaxpr, list]]:
-    """An equation's bodies, and which of their inputs vary. A carry is taken to."""
-    name, inner = equation.primitive.name, internals.inner_jaxprs(equation)
-    if name == "scan":
-        fixed, carry, rows = internals.scan_operands(equation, flags)
-        return [(inner[0], [*fixed, *[True] * len(carry), *rows])]
-    if name == "while":
-        *fixed, carry = internals.while_operands(equation, flags)
-        own = zip(("cond_jaxpr", "body_jaxpr"), fixed, strict=True)
-        return [(equation.params[which], [*each, *[True] * len(carry)]) for which, each in own]
-    counts = (len(internals.opened(body).invars) for body in inner)
-    return [
-        (body, ([True] * n + flags)[len(flags) :]) for body, n in zip(inner, counts, strict=True)
-    ]
+def _length(equation: internals.Equation) -> int:
+    is_while = equation.primitive.name == "while"
+    return _ASSUMED_LOOP_LENGTH if is_while else equation.params.get("length", 1)

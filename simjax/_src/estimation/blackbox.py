@@ -5,6 +5,7 @@ import multiprocessing
 import pickle
 import signal
 import threading
+import weakref
 from collections.abc import Callable, Iterator
 from concurrent.futures import ProcessPoolExecutor
 from concurrent.futures.process import BrokenProcessPool
@@ -14,8 +15,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.tree_util import Partial
 
-from simjax._src.engine.foreign import Guest
+from simjax._src.engine import foreign
 from simjax._src.engine.identity import model_name
 from simjax._src.util import formatting
 from simjax._src.util.checks import as_integer
@@ -27,6 +29,9 @@ _IMPORTABLE = (
     "With workers, fn must be defined at the top level of a file, and a script must start its work "
     "under `if __name__ == '__main__':`."
 )
+
+_numbers = itertools.count()
+_runners: "weakref.WeakValueDictionary[int, _Runner]" = weakref.WeakValueDictionary()
 
 
 class BlackboxError(RuntimeError):
@@ -72,7 +77,7 @@ def blackbox(fn: Simulator, *, workers: int = 0) -> "Blackbox":
     return Blackbox(_Runner(fn, workers), model_name(fn))
 
 
-class Blackbox:
+class Blackbox(foreign.Simulator):
     """A model whose replications run in Python."""
 
     def __init__(self, runner: "_Runner", name: str) -> None:
@@ -80,27 +85,38 @@ class Blackbox:
 
     def __call__(self, x: Any, key: Any) -> Array:
         """One replication."""
-        leaves, structure = jax.tree.flatten(jax.tree.map(jnp.asarray, x))
-        dtype, words = jnp.result_type(float), jax.random.key_data(as_key(key))
-        shapes, runner = [leaf.shape for leaf in leaves], self._runner
+        runner = self._runner
         runner.guest.sign_in()
-
-        def simulate(words: Any, *leaves: Any) -> np.ndarray:
-            seeds = [high << 32 | low for high, low in np.reshape(words, (-1, 2)).tolist()]
-            columns = [
-                _widened(leaf).reshape(len(seeds), *shape)
-                for leaf, shape in zip(leaves, shapes, strict=True)
-            ]
-            values = runner.guest.guarded(lambda: runner.run(structure, columns, seeds), len(seeds))
-            with np.errstate(over="ignore"):
-                return values.astype(dtype).reshape(words.shape[:-1])
-
-        output = jax.ShapeDtypeStruct((), dtype)
-        return jax.pure_callback(simulate, output, words, *leaves, vmap_method="broadcast_all")
+        return _replication(lambda: runner, (), x, key)
 
     def close(self) -> None:
         """End the worker processes. A later call starts new ones."""
         self._runner.close()
+
+
+def _by_number(number: Array, x: Any, key: Any) -> Array:
+    return _replication(lambda numbers: _runners[int(np.ravel(numbers)[0])], (number,), x, key)
+
+
+def _replication(find: Callable[..., "_Runner"], clues: tuple, x: Any, key: Any) -> Array:
+    """One replication by the runner that `find` gives for the values of the clues."""
+    leaves, structure = jax.tree.flatten(jax.tree.map(jnp.asarray, x))
+    dtype, words = jnp.result_type(float), jax.random.key_data(as_key(key))
+    shapes = [leaf.shape for leaf in leaves]
+
+    def simulate(clues: tuple, words: Any, *leaves: Any) -> np.ndarray:
+        seeds = [high << 32 | low for high, low in np.reshape(words, (-1, 2)).tolist()]
+        runner = find(*clues)
+        columns = [
+            _widened(leaf).reshape(len(seeds), *shape)
+            for leaf, shape in zip(leaves, shapes, strict=True)
+        ]
+        values = runner.guest.guarded(lambda: runner.run(structure, columns, seeds), len(seeds))
+        with np.errstate(over="ignore"):
+            return values.astype(dtype).reshape(words.shape[:-1])
+
+    output = jax.ShapeDtypeStruct((), dtype)
+    return jax.pure_callback(simulate, output, clues, words, *leaves, vmap_method="broadcast_all")
 
 
 def _widened(leaf: Any) -> np.ndarray:
@@ -110,10 +126,12 @@ def _widened(leaf: Any) -> np.ndarray:
 class _Runner:
     """Runs replications here or in workers."""
 
-    __slots__ = ("_busy", "_pool", "fn", "guest", "workers")  # no attribute is the model's input
+    # With slots, no attribute is taken for the model's input.
+    __slots__ = ("__weakref__", "_busy", "_pool", "fn", "guest", "workers")
 
     def __init__(self, fn: Simulator, workers: int) -> None:
-        self.fn, self.workers, self.guest = fn, workers, Guest()
+        self.fn, self.workers, number = fn, workers, next(_numbers)
+        self.guest, _runners[number] = foreign.Guest(Partial(_by_number, np.uint32(number))), self
         self._pool: ProcessPoolExecutor | None = None
         self._busy = threading.Lock()
 

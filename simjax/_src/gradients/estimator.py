@@ -65,7 +65,7 @@ class Estimator(abc.ABC):
 
     def __init_subclass__(cls) -> None:
         jax.tree_util.register_static(cls)
-        if not hasattr(cls, "name") and not cls.__module__.startswith(__package__):
+        if not hasattr(cls, "name"):
             cls.name = cls.__name__
 
     def calls(self, loss: Any) -> int:

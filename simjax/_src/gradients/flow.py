@@ -1,11 +1,13 @@
 """How x reaches a model's output, read from its jaxpr without running it."""
 
-from collections.abc import Callable, Sequence
+import math
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 
 from simjax._src.analysis.rewrite import Site, bodies
+from simjax._src.analysis.walk import Analysis, Place
 from simjax._src.engine.model import Program
 from simjax._src.engine.objective import Objective
 from simjax._src.engine.source import in_library, user_line
@@ -13,7 +15,7 @@ from simjax._src.gradients import primitives as known
 from simjax._src.gradients.primitives import Sign
 from simjax._src.random.law import Law, draw_p
 from simjax._src.util import internals
-from simjax._src.util.internals import Equation, Jaxpr
+from simjax._src.util.internals import Equation
 
 LOOP_CONDITION = "a loop condition"
 CUSTOM_RULE = "a custom derivative"
@@ -70,14 +72,6 @@ def _union(facts: Sequence[Fact]) -> Fact:
     return Fact(any(moves), any(random), any(kinked), any(partial), min(signs), jumps, leaks, draws)
 
 
-class _Context(NamedTuple):
-    site: Site = ()
-    line: tuple[str, int] | None = None  # inside a library's function, where the model called it
-    repeats: int | None = 1
-    in_test: bool = False
-    hidden: bool = False
-
-
 def flow(objective: Objective, sign: Sign = Sign.UNKNOWN, *, frozen: bool = False) -> Fact:
     """What is known of the objective, given the sign of x.
 
@@ -91,66 +85,45 @@ def flow(objective: Objective, sign: Sign = Sign.UNKNOWN, *, frozen: bool = Fals
 def _flow(program: Program, output: int, leaves: int, sign: Sign, frozen: bool) -> Fact:
     data = len(internals.opened(program.jaxpr).invars) - leaves - 1
     inputs = [Fact()] * data + [Fact(moves=True, sign=sign)] * leaves + [Fact(random=True)]
-    return _Reader(frozen).read(program.jaxpr, inputs, _Context())[output]
+    return _Flow(frozen).follow(program.jaxpr, inputs)[output]
 
 
 def _is_float(variable: Any) -> bool:
     return jnp.issubdtype(variable.aval.dtype, jnp.inexact)
 
 
-class _Reader:
+class _Flow(Analysis[Fact]):
     def __init__(self, frozen: bool) -> None:
         self.frozen = frozen
 
-    def read(self, jaxpr: Jaxpr, inputs: Sequence[Fact], context: _Context) -> list[Fact]:
-        body = internals.opened(jaxpr)
-        facts = dict(zip(body.invars, inputs, strict=True))
-        for variable, value in zip(body.constvars, internals.constants(jaxpr), strict=True):
-            facts[variable] = Fact(sign=known.sign_of_value(value))
+    def constant(self, value: Any) -> Fact:
+        return Fact(sign=known.sign_of_value(value))
 
-        def of(atoms: Sequence[Any]) -> list[Fact]:
-            return [
-                Fact(sign=known.sign_of_value(atom.val))
-                if internals.is_literal(atom)
-                else facts[atom]
-                for atom in atoms
-            ]
+    def either(self, cases: Sequence[Fact]) -> Fact:
+        return _union(cases)
 
-        for place, equation in enumerate(body.eqns):
-            here = context._replace(site=(*context.site, place))
-            outputs = self._equation(equation, of(equation.invars), here)
-            facts.update(zip(equation.outvars, outputs, strict=True))
-        return of(body.outvars)
+    def decided_by(self, choice: Fact, fact: Fact) -> Fact:
+        return _union([choice, fact])._replace(sign=fact.sign)
 
-    def _equation(self, equation: Equation, inputs: list[Fact], context: _Context) -> list[Fact]:
-        name = equation.primitive.name
+    def outputs(self, equation: Equation, inputs: list[Fact], place: Place) -> list[Fact]:
         if equation.primitive is draw_p:
-            return [self._draw(equation, inputs, context)]
-        if name in ("scan", "while", "cond"):
-            return getattr(self, f"_{name}")(equation, inputs, context)
-        if bodies(equation):
-            return self._call(equation, inputs, context)
-        return _plain(equation, inputs, context)
+            return [self._draw(equation, inputs, place)]
+        if equation.primitive.name in ("scan", "while", "cond"):
+            return self.through(equation, inputs, place)
+        return (self._call if bodies(equation) else _plain)(equation, inputs, place)
 
-    def _enter(self, equation: Equation, which: int, inputs: list, context: _Context) -> list[Fact]:
-        body = bodies(equation)[which]
-        # JAX reuses the bodies of its own functions, with the lines of whoever called them first.
-        if equation.primitive.name in internals.CALLS and in_library(internals.defined_at(body)[1]):
-            context = context._replace(line=context.line or user_line(equation))
-        return self.read(body, inputs, context._replace(site=(*context.site, which)))
-
-    def _draw(self, equation: Equation, inputs: list[Fact], context: _Context) -> Fact:
+    def _draw(self, equation: Equation, inputs: list[Fact], place: Place) -> Fact:
         law, parameters = equation.params["law"], inputs[2:]
         fact = _union(inputs)._replace(sign=known.sign_of_draw(law, [p.sign for p in parameters]))
         moving = tuple(name for name, p in zip(law.parameters, parameters, strict=True) if p.moves)
         if not moving:
             return fact
-        spot = _spot(equation, context, f"sj.random.{law.name}")
+        spot = _spot(equation, place, f"sj.random.{law.name}")
         if self.frozen:
             table = equation.invars[2].aval.shape[0] if law.table_axes else 1
             each = internals.element_count(equation.outvars) * len(moving) * table
-            slots = None if context.repeats is None else each * context.repeats
-            draw = MovingDraw(context.site, law, moving, slots, context.hidden, spot)
+            slots = None if (repeats := _repeats(place)) is None else each * repeats
+            draw = MovingDraw(place.site, law, moving, slots, _is_hidden(place), spot)
             return fact._replace(moves=False, partial=False, draws=fact.draws | {draw})
         if law.kind is not float:
             return fact._replace(jumps=fact.jumps | {spot._replace(what=known.DISCRETE_DRAW)})
@@ -158,16 +131,16 @@ class _Reader:
             kinked=fact.kinked or bool(_KINKED_DRAWS.get(law.name, set()) & {*moving})
         )
 
-    def _call(self, equation: Equation, inputs: list[Fact], context: _Context) -> list[Fact]:
+    def _call(self, equation: Equation, inputs: list[Fact], place: Place) -> list[Fact]:
         whole = _union(inputs)
         if whole.moves and known.is_continuous_call(bodies(equation)[0]):
-            step = frozenset({_spot(equation, context, known.DISCRETE_DRAW)})
+            step = frozenset({_spot(equation, place, known.DISCRETE_DRAW)})
             fact = whole._replace(kinked=True, sign=Sign.UNKNOWN)
             jumping = fact._replace(jumps=fact.jumps | step)
             return [fact if _is_float(each) else jumping for each in equation.outvars]
-        outputs = self._enter(equation, 0, inputs, context)
+        outputs = self.through(equation, inputs, place)
         if whole.moves and equation.primitive.name in internals.CUSTOM_DERIVATIVES:
-            rule = _spot(equation, context, CUSTOM_RULE)
+            rule = _spot(equation, place, CUSTOM_RULE)
             # Holding a draw still inside the function drops its rule.
             return [
                 each
@@ -177,55 +150,33 @@ class _Reader:
             ]
         return outputs
 
-    def _scan(self, equation: Equation, inputs: list[Fact], context: _Context) -> list[Fact]:
-        fixed, start, rows = internals.scan_operands(equation, inputs)
-        if context.repeats is not None:
-            context = context._replace(repeats=context.repeats * equation.params["length"])
 
-        def step(carry: list[Fact]) -> list[Fact]:
-            return self._enter(equation, 0, [*fixed, *carry, *rows], context)
-
-        carry = _settled(step, start)
-        return [*carry, *step(carry)[len(carry) :]]
-
-    def _while(self, equation: Equation, inputs: list[Fact], context: _Context) -> list[Fact]:
-        test_fixed, body_fixed, start = internals.while_operands(equation, inputs)
-        batched = internals.opened(bodies(equation)[0]).outvars[0].aval.ndim > 0
-        context = context._replace(repeats=None, hidden=context.hidden or batched)
-
-        def step(carry: list[Fact]) -> list[Fact]:
-            test = self._enter(equation, 0, [*test_fixed, *carry], context._replace(in_test=True))[
-                0
-            ]
-            return _chosen_by(test, self._enter(equation, 1, [*body_fixed, *carry], context))
-
-        return _settled(step, start)
-
-    def _cond(self, equation: Equation, inputs: list[Fact], context: _Context) -> list[Fact]:
-        context = context._replace(repeats=None)
-        count = len(bodies(equation))
-        branches = [self._enter(equation, which, inputs[1:], context) for which in range(count)]
-        return _chosen_by(inputs[0], [_union(each) for each in zip(*branches, strict=True)])
+def _spot(equation: Equation, place: Place, what: str) -> Spot:
+    # JAX reuses the bodies of its own functions, with the lines of whoever called them first.
+    for outer, _ in place.around:
+        is_call = outer.primitive.name in internals.CALLS
+        if is_call and in_library(internals.defined_at(bodies(outer)[0])[1]):
+            return Spot(*user_line(outer), what)
+    return Spot(*user_line(equation), what)
 
 
-def _chosen_by(choice: Fact, facts: list[Fact]) -> list[Fact]:
-    return [_union([choice, fact])._replace(sign=fact.sign) for fact in facts]
+def _loops(place: Place, name: str) -> list[tuple[Equation, int]]:
+    return [pair for pair in place.around if pair[0].primitive.name == name]
 
 
-def _settled(step: Callable[[list[Fact]], list[Fact]], carry: list[Fact]) -> list[Fact]:
-    """What holds of a loop's carry after any number of steps."""
-    while True:
-        widened = [_union(pair) for pair in zip(carry, step(carry), strict=False)]
-        if widened == carry:
-            return carry
-        carry = widened
+def _repeats(place: Place) -> int | None:
+    """How often an equation there runs; None if that varies."""
+    if _loops(place, "while") or _loops(place, "cond"):
+        return None
+    return math.prod(scan.params["length"] for scan, _ in _loops(place, "scan"))
 
 
-def _spot(equation: Equation, context: _Context, what: str) -> Spot:
-    return Spot(*(context.line or user_line(equation)), what)
+def _is_hidden(place: Place) -> bool:
+    tests = (internals.opened(bodies(loop)[0]) for loop, _ in _loops(place, "while"))
+    return any(test.outvars[0].aval.ndim for test in tests)
 
 
-def _plain(equation: Equation, inputs: list[Fact], context: _Context) -> list[Fact]:
+def _plain(equation: Equation, inputs: list[Fact], place: Place) -> list[Fact]:
     name = equation.primitive.name
     fact = _union(inputs)._replace(sign=known.sign_of_output(equation, [f.sign for f in inputs]))
     # An integer that moves has been through a jump already.
@@ -234,18 +185,19 @@ def _plain(equation: Equation, inputs: list[Fact], context: _Context) -> list[Fa
     if name == "stop_gradient" and "_only_first_moves" in known.library_callers(equation):
         return [fact._replace(moves=False)]
     if name == "select_n" and any(case.partial for case in inputs[1:]):
-        fact = fact._replace(leaks=fact.leaks | {_spot(equation, context, UNTAKEN_BRANCH)})
+        fact = fact._replace(leaks=fact.leaks | {_spot(equation, place, UNTAKEN_BRANCH)})
     fact = fact._replace(
         kinked=fact.kinked or name not in known.SMOOTH,
         partial=fact.partial or name in known.PARTIAL,
     )
 
-    def output(place: int, variable: Any) -> Fact:
-        what = _jump(equation, inputs, place, variable)
+    def output(number: int, variable: Any) -> Fact:
+        what = _jump(equation, inputs, number, variable)
         if what is None or known.in_continuous_code(equation):
             return fact
-        what = LOOP_CONDITION if context.in_test and what == known.COMPARISON else what
-        return fact._replace(jumps=fact.jumps | {_spot(equation, context, what)})
+        in_test = any(which == 0 for _, which in _loops(place, "while"))
+        what = LOOP_CONDITION if in_test and what == known.COMPARISON else what
+        return fact._replace(jumps=fact.jumps | {_spot(equation, place, what)})
 
     return [output(*pair) for pair in enumerate(equation.outvars)]
 

@@ -10,8 +10,7 @@ from jax import Array, lax
 
 from simjax._src.engine import devices, processes
 from simjax._src.engine.compiling import compiled
-from simjax._src.engine.linking import Remark
-from simjax._src.engine.model import pilot_key, replication_key
+from simjax._src.engine.model import Remark, pilot_key, replication_key
 from simjax._src.gradients.pathwise import IPA
 from simjax._src.problem.constraints.stochastic import Aim, Mode, NoGradient
 from simjax._src.problem.flat import FlatProblem

@@ -10,7 +10,7 @@ import numpy as np
 
 from simjax._src.engine.bounds import check_order, flat_bounds
 from simjax._src.engine.layout import ravel
-from simjax._src.engine.linking import Remark
+from simjax._src.engine.model import Remark
 from simjax._src.engine.objective import flat_objective
 from simjax._src.problem.constraints.stochastic import Stochastic
 from simjax._src.problem.flat import FlatProblem

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from simjax._src.engine.linking import Remark
+from simjax._src.engine.model import Remark
 from simjax._src.gradients.choice import Choice, as_estimator
 from simjax._src.gradients.differences import Differences
 from simjax._src.gradients.estimator import Estimator, Setting

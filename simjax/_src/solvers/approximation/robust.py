@@ -11,7 +11,7 @@ import numpy as np
 import optax
 from jax import Array
 
-from simjax._src.engine.linking import Remark
+from simjax._src.engine.model import Remark
 from simjax._src.gradients.choice import as_estimator
 from simjax._src.gradients.estimator import Estimator
 from simjax._src.gradients.pathwise import IPA

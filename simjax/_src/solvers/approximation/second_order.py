@@ -46,7 +46,8 @@ class _TwoPerturbations(Differences):
         out, aside = ((setting.step * signs).sum(1) for signs in (first, second))
         ends = point + jnp.stack([out, -out, out + aside, aside - out])
         ends = jnp.clip(ends, setting.low, setting.high)
-        values = over(lambda end: loss(ends[end], self._key(key, end)), 4)
+        keys = (lambda _: key) if self.common_keys else functools.partial(side_key, key)
+        values = over(lambda end: loss(ends[end], keys(end)), 4)
         bend = ((values[2] - values[0]) - (values[3] - values[1])) / 2
         crossed = first[:, None] * second
         hessian = bend * (crossed + crossed.swapaxes(0, 1)) / 2

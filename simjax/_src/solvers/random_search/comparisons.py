@@ -25,13 +25,17 @@ def _check_tests(solver: Any) -> None:
         settle_count(solver, "tests", 1)
 
 
+def usual_tests(search: Search) -> Array:
+    """How many tests a candidate must pass. Any faster, and the chain could freeze anywhere."""
+    return jnp.floor(jnp.log(search.taken + 5.0) / np.log(5) + 1e-6)
+
+
 def _tested(solver: Any, **more: Any) -> Rules:
     """Chains whose candidate takes one test in each step, until it fails one or has passed all."""
 
     def tests(search: Search) -> Any:
-        if solver.tests is None:  # any faster, and the chain could freeze anywhere
-            return jnp.floor(jnp.log(search.taken + 5.0) / np.log(5) + 1e-6)
-        return scheduled(solver.tests, search.taken)
+        given = solver.tests
+        return usual_tests(search) if given is None else scheduled(given, search.taken)
 
     def candidate(
         flat: FlatProblem, directions: Directions, point: Array, _: Any, key: Array
