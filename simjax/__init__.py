@@ -32,9 +32,10 @@ if TYPE_CHECKING:
     from simjax._src.driver.result import Result, Status
     from simjax._src.driver.solve import solve
     from simjax._src.estimation.backend import backend
-    from simjax._src.estimation.blackbox import BlackboxError, blackbox
+    from simjax._src.estimation.blackbox import blackbox
     from simjax._src.estimation.linear_program import linear_program
     from simjax._src.estimation.means import estimate, replay, simulate
+    from simjax._src.estimation.workers import BlackboxError
     from simjax._src.gradients.check import check_gradient
     from simjax._src.gradients.gradient import gradient
     from simjax._src.gradients.hessian import hessian
@@ -91,7 +92,8 @@ _DEFINED_IN = {
     "driver.result": "Result Status",
     "driver.solve": "solve",
     "estimation.backend": "backend",
-    "estimation.blackbox": "BlackboxError blackbox",
+    "estimation.blackbox": "blackbox",
+    "estimation.workers": "BlackboxError",
     "estimation.linear_program": "linear_program",
     "estimation.means": "estimate replay simulate",
     "gradients.check": "check_gradient",

@@ -16,7 +16,7 @@ from simjax._src.random.continuous import (
 )
 from simjax._src.random.counts import binomial, poisson
 from simjax._src.random.dependent import gaussian_copula, multivariate_normal
-from simjax._src.random.distribution import cdf, quantile
+from simjax._src.random.distribution import cdf, quantile, truncated
 from simjax._src.random.gamma import beta, gamma
 
 __all__ = [
@@ -37,6 +37,7 @@ __all__ = [
     "quantile",
     "resample",
     "triangular",
+    "truncated",
     "uniform",
     "weibull",
 ]

@@ -1,10 +1,12 @@
 """Python simulators as models."""
 
 import os
+import threading
 
 import jax
 import numpy as np
 import pytest
+from jax.tree_util import Partial
 from scipy import optimize
 
 import simjax as sj
@@ -75,7 +77,7 @@ def test_an_exception_names_its_point_and_can_be_replayed():
     [
         (lambda: sj.blackbox(3), "fn must be a function"),
         (lambda: sj.blackbox(loss, workers=-1), "workers"),
-        (lambda: sj.blackbox(lambda x, generator: x, workers=2), "top level of a file"),
+        (lambda: sj.blackbox(Partial(print, threading.Lock()), workers=2), "cannot be sent"),
         (lambda: sj.estimate(sj.blackbox(lambda x, generator: None), 0.0, 0, n=2), "one number"),
         (lambda: sj.gradient(sj.blackbox(loss), 0.0, 0, n=9, method="ipa"), "Use 'auto'"),
         (

@@ -130,6 +130,7 @@ def test_bench_compares_two_ways_that_agree(monkeypatch, capsys):
 @pytest.mark.slow
 def test_a_second_command_finds_all_its_code_in_the_cache(tmp_path):
     settings = {name: value for name, value in os.environ.items() if not name.startswith("JAX_")}
+    settings["SIMJAX_BACKEND"] = "xla"
     command = [sys.executable, "-m", "simjax", "solve", "depot", "--solver", "sa", "--json"]
     runs = []
     for _ in range(2):

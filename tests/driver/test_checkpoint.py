@@ -159,7 +159,11 @@ def test_version_1_checkpoints_resume_in_a_later_release(solver, tmp_path):
     problem, gap = fixture_problem(solver)
     call = FIXTURE_CALLS.get(solver, {"solver": solver})
     result = sj.solve(problem, 0, **call, budget=200_000, checkpoint=path)
-    np.testing.assert_array_equal(result.history.x[: len(saved) - 1], saved[:-1])
+    kept = len(saved) - 1
+    if solver == "restarts":  # the history of a later start shows the first one's answer
+        spent = np.load(FIXTURES / "checkpoint-1-restarts.npz")["record.replications"]
+        kept = np.count_nonzero((spent >= 0) & (spent < 60_000))
+    np.testing.assert_array_equal(result.history.x[:kept], saved[:kept])
     assert gap(result.x) < 0.005
 
 

@@ -69,7 +69,7 @@ def die_after_some_steps(path, process):
     """Search one step at a time, saving each, until the last process is killed."""
     run._SECONDS_PER_CALL = files._SECONDS_BETWEEN_WRITES = 0
     files._MOST_TIME_WRITING = np.inf
-    steps, calls = run._steps, []
+    steps, calls = run.next_count, []
 
     def mortal(*arguments):
         calls.append(1)
@@ -77,7 +77,7 @@ def die_after_some_steps(path, process):
             os.kill(os.getpid(), signal.SIGKILL)
         return steps(*arguments)
 
-    run._steps = mortal
+    run.next_count = mortal
     solved("sa", checkpoint=path)
 
 

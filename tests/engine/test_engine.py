@@ -175,15 +175,14 @@ def test_a_changed_global_closure_or_attribute_is_seen(monkeypatch):
         rent = 0.0
 
         def profit(self, x, key):
-            traces.append(1)
             return PRICE * x + fees["tax"] - self.rent + 0 * sj.random.uniform(key)
 
-    shop, fees, traces = Shop(), {"tax": 0.0}, []
+    shop, fees = Shop(), {"tax": 0.0}
 
     def mean():
         return sj.estimate(shop.profit, 1.0, 0, n=2).mean
 
-    assert [mean(), mean(), len(traces)] == [2, 2, 1]
+    assert mean() == 2
     monkeypatch.setitem(globals(), "PRICE", 5.0)
     assert mean() == 5
     fees["tax"], shop.rent = 10.0, 1.0

@@ -52,5 +52,5 @@ def test_a_gradient_through_a_million_periods_needs_under_600_mb_a_thread(size):
 
 def test_threads_are_as_many_as_cores_and_memory_allow(monkeypatch):
     monkeypatch.setattr(devices, "cores", lambda: 64)
-    monkeypatch.setattr(devices, "_host_bytes", lambda: 8e9)
+    monkeypatch.setattr(devices, "host_bytes", lambda: 8e9)
     assert [len(devices.workers(each)) for each in (1e6, 1e9, 1e11)] == [64, 4, 1]

@@ -116,7 +116,7 @@ def test_estimate_reports_the_replications_that_reach_the_limit():
     with pytest.warns(sj.SimjaxWarning, match="outran an event model's limits") as caught:
         found = sj.estimate(model, 0.5, 0, n=500)
     assert 0 < found.nonfinite < 250
-    first = int(str(caught[0].message).rpartition("index=")[2].rstrip(")."))
+    first = int(str(caught[0].message).rpartition("index=")[2].partition(")")[0])
     with pytest.warns(sj.SimjaxWarning, match="After 220 events"):
         sj.replay(model, 0.5, 0, index=first)
 

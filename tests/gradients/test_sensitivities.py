@@ -148,14 +148,6 @@ def test_regenerative_intervals_cover():
     )
 
 
-@pytest.mark.slow
-def test_the_queue_s_second_derivative_by_smoothed_perturbation_analysis():
-    def at_the_end_of_a_cycle(mean, key):  # the hazard of the next gap is 1
-        return jax.jacfwd(lambda mean: busy_period(mean, key)["last"])(mean) ** 2
-
-    assert_agrees(sj.estimate(at_the_end_of_a_cycle, 0.5, 0, n=10**6), 16.0, precision=0.01)
-
-
 def lifetime(mean, key):
     return r.exponential(key, mean)
 

@@ -156,3 +156,17 @@ def test_repeated_points_and_constant_values_give_a_sound_fit(kind):
 def test_bad_input_is_named(call, message):
     with pytest.raises((TypeError, ValueError), match=message):
         call()
+
+
+@pytest.mark.slow
+def test_kriging_with_gradients_on_common_keys_covers():
+    def cost(x, key):
+        return (x - sj.random.normal(key, 1.0)) ** 2
+
+    covered = []
+    for seed in range(150):
+        design = np.linspace(-2, 4, 7)
+        data = sj.metamodels.observe(cost, design, seed, n=60, gradients=True, common_keys=True)
+        low, high = sj.metamodels.Kriging(data).predict(2.5).ci()
+        covered.append(low <= 3.25 <= high)
+    assert np.mean(covered) > 0.95 - 3 * (0.0475 / 150) ** 0.5

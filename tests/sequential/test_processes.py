@@ -275,3 +275,13 @@ def stray(state, action, key):
 def test_bad_input_is_named(call, message):
     with pytest.raises((TypeError, ValueError), match=message):
         call()
+
+
+@pytest.mark.parametrize("solver", ["value-iteration", "policy-iteration"])
+@pytest.mark.parametrize("penalty", [-1e18, -np.inf])
+def test_a_penalty_on_a_useless_action_changes_no_value(solver, penalty):
+    """Staying in the second state is worth 3 / 0.1, and moving there from the first 0.9 of that."""
+    moves, allowed = [np.eye(2), 1 - np.eye(2), np.eye(2)], [[True, True, penalty > -np.inf]] * 2
+    mdp = sj.sequential.Tabular(moves, [[1, 3], [0, 0], [penalty] * 2], allowed=np.array(allowed))
+    found = sj.sequential.solve(mdp, 0, solver=solver, discount=0.9)
+    assert found.values == pytest.approx([27, 30])

@@ -141,7 +141,7 @@ def test_noise_in_the_means_leaves_mras_s_reference_law_where_it_was():
     options = {"spread": 2, "rate": 1, "elite_fraction": 1, "replications": 10, "smoothing": 1}
     solver = sj.solvers.MRAS(population=100_000, common_keys=False, **options)
     problem = sj.Problem(peak, 0.0, maximize=True)
-    state = solver.init(problem, 0, budget=3 * 10**6)
+    state = solver.init(problem, 0, budget=4 * 10**6)
     for step in range(3):
         state, _ = solver.step(problem, state, step)
     law = state.search.law
@@ -261,3 +261,20 @@ def test_solvers_differentiate_discrete_laws(solver, size, method):
     result = sj.solve(sj.Problem(model, 9.0, (0.1, 20.0)), 0, solver=solver, budget=10**6)
     assert result.x == pytest.approx(4.5, abs=0.1)
     assert f"Gradients by '{method}'" in result.message
+
+
+@pytest.mark.parametrize(
+    ("lowest", "threshold", "population", "kept"),
+    [(-9.0, -6.0, 20, 4), (-1.0, -1.0, 20, 1), (0.25, 0.5, 22, 1)],
+)
+def test_mras_moves_its_threshold_by_the_paper_s_three_cases(lowest, threshold, population, kept):
+    """The threshold is 0.5. The quantile improves it by 1; only a better one does; or none does."""
+    solver = sj.solvers.MRAS(population=20, improvement=1.0, rate=1.0)
+    losses = lowest + jnp.arange(30.0)
+    found, memory, size = weighed(solver, losses, elites=4, population=20, threshold=0.5)
+    assert (memory.threshold, size, np.count_nonzero(found)) == (threshold, population, kept)
+
+
+def test_mras_runs_on_a_budget_of_just_its_population_and_iterations():
+    solver = sj.solvers.MRAS(population=50, iterations=4, spread=1.0)
+    assert 190 < sj.solve(bowl()[0], 0, solver=solver, budget=200).replications <= 200

@@ -416,3 +416,18 @@ def test_the_shrinking_ball_judges_a_point_by_its_neighbours_and_not_by_its_luck
     problem = ramp(2.0, 1.0, (0.0, 2.0))
     answers = traced(solver, problem, 32, lambda s: s.search.answer * s.scale, runs=40)[:, -1]
     assert np.mean(answers < 0.2) >= 0.9
+
+
+@pytest.mark.slow
+def test_pbnb_raises_its_replications_only_where_noise_could_swap_two_points():
+    def ramp(noise, x, key):
+        return sj.random.normal(key, x, noise)
+
+    def spent(noise):
+        problem = sj.Problem(jax.tree_util.Partial(ramp, noise), 0.5, (0.0, 1.0))
+        result = sj.solve(problem, 0, solver="pbnb", budget=200_000, cleanup=0, evaluations=2)
+        return np.diff(result.history.replications)
+
+    noisy, exact = spent(1.0), spent(0.0)
+    assert noisy[-2] > 3 * noisy[0]
+    assert exact[-2] == exact[0] == noisy[0]

@@ -1,5 +1,6 @@
 """Setting up a study, and dealing its runs to the cores."""
 
+import contextlib
 import itertools
 import threading
 from collections.abc import Callable, Mapping, Sequence
@@ -79,8 +80,10 @@ def compare(
             routes[label, solver] = refusal
 
     study = Comparison(setups, tuple(methods), runs, marks, {})
-    file = None if checkpoint is None else ProgressFile(checkpoint, study, routes, key)
-    with progress_bar(progress, "compare", len(routes) * runs, "runs") as bar:
+    kept: Any = contextlib.nullcontext()
+    if checkpoint is not None:
+        kept = ProgressFile(checkpoint, study, routes, key).opened()
+    with kept as file, progress_bar(progress, "compare", len(routes) * runs, "runs") as bar:
         _fill(study, routes, key, file, bar)
     if failed := [each for each in study.trials if not each._counts]:
         first = failed[0]

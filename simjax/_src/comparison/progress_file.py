@@ -1,5 +1,7 @@
 """A study's checkpoint: its JSON format, with what identifies the study added."""
 
+import contextlib
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -28,9 +30,20 @@ class ProgressFile:
             "settings": [fingerprint.settings(strategy, key) for strategy in usable.values()],
             "code": [fingerprint.code(strategy) for strategy in usable.values()],
         }
-        if Path(path).exists():
-            self._take_up(Path(path))
-        self.write()
+        self._path = Path(path)
+
+    @contextlib.contextmanager
+    def opened(self) -> Iterator["ProgressFile"]:
+        """A context in which no other study can use the file."""
+        try:
+            if jax.process_index() == 0:
+                self._file.reserve()
+            if self._path.exists():
+                self._take_up(self._path)
+            self.write()
+            yield self
+        finally:
+            self._file.release()
 
     def _take_up(self, path: Path) -> None:
         def parsed(content: dict[str, Any]) -> tuple[Comparison, dict[str, Any]]:

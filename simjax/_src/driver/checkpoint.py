@@ -8,12 +8,10 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax import Array
 
 from simjax._src.driver import fingerprint
 from simjax._src.driver.files import FilePath, PacedFile
 from simjax._src.driver.stored_names import stored_name
-from simjax._src.driver.strategy import Strategy
 from simjax._src.engine import processes
 from simjax._src.solvers.base import Solver
 from simjax._src.util.checks import warn
@@ -28,19 +26,33 @@ def _named_leaves(name: str, tree: Any, solver: Solver | None) -> list[tuple[str
 
 
 class Checkpoint:
-    """One run's checkpoint. A file that is already there is read and checked at once."""
+    """One run's checkpoint, as a context. On entry it is reserved, and any content is checked.
 
-    def __init__(self, path: FilePath, strategy: Strategy, key: Array) -> None:
+    `settings` identify the run in every release, and `code` within one.
+    """
+
+    def __init__(self, path: FilePath, settings: dict[str, str], code: dict[str, str]) -> None:
         self._file, self.path = PacedFile(path, "run.npz"), Path(path)
         self._header = {
             "format": FORMAT,
             "version": VERSION,
-            "settings": fingerprint.settings(strategy, key),
+            "settings": settings,
             "written by": fingerprint.versions(),
-            "code": fingerprint.code(strategy),
+            "code": code,
         }
-        content = processes.read_by_first(self._content)
-        self._arrays = {} if content is None else self._parsed(content)
+        self._arrays: dict[str, np.ndarray] = {}
+
+    def __enter__(self) -> "Checkpoint":
+        try:
+            if (content := processes.read_by_first(self._content)) is not None:
+                self._arrays = self._parsed(content)
+        except BaseException:
+            self._file.release()
+            raise
+        return self
+
+    def __exit__(self, *details: Any) -> None:
+        self._file.release()
 
     @property
     def found(self) -> bool:
@@ -53,6 +65,7 @@ class Checkpoint:
     def _content(self) -> bytes | None:
         if self.path.is_dir():
             raise self._refusal("is a folder", "Give a file's path, such as run.npz.")
+        self._file.reserve()
         return self.path.read_bytes() if self.path.exists() else None
 
     def _parsed(self, content: bytes) -> dict[str, np.ndarray]:
@@ -88,10 +101,12 @@ class Checkpoint:
         shown = ("model", "precision", "objective", "solver", "budget")
         ours: Any = self._header
         return [
-            f"{name} (it has {header[group][name].strip()})" if name in shown else name
+            f"{name} (it has {header[group][name].strip()})"
+            if name in shown and name in header[group]
+            else name
             for group in groups
             for name, value in ours[group].items()
-            if header[group][name] != value
+            if header[group].get(name) != value
         ]
 
     def restore(self, name: str, template: Any, solver: Solver | None = None) -> Any:
@@ -104,11 +119,14 @@ class Checkpoint:
             leaves.append(saved)
         return jax.tree.unflatten(jax.tree.structure(template), leaves)
 
-    def write(self, trees: Mapping[str, Any], solver: Solver, *, only_if_due: bool = False) -> None:
+    def write(
+        self, trees: Mapping[str, Any], solver: Solver | None = None, *, only_if_due: bool = False
+    ) -> None:
         """Save pytrees by name."""
-        self._file.write(lambda: self._packed(trees, solver), only_if_due=only_if_due)
+        if processes.number() == 0:
+            self._file.write(lambda: self._packed(trees, solver), only_if_due=only_if_due)
 
-    def _packed(self, trees: Mapping[str, Any], solver: Solver) -> bytes:
+    def _packed(self, trees: Mapping[str, Any], solver: Solver | None) -> bytes:
         arrays: dict[str, Any] = {"header": np.frombuffer(json.dumps(self._header).encode(), "u1")}
         for name, tree in trees.items():
             named = _named_leaves(name, jax.device_get(tree), solver)

@@ -1,10 +1,13 @@
 """Reading versioned files, and writing so that a crash leaves either the old file or the new."""
 
+import contextlib
 import json
 import os
+import shutil
 import time
 import uuid
-from collections.abc import Callable
+import zlib
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -16,12 +19,27 @@ _SECONDS_BETWEEN_WRITES = 2.0
 _MOST_TIME_WRITING = 0.05
 
 
+def _beside(target: Path, ending: str) -> Path:
+    """A hidden file that belongs to the target. Its name is short, however long that one's is."""
+    return target.with_name(f".simjax-{zlib.crc32(os.fsencode(target.name)):08x}.{ending}")
+
+
+def _copy_rights(source: Path, target: Path) -> None:
+    with contextlib.suppress(OSError, AttributeError):  # not every system lets a user do this
+        os.chown(target, -1, source.stat().st_gid)
+        os.chown(target, source.stat().st_uid, -1)
+    with contextlib.suppress(PermissionError):
+        shutil.copymode(source, target)
+
+
 def write_atomically(path: FilePath, content: bytes) -> None:
-    """Replace the file's content in one step."""
+    """Replace the file's content in one step. It keeps its permissions."""
     target = Path(os.path.realpath(path))
-    temporary = target.with_name(f".{target.name}.{uuid.uuid4().hex[:8]}.tmp")
+    temporary = _beside(target, f"{uuid.uuid4().hex[:8]}.tmp")
     try:
         with open(temporary, "xb") as file:
+            if target.exists():
+                _copy_rights(target, temporary)
             file.write(content)
             file.flush()
             os.fsync(file.fileno())
@@ -40,6 +58,30 @@ def check_writable(path: FilePath) -> None:
         raise OSError(f"Cannot write {os.fspath(path)}. Name a file in a folder that exists.")
 
 
+@contextlib.contextmanager
+def _reserved(path: FilePath) -> Iterator[None]:
+    """Keep other runs from this file, where the system has locks. A killed run's lock lapses."""
+    lock = _beside(Path(os.path.realpath(path)), "lock")
+    with contextlib.ExitStack() as stack:
+        try:
+            import fcntl
+
+            while True:  # its last holder may remove it between our opening and our locking
+                held = stack.enter_context(open(lock, "ab"))
+                fcntl.flock(held, fcntl.LOCK_EX | fcntl.LOCK_NB)
+                if lock.exists() and os.path.samestat(lock.stat(), os.fstat(held.fileno())):
+                    break
+            stack.callback(lock.unlink, missing_ok=True)
+        except BlockingIOError:
+            raise ValueError(
+                f"The checkpoint {os.fspath(path)} is in use by another run. It was left "
+                "untouched. Wait for that run to end, or choose another path."
+            ) from None
+        except (ImportError, OSError):
+            pass
+        yield
+
+
 class PacedFile:
     """A checkpoint's file, rewritten seldom enough that writing costs little."""
 
@@ -48,6 +90,15 @@ class PacedFile:
             raise TypeError(f"checkpoint must be a file's path, such as {example!r}, not {path!r}.")
         self._path = path
         self._due: float | None = None
+        self._held = contextlib.ExitStack()
+
+    def reserve(self) -> None:
+        """Keep other runs from the file until `release`; or raise if one has it."""
+        self._held.enter_context(_reserved(self._path))
+
+    def release(self) -> None:
+        """Let other runs have the file."""
+        self._held.close()
 
     def write(self, content: Callable[[], bytes], *, only_if_due: bool = False) -> None:
         """Save `content()`. Once one write has worked, a failed one only warns."""

@@ -2,6 +2,7 @@
 
 import dataclasses
 import hashlib
+import sys
 import types
 from collections.abc import Iterable, Iterator
 from importlib import metadata
@@ -13,21 +14,22 @@ import numpy as np
 from jax import Array
 
 from simjax._src.driver.strategy import Strategy
-from simjax._src.random.law import Law
-from simjax._src.util import internals
+from simjax._src.engine.python_code import code_digest, users_code
+from simjax._src.problem.flat import FlatProblem
 from simjax._src.util.version import VERSION
 
 _DEEPEST = 12
 
 
-def _digest(parts: Iterable[Any]) -> str:
-    digest = hashlib.sha256()
+def digest(parts: Iterable[Any]) -> str:
+    """A short digest of arrays, numbers and text."""
+    found = hashlib.sha256()
     for part in parts:
         if isinstance(part, jax.Array) and jnp.issubdtype(part.dtype, jax.dtypes.prng_key):
             part = jax.random.key_data(part)
         array = np.asarray(part)
-        digest.update(f"{array.dtype}{array.shape}".encode() + array.tobytes())
-    return digest.hexdigest()[:16]
+        found.update(f"{array.dtype}{array.shape}".encode() + array.tobytes())
+    return found.hexdigest()[:16]
 
 
 def settings(strategy: Strategy, key: Array) -> dict[str, str]:
@@ -37,49 +39,39 @@ def settings(strategy: Strategy, key: Array) -> dict[str, str]:
     return {
         "model": flat.program.name,
         "precision": str(flat.start.dtype),
-        "model data": _digest(flat.objective.model.data),
-        "x0": _digest([*flat.layout.names(), flat.start]),
-        "bounds": _digest([flat.low, flat.high, *(flat.region or ()), *limits]),
+        "model data": digest(flat.objective.model.data),
+        "x0": digest([*flat.layout.names(), flat.start]),
+        "bounds": digest([flat.low, flat.high, *(flat.region or ()), *limits]),
         "objective": f"{'maximize' if problem.maximize else 'minimize'} {problem.objective or ''}",
         "solver": strategy.name,
-        "key": _digest([key]),
+        "key": digest([key]),
         "budget": str(strategy.budget),
     }
 
 
 def versions() -> str:
     """The releases on which `code` depends."""
-    return f"simjax {VERSION}, jax {jax.__version__}, optax {metadata.version('optax')}"
+    python = f"Python {sys.version_info.major}.{sys.version_info.minor}"
+    return f"simjax {VERSION}, jax {jax.__version__}, optax {metadata.version('optax')}, {python}"
 
 
 def code(strategy: Strategy) -> dict[str, str]:
     """Digests of what the model computes, and of the solver's options."""
-    return {
-        "model code": _digest(_computation(strategy.flat.program.jaxpr)),
-        "solver options": _digest(_contents(strategy.options)),
-    }
+    flat, options = strategy.flat, digest(_contents(strategy.options))
+    found = {"model code": flat.program.marks[0].digest[:16], "solver options": options}
+    if users_code(strategy.options):
+        found["solver options"] += code_digest(strategy.options, containers=False)
+    if flat.program.guests:
+        simulators = [guest.function for guest in flat.program.guests]
+        found["model code"] += code_digest(tuple(simulators), containers=False) + _behaviour(flat)
+    return found
 
 
-def _computation(jaxpr: internals.Jaxpr) -> Iterator[Any]:
-    body = internals.opened(jaxpr)
-    numbers: dict[Any, int] = {}
-
-    def named(atoms: list) -> Iterator[Any]:
-        for atom in atoms:
-            yield atom.val if internals.is_literal(atom) else numbers.setdefault(atom, len(numbers))
-            yield str(getattr(atom.aval, "shape", ""))
-
-    yield from internals.constants(jaxpr)
-    yield from named([*body.constvars, *body.invars])
-    for equation in body.eqns:
-        yield equation.primitive.name
-        yield from named([*equation.invars, *equation.outvars])
-        for _, option in sorted(equation.params.items()):
-            if all(isinstance(each, int | float | str | Law) for each in jax.tree.leaves(option)):
-                yield str(option)
-        for inner in internals.inner_jaxprs(equation):
-            yield from _computation(inner)
-    yield from named(body.outvars)
+def _behaviour(flat: FlatProblem) -> str:
+    """A digest of two replications at x0, which show what a Python simulator has read elsewhere."""
+    first = flat.evaluator.table(flat.start, 0, 2)
+    repeats = np.array_equal(flat.evaluator.table(flat.start, 0, 1), first[:1], equal_nan=True)
+    return digest([first.astype(np.float32)]) if repeats else ""
 
 
 def _contents(value: Any, depth: int = 0) -> Iterator[Any]:
@@ -96,6 +88,9 @@ def _contents(value: Any, depth: int = 0) -> Iterator[Any]:
         inner = [value.__qualname__, value.__code__.co_consts, *(c.cell_contents for c in cells)]
     elif dataclasses.is_dataclass(value) and not isinstance(value, type):
         fields = dataclasses.fields(value)
-        inner = [type(value).__name__, *(getattr(value, field.name) for field in fields)]
+        inner = [
+            type(value).__name__,
+            *(getattr(value, field.name) for field in fields if field.init),
+        ]
     for item in inner if depth < _DEEPEST else ():
         yield from _contents(item, depth + 1)

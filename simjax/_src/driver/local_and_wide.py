@@ -14,10 +14,13 @@ from simjax._src.engine.model import replication_key
 from simjax._src.gradients.validity import TEST_SHARE, Effort, Verdict, judge_ipa
 from simjax._src.problem.flat import FlatProblem
 from simjax._src.selection.race import race_points
-from simjax._src.solvers.base import Hints, Solver, fewest_calls
+from simjax._src.solvers.base import Solver, fewest_calls
 from simjax._src.solvers.driving import hinted
 from simjax._src.solvers.gradient_based import checking_setting
-from simjax._src.solvers.response_surface.trust_region import MOST_FOR_INTERACTIONS
+from simjax._src.solvers.response_surface.trust_region import (
+    MOST_COORDINATES,
+    MOST_FOR_INTERACTIONS,
+)
 from simjax._src.solvers.scale import measure_scale
 from simjax._src.solvers.state import Phase, State
 from simjax._src.util.keys import as_words
@@ -135,9 +138,9 @@ class LocalAndWide(Strategy):
 
     def _local(self, findings: Findings) -> Solver:
         if findings.gradient <= Verdict.TESTED:
-            return hinted(solvers.QuasiNewton(), Hints(self.budget // 2, ipa_is_valid=True))
-        hints = Hints(self.budget // 4 if self._is_wide else None)
-        return hinted(solvers.TrustRegion(common_keys=bool(findings.paired)), hints)
+            return hinted(solvers.QuasiNewton(), sized_for=self.budget // 2, ipa_is_valid=True)
+        sized_for = self.budget // 4 if self._is_wide else None
+        return hinted(solvers.TrustRegion(common_keys=bool(findings.paired)), sized_for=sized_for)
 
     def incumbent(self, stage: Stage, findings: Findings) -> np.ndarray | None:
         challenged = stage.number == _WIDE and self._plan == _AMPLE and findings.paired
@@ -159,6 +162,7 @@ class LocalAndWide(Strategy):
             findings = findings._replace(first_end=end)
             unusable = state.phase == Phase.FAILED or 2 * state.nonfinite.count > state.replications
             fallback = 2 * fewest_calls(solvers.TrustRegion(), self.flat, pilot=False) <= left
+            fallback &= self.flat.size <= MOST_COORDINATES
             if findings.gradient <= Verdict.TESTED and unusable and fallback:
                 findings = findings._replace(gradient=np.int32(_NOT_FINITE))
                 if not self._is_wide:

@@ -141,7 +141,10 @@ class Restarted(Strategy):
             rank, search = map(int, findings.winner)
             which = f"search {search + 1} of {self.restarts + 1}" if self.restarts else "the search"
             what = "another point" if rank else "the answer"
-            story += f" A clean-up among {findings.compared} finalists chose {what} of {which}."
+            story += (
+                f" A clean-up among {findings.compared} finalists chose {what} of {which}, with no "
+                "guarantee that it is their best."
+            )
         return name, story.strip()
 
 

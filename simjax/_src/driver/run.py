@@ -113,7 +113,8 @@ def _steps_stacked(
 _stacked_steps = linked(_steps_stacked, static_argnums=(0, 1))
 
 
-def _next_count(count: int, began: float) -> int:
+def next_count(count: int, began: float) -> int:
+    """How many steps the next call should take, after one of `count` that `began` then."""
     speedup = _SECONDS_PER_CALL / max(time.monotonic() - began, 1e-6)
     return int(np.clip(count * min(speedup, 8), 1, 2**30))
 
@@ -167,7 +168,7 @@ class Run:
 
     def save(self, *, only_if_due: bool = False) -> None:
         """Write the checkpoint, if there is one."""
-        if self.file is not None and self.position is not None and processes.number() == 0:
+        if self.file is not None and self.position is not None:
             self.file.write(self.position._asdict(), self.solver(self.at), only_if_due=only_if_due)
 
     def finish(self, bar: Any) -> None:
@@ -224,7 +225,7 @@ class Run:
             else:
                 held = steps(solver, light, held, *shared, np.int32(count))
             self.position = mesh.taken_back(held)._replace(findings=findings)
-            count = processes.of_first(_next_count(count, began))
+            count = processes.of_first(next_count(count, began))
             tick()
             self.save(only_if_due=True)
 
@@ -297,7 +298,7 @@ def finish_stages_stacked(runs: Sequence[Run], width: int, tick: Callable[[], An
         began = time.monotonic()
         held = _stacked_steps(solver, light, held, problem, keys, budgets[0], np.int32(count))
         jax.block_until_ready(held)
-        count = _next_count(count, began)
+        count = next_count(count, began)
         tick()
     held = jax.device_get(held)
     for place, run in enumerate(runs):

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from simjax import solvers
-from simjax._src.driver import default, diagnostics
+from simjax._src.driver import default, diagnostics, fingerprint
 from simjax._src.driver.checkpoint import Checkpoint
 from simjax._src.driver.files import FilePath
 from simjax._src.driver.progress import progress_bar
@@ -18,13 +18,14 @@ from simjax._src.driver.result import Nonfinite, Result, Status
 from simjax._src.driver.run import Run
 from simjax._src.driver.strategy import DEFAULT_NAME, OneSolver, Strategy
 from simjax._src.engine import interrupts, processes
-from simjax._src.engine.model import replication_key
+from simjax._src.engine.causes import causes
+from simjax._src.engine.model import as_arrays, replication_key
 from simjax._src.estimation.means import NEEDS_TWO
 from simjax._src.problem.evaluator import Judged
 from simjax._src.problem.flat import FlatProblem
 from simjax._src.problem.problem import Problem, check_problem, flattened, started_at
 from simjax._src.solvers.base import checked_budget, fewest_calls
-from simjax._src.solvers.driving import account_of, traits_of
+from simjax._src.solvers.driving import account_of, as_it_is_now, traits_of
 from simjax._src.solvers.state import Phase
 from simjax._src.stats.estimate import Estimate
 from simjax._src.util import formatting
@@ -86,8 +87,9 @@ def solve(
         starts: How many searches share the budget: one from x0, and the rest from random feasible
             points.
         cleanup: The share of the budget for a last selection among the best points found, on
-            common keys. By default it is 0.2 for the random searches that do not settle by
-            themselves, 0.1 for any other with several starts, and else 0.
+            common keys. It carries no guarantee; `select` gives one. By default it is 0.2 for the
+            random searches that do not settle by themselves, 0.1 for any other with several starts,
+            and else 0.
 
     Example:
         >>> import jax.numpy as jnp
@@ -108,7 +110,17 @@ def solve(
         evaluations = max(budget // 10, 2)
     else:
         evaluations = min(max(budget // 10, 2), flat.formulation.most_replications())
-    file = None if checkpoint is None else Checkpoint(checkpoint, strategy, key)
+    if checkpoint is None:
+        return _solved(strategy, key, None, progress, evaluations)
+    identity = fingerprint.settings(strategy, key), fingerprint.code(strategy)
+    with Checkpoint(checkpoint, *identity) as file:
+        return _solved(strategy, key, file, progress, evaluations)
+
+
+def _solved(
+    strategy: Strategy, key: Array, file: Checkpoint | None, progress: bool | None, evaluations: int
+) -> Result:
+    budget, flat = strategy.budget, strategy.flat
     run = Run(strategy, replication_key(key, 0), file)
     fresh_key = replication_key(key, 1)
     try:
@@ -153,6 +165,7 @@ def strategy_for(
     cleanup: Any = None,
 ) -> Strategy:
     """The search by this solver, or else the default one, once the arguments are checked."""
+    problem = started_at(problem, flattened(problem).start)  # no edit may reach a search under way
     once, restarts = _one_search(problem, solver, budget), as_integer("starts", starts, 1) - 1
     if restarts >= MOST_STARTS:
         raise ValueError(f"starts={starts} is too many. Use {MOST_STARTS} or fewer.")
@@ -179,7 +192,9 @@ def strategy_for(
 def _one_search(problem: Problem, solver: solvers.Solver | None, budget: Any) -> Strategy:
     if solver is None:
         return default.default_strategy(problem, budget)
-    return OneSolver(problem, checked_budget(solver, flattened(problem), budget), solver)
+    return OneSolver(
+        problem, checked_budget(solver, flattened(problem), budget), as_it_is_now(solver)
+    )
 
 
 def status_of(run: Run) -> Status:
@@ -227,11 +242,13 @@ def _result(run: Run, key: Array, evaluations: int, judge: Callable[..., Judged]
     value, first_nonfinite, reports = judge(point, key, evaluations)
     remarks = []
     if nonfinite is not None:
-        remarks.append(_replay_advice("of the search", nonfinite) + " No step relied on them.")
+        remarks.append(
+            _replay_advice(run.flat, "of the search", nonfinite) + " No step relied on them."
+        )
     if value.nonfinite:
         culprit = replication_key(key, first_nonfinite)
         at_answer = Nonfinite(value.nonfinite, layout.unravel(point), culprit)
-        remarks.append(_replay_advice(f"of {value.n:,} at the answer", at_answer))
+        remarks.append(_replay_advice(run.flat, f"of {value.n:,} at the answer", at_answer))
         nonfinite = nonfinite or at_answer
     if remarks or status in (Status.FAILED, Status.INFEASIBLE):
         warn(" ".join([_reason(run), *remarks]))
@@ -254,10 +271,10 @@ def _details(run: Run) -> dict[str, Any]:
     return jax.tree.map(lambda leaf: np.array(leaf)[()], found)
 
 
-def _replay_advice(where: str, nonfinite: Nonfinite) -> str:
+def _replay_advice(flat: FlatProblem, where: str, nonfinite: Nonfinite) -> str:
     high, low = map(int, jax.random.key_data(nonfinite.key))
     return (
         f"{nonfinite.count:,} replications {where} were NaN or infinite. To replay the first, call "
         f"the model at x={formatting.numbers(nonfinite.x)} with the key "
         f"jax.random.wrap_key_data(np.uint32([{high}, {low}]))."
-    )
+    ) + causes(flat.objective.model, as_arrays("x", nonfinite.x), nonfinite.key)

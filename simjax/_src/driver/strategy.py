@@ -10,7 +10,7 @@ from jax import Array
 from simjax._src.gradients.validity import TEST_SHARE, Effort, Verdict, judge_ipa
 from simjax._src.problem.flat import FlatProblem
 from simjax._src.problem.problem import Problem, flattened
-from simjax._src.solvers.base import Hints, Solver
+from simjax._src.solvers.base import Solver
 from simjax._src.solvers.driving import account_of, gradients_of, hinted
 from simjax._src.solvers.gradient_based import RESERVE_SHARE, checking_setting
 from simjax._src.solvers.state import Phase, State
@@ -113,7 +113,7 @@ class OneSolver(Strategy):
         return self.solver
 
     def solver_for(self, stage: Stage, findings: Any) -> tuple[Solver, int]:
-        solver = hinted(self.solver, Hints(ipa_is_valid=False)) if stage.number else self.solver
+        solver = hinted(self.solver, ipa_is_valid=False) if stage.number else self.solver
         return solver, self.budget - int(stage.spent)
 
     def after(

@@ -6,15 +6,18 @@ from typing import Any
 
 import jax
 
+from simjax._src.analysis.fingerprint import afresh, fingerprint
 from simjax._src.compiler import runtime
 from simjax._src.engine import devices, foreign, interrupts
 from simjax._src.engine.bodies import asked_backend, chosen, general_obstacle, merged
 from simjax._src.engine.caches import Cache
 from simjax._src.engine.model import Program, StandIn, generalized, programs_in
+from simjax._src.engine.python_code import users_code
+from simjax._src.util import internals
 from simjax._src.util.internals import is_tracing
 
 # A search's code takes megabytes, and hundreds of the memory maps that a process may have.
-_by_program, _others = Cache(16), Cache(128)
+_by_program, _others, _retraced = Cache(16), Cache(128), Cache(16)
 
 
 def code_of(program: Program) -> Cache:
@@ -65,6 +68,38 @@ def finished(run: Callable[[], Any]) -> Any:
     """The result of XLA's code on a CPU, whose kernels Ctrl-C stops meanwhile."""
     with runtime.attending():
         return interrupts.resumed(lambda: jax.block_until_ready(run()))
+
+
+def retraced(
+    function: Callable[..., Any], static_argnums: int | Sequence[int] = ()
+) -> Callable[..., Any]:
+    """Like `compiled`, for a function that calls a user's code other than through a `Model`.
+
+    If its arguments hold any, it is traced on every call, as a model is.
+    """
+    as_it_was = compiled(function, static_argnums)
+
+    def call(*arguments: Any) -> Any:
+        if not users_code(arguments):
+            return as_it_was(*arguments)
+        _, dynamic, joined = split_static(arguments, static_argnums)
+        leaves, structure = jax.tree.flatten(dynamic)
+
+        def of_leaves(*leaves: Any) -> Any:
+            return function(*joined(jax.tree.unflatten(structure, leaves)))
+
+        with afresh():
+            jaxpr, shapes = jax.make_jaxpr(of_leaves, return_shape=True)(*leaves)
+            name = fingerprint(jaxpr), asked_backend()
+        evaluate = functools.partial(internals.evaluate, jaxpr, internals.constants(jaxpr))
+        if is_tracing():
+            found = evaluate(leaves)
+        else:
+            run = functools.partial(_retraced.get(name, lambda: jax.jit(evaluate)), leaves)
+            found = finished(run) if devices.on_cpu() and not general_obstacle() else run()
+        return jax.tree.unflatten(jax.tree.structure(shapes), found)
+
+    return call
 
 
 def compiled(

@@ -2,7 +2,6 @@
 
 import collections
 import functools
-import os
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor, wait
@@ -11,6 +10,7 @@ from typing import Any
 import jax
 
 from simjax._src.engine import interrupts
+from simjax._src.engine.allowances import cores, host_bytes
 from simjax._src.util.internals import is_wide
 
 Device = Any
@@ -39,28 +39,17 @@ def on_cpu() -> bool:
     return (chosen.platform if chosen else jax.default_backend()) == "cpu"
 
 
-def cores() -> int:
-    """The cores that this process may use."""
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-
-
-@functools.cache
-def _host_bytes() -> int:
-    known = hasattr(os, "sysconf")
-    return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") if known else 2**33
-
-
 @functools.cache
 def memory_bytes(device: Device) -> int:
     """The device's memory, or a modest guess if it does not tell."""
     if device.platform == "cpu":
-        return _host_bytes()
+        return host_bytes()
     return (device.memory_stats() or {}).get("bytes_limit", 2**33)
 
 
 def threads(bytes_each: float) -> int:
     """How many threads a call on the CPU gets: one for each core, as memory allows."""
-    return max(1, min(cores(), int(_host_bytes() / 2 / max(bytes_each, 1))))
+    return max(1, min(cores(), int(host_bytes() / 2 / max(bytes_each, 1))))
 
 
 def workers(bytes_each: float) -> list[Device]:

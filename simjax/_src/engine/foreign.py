@@ -26,8 +26,8 @@ class Guest:
     `as_data` is the simulator as a model that differs from all others in its data alone.
     """
 
-    def __init__(self, as_data: Any) -> None:
-        self.as_data = as_data
+    def __init__(self, function: Any, as_data: Any) -> None:
+        self.function, self.as_data = function, as_data
         self.failure: BaseException | None = None
         self.attended = False
         self.turn = threading.RLock()  # held for a whole compiled call

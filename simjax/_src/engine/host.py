@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import itertools
+import math
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
@@ -66,9 +67,12 @@ class Summary:
             min(self.first_nonfinite, other.first_nonfinite),
         )
 
-    def warn_of_nonfinite(self, what: str = "output", advice: str = "") -> None:
-        """Say how many replications were not finite, and how to replay the first."""
+    def warn_of_nonfinite(
+        self, what: str = "output", advice: str = "", why: Callable[[int], str] | None = None
+    ) -> None:
+        """Say how many replications were not finite, how to replay the first, and `why`."""
         if not is_tracing() and self.nonfinite:
+            advice += why(self.first_nonfinite) if why else ""
             warn_of_nonfinite(self.nonfinite, self.n, self.first_nonfinite, what, advice)
 
 
@@ -146,6 +150,13 @@ def collect(task: Task, key: Any, n: int, *, chunk_size: int | None = None) -> A
     chunk = _chunk(needs, n, chunk_size)
     if is_tracing():
         return traced.stacked(task, as_key(key), n, chunk)
+    needed = n * sum(math.prod(each.shape) * each.dtype.itemsize for each in needs.body.outputs)
+    if needed > (available := devices.host_bytes() // 2):
+        raise ValueError(
+            f"n={n:,} is too large here: every output is kept, which takes {needed / 1e9:,.1f} GB, "
+            f"and half of this process's memory is {available / 1e9:,.1f} GB. Lower n, or return "
+            "less from the model. A mean from sj.estimate needs no memory."
+        )
     whole = [np.empty((n, *each.shape), each.dtype) for each in needs.body.outputs]
     if not direct.fill(whole, needs, task, as_words(key), chunk):
         _fill_by_xla(whole, needs, (task, as_key(key)), chunk)

@@ -1,4 +1,4 @@
-"""When two functions are the same model, so that one compilation serves both."""
+"""A model taken apart into its data, which may change freely, and the rest."""
 
 import argparse
 import functools
@@ -7,30 +7,19 @@ import numbers
 import random
 import types
 import weakref
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
 import numpy as np
 from jax.tree_util import Partial
 
+from simjax._src.analysis.fingerprint import Same
+
 _DEEPEST = 6
 _MOST_HASHED_BYTES = 2**16
 _PLAIN = (numbers.Number, str, bytes, type(None))
 _CODE = (types.FunctionType, types.ModuleType)
-
-
-class _Same:
-    """Compares by identity, and keeps its object alive so that the identity is not reused."""
-
-    def __init__(self, target: Any) -> None:
-        self.target = target
-
-    def __hash__(self) -> int:
-        return id(self.target)
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Same) and other.target is self.target
 
 
 def _signature(value: Any, depth: int = 0) -> Any:
@@ -42,7 +31,7 @@ def _signature(value: Any, depth: int = 0) -> Any:
     if isinstance(value, np.ndarray) and value.nbytes <= _MOST_HASHED_BYTES:
         return value.shape, value.dtype, hashlib.blake2b(value.tobytes()).digest()
     if isinstance(value, types.MethodType):
-        return value.__func__, _Same(value.__self__)
+        return value.__func__, Same(value.__self__)
     if depth < _DEEPEST:
         if isinstance(value, list | tuple):
             return type(value), *[_signature(item, depth + 1) for item in value]
@@ -53,7 +42,7 @@ def _signature(value: Any, depth: int = 0) -> Any:
             return type(value), hash(value), value
         except TypeError:
             pass
-    return _Same(value)
+    return Same(value)
 
 
 @jax.tree_util.register_static
@@ -120,15 +109,6 @@ def assemble(parts: Any) -> Callable[..., Any]:
     return bind(assemble(parts["call"]), *args, **keywords)
 
 
-def surroundings(parts: Any) -> dict[Hashable, Hashable]:
-    """What the model can read besides its arguments: globals, closures, attributes.
-
-    Tracing freezes these, so a change in one must cause a new trace. Functions are followed as
-    long as they stay in the model's own module.
-    """
-    return {path: _signature(value) for path, value in _within_reach(parts)}
-
-
 def generator_states(parts: Any) -> list[Any]:
     """The states of NumPy's and Python's global generators, and of those around the model."""
     near = [value for _, value in _within_reach(parts)]
@@ -143,6 +123,7 @@ def _nodes(parts: Any) -> list[Any]:
 
 
 def _within_reach(parts: Any) -> list[tuple[tuple, Any]]:
+    """Globals, closures and attributes, through the functions of the model's own module."""
     found: list[tuple[tuple, Any]] = []
     visited: set[int] = set()
 

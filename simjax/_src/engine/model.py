@@ -1,4 +1,4 @@
-"""A user's model, traced once into a program that every method runs."""
+"""A user's model, traced into a program that every method runs."""
 
 import dataclasses
 import functools
@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from simjax._src.analysis.fingerprint import Fingerprint, afresh, fingerprint
 from simjax._src.analysis.rewrite import Handler, Site, rewrite
 from simjax._src.analysis.walk import Reach
 from simjax._src.engine import foreign, identity, mistakes, segments
@@ -17,7 +18,9 @@ from simjax._src.engine.caches import Cache
 from simjax._src.random.law import draw_p
 from simjax._src.stats.estimate import STATIC
 from simjax._src.util import internals
+from simjax._src.util.arrays import narrowed, plain_array
 from simjax._src.util.checks import warn
+from simjax._src.util.forks import refuse_forked
 from simjax._src.util.keys import THREEFRY, as_key, as_words, child_keys, child_words, key_words
 
 _programs = Cache(128)
@@ -33,7 +36,7 @@ class Program:
     outputs: Any  # a pytree of shapes and dtypes
     uses_key: bool
     concerns: tuple[str, ...]  # warnings about how it is written
-    watched: dict[Hashable, Hashable]
+    marks: tuple[Fingerprint, Any]  # of what it computes, and the structure of its outputs
     guests: tuple[foreign.Guest, ...]  # the Python simulators that it calls
     function: identity.Fixed | None  # the user's own, unless the model is an object with data
     general: "Model | None"  # of a Python simulator: the same, with code that serves them all
@@ -147,13 +150,10 @@ def as_arrays(name: str, tree: Any) -> Any:
     def convert(leaf: Any) -> Any:
         if isinstance(leaf, jax.Array):
             return jnp.asarray(leaf, leaf.dtype) if jax.typeof(leaf).weak_type else leaf
-        array = np.asarray(leaf)
+        array = plain_array(name, leaf)
         if array.dtype.kind not in "biuf":
             raise TypeError(f"{name} must hold only real numbers and arrays, not {leaf!r}.")
-        narrowed = array.astype(jax.dtypes.canonicalize_dtype(array.dtype), copy=False)
-        if array.dtype.kind in "iu" and narrowed is not array and np.any(narrowed != array):
-            raise ValueError(f"{name} holds an integer too large for 32 bits. Pass it as a float.")
-        return narrowed
+        return narrowed(name, array)
 
     leaves, structure = jax.tree.flatten(tree)
     return jax.tree.unflatten(structure, map(convert, leaves)) if leaves else tree
@@ -168,6 +168,7 @@ def abstract(tree: Any) -> Any:
     return structure, tuple(shapes), internals.is_wide()
 
 
+@functools.cache
 def abstract_key() -> jax.ShapeDtypeStruct:
     """A key's type, for tracing."""
     return jax.eval_shape(lambda: jax.random.key(0, impl=THREEFRY))
@@ -199,29 +200,46 @@ def generalized(tree: Any, program: Program) -> Any:
     return jax.tree.map(general, tree, is_leaf=lambda node: isinstance(node, Model | Remark))
 
 
-def trace(model: Any, x: Any) -> Model:
-    """The model, traced for decisions with the shapes and dtypes of `x`, a pytree of arrays."""
+def trace(model: Any, x: Any, *, known: Program | None = None) -> Model:
+    """The model as it is now, for decisions with the shapes and dtypes of the pytree `x`.
+
+    It is traced on every call, and gets the program of an earlier call that computed the same. The
+    warnings about it are not repeated if that program is `known`.
+    """
+    refuse_forked()
     parts = as_arrays("The model's data", identity.dismantle(model))
-    signature, around = abstract((parts, x)), identity.surroundings(parts)
+    signature, generators = abstract((parts, x)), identity.generator_states(parts)
+    with afresh():
+        jaxpr, outputs, guests = _traced(model, parts, x)
+        marks = fingerprint(jaxpr), jax.tree.structure(outputs)
     program = _programs.find(signature)
-    if program is None or not program.watched.items() <= around.items():
-        program = _trace_anew(model, parts, x, around)
-        _keep(signature, program)
-    for concern in program.concerns:
+    if program is None or program.marks != marks:
+        name, whole = identity.model_name(model), identity.innermost(parts)["whole"]
+        uses_key, drew = _last_input_matters(jaxpr), identity.generator_states(parts) != generators
+        program = Program(
+            name=name,
+            jaxpr=jaxpr,
+            parts=jax.tree.structure(parts),
+            outputs=outputs,
+            marks=marks,
+            guests=guests,
+            function=whole if isinstance(whole, identity.Fixed) else None,
+            general=trace(guests[0].as_data, x) if isinstance(model, foreign.Simulator) else None,
+            uses_key=uses_key,
+            concerns=tuple(mistakes.concerns(name, jaxpr, uses_key, drew)),
+        )
+        if not any(isinstance(each, jax.core.Tracer) for each in internals.constants(jaxpr)):
+            _programs.drop(lambda _, old: old.is_orphan)
+            _programs.keep(signature, program)
+    for concern in () if program is known else program.concerns:
         warn(concern)
     return Model(jax.tree.leaves(parts), program)
 
 
-def _keep(signature: Hashable, program: Program) -> None:
-    if not any(isinstance(each, jax.core.Tracer) for each in internals.constants(program.jaxpr)):
-        _programs.drop(lambda _, old: old.is_orphan)
-        _programs.keep(signature, program)
-
-
-def _trace_anew(model: Any, parts: Any, x: Any, before: dict[Hashable, Hashable]) -> Program:
+def _traced(model: Any, parts: Any, x: Any) -> tuple[internals.Jaxpr, Any, tuple]:
+    """The jaxpr, the shapes of the outputs, and the Python simulators that were called."""
     mistakes.check_signature(model)
-    key, whole = abstract_key(), identity.innermost(parts)["whole"]
-    name, generators = identity.model_name(model), identity.generator_states(parts)
+    key = abstract_key()
 
     def run(parts: Any, x: Any, key: Array) -> Any:
         outputs = identity.assemble(parts)(x, key)
@@ -238,21 +256,7 @@ def _trace_anew(model: Any, parts: Any, x: Any, before: dict[Hashable, Hashable]
         if advice is None:
             raise
         raise TypeError(advice) from error
-    after, uses_key = identity.surroundings(parts), _last_input_matters(jaxpr)
-    drew_elsewhere = identity.generator_states(parts) != generators
-    return Program(
-        name=name,
-        jaxpr=jaxpr,
-        parts=jax.tree.structure(parts),
-        outputs=outputs,
-        guests=tuple(guests),
-        function=whole if isinstance(whole, identity.Fixed) else None,
-        general=trace(guests[0].as_data, x) if isinstance(model, foreign.Simulator) else None,
-        uses_key=uses_key,
-        concerns=tuple(mistakes.concerns(name, jaxpr, uses_key, drew_elsewhere)),
-        # What the model itself changes, such as a count of calls, is not its input.
-        watched={name: value for name, value in after.items() if before.get(name) == value},
-    )
+    return jaxpr, outputs, tuple(guests)
 
 
 def _is_real(leaf: Any) -> bool:

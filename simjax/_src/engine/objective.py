@@ -13,6 +13,7 @@ from jax.tree_util import Partial
 from simjax._src.analysis.rewrite import Handler
 from simjax._src.engine.layout import Layout, ravel
 from simjax._src.engine.model import Model, Ordinary, as_real, trace
+from simjax._src.engine.underflow import warn_of_underflow
 from simjax._src.stats.estimate import STATIC
 from simjax._src.util.checks import one_of
 
@@ -64,11 +65,13 @@ def _signed(objective: Objective, sign: Array, point: Array, key: Array) -> Arra
 
 
 def flat_objective(
-    model: Any, name: str, x: Any, output: str | None, scalar: bool = True
+    model: Any, name: str, x: Any, output: str | None, scalar: bool = True, known: Any = None
 ) -> tuple[Objective, Any]:
     """The named output of the model as an objective, and `x` as its flat point."""
     point, layout = ravel(name, x)
-    traced = trace(model, layout.unravel(point))
+    traced = trace(model, layout.unravel(point), known=known)
+    if traced.program is not known:
+        warn_of_underflow(traced, layout.unravel(point))
     place = output_place(output, traced.program.outputs, scalar)
     return Objective(traced, np.ones((), point.dtype), layout, place), point
 

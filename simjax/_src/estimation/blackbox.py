@@ -1,14 +1,9 @@
 """Any Python simulator as a model."""
 
 import itertools
-import multiprocessing
-import pickle
-import signal
 import threading
 import weakref
-from collections.abc import Callable, Iterator
-from concurrent.futures import ProcessPoolExecutor
-from concurrent.futures.process import BrokenProcessPool
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -19,30 +14,12 @@ from jax.tree_util import Partial
 
 from simjax._src.engine import foreign
 from simjax._src.engine.identity import model_name
-from simjax._src.util import formatting
-from simjax._src.util.checks import as_integer
+from simjax._src.estimation.workers import Batch, Job, Pool, Simulator, packed, simulated
+from simjax._src.util.checks import as_integer, warn
 from simjax._src.util.keys import as_key
-
-Simulator = Callable[[Any, np.random.Generator], float]
-_TASKS_PER_WORKER = 4
-_IMPORTABLE = (
-    "With workers, fn must be defined at the top level of a file, and a script must start its work "
-    "under `if __name__ == '__main__':`."
-)
 
 _numbers = itertools.count()
 _runners: "weakref.WeakValueDictionary[int, _Runner]" = weakref.WeakValueDictionary()
-
-
-class BlackboxError(RuntimeError):
-    """A blackbox's simulator raised an exception, which is this one's cause.
-
-    `fn(error.x, numpy.random.default_rng(error.seed))` raises it again.
-    """
-
-    def __init__(self, message: str, x: Any = None, seed: int | None = None) -> None:
-        super().__init__(message)
-        self.x, self.seed = x, seed
 
 
 def blackbox(fn: Simulator, *, workers: int = 0) -> "Blackbox":
@@ -52,12 +29,15 @@ def blackbox(fn: Simulator, *, workers: int = 0) -> "Blackbox":
     it. The simulator gets x as NumPy float64, and a `numpy.random.Generator` seeded from the
     replication's key: so decisions are compared on common random numbers, if it draws from nothing
     else. It is called once for each replication that a budget counts, and by one thread at a time.
+    If it moves a global generator, a few replications are repeated, and a difference gets a
+    warning.
 
     Args:
         fn: Runs one replication and returns a number. An exception in it stops the call with a
             `BlackboxError` that holds the x and the seed; NaN counts as it does in any model.
-        workers: How many processes share the replications; with 0, this one runs them. They start
-            at the first call, and end with the program or at the model's `close()`.
+        workers: How many processes share the replications; with 0, this one runs them. They get a
+            copy of `fn` and of what it reads, start at the first call, and end with the program or
+            at the model's `close()`.
 
     Example:
         >>> import simjax as sj
@@ -69,11 +49,6 @@ def blackbox(fn: Simulator, *, workers: int = 0) -> "Blackbox":
     if not callable(fn):
         raise TypeError(f"fn must be a function fn(x, generator), not {fn!r}.")
     workers = as_integer("workers", workers, 0)
-    if workers:
-        try:
-            pickle.dumps(fn)
-        except (pickle.PicklingError, AttributeError, TypeError) as error:
-            raise TypeError(f"fn cannot be sent to a worker ({error}). {_IMPORTABLE}") from None
     return Blackbox(_Runner(fn, workers), model_name(fn))
 
 
@@ -87,6 +62,7 @@ class Blackbox(foreign.Simulator):
         """One replication."""
         runner = self._runner
         runner.guest.sign_in()
+        runner.refresh()
         return _replication(lambda: runner, (), x, key)
 
     def close(self) -> None:
@@ -127,13 +103,19 @@ class _Runner:
     """Runs replications here or in workers."""
 
     # With slots, no attribute is taken for the model's input.
-    __slots__ = ("__weakref__", "_busy", "_pool", "fn", "guest", "workers")
+    __slots__ = ("__weakref__", "_busy", "_checked", "_packed", "_pool", "fn", "guest", "workers")
 
     def __init__(self, fn: Simulator, workers: int) -> None:
         self.fn, self.workers, number = fn, workers, next(_numbers)
-        self.guest, _runners[number] = foreign.Guest(Partial(_by_number, np.uint32(number))), self
-        self._pool: ProcessPoolExecutor | None = None
-        self._busy = threading.Lock()
+        self.guest = foreign.Guest(fn, Partial(_by_number, np.uint32(number)))
+        _runners[number] = self
+        self._pool: Pool | None = None
+        self._busy, self._checked = threading.Lock(), False
+        self.refresh()
+
+    def refresh(self) -> None:
+        """Take the simulator as it is now, for the workers."""
+        self._packed = packed(self.fn) if self.workers else b""
 
     def run(self, structure: Any, columns: list[np.ndarray], seeds: list[int]) -> np.ndarray:
         values = np.full(len(seeds), np.nan)
@@ -143,48 +125,38 @@ class _Runner:
             (structure.unflatten([c[place] for c in columns]), seeds[place]) for place in places
         ]
         with self._busy:
-            for place, value in zip(places, self._values(jobs), strict=True):
-                if self.guest.failure is not None:  # Ctrl-C, on another thread
-                    break
-                values[place] = value
+            batches = self._in_workers(jobs) if self.workers else [self._here(jobs)]
+        found = [value for batch in batches for value in batch.values]
+        values[places[: len(found)]] = found
+        self._checked |= any(batch.repeatable is not None for batch in batches)
+        if any(batch.repeatable is False for batch in batches):
+            warn(
+                f"{model_name(self.fn)} draws from the global generator of random or numpy.random, "
+                "so its results cannot be repeated and decisions get no common random numbers. "
+                "Draw from the generator that it is given."
+            )
         return values
 
-    def _values(self, jobs: list[tuple[Any, int]]) -> Iterator[float]:
-        if not self.workers:
-            yield from (_replicate(self.fn, job) for job in jobs)
-            return
-        if self._pool is None:  # a fork would copy JAX's locks without its threads
-            context, deaf = multiprocessing.get_context("spawn"), (signal.SIGINT, signal.SIG_IGN)
-            self._pool = ProcessPoolExecutor(self.workers, context, signal.signal, deaf)
-        each = -(-len(jobs) // (_TASKS_PER_WORKER * self.workers)) or 1
-        try:
-            yield from self._pool.map(_replicate, itertools.repeat(self.fn), jobs, chunksize=each)
-        except BrokenProcessPool as error:
+    def _is_wanted(self, job: Job | None = None) -> bool:
+        return self.guest.failure is None  # else Ctrl-C has come, on another thread
+
+    def _here(self, jobs: list[Job]) -> Batch:
+        return simulated(self.fn, itertools.takewhile(self._is_wanted, jobs), not self._checked)
+
+    def _in_workers(self, jobs: list[Job]) -> list[Batch]:
+        if self._pool is None or self._pool.simulator != self._packed:
             self.close()
-            raise BlackboxError(
-                f"A worker died, by a crash in the simulator or while importing it. {_IMPORTABLE} "
-                f"Its batch began at x={formatting.numbers(jobs[0][0])}."
-            ) from error
+            self._pool = Pool(self._packed, self.workers)
+        done = False
+        try:
+            batches = list(self._pool.batches(jobs, not self._checked, self._is_wanted))
+            done = self._is_wanted()
+        finally:
+            if not done:
+                self.close()
+        return batches
 
     def close(self) -> None:
         pool, self._pool = self._pool, None
         if pool is not None:
-            pool.shutdown(cancel_futures=True)
-
-
-def _replicate(fn: Simulator, job: tuple[Any, int]) -> float:
-    x, seed = job
-    try:
-        value = np.asarray(
-            fn(jax.tree.map(lambda leaf: leaf.copy(), x), np.random.default_rng(seed))
-        )
-        if value.size != 1 or value.dtype.kind not in "biuf":
-            raise TypeError(f"fn must return one number, not {value.tolist()!r}")
-        return float(value.item())
-    except Exception as error:
-        raise BlackboxError(
-            f"{model_name(fn)} raised {error!r} at x={formatting.numbers(x)}, with the generator "
-            f"numpy.random.default_rng({seed}).",
-            x,
-            seed,
-        ) from error
+            pool.close()

@@ -7,6 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from simjax._src.random.law import real_dtype
+from simjax._src.util.arrays import plain_array
 from simjax._src.util.checks import true_or_false
 
 _PIVOTS_FOR_EACH = 20  # row and column, at the most
@@ -49,8 +51,9 @@ def linear_program(
         >>> print(best.value, best.solution, best.prices)
         24.0 [4. 6.] [1. 2.]
     """
-    given = [jnp.asarray(each) for each in (costs, matrix, limits, upper)]
-    costs, matrix, limits, upper = (each.astype(jnp.result_type(float, *given)) for each in given)
+    named = {"costs": costs, "matrix": matrix, "limits": limits, "upper": upper}
+    given, dtype = [plain_array(*pair) for pair in named.items()], real_dtype(*named.values())
+    costs, matrix, limits, upper = (jnp.asarray(each, dtype) for each in given)
     if matrix.ndim != 2 or (limits.shape + costs.shape) != matrix.shape or not costs.size:
         raise ValueError(
             f"matrix has the shape {matrix.shape}, limits {limits.shape} and costs {costs.shape}. "

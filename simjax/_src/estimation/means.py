@@ -1,6 +1,7 @@
 """Running a model: its raw outputs, their means and quantiles, and single replications."""
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -9,8 +10,11 @@ import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
+from simjax._src.analysis.fingerprint import afresh
+from simjax._src.engine.causes import causes_by_number
 from simjax._src.engine.host import Summary, collect, summarize, warn_of_nonfinite
 from simjax._src.engine.model import Model, Ordinary, as_arrays, replication_key, trace
+from simjax._src.engine.underflow import warn_of_underflow
 from simjax._src.sampling.controls import Controls
 from simjax._src.sampling.running import check_count, freedom, summarize_under, usable
 from simjax._src.sampling.schemes import as_scheme
@@ -46,11 +50,10 @@ def _raw_outputs(model: Model, x: Any, key: Array) -> tuple[Any, Array]:
     return outputs, ~(finite & possible)
 
 
-def _warn_of_nonfinite(not_finite: Any) -> None:
+def _warn_of_nonfinite(not_finite: Any, why: Callable[[int], str]) -> None:
     if not is_tracing() and not_finite.any():
-        warn_of_nonfinite(
-            int(not_finite.sum()), len(not_finite), int(not_finite.argmax()), "output"
-        )
+        first = int(not_finite.argmax())
+        warn_of_nonfinite(int(not_finite.sum()), len(not_finite), first, "output", why(first))
 
 
 def simulate(model: Any, x: Any, key: Any, *, n: int, chunk_size: int | None = None) -> Any:
@@ -71,9 +74,9 @@ def simulate(model: Any, x: Any, key: Any, *, n: int, chunk_size: int | None = N
         (1000,)
     """
     n, key, x = as_integer("n", n, 1), as_key(key), as_arrays("x", x)
-    task = Partial(_raw_outputs, trace(model, x), x)
-    outputs, not_finite = collect(task, key, n, chunk_size=chunk_size)
-    _warn_of_nonfinite(not_finite)
+    warn_of_underflow(traced := trace(model, x), x)
+    outputs, not_finite = collect(Partial(_raw_outputs, traced, x), key, n, chunk_size=chunk_size)
+    _warn_of_nonfinite(not_finite, causes_by_number(traced, x, key))
     return outputs
 
 
@@ -91,7 +94,8 @@ def replay(model: Any, x: Any, key: Any, *, index: int) -> Any:
         True
     """
     x = jax.tree.map(jnp.asarray, as_arrays("x", x))
-    return model(x, replication_key(key, as_integer("index", index, 0)))
+    with afresh():
+        return model(x, replication_key(key, as_integer("index", index, 0)))
 
 
 def estimate(
@@ -163,6 +167,7 @@ def estimate(
     check_count(scheme, n)
     decisions = [x] if minus is None else _alike(x, as_arrays("minus", minus))
     traced, fitted = trace(model, decisions[0]), None
+    warn_of_underflow(traced, decisions[0])
 
     def task(model: Model) -> Partial:
         plain = Partial(Model.__call__ if minus is None else _differences, model, *decisions)
@@ -182,7 +187,7 @@ def estimate(
             found = _to_precision(sample, n, absolute, relative, level)
         else:
             found = sample.grown_to(n)
-        sample.warn_of_nonfinite()
+        sample.warn_of_nonfinite(causes_by_number(traced, decisions[0], key))
         if traced.program.uses_key and shares is None and minus is None and fitted is None:
             _warn_if_unvaried(found)
     if fitted is not None:
@@ -247,10 +252,10 @@ class _Sample:
         self.not_finite = sum(not_finite) > 0
         return sample_quantiles(outputs, self.shares, self.not_finite.sum())
 
-    def warn_of_nonfinite(self) -> None:
+    def warn_of_nonfinite(self, why: Callable[[int], str]) -> None:
         if self.summary is not None:
-            self.summary.warn_of_nonfinite()
-        _warn_of_nonfinite(self.not_finite)
+            self.summary.warn_of_nonfinite(why=why)
+        _warn_of_nonfinite(self.not_finite, why)
 
 
 def _to_precision(

@@ -31,6 +31,12 @@ def _check_time(name: str, law: Any) -> None:
             )
 
 
+def check_single(name: str, value: Any) -> None:
+    """Refuse a list where one number is meant."""
+    if isinstance(value, list | tuple) or np.ndim(value):
+        raise TypeError(f"{name} must be one number, not {value!r}. For several, use jax.vmap.")
+
+
 def most_of(name: str, value: Any, limit_name: str, limit: Any, least: int) -> int:
     """The size of the arrays that hold up to `value` things, which may be a decision."""
     if not is_traced(value):
@@ -113,6 +119,8 @@ class Station:
             raise TypeError(f"breakdowns must be an sj.events.Breakdowns, not {self.breakdowns!r}.")
         if not isinstance(self.routes, str | Mapping | None):
             raise TypeError(f"routes must be a station's name or a dict, not {self.routes!r}.")
+        for name in "servers", "buffer", "target":
+            check_single(name, getattr(self, name))
         self._sizes()
 
     def _sizes(self) -> tuple[int, int]:

@@ -9,6 +9,7 @@ from jax import Array, lax
 
 from simjax._src.engine.layout import Layout
 from simjax._src.events import loop
+from simjax._src.util.arrays import narrowed, plain_array
 from simjax._src.util.keys import as_key
 
 
@@ -39,7 +40,7 @@ class Run(NamedTuple):
 
     Attributes:
         averages: The time average of what `observe` gives.
-        means: The mean of what was recorded under each name; 0 if nothing was.
+        means: The mean of what was recorded under each name; NaN if nothing was.
         totals: Its sum.
         counts: How often it was recorded.
         duration: The time that was observed.
@@ -80,7 +81,8 @@ def run(
         key: The replication's key.
         state: The first state: any pytree of arrays.
         clocks: For each kind of event, the time until it happens, or a vector of such times.
-            `jnp.inf` is an idle clock. Of two that tie, the earlier in this dict goes first.
+            `jnp.inf` is an idle clock. Of two that tie, up to rounding, the earlier in this dict
+            goes first.
         handlers: For each clock, `handler(state, clocks, event)`, which returns the new state and
             clocks. It gets copies that it may change, in which the clock that ran out is idle.
         until: The time at which to stop.
@@ -91,8 +93,8 @@ def run(
         observe: A function from the state to what to average over time. By default, all of it.
         overflow: A function from the state to whether it has outgrown its arrays.
 
-    A run that overflows or needs more than `max_events` gives NaN, which every method reports;
-    `sj.replay` then names the cause.
+    A run that overflows or needs more than `max_events` gives NaN, which every method reports
+    with its cause.
 
     Example:
         >>> import jax.numpy as jnp
@@ -120,6 +122,8 @@ def run(
     outcome = loop.simulate(system, system.start, span)
     totals, counts = ({name: pair[i] for name, pair in outcome.totals.items()} for i in (0, 1))
     means = jax.tree.map(loop.ratio, totals, counts)
+    for name, count in counts.items():
+        loop.mark_if_empty(jnp.where(outcome.complete, count, 1), f"the records of {name!r}")
     numbers = (outcome.averages, means, totals, counts, outcome.duration, outcome.state.own)
     return Run._make((*outcome.reported(numbers), outcome.complete))
 
@@ -131,8 +135,16 @@ class _State(NamedTuple):
 
 
 def _as_numbers(name: str, tree: Any) -> Any:
+    def convert(leaf: Any) -> Array:
+        if (
+            not isinstance(leaf, jax.Array)
+            and (array := plain_array(name, leaf)).dtype.kind in "biuf"
+        ):
+            leaf = narrowed(name, array)
+        return jnp.asarray(leaf, jnp.result_type(leaf))
+
     try:
-        return jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.result_type(leaf)), tree)
+        return jax.tree.map(convert, tree)
     except TypeError:
         raise TypeError(f"{name} must hold only numbers and arrays, not {tree!r}.") from None
 
@@ -198,7 +210,7 @@ class _Handled:
 
     def move(self, state: _State, delay: Array, fired: Array, time: Array) -> tuple[_State, Any]:
         idle = fired | (state.clocks == jnp.inf)
-        times = jnp.where(idle, jnp.inf, jnp.where(idle, 0, state.clocks) - delay)
+        times = jnp.where(idle, jnp.inf, loop.aged(jnp.where(idle, 0, state.clocks), delay))
         place = jnp.where(fired, jnp.arange(len(fired)), 0).sum()
         key = loop.stream_keys(self.key, place, jnp.where(fired, state.uses, 0).sum())
         parts = [part.ravel() for part in self.layout.unravel(fired)]

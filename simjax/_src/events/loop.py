@@ -5,6 +5,9 @@ at the end of a long run as at its start.
 """
 
 import enum
+import functools
+import operator
+from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol
 
 import jax
@@ -13,12 +16,14 @@ import numpy as np
 from jax import Array, lax
 
 from simjax._src.engine.anywhere import anywhere
+from simjax._src.engine.causes import cause
 from simjax._src.engine.model import as_real
 from simjax._src.stats.estimate import compensated
 from simjax._src.util.checks import as_integer, number_in, warn
 from simjax._src.util.keys import child_keys, key_words
 
 _BLOCK = 32  # events between two looks at whether every replication has finished
+_TIE = 1024  # roundings of a wait, which the clocks of longer times may have gathered
 _FIRST_STREAM = 2**29  # keeps a stream's keys apart from those of split, fold_in and the estimators
 
 
@@ -127,8 +132,16 @@ class _Sums(NamedTuple):
     totals: Any
 
 
-def simulate(system: Dynamics, state: Any, span: Horizon) -> Outcome:
-    """Run the system from `state` to the horizon."""
+def simulate(
+    system: Dynamics,
+    state: Any,
+    span: Horizon,
+    diagnose: Callable[[Any], dict[str, Any]] | None = None,
+) -> Outcome:
+    """Run the system from `state` to the horizon.
+
+    `diagnose` gives, for the last state, faults in the system's own words and whether each holds.
+    """
 
     def added(state: Any) -> _Sums:
         zero, none = jnp.zeros(()), jnp.zeros(system.clocks(state).shape, bool)
@@ -139,7 +152,8 @@ def simulate(system: Dynamics, state: Any, span: Horizon) -> Outcome:
     def step(at: _Progress, sums: _Sums, began: Array, end: Array) -> tuple[_Progress, _Sums]:
         """One event. `began` is when its block did; `end` is a time from then, or a count."""
         clocks = system.clocks(at.state)
-        first = jnp.arange(len(clocks)) == clocks.argmin()
+        least = clocks.min()
+        first = jnp.arange(len(clocks)) == (clocks <= least + tie_margin(least)).argmax()
         wait = jnp.where(first, clocks, 0).sum()
         if span.by_time:
             rest = jnp.maximum(end - sums.time, 0)
@@ -147,7 +161,7 @@ def simulate(system: Dynamics, state: Any, span: Horizon) -> Outcome:
         else:
             rest = jnp.zeros(())
             due, stuck, why = at.events < end, wait == jnp.inf, Fault.STALLED
-        fault = jnp.where(wait >= 0, jnp.where(due & stuck, int(why), 0), int(Fault.CLOCK))
+        fault = jnp.where(least >= 0, jnp.where(due & stuck, int(why), 0), int(Fault.CLOCK))
         fires = at.going & due & (fault == 0)
         delay = jnp.where(fires, wait, jnp.where(at.going, rest, 0))
         areas = jax.tree.map(lambda value: delay * value, system.observe(at.state))
@@ -180,15 +194,37 @@ def simulate(system: Dynamics, state: Any, span: Horizon) -> Outcome:
     fault = jnp.asarray(system.fault(state), int)
     start = _Progress(state, jnp.zeros((), int), fault, jnp.array(True)), jnp.zeros(())
     (end, _), sums = lax.scan(stretch, start, span.lengths)
-    if not isinstance(end.fault, jax.core.Tracer) and end.fault:
-        warn(f"After {int(end.events):,} events the run {_REPORTS[Fault(int(end.fault))]}.")
+    own = diagnose(end.state) if diagnose else {}
+    is_named = functools.reduce(operator.or_, own.values(), jnp.bool(False))
+    faults = own | {words: (end.fault == int(kind)) & ~is_named for kind, words in _REPORTS.items()}
+    for words, holds in faults.items():
+        if not isinstance(holds, jax.core.Tracer) and holds:
+            warn(f"After {int(end.events):,} events the run {words}.")
+        cause(f"The event model {words}.", holds)
     sums = jax.tree.map(lambda rows: rows[int(span.warms_up) :], sums)
     averages = jax.tree.map(lambda areas: (areas.T / sums.time).T, sums.areas)
     kept = (sums.time, averages, sums.totals)
     kept = kept if span.windowed else jax.tree.map(lambda rows: rows[0], kept)
-    return Outcome._make((end.state, *kept, end.fault == 0))
+    return Outcome._make((end.state, *kept, (end.fault == 0) & ~is_named))
+
+
+def aged(clocks: Array, delay: Array) -> Array:
+    """The clocks after a delay. One that only rounding keeps from having run out too reads 0."""
+    left = clocks - delay
+    return left - jnp.where(left <= tie_margin(delay), lax.stop_gradient(left), 0)
+
+
+def tie_margin(time: Array) -> Array:
+    """How much longer a time may be, and still count as the same."""
+    return _TIE * jnp.finfo(time.dtype).eps * jnp.abs(time)
 
 
 def ratio(total: Array, count: Array) -> Array:
-    """A mean, which is 0 if it is of nothing."""
-    return total / jnp.maximum(count, 1)
+    """A mean, which is NaN if it is of nothing."""
+    return jnp.where(count > 0, total / jnp.maximum(count, 1), jnp.nan)
+
+
+def mark_if_empty(count: Array, of_what: str) -> None:
+    """Give the cause, in case a `ratio` by this count is among the model's outputs."""
+    advice = "Run for longer, or give it a value with jnp.nan_to_num."
+    cause(f"A mean over {of_what} had nothing to average, and is NaN. {advice}", count == 0)

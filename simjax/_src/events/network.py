@@ -33,7 +33,8 @@ def network(
     each. Blocking is after service, as in Perros (1994).
 
     Returns:
-        A dict for each station, of these measures after the warm-up.
+        A dict for each station, of these measures after the warm-up. A mean or share of nobody is
+        NaN, and so is everything after a deadlock.
 
         - "wait": the mean wait of those who started service.
         - "queue", "present": the time averages of how many wait, and of how many are there at all.
@@ -59,7 +60,7 @@ def network(
         Blueprint(stations, arrivals),
     )
     system = Queueing(plan, as_key(key))
-    outcome = loop.simulate(system, system.start(), span)
+    outcome = loop.simulate(system, system.start(), span, system.diagnose)
     levels, found = outcome.averages, {}
     for place, name in enumerate(plan.names):
         by_class = jax.tree.map(
@@ -78,6 +79,8 @@ def network(
                 for kind, label in enumerate(plan.classes)
             }
         found[name] = own
+        started = jnp.where(outcome.complete, by_class[0].started, 1)
+        loop.mark_if_empty(started, f"those who were served at {name!r}")
     return outcome.reported(found)
 
 

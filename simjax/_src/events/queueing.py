@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 
 from simjax._src.events.blueprint import OUTSIDE, Blueprint, drawn
-from simjax._src.events.loop import Fault, stream_keys
+from simjax._src.events.loop import Fault, aged, stream_keys, tie_margin
 
 _IDLE, _SERVING, _BLOCKED = range(3)
 _STREAMS = ("arrival", "thinning", "service", "route", "patience", "breakdown", "first uptime")
@@ -152,6 +152,43 @@ class Queueing:
     def fault(self, state: _State) -> Array:
         return state.fault
 
+    def diagnose(self, state: _State) -> dict[str, Array]:
+        """What is wrong at each station at the end of a run, if anything."""
+        plan, found = self.plan, {}
+        stuck = self._deadlocked(state) if plan.blocks else None
+        overfull = state.waiting.sum(1) > plan.most_waiting
+        misfit = (
+            (plan.servers < 0) | (plan.servers > plan.most_servers) | (plan.room < plan.servers)
+        )
+        for place, name in enumerate(plan.names):
+            found[
+                f"outgrew a capacity: over {plan.most_waiting[place]} were waiting at {name!r}. "
+                "Raise that station's capacity, or see if its queue is unstable"
+            ] = overfull[place]
+            found[
+                f"outgrew a capacity: {name!r} needs from 0 to {plan.most_servers[place]} servers, "
+                "and a buffer that is not negative. Raise its max_servers, or bound x"
+            ] = misfit[place]
+            if stuck is not None:
+                found[
+                    f"ended in a deadlock: {name!r} is full, and all its servers wait for room at "
+                    "stations that are so too. Enlarge a buffer on the cycle, or lower the load"
+                ] = stuck[place]
+        return found
+
+    def _deadlocked(self, state: _State) -> Array:
+        """Which stations are full, with every server blocked by such a station, for good."""
+        blocked, may_quit = (
+            state.status == _BLOCKED,
+            np.array([any(x) for x in self.plan.patiences]),
+        )
+        stuck = ~self._has_room(state) & blocked.any(1) & (blocked | ~self.staffed).all(1)
+        stuck &= ~(may_quit & (state.waiting.sum(1) > 0))
+        for _ in self.stations:
+            behind_stuck = ((state.heading[..., None] == self.stations) & stuck).any(-1)
+            stuck &= (behind_stuck | ~blocked).all(1)
+        return stuck
+
     def move(self, state: _State, delay: Array, fired: Array, time: Array) -> tuple[_State, Tally]:
         events = {}
         for name, clocks in self._clock_arrays(state).items():
@@ -183,13 +220,13 @@ class Queueing:
     def _aged(self, state: _State, delay: Array) -> _State:
         queues = state.queues._replace(waited=state.queues.waited + delay)
         if self.plan.abandons:
-            queues = queues._replace(patience=queues.patience - delay)
+            queues = queues._replace(patience=aged(queues.patience, delay))
         if self.plan.breaks:
-            state = state._replace(wear=state.wear - jnp.where(self._wearing(state), delay, 0))
+            state = state._replace(wear=aged(state.wear, jnp.where(self._wearing(state), delay, 0)))
         if self.plan.blocks:
             state = state._replace(blocked_for=state.blocked_for + delay)
-        work = state.work - jnp.where(self._working(state), delay, 0)
-        return state._replace(arrival=state.arrival - delay, work=work, queues=queues)
+        work = aged(state.work, jnp.where(self._working(state), delay, 0))
+        return state._replace(arrival=aged(state.arrival, delay), work=work, queues=queues)
 
     def _draws(self, state: _State, stream: str, which: Array, laws: list, idle: Any) -> tuple:
         """For each row, `drawn` from its laws on its own stream; and the state that counts them."""
@@ -299,7 +336,8 @@ class Queueing:
             ),
         )
         started = starts[:, None] & of_kind
-        on_time, none = started & (waited <= self.plan.targets[:, None]), jnp.zeros_like(started)
+        targets, none = self.plan.targets[:, None], jnp.zeros_like(started)
+        on_time = started & (waited <= targets + tie_margin(targets) / 16)
         return state, Tally(
             started, jnp.where(started, waited, 0), on_time, none, quits[:, None] & of_kind, none
         )

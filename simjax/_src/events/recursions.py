@@ -2,18 +2,31 @@
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from simjax._src.events.declarations import as_count, is_traced, most_of
+from simjax._src.engine.causes import cause
+from simjax._src.events.declarations import as_count, check_single, is_traced, most_of
+from simjax._src.util.arrays import plain_array
 
 
 def _times(name: str, times: Any, axes: int, form: str) -> Array:
-    times = jnp.asarray(times, float)
+    times = plain_array(name, times)
     if times.ndim != axes or times.size == 0:
         raise ValueError(f"{name} must have {form}, not the shape {times.shape}.")
-    return times
+    if not is_traced(times) and (times < 0).any():
+        raise ValueError(f"{name} holds a negative time, {times.min():g}. Give times of 0 or more.")
+    cause(
+        f"A time in {name} was negative. Use a law that is not, or sj.random.truncated.", times < 0
+    )
+    return _nan_if_negative(jnp.asarray(times, float))
+
+
+@jax.jit  # under a name by which the analysis of gradients knows that it is continuous
+def _nan_if_negative(times: Array) -> Array:
+    return times * jnp.where(times < 0, jnp.nan, 1)
 
 
 def _check_lengths(gaps: Array, services: Array) -> None:
@@ -41,6 +54,7 @@ def waits(gaps: Any, services: Any, *, servers: Any = 1, max_servers: int | None
     form = "one time for each customer"
     gaps, services = _times("gaps", gaps, 1, form), _times("services", services, 1, form)
     _check_lengths(gaps, services)
+    check_single("servers", servers)
     most = most_of("servers", servers, "max_servers", max_servers, 1)
 
     def serve(backlogs: Array, customer: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -96,7 +110,7 @@ def line(
         _check_lengths(gaps := _times("gaps", gaps, 1, "one time for each job"), services)
     if buffers is not None:
         traced = is_traced(buffers) or (np.iterable(buffers) and any(map(is_traced, buffers)))
-        buffers = jnp.asarray(buffers) if traced else np.asarray(buffers)
+        buffers = plain_array("buffers", buffers)
         if buffers.shape != (stations - 1,):
             raise ValueError(
                 f"buffers must list {stations - 1} sizes, not the shape {buffers.shape}."

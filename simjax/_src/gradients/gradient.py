@@ -7,6 +7,7 @@ from jax import Array
 from jax.tree_util import Partial
 
 from simjax._src.engine.bounds import flat_bounds
+from simjax._src.engine.causes import causes_by_number
 from simjax._src.engine.host import Summary
 from simjax._src.engine.model import Model, pilot_key
 from simjax._src.engine.objective import Objective, flat_objective
@@ -125,7 +126,8 @@ def gradient(
 
     estimator, unravel = choice.estimator, call.objective.layout.unravel
     advice = " Differences run it beside x: give bounds." if estimator.perturbs else ""
-    found.warn_of_nonfinite("output or gradient", advice)
+    why_not = causes_by_number(flat.model, flat.decision(call.setting.point), call.key)
+    found.warn_of_nonfinite("output or gradient", advice, None if scheme else why_not)
     counts = {"n": call.n, "nonfinite": found.nonfinite, "degrees_of_freedom": freedom(found)}
     value = Estimate(found.mean[0], found.stderr[0], **counts)
     return Estimate(

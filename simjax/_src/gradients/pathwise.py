@@ -11,6 +11,7 @@ from simjax._src.engine.model import Program
 from simjax._src.engine.objective import Objective
 from simjax._src.engine.segments import in_segments
 from simjax._src.gradients.estimator import Estimator, Setting
+from simjax._src.util import internals
 from simjax._src.util.checks import one_of
 
 _MOST_FOR_FORWARD = 8  # forward mode costs a pass for each coordinate, but stores nothing
@@ -74,7 +75,7 @@ def jacobian(path: Path, program: Program, point: Array, key: Array, count: int)
 
 
 def _suited_mode(path: Path, program: Program, point: Array, key: Array, count: int = 1) -> str:
-    if "custom_vjp_call" in program.primitives:
+    if any(map(internals.runs_only_backwards, internals.all_equations(program.jaxpr))):
         return "reverse"
     if len(point) <= _MOST_FOR_FORWARD * count:
         return "forward"

@@ -8,6 +8,7 @@ import numpy as np
 
 from simjax._src.engine.source import in_library
 from simjax._src.util import internals
+from simjax._src.util.checks import PACKAGE_FOLDER
 from simjax._src.util.internals import Equation, names
 
 _REARRANGING = names(
@@ -42,20 +43,21 @@ JUMPS = {
 
 # Library functions that are continuous although they compare, or have rules of their own.
 _CONTINUOUS_CALLS = names(
-    "_cumulate _invert _logaddexp2 _logsumexp_impl _optimal_value _quantile _softmax _std _var "
+    "_cumulate _invert _logaddexp2 _logsumexp_impl _nan_if_negative _optimal_value _quantile "
+    "_softmax _std _var "
     "celu elu hard_tanh hypot leaky_relu log_ndtr log_sigmoid logaddexp ndtr relu relu6 selu "
     "softplus"
 )
 _CONTINUOUS_CODE = names(
     "_ndtr _softmax _softmax_deprecated gaussian_copula log_softmax logsumexp multivariate_normal "
-    "quantile softmax"
+    "quantile softmax truncated"
 )
 
 
 def is_continuous_call(body: internals.Jaxpr) -> bool:
     """Whether this is the body of a library function that is known to be continuous."""
     name, file = internals.defined_at(body)
-    return in_library(file) and name in _CONTINUOUS_CALLS
+    return (in_library(file) or file.startswith(PACKAGE_FOLDER)) and name in _CONTINUOUS_CALLS
 
 
 def library_callers(equation: Equation) -> set[str]:

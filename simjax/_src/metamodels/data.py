@@ -12,7 +12,7 @@ from simjax._src.engine.model import replication_key
 from simjax._src.engine.objective import flat_objective
 from simjax._src.gradients.gradient import gradient
 from simjax._src.problem.evaluator import Evaluator
-from simjax._src.util.checks import as_integer, finite_numbers, true_or_false
+from simjax._src.util.checks import as_integer, finite_numbers, true_or_false, warn
 from simjax._src.util.keys import as_key
 
 
@@ -97,6 +97,11 @@ class Data:
             self._variances = (self._values - self._values[:, :1]).var(1, ddof=1) / repeats
         self._gradients = self._gradient_variances = None
         if gradients is not None:
+            if self._common:
+                warn(
+                    "The gradients' errors are taken to be independent, although common_keys=True. "
+                    "If they share their randomness too, a fit's intervals are too narrow."
+                )
             self._gradients = flat_like("gradients", gradients, self._layout)
             if self._gradients.shape != self._points.shape:
                 raise ValueError(f"gradients must have a row for each of the {count} points.")
@@ -170,7 +175,9 @@ def observe(
         objective: The output to take, if the model returns a dict.
         gradients: True for `sj.gradient` at each point, on `n` more replications; or its `method`.
         bounds: `(low, high)`, outside which differences must not run the model.
-        common_keys: Give all points the same keys. That sharpens gradients, but not levels.
+        common_keys: Give all points' values the same keys. That sharpens their differences, but
+            not their level. Each gradient has keys of its own, so that their errors are
+            independent.
 
     Example:
         >>> import simjax as sj
@@ -186,9 +193,10 @@ def observe(
     )
     values, figures = [], []
     for place, row in enumerate(rows):
-        own, x = replication_key(key, 0 if common else place), layout.unravel(row)
+        own, x = replication_key(key, place), layout.unravel(row)
+        shared = replication_key(key, 0) if common else own
         flat, point = flat_objective(model, "points", x, objective)
-        values.append(Evaluator(flat).replications(point, replication_key(own, 0), n))
+        values.append(Evaluator(flat).replications(point, replication_key(shared, 0), n))
         if not np.isfinite(values[-1]).all():
             raise ValueError(f"The model gave NaN or infinity at point {place}, {x}. Leave it out.")
         if gradients is not False:
@@ -202,4 +210,6 @@ def observe(
         return Data(points, values, common_keys=common)
     means, errors = map(layout.unravel, np.swapaxes(figures, 0, 1))
     variances = jax.tree.map(operator.mul, errors, errors)
-    return Data(points, values, gradients=means, gradient_variances=variances, common_keys=common)
+    data = Data(points, values, gradients=means, gradient_variances=variances)
+    data._common = common
+    return data

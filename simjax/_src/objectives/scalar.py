@@ -50,7 +50,7 @@ def minimising(
     while label in flattened(problem).program.outputs:
         label += "_"
     numbers = (np.asarray(each, flattened(problem).start.dtype) for each in (factors, offsets))
-    model = Partial(_combiner(label, names), flattened(problem).objective.model, *numbers)
+    model = Partial(_combiner(label, names), problem.model, *numbers)
     goal = WorstCase(output=label) if np.ndim(offsets) else label
     constraints = (*problem.constraints, *limits)
     return Problem(model, problem.x0, problem.bounds, False, goal, constraints, problem.integer)

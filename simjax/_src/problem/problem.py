@@ -10,7 +10,7 @@ import numpy as np
 
 from simjax._src.engine.bounds import check_order, flat_bounds
 from simjax._src.engine.layout import ravel
-from simjax._src.engine.model import Remark
+from simjax._src.engine.model import Program, Remark
 from simjax._src.engine.objective import flat_objective
 from simjax._src.problem.constraints.stochastic import Stochastic
 from simjax._src.problem.flat import FlatProblem
@@ -19,15 +19,16 @@ from simjax._src.problem.region import constraints_of, count_rows, integer_coord
 from simjax._src.problem.risk import Expectation, Risk, WorstCase
 from simjax._src.util import formatting
 from simjax._src.util.checks import refuse_tracing, true_or_false
-from simjax._src.util.internals import pytree_node
+from simjax._src.util.internals import is_tracing, pytree_node
 
 
 @pytree_node
 class Problem:
     """Find the `x` that minimises, or maximises, the expected output of `model(x, key)`.
 
-    The model is traced here, so that mistakes show at once. A problem is an immutable pytree, and
-    can be passed through `jax.jit`. To build a variant, read its arguments back as attributes.
+    The model is traced here, so that mistakes show at once, and again by each call that takes the
+    problem, so that it sees what has changed since. A problem is an immutable pytree, and can be
+    passed through `jax.jit`. To build a variant, read its arguments back as attributes.
 
     Args:
         model: A pure function `model(x, key)` that runs one replication.
@@ -60,6 +61,19 @@ class Problem:
         constraints: Any = (),
         integer: Any = False,
     ) -> None:
+        self._build(model, x0, bounds, maximize, objective, constraints, integer)
+
+    def _build(
+        self,
+        model: Any,
+        x0: Any,
+        bounds: Any,
+        maximize: bool,
+        objective: str | Risk | None,
+        constraints: Any,
+        integer: Any,
+        known: Program | None = None,
+    ) -> None:
         true_or_false("maximize", maximize)
         if not isinstance(objective, str | Risk | None):
             raise TypeError(
@@ -67,7 +81,7 @@ class Problem:
             )
         goal = objective if isinstance(objective, Risk) else Expectation(output=objective)
         scalar = not isinstance(goal, WorstCase)
-        loss, start = flat_objective(model, "x0", x0, goal.output, scalar)
+        loss, start = flat_objective(model, "x0", x0, goal.output, scalar, known)
         integral = integer_coordinates(integer, loss.layout)
         low, high = flat_bounds(bounds, "x0", start, loss.layout, integral)
         listed = constraints if isinstance(constraints, list | tuple) else [constraints]
@@ -84,6 +98,7 @@ class Problem:
         self._flat = FlatProblem(loss, start, low, high, region, formulation)
         self._objective, self._rows = objective, count_rows(on_x, loss.layout)
         self._hold(Remark(self._flat.program.function))
+        self._given, self._is_fixed = model, False
 
     def _hold(self, function: Any) -> None:
         """Keep the user's function alive, which its program does not."""
@@ -93,7 +108,7 @@ class Problem:
     @property
     def model(self) -> Any:
         """The model."""
-        return self._flat.objective.model.function()
+        return self._flat.objective.model.function() if self._given is None else self._given
 
     @property
     def x0(self) -> Any:
@@ -140,6 +155,7 @@ class Problem:
         problem = object.__new__(cls)
         problem._flat, (problem._objective, problem._rows) = children[0], fixed
         problem._hold(children[1])
+        problem._given, problem._is_fixed = None, False
         return problem
 
     def __repr__(self) -> str:
@@ -163,9 +179,9 @@ def flattened(problem: Problem) -> FlatProblem:
 
 
 def started_at(problem: Problem, start: Any) -> Problem:
-    """The problem with another flat start."""
+    """The problem with another flat start, and with its model fixed as it was last traced."""
     moved = copy.copy(problem)
-    moved._flat = problem._flat._replace(start=start)
+    moved._flat, moved._is_fixed = problem._flat._replace(start=start), True
     return moved
 
 
@@ -190,15 +206,18 @@ def feasible_point(problem: Problem, name: str, x: Any) -> np.ndarray:
 
 
 def check_on_host(function: str, problem: Any) -> None:
-    """Refuse anything but a Problem, and a call under a trace."""
+    """`check_problem`, for a call that cannot be traced."""
     refuse_tracing(function)
     check_problem(problem)
 
 
 def check_problem(problem: Any) -> None:
-    """Refuse anything but a Problem."""
+    """Refuse anything but a Problem, and bring its trace up to date with its model."""
     if not isinstance(problem, Problem):
         raise TypeError(
             f"problem must be an sj.Problem, not {type(problem).__name__}. "
             "Wrap a model as sj.Problem(model, x0)."
         )
+    if not (problem._is_fixed or is_tracing()):
+        names = "model", "x0", "bounds", "maximize", "objective", "constraints", "integer"
+        problem._build(*(getattr(problem, name) for name in names), known=problem._flat.program)  # type: ignore[misc]

@@ -10,6 +10,7 @@ from jax.scipy import special
 
 from simjax._src.random.law import Law, Requirement, Shape, above, draw, real_array
 from simjax._src.random.stream import Level, standard_exponential
+from simjax._src.util.arrays import narrowed
 from simjax._src.util.threefry import Words, high_word
 
 _FEW_CATEGORIES = 32
@@ -21,6 +22,7 @@ BERNOULLI = Law(
     quantile=lambda level, p: level.above < p,
     log_density=lambda success, p: jnp.log(jnp.where(success, p, 1 - p)),
     cdf=lambda value, p: (value >= 0) * (1 - p) + (value >= 1) * p,
+    survival=lambda value, p: (value < 0) * (1 - p) + (value < 1) * p,
     weak={"p": lambda success, spare, p: (1, True, False)},
     full_support=lambda p: (p > 0) & (p < 1),
     kind=bool,
@@ -49,6 +51,7 @@ GEOMETRIC = Law(
     quantile=_geometric_quantile,
     log_density=lambda tries, p: special.xlog1py(tries - 1, -p) + jnp.log(p),
     cdf=above(0, lambda tries, p: -jnp.expm1(special.xlog1py(tries, -p))),
+    survival=above(0, lambda tries, p: jnp.exp(special.xlog1py(tries, -p)), 1),
     weak={"p": lambda tries, spare, p: (1 / p, tries, tries + _geometric_quantile(spare, p))},
     full_support=lambda p: p < 1,
     kind=int,
@@ -56,7 +59,7 @@ GEOMETRIC = Law(
 
 
 def geometric(key: Any, p: Any, *, shape: Shape = ()) -> Array:
-    """Draw the integer number of tries up to and including the first success: 1, 2, and so on.
+    """Draw the number of tries up to and including the first success: 1, 2, and so on.
 
     >>> import simjax as sj
     >>> int(sj.random.geometric(0, 1.0))
@@ -71,7 +74,8 @@ def _entry(table: Array, index: Array) -> Array:
 
 
 def _categorical_quantile(level: Level, weights: Array) -> Array:
-    running = jnp.cumsum(weights, axis=0)
+    # Sums in another order round otherwise, which must not open a gap for a weight of 0.
+    running = lax.cummax(jnp.where(weights > 0, jnp.cumsum(lax.stop_gradient(weights), 0), 0))
     target = level.below * running[-1]
     index = jnp.zeros(target.shape, jnp.int32)
     if len(weights) <= _FEW_CATEGORIES:
@@ -102,6 +106,9 @@ CATEGORICAL = Law(
     log_density=lambda index, weights: jnp.log(_entry(weights, index) / weights.sum(0)),
     kind=int,
     cdf=lambda index, weights: ((_categories(weights) <= index) * weights).sum(0) / weights.sum(0),
+    survival=lambda index, weights: (
+        ((_categories(weights) > index) * weights).sum(0) / weights.sum(0)
+    ),
     weak={
         "probabilities": lambda index, spare, weights: (
             1 / weights.sum(0),
@@ -155,8 +162,8 @@ def resample(key: Any, data: Any, weights: Any = None, *, shape: Shape = ()) -> 
     """Draw rows of your own data, with replacement: the bootstrap (Efron 1979).
 
     Choose it when past observations stand in for a law. `data` is an array, or a dict or other
-    pytree of arrays with equally many rows, from which the same rows are taken. `weights` makes
-    some rows likelier than others.
+    pytree of arrays with equally many rows, from which the same rows are taken. A DataFrame counts
+    as the dict of its columns. `weights` makes some rows likelier than others.
 
     >>> import numpy as np
     >>> import simjax as sj
@@ -164,7 +171,9 @@ def resample(key: Any, data: Any, weights: Any = None, *, shape: Shape = ()) -> 
     >>> sj.random.resample(0, sales, shape=30)["units"].shape
     (30,)
     """
-    columns = jax.tree.map(jnp.asarray, data, is_leaf=_is_list_of_numbers)
+    if hasattr(data, "columns"):  # a table, whose columns keep their names
+        data = {name: data[name] for name in data.columns}
+    columns = jax.tree.map(_column, data, is_leaf=_is_list_of_numbers)
     lengths = sorted({len(column) if column.ndim else 0 for column in jax.tree.leaves(columns)})
     if len(lengths) != 1 or lengths[0] == 0:
         raise ValueError(
@@ -180,6 +189,13 @@ def resample(key: Any, data: Any, weights: Any = None, *, shape: Shape = ()) -> 
             f"sj.random.resample: give {lengths[0]} weights, one for each row of data."
         )
     return jax.tree.map(lambda column: column[rows], columns)
+
+
+def _column(given: Any) -> Array:
+    if isinstance(given, jax.Array):
+        return given
+    array = real_array("resample", "data", given)
+    return jnp.asarray(narrowed("sj.random.resample: data", array))
 
 
 def _is_list_of_numbers(node: Any) -> bool:

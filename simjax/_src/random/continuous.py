@@ -4,18 +4,22 @@ import math
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.scipy.special import ndtr
 
+from simjax._src.random.complements import complement_of, is_noted, noted
 from simjax._src.random.law import (
     Law,
     Requirement,
     Shape,
+    Threshold,
     WeakRule,
     above,
     draw,
     finite,
     positive,
+    real_dtype,
     transformed,
 )
 from simjax._src.random.stream import Level, standard_exponential, standard_normal
@@ -48,7 +52,17 @@ def uniform(key: Any, low: Any = 0.0, high: Any = 1.0, *, shape: Shape = ()) -> 
     >>> sj.random.uniform(0, 2.0, 5.0, shape=3).shape
     (3,)
     """
-    return draw(UNIFORM, key, shape, low, high)
+    if isinstance(key, Level | Threshold) or not (is_noted(low) or is_noted(high)):
+        return draw(UNIFORM, key, shape, low, high)
+    share = draw(
+        UNIFORM,
+        key,
+        shape,
+        np.zeros(np.broadcast_shapes(np.shape(low), np.shape(high)), real_dtype(low, high)),
+        1,
+    )
+    level = draw(UNIFORM, Level(share, 1 - share), shape, low, high)
+    return noted(level, lambda: complement_of(high) * share + complement_of(low) * (1 - share))
 
 
 def _normal_log_density(value: Array, mean: Array, std: Array) -> Array:
@@ -82,6 +96,7 @@ NORMAL = Law(
     **transformed(standard_normal, lambda score, mean, std: mean + std * score),
     log_density=_normal_log_density,
     cdf=lambda value, mean, std: ndtr((value - mean) / std),
+    survival=lambda value, mean, std: ndtr((mean - value) / std),
     weak={"mean": _normal_mean_rule, "std": _normal_std_rule},
     linear=True,
 )
@@ -105,6 +120,7 @@ EXPONENTIAL = Law(
     linear=True,
     log_density=lambda value, mean: -value / mean - jnp.log(mean),
     cdf=above(0, lambda value, mean: -jnp.expm1(-value / mean)),
+    survival=above(0, lambda value, mean: jnp.exp(-value / mean), 1),
     weak={
         "mean": lambda value, spare, mean: (
             1 / mean,
@@ -131,6 +147,7 @@ LOGNORMAL = Law(
     **transformed(standard_normal, lambda score, mean, std: jnp.exp(mean + std * score)),
     log_density=lambda value, *both: _normal_log_density(jnp.log(value), *both) - jnp.log(value),
     cdf=above(0, lambda value, mean, std: ndtr((jnp.log(value) - mean) / std)),
+    survival=above(0, lambda value, mean, std: ndtr((mean - jnp.log(value)) / std), 1),
     weak={"log_mean": on_logarithm(_normal_mean_rule), "log_std": on_logarithm(_normal_std_rule)},
 )
 
@@ -162,6 +179,7 @@ WEIBULL = Law(
     ),
     log_density=_weibull_log_density,
     cdf=above(0, lambda value, alpha, scale: -jnp.expm1(-((value / scale) ** alpha))),
+    survival=above(0, lambda value, alpha, scale: jnp.exp(-((value / scale) ** alpha)), 1),
     weak={"scale": _weibull_scale_rule},
 )
 
@@ -182,6 +200,7 @@ PARETO = Law(
     **transformed(standard_exponential, lambda unit, alpha, scale: scale * jnp.exp(unit / alpha)),
     log_density=lambda value, alpha, scale: jnp.log(alpha / value) - alpha * jnp.log(value / scale),
     cdf=lambda value, alpha, scale: 1 - (scale / jnp.maximum(value, scale)) ** alpha,
+    survival=lambda value, alpha, scale: (scale / jnp.maximum(value, scale)) ** alpha,
     weak={
         "alpha": lambda value, spare, alpha, scale: (
             1 / alpha,
@@ -240,6 +259,7 @@ TRIANGULAR = Law(
     **transformed(_standard_uniform, _triangular_quantile),
     log_density=_triangular_log_density,
     cdf=_triangular_cdf,
+    survival=lambda value, low, mode, high: _triangular_cdf(-value, -high, -mode, -low),
     edges=("low", "high"),
 )
 

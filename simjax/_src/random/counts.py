@@ -133,6 +133,7 @@ POISSON = Law(
         special.xlogy(count, mean) - mean - special.gammaln(count + 1.0)
     ),
     cdf=above(-1, lambda count, mean: special.gammaincc(count + 1, mean)),
+    survival=above(-1, lambda count, mean: special.gammainc(count + 1, mean), 1),
     weak={"mean": lambda count, spare, mean: (1, count + 1, count)},
     full_support=lambda mean: mean > 0,
     sampler=_sample_poisson,
@@ -195,6 +196,11 @@ def _binomial_log_density(count: Array, trials: Array, p: Array) -> Array:
     return ways + special.xlogy(count, p) + special.xlog1py(failures, -p)
 
 
+def _binomial_survival(count: Array, trials: Array, p: Array) -> Array:
+    tail = special.betainc(count + 1, jnp.maximum(trials - count, 1), p)
+    return jnp.where(count < trials, tail, 0)
+
+
 def _binomial_cdf(count: Array, trials: Array, p: Array) -> Array:
     head = special.betainc(jnp.maximum(trials - count, 1), count + 1, 1 - p)
     return jnp.where(count < trials, head, 1)
@@ -219,6 +225,7 @@ BINOMIAL = Law(
     quantile=_binomial_quantile,
     log_density=_binomial_log_density,
     cdf=above(-1, _binomial_cdf),
+    survival=above(-1, _binomial_survival, 1),
     weak={"p": _binomial_rule},
     full_support=lambda trials, p: (p > 0) & (p < 1),
     sampler=_sample_binomial,

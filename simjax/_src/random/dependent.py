@@ -13,6 +13,8 @@ from simjax._src.random.law import Shape, as_shape, real_array, real_dtype
 from simjax._src.random.stream import level_from
 from simjax._src.util import formatting
 
+_LEAST_PIVOT = 0.1  # of the largest share of a variance that is left
+
 
 def _square_matrix(function: str, name: str, given: Any) -> Any:
     matrix = real_array(function, name, given)
@@ -31,26 +33,33 @@ def _square_matrix(function: str, name: str, given: Any) -> Any:
     return matrix
 
 
-def _lower_factor(covariance: Array) -> Array:
-    """Cholesky's factor, extended to singular matrices by zero columns; NaN if there is none."""
-    size = len(covariance)
-    variances = jnp.abs(jnp.diag(covariance))
-    rounding = 4 * size * jnp.finfo(covariance.dtype).eps * variances
+def _factor(covariance: Array) -> Array:
+    """Cholesky's factor, which may have columns of zeros; NaN if there is none.
 
-    def eliminate(rest: Array, place: Array) -> tuple[Array, Array]:
-        usable = rest[place, place] > rounding[place]
+    A pivot is the next in order, unless that has so little of its variance left, beside another,
+    that its rounding would spoil the rest (Higham 1990).
+    """
+    size, variances = len(covariance), jax.lax.stop_gradient(jnp.abs(jnp.diag(covariance)))
+    rounding = 4 * jnp.finfo(covariance.dtype).eps * size**0.5
+
+    def eliminate(carry: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], Array]:
+        rest, done = carry
+        left = jnp.where(
+            done | (variances == 0), 0, jnp.diag(rest) / jnp.where(variances > 0, variances, 1)
+        )
+        place = (left >= _LEAST_PIVOT * left.max()).argmax()
+        usable = left[place] > rounding
         pivot = jnp.sqrt(jnp.where(usable, rest[place, place], 1))
-        column = jnp.where(usable & (jnp.arange(size) >= place), rest[:, place] / pivot, 0)
-        return rest - jnp.outer(column, column), column
+        column = jnp.where(usable & ~done, rest[:, place] / pivot, 0)
+        return (rest - jnp.outer(column, column), done.at[place].set(True)), column
 
-    rest, columns = jax.lax.scan(eliminate, covariance, jnp.arange(size))
-    spread = jnp.sqrt(jax.lax.stop_gradient(variances))
-    explained = jnp.all(jnp.abs(rest) <= 1e-2 * jnp.outer(spread, spread))
+    (rest, _), columns = jax.lax.scan(eliminate, (covariance, jnp.zeros(size, bool)), length=size)
+    explained = jnp.all(jnp.abs(rest) <= 1e-3 * jnp.outer(variances**0.5, variances**0.5))
     return columns.T * jnp.where(explained, 1, jnp.nan).astype(covariance.dtype)
 
 
 def _correlated(key: Any, covariance: Any, shape: Shape, dtype: Any) -> Array:
-    factor = _lower_factor(jnp.asarray(covariance, dtype))
+    factor = _factor(jnp.asarray(covariance, dtype))
     independent = normal(key, jnp.zeros((), dtype), shape=(*as_shape(shape), len(factor)))
     return jnp.matmul(independent, factor.T, precision="highest")
 

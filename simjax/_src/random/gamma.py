@@ -115,6 +115,7 @@ GAMMA = Law(
     quantile=_gamma_quantile,
     log_density=_gamma_log_density,
     cdf=above(0, lambda value, alpha, scale: special.gammainc(alpha, value / scale)),
+    survival=above(0, lambda value, alpha, scale: special.gammaincc(alpha, value / scale), 1),
     weak={
         "scale": lambda value, spare, alpha, scale: (
             alpha / scale,
@@ -184,6 +185,9 @@ BETA = Law(
     log_density=_beta_log_density,
     cdf=lambda value, alpha, beta: jnp.where(
         value < 1, special.betainc(alpha, beta, _open_unit(value)) * (value > 0), 1
+    ),
+    survival=lambda value, alpha, beta: jnp.where(
+        value > 0, special.betainc(beta, alpha, _open_unit(1 - value)) * (value < 1), 1
     ),
     sampler=_sample_beta,
 )

@@ -15,6 +15,7 @@ from jax import Array
 from simjax._src.random.elementary import quick_log
 from simjax._src.random.stream import Level, Standard, Stream
 from simjax._src.util import formatting
+from simjax._src.util.arrays import plain_array
 from simjax._src.util.checks import as_integer
 from simjax._src.util.internals import define_primitive
 from simjax._src.util.keys import as_key, key_words
@@ -32,6 +33,10 @@ class Threshold(NamedTuple):
     """In a key's place, it asks for the probability of a draw at or below `value`."""
 
     value: Any
+
+
+class Excess(Threshold):
+    """In a key's place, it asks for the probability of a draw above `value`."""
 
 
 class Requirement(NamedTuple):
@@ -53,6 +58,7 @@ class Law:
         quantile: `(level, *parameters)` to the value at that level.
         log_density: `(value, *parameters)` to the log of the density or mass, inside the support.
         cdf: `(value, *parameters)` to the probability of a draw at or below the value.
+        survival: The same for a draw above it, where 1 less the `cdf` would lose the upper tail.
         weak: The weak derivative in each parameter that has one.
         sampler: `(stream, *parameters)` to draws, where that beats inverting a uniform.
         at_words: `(words, *parameters)` to the value at a 64-bit level, if floats are too coarse.
@@ -69,6 +75,7 @@ class Law:
     quantile: Callable[..., Array]
     log_density: Callable[..., Array]
     cdf: Callable[..., Array]
+    survival: Callable[..., Array] | None = None
     weak: Mapping[str, WeakRule] = dataclasses.field(default_factory=dict)
     sampler: Callable[..., Array] | None = None
     at_words: Callable[..., Array] | None = None
@@ -171,8 +178,7 @@ def real_array(function: str, name: str, value: Any) -> Any:
             f"sj.random.{function}: {name} is the tuple {value!r}. For that many draws write "
             f"shape={value!r}; for several values of {name} pass an array."
         )
-    traced = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value))
-    array = jnp.asarray(value) if traced else np.asarray(value)
+    array = plain_array(f"sj.random.{function}: {name}", value)
     if not any(jnp.issubdtype(array.dtype, kind) for kind in (jnp.floating, jnp.integer, bool)):
         raise TypeError(f"sj.random.{function}: {name} must be real numbers, not {value!r}.")
     return array
@@ -180,7 +186,9 @@ def real_array(function: str, name: str, value: Any) -> Any:
 
 def real_dtype(*values: Any) -> Any:
     """The float type in which to compute with `values`; Python numbers follow the arrays."""
-    return jnp.promote_types(jnp.result_type(float, *jax.tree.leaves(values)), jnp.float32)
+    leaves = jax.tree.leaves(values)
+    known = (x if isinstance(x, jax.Array | np.ndarray | np.generic) else 0.0 for x in leaves)
+    return jnp.promote_types(jnp.result_type(float, *known), jnp.float32)
 
 
 def as_shape(shape: Shape) -> tuple[int, ...]:
@@ -246,7 +254,8 @@ def draw(law: Law, key: Any, shape: Shape, *given: Any) -> Array:
     if isinstance(key, Level):
         return _invert(law, Level(*parts), parameters)
     if isinstance(key, Threshold):
-        return _cumulate(law, parts[0] if law.kind is float else jnp.floor(parts[0]), parameters)
+        value = parts[0] if law.kind is float else jnp.floor(parts[0])
+        return _cumulate(law, isinstance(key, Excess), value, parameters)
     return draw_p.bind(*key_words(as_key(key)), *parameters, law=law, shape=shape)
 
 
@@ -255,17 +264,20 @@ def _invert(law: Law, level: Level, parameters: Sequence[Array]) -> Array:
     return law.settled(functools.partial(law.quantile, level), parameters)
 
 
-@functools.partial(jax.jit, static_argnums=0)
-def _cumulate(law: Law, value: Array, parameters: Sequence[Array]) -> Array:
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def _cumulate(law: Law, upper: bool, value: Array, parameters: Sequence[Array]) -> Array:
     sound = law.allows(*parameters) & ~jnp.isnan(value)
-    return law.cdf(value, *parameters) * jnp.where(sound, 1, jnp.nan).astype(value.dtype)
+    share = (law.survival if upper and law.survival else law.cdf)(value, *parameters)
+    return (1 - share if upper and not law.survival else share) * jnp.where(
+        sound, 1, jnp.nan
+    ).astype(value.dtype)
 
 
-def above(edge: Any, cdf: Callable[..., Array]) -> Callable[..., Array]:
-    """A cdf that is 0 up to `edge`, from its formula beyond, with no NaN derivative before."""
+def above(edge: Any, cdf: Callable[..., Array], before: int = 0) -> Callable[..., Array]:
+    """A function that is constant up to `edge`, and a formula beyond, with no NaN derivative."""
 
     def guarded(value: Array, *parameters: Array) -> Array:
         inside = value > edge
-        return jnp.where(inside, cdf(jnp.where(inside, value, edge + 1), *parameters), 0)
+        return jnp.where(inside, cdf(jnp.where(inside, value, edge + 1), *parameters), before)
 
     return guarded

@@ -63,7 +63,7 @@ def _mean_of_twins(one: Task, other: Task, key: Array) -> Any:
 class GroupSummary(Summary):
     """A summary whose `n` independent values are the means of twins, or of sets of points."""
 
-    def warn_of_nonfinite(self, what: str = "output", advice: str = "") -> None:
+    def warn_of_nonfinite(self, what: str = "output", advice: str = "", why: Any = None) -> None:
         if not is_tracing() and self.nonfinite:
             warn(
                 f"At least {self.nonfinite:,} replications gave a NaN or infinite {what}. None was "

@@ -9,6 +9,7 @@ from simjax._src.selection import constants
 from simjax._src.selection.plan import MOST_REPLICATIONS, Request, Verdict, ranked
 from simjax._src.selection.tally import Tally
 
+MOST_PAIRED = 50_000  # alternatives, where every pair is compared at every look
 _ROWS = 256  # of a table of pairs, at a time
 
 
@@ -43,11 +44,11 @@ def nsgs(tally: Tally, asked: Request) -> Verdict:
     means, errors = tally.means[order], tally.variances[order] / asked.first_stage
     allowed = constants.screening(asked.first_stage, tally.size, level)
 
-    def beats(rows: slice, earlier: slice) -> np.ndarray:
-        margins = allowed * np.sqrt(errors[rows, None] + errors[earlier])
-        return means[earlier] - means[rows, None] > margins
-
-    passed = _unbeaten(order, beats)
+    beaten = np.zeros(len(order), bool)
+    # If a rival beats an alternative, so does one with a mean as good and a smaller error.
+    for rival in np.flatnonzero(errors < np.minimum.accumulate(np.r_[np.inf, errors[:-1]])):
+        beaten |= means[rival] - means > allowed * np.sqrt(errors + errors[rival])
+    passed = order[~beaten]
     return (
         _chosen(passed, asked) if len(passed) == 1 else _second_stage(tally, asked, passed, level)
     )
@@ -70,6 +71,11 @@ def paulson(tally: Tally, asked: Request) -> Verdict:
 
 def kim_nelson(tally: Tally, asked: Request) -> Verdict:
     """Paulson's idea for each pair, with the first stage's variance of their difference."""
+    if tally.size > MOST_PAIRED:
+        raise ValueError(
+            f"method='kn' compares every pair, so it takes up to {MOST_PAIRED:,} alternatives, not "
+            f"{tally.size:,}. Use method='nsgs', which has the same guarantee."
+        )
     first = tally.begin(asked.first_stage)
     first -= first[:, :1]
     first -= first[0]  # what common keys cancel must not swamp the rest in rounding

@@ -9,6 +9,7 @@ import numpy as np
 
 from simjax._src.selection import allocation, indifference
 from simjax._src.selection.alternatives import source_of, stacked
+from simjax._src.selection.indifference import MOST_PAIRED
 from simjax._src.selection.plan import MOST_REPLICATIONS, Request, Verdict
 from simjax._src.selection.result import Selection
 from simjax._src.selection.sequential import STOPS, Rule, allocate
@@ -127,12 +128,13 @@ def select(
     sign, decisions = 1 if true_or_false("maximize", maximize) else -1, stacked(alternatives)
     if method is None and delta is None and budget is None and cost is None:
         raise TypeError(f"Give delta, {_MEANINGS['delta']}; or budget, {_MEANINGS['budget']}.")
+    size = len(jax.tree.leaves(decisions)[0])
     if method is None:
-        method = "kn" if delta is not None else "ocba" if cost is None else "esp"
+        promising = "kn" if size <= MOST_PAIRED or common_keys else "nsgs"
+        method = promising if delta is not None else "ocba" if cost is None else "esp"
     options = {"delta": delta, "budget": budget, "std": std, "cost": cost, "top": top}
     options |= {"first_stage": first_stage, "batch": batch, "common_keys": common_keys}
     given = {name: value for name, value in (options | {"stop": stop}).items() if value is not None}
-    size = len(jax.tree.leaves(decisions)[0])
     asked = request(one_of("method", method, PROCEDURES), size, level, given)
     common = method == "kn" if common_keys is None else true_or_false("common_keys", common_keys)
 

@@ -4,6 +4,7 @@ import dataclasses
 from typing import Any
 
 import numpy as np
+import scipy
 from jax import Array
 
 from simjax._src.sequential.method import (
@@ -18,7 +19,8 @@ from simjax._src.sequential.method import (
 )
 from simjax._src.sequential.processes import Tabular
 
-_TOLERANCE = 1e-11  # of the values' size
+# Of each state's own size, so that a huge penalty elsewhere hides nothing.
+_TOLERANCE, _SETTLED = 1e-11, 1e-13
 _MOST_SWEEPS = 200_000
 
 
@@ -31,17 +33,30 @@ def check_tables(who: str, mdp: Any) -> None:
         )
 
 
+def _sizes(chances: np.ndarray, rewards: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """For each state of a chain, the size of the terms that make up its value."""
+    return np.abs(rewards) + np.abs(values) + chances @ np.abs(values)
+
+
+def _solved(matrix: np.ndarray, sides: np.ndarray) -> np.ndarray:
+    """The solution, refined so that the rounding of its large entries leaves the small alone."""
+    factors, found = scipy.linalg.lu_factor(matrix), np.zeros(len(sides))
+    for _ in range(3):
+        found += scipy.linalg.lu_solve(factors, sides - matrix @ found)
+    return found
+
+
 def _evaluated(chances: np.ndarray, rewards: np.ndarray, criterion: Criterion) -> tuple:
     """A chain's gain and value in each state. Under the average reward, the value is the bias."""
     identity = np.eye(len(rewards))
     if criterion.kind == DISCOUNTED:
-        return 0 * rewards, np.linalg.solve(identity - criterion.discount * chances, rewards)
+        return 0 * rewards, _solved(identity - criterion.discount * chances, rewards)
     limit = (identity + chances) / 2  # the same long run, with no period
     for _ in range(60):
         limit = limit @ limit
         limit /= limit.sum(1, keepdims=True)
     gains = limit @ rewards
-    return gains, np.linalg.solve(identity - chances + limit, rewards - gains)
+    return gains, _solved(identity - chances + limit, rewards - gains)
 
 
 def exact_value(
@@ -128,14 +143,16 @@ class ValueIteration(Exact):
 
     def _run(self, mdp: Tabular, criterion: Criterion, key: Array, budget: int) -> Found:
         (chances, rewards), discount = mdp._tables(), criterion.discount
-        values, size = np.zeros(len(rewards)), np.abs(rewards[np.isfinite(rewards)]).max()
+        values, states = np.zeros(len(rewards)), np.arange(len(rewards))
         for _ in range(_MOST_SWEEPS):
             q = rewards + discount * chances @ values
-            change = q.max(1) - values
-            if np.ptp(change) <= _TOLERANCE * size + 1e-14 * np.abs(values).max():
+            best, change = (states, q.argmax(1)), q.max(1) - values
+            sizes = _sizes(chances[best], rewards[best], values)
+            common = change[sizes.argmin()]
+            if (np.abs(change - common) <= _SETTLED * sizes).all():
                 if criterion.kind == AVERAGE:
-                    return Found(q=q - change.mean(), gain=change.mean())
-                return Found(q=q + discount / (1 - discount) * change.mean())
+                    return Found(q=q - common, gain=common)
+                return Found(q=q + discount / (1 - discount) * common)
             values += (change - change[0]) / 2 if criterion.kind == AVERAGE else change
         raise ValueError(
             "Value iteration did not settle: the discount is too near 1, or the long run depends "
@@ -165,10 +182,11 @@ class PolicyIteration(Exact):
         while policy.tobytes() not in seen:
             seen.add(policy.tobytes())
             gains, values = _evaluated(chances[states, policy], rewards[states, policy], criterion)
-            slack = _TOLERANCE * (np.abs(values).max() + np.abs(gains).max())
+            slack = _TOLERANCE * _sizes(chances[states, policy], rewards[states, policy], values)
+            slack += _TOLERANCE * np.abs(gains)
             ahead = np.where(np.isfinite(rewards), chances @ gains, -np.inf)
             q = rewards - gains[:, None] + criterion.discount * chances @ values
-            contenders = np.where(ahead >= ahead.max(1, keepdims=True) - slack, q, -np.inf)
+            contenders = np.where(ahead >= ahead.max(1, keepdims=True) - slack[:, None], q, -np.inf)
             better = contenders.max(1) > contenders[states, policy] + slack
             policy = np.where(better, contenders.argmax(1), policy)
         gain = gains[mdp.start] if criterion.kind == AVERAGE else None

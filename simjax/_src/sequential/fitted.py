@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from simjax._src.engine.compiling import compiled
-from simjax._src.sequential.learner import Moment, any_allowed, looped, onward, put
+from simjax._src.engine.compiling import retraced
+from simjax._src.sequential.learner import Moment, any_allowed, onward, put, trajectory
 from simjax._src.sequential.method import Criterion, Found, Method, masked
 from simjax._src.sequential.processes import Simulator
 from simjax._src.util.checks import settle_count, settle_number
@@ -87,7 +87,7 @@ def _collected_traced(restart: float, count: int, mdp: Simulator, key: Array) ->
 
     one = Batch(mdp.start, jnp.int32(0), jnp.zeros(()), mdp.start)
     empty = jax.tree.map(lambda leaf: jnp.zeros((count, *leaf.shape), leaf.dtype), one)
-    return looped(advance, (empty, jnp.int32(0), mdp.start), key, count)[0]
+    return trajectory(advance, (empty, jnp.int32(0), mdp.start), key, count).whole()[0]
 
 
 def _fitted_traced(
@@ -133,8 +133,8 @@ def _by_counting(discount: float, iterations: int, mdp: Simulator, batch: Batch)
     return Found(q=q, untried=(mdp._allowed & ~known).sum())
 
 
-_collected = compiled(_collected_traced, static_argnums=(0, 1))
-_fitted = compiled(_fitted_traced, static_argnums=(0, 1, 2))
+_collected = retraced(_collected_traced, static_argnums=(0, 1))
+_fitted = retraced(_fitted_traced, static_argnums=(0, 1, 2))
 
 
 def batch_of(transitions: Any, mdp: Simulator) -> Batch:

@@ -1,6 +1,5 @@
 """The loop of the methods that learn from one long trajectory."""
 
-import abc
 import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -11,11 +10,11 @@ import numpy as np
 from jax import Array, lax
 
 from simjax import random
-from simjax._src.engine import chunks, traced
-from simjax._src.engine.compiling import compiled
+from simjax._src.engine import chunks
 from simjax._src.engine.model import replication_key
-from simjax._src.sequential.method import Criterion, Found, Method, drawn, masked
+from simjax._src.sequential.method import Found, drawn, masked
 from simjax._src.sequential.processes import Simulator
+from simjax._src.sequential.rounds import InRounds, Rounds
 from simjax._src.stats.estimate import compensated
 from simjax._src.util.checks import scheduled, settle_number, settle_number_or_function
 from simjax._src.util.keys import as_key
@@ -35,8 +34,8 @@ class Moment(NamedTuple):
     key: Array  # for the process
 
 
-def looped(advance: Callable[[Any, Moment], Any], carry: Any, key: Array, count: Any) -> Any:
-    """`advance` applied `count` times, as one native loop where that is possible."""
+def trajectory(advance: Callable[[Any, Moment], Any], carry: Any, key: Array, count: Any) -> Rounds:
+    """`advance` applied `count` times, in rounds of a block of steps."""
 
     def block(number: Array, carry: Any) -> Any:
         own, first = replication_key(key, number), number * _BLOCK
@@ -49,7 +48,7 @@ def looped(advance: Callable[[Any, Moment], Any], carry: Any, key: Array, count:
 
         return lax.fori_loop(0, jnp.minimum(count - first, _BLOCK), step, carry)
 
-    return traced.natively(lambda: lax.fori_loop(0, (count - 1) // _BLOCK + 1, block, carry))
+    return Rounds((count - 1) // _BLOCK + 1, block, carry, is_light=True)
 
 
 def put(table: Array, place: tuple, value: Any) -> Array:
@@ -108,7 +107,7 @@ def mostly_greedy(q: Array, exploration: Any, now: Moment) -> tuple[Array, Array
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
-class Learner(Method):
+class Learner(InRounds):
     """The options of the methods that learn step by step."""
 
     step_size: Schedule = None
@@ -116,25 +115,11 @@ class Learner(Method):
     def __post_init__(self) -> None:
         settle_number_or_function(self, "step_size", 0, 1, ends="(]")
 
-    @abc.abstractmethod
-    def _learn(self, mdp: Simulator, criterion: Criterion, key: Array, budget: Array) -> Found:
-        """`_run`, traced."""
-
-    def _run(self, mdp: Simulator, criterion: Criterion, key: Array, budget: int) -> Found:
-        return _learn(self, criterion, mdp, key, np.int32(budget))
-
     def _rate(self, now: Moment, memory: Any) -> Callable[[Array], Any]:
         """The step size, from the visits. By default, Wainwright's (2019) rescaled linear one."""
         if self.step_size is None:
             return lambda visits: memory / (memory + visits - 1)
         return lambda visits: scheduled(self.step_size, now.number, visits)
-
-
-def _learn_traced(method: Learner, criterion: Criterion, mdp: Simulator, *rest: Array) -> Found:
-    return method._learn(mdp, criterion, *rest)
-
-
-_learn = compiled(_learn_traced, static_argnums=(0, 1))
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)

@@ -13,12 +13,13 @@ from simjax._src.sequential.learner import (
     Schedule,
     Table,
     any_allowed,
-    looped,
     mostly_greedy,
     put,
+    trajectory,
 )
 from simjax._src.sequential.method import AVERAGE, Criterion, Found, drawn, masked
 from simjax._src.sequential.processes import Simulator
+from simjax._src.sequential.rounds import Rounds
 from simjax._src.util.checks import one_of, scheduled, settle_number, settle_number_or_function
 
 
@@ -67,7 +68,7 @@ class SARSA(Restarting):
         settle_number(self, "trace_decay", 0, 1, ends="[]")
         one_of("traces", self.traces, ("accumulating", "replacing"))
 
-    def _learn(self, mdp: Simulator, criterion: Criterion, key: Array, budget: Array) -> Found:
+    def _rounds(self, mdp: Simulator, criterion: Criterion, key: Array, budget: Array) -> Rounds:
         def advance(carry: tuple, now: Moment) -> tuple:
             table, traces, state, action = carry
             following, reward = mdp.step(state, action, now.key)
@@ -98,7 +99,7 @@ class SARSA(Restarting):
             mdp.start,
             action.astype(jnp.int32),
         )
-        return looped(advance, first, key, budget)[0].found(mdp, budget)
+        return trajectory(advance, first, key, budget).then(lambda last: last[0].found(mdp, budget))
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -133,7 +134,7 @@ class ActorCritic(Restarting):
         settle_number_or_function(self, "actor_step", 0, 1, ends="(]")
         settle_number(self, "bound", 0)
 
-    def _learn(self, mdp: Simulator, criterion: Criterion, key: Array, budget: Array) -> Found:
+    def _rounds(self, mdp: Simulator, criterion: Criterion, key: Array, budget: Array) -> Rounds:
         def advance(carry: tuple, now: Moment) -> tuple:
             critic, actor, size, state = carry
             row = masked(actor.values[state], mdp._allows(state))
@@ -153,14 +154,17 @@ class ActorCritic(Restarting):
             actor = actor.moved((state, action), liking, lambda _: 1)
             return critic, actor, size, self._onward(mdp, following, now)[0]
 
+        def finish(carry: tuple) -> Found:
+            critic, actor, *_ = carry
+            return actor.found(mdp, budget, q=None, values=critic.values, weights=actor.values)
+
         first = (
             Table.zeros(mdp.states),
             Table.zeros(mdp.states, mdp.actions),
             jnp.zeros(()),
             mdp.start,
         )
-        critic, actor, *_ = looped(advance, first, key, budget)
-        return actor.found(mdp, budget, q=None, values=critic.values, weights=actor.values)
+        return trajectory(advance, first, key, budget).then(finish)
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -168,8 +172,8 @@ class RSMART(Learner):
     """R-SMART: Q-learning for the average reward, which it estimates from its greedy steps.
 
     It never restarts, so choose it when one unbroken trajectory is all there can be; else
-    `QLearning` is more reliable. Source: Gosavi (2004), as in Fu's handbook, section 13.4.2. The
-    defaults are ours.
+    `QLearning` is more reliable. Sources: Gosavi (2011), which refines Das et al. (1999) and Gosavi
+    (2004); Fu's handbook, section 13.4.2. The defaults are ours.
 
     Args:
         contraction: A factor just below 1 on the next state's value. With None, it is the shortest
@@ -197,7 +201,7 @@ class RSMART(Learner):
         if self.contraction is not None:
             settle_number(self, "contraction", 0, 1)
 
-    def _learn(self, mdp: Simulator, criterion: Criterion, key: Array, budget: Array) -> Found:
+    def _rounds(self, mdp: Simulator, criterion: Criterion, key: Array, budget: Array) -> Rounds:
         def advance(carry: tuple, now: Moment) -> tuple:
             table, greedy_steps, mean, gain, state = carry
             row = masked(table.values[state], mdp._allows(state))
@@ -218,7 +222,5 @@ class RSMART(Learner):
             return table, greedy_steps, mean, gain, following
 
         table, zero = Table.zeros(mdp.states, mdp.actions), Table.zeros()
-        table, _, _, gain, _ = looped(
-            advance, (table, zero.visits, zero, zero, mdp.start), key, budget
-        )
-        return table.found(mdp, budget, gain=gain.values)
+        rounds = trajectory(advance, (table, zero.visits, zero, zero, mdp.start), key, budget)
+        return rounds.then(lambda last: last[0].found(mdp, budget, gain=last[3].values))

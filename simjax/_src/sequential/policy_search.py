@@ -1,6 +1,5 @@
 """Methods that judge whole policies by simulating them."""
 
-import abc
 import dataclasses
 from collections.abc import Callable
 from typing import Any
@@ -11,7 +10,6 @@ import numpy as np
 from jax import Array, lax
 
 from simjax import random
-from simjax._src.engine.compiling import compiled
 from simjax._src.engine.model import replication_key
 from simjax._src.sequential.learner import Schedule
 from simjax._src.sequential.method import (
@@ -19,12 +17,12 @@ from simjax._src.sequential.method import (
     FINITE,
     Criterion,
     Found,
-    Method,
     drawn,
     masked,
     policy_table,
 )
 from simjax._src.sequential.processes import Simulator
+from simjax._src.sequential.rounds import InRounds, Rounds
 from simjax._src.util.checks import (
     scheduled,
     settle_count,
@@ -59,26 +57,15 @@ def mean_return(
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
-class ByTrajectories(Method):
-    """A method whose every estimate is the mean of one number of trajectories."""
+class ByTrajectories(InRounds):
+    """A method whose every estimate is the mean of one number of trajectories, its size."""
 
-    @abc.abstractmethod
-    def _search(self, mdp: Simulator, criterion: Criterion, n: int, key: Array) -> Found:
-        """`_run`, traced, with `n` trajectories for an estimate."""
+    def _size(self, mdp: Simulator, criterion: Criterion, budget: int) -> int:
+        n = budget // self._least_budget(mdp, criterion)
+        return n - n % _SIDE_BY_SIDE * (n > 16 * _SIDE_BY_SIDE)
 
-    def _run(self, mdp: Simulator, criterion: Criterion, key: Array, budget: int) -> Found:
-        n = budget // (each := self._least_budget(mdp, criterion))
-        n -= n % _SIDE_BY_SIDE * (n > 16 * _SIDE_BY_SIDE)
-        return _search(self, criterion, n, mdp, key)._replace(transitions=n * each)
-
-
-def _search_traced(
-    method: ByTrajectories, criterion: Criterion, n: int, mdp: Simulator, key: Array
-) -> Found:
-    return method._search(mdp, criterion, n, key)
-
-
-_search = compiled(_search_traced, static_argnums=(0, 1, 2))
+    def _found(self, mdp: Simulator, criterion: Criterion, n: int, **found: Any) -> Found:
+        return Found(transitions=n * self._least_budget(mdp, criterion), **found)
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -114,12 +101,12 @@ class Rollout(ByTrajectories):
         length = criterion.length(_NEGLECTED)
         return mdp._allowed.size * (length * (length + 1) // 2 if criterion.horizon else length)
 
-    def _run(self, mdp: Simulator, criterion: Criterion, key: Array, budget: int) -> Found:
+    def _size(self, mdp: Simulator, criterion: Criterion, budget: int) -> int:
         if self.base is not None:
             policy_table("base", self.base, mdp, criterion)
-        return super()._run(mdp, criterion, key, budget)
+        return super()._size(mdp, criterion, budget)
 
-    def _search(self, mdp: Simulator, criterion: Criterion, n: int, key: Array) -> Found:
+    def _rounds(self, mdp: Simulator, criterion: Criterion, key: Array, n: int) -> Rounds:
         base = mdp._allowed.argmax(1) if self.base is None else jnp.array(self.base)
         base = (
             jnp.broadcast_to(base, (criterion.horizon, mdp.states)) if criterion.horizon else base
@@ -132,14 +119,16 @@ class Rollout(ByTrajectories):
                 lambda first: mean_return(mdp, criterion, base, state, own, n, stage, first)
             )(actions)
 
-        states = jnp.arange(len(mdp._allowed), dtype=jnp.int32)
-        q = lax.map(
-            lambda stage: lax.map(lambda state: at(stage, state), states),
-            jnp.arange(criterion.horizon or 1),
-        )
-        return Found(
-            q=masked(q if criterion.horizon else q[0], mdp._allowed), sound=jnp.isfinite(q).all()
-        )
+        def fill(number: Array, q: Array) -> Array:
+            place = jnp.divmod(jnp.asarray(number, jnp.int32), q.shape[1])
+            return q.at[place].set(at(*place))
+
+        def finish(q: Array) -> Found:
+            table = masked(q if criterion.horizon else q[0], mdp._allowed)
+            return self._found(mdp, criterion, n, q=table, sound=jnp.isfinite(q).all())
+
+        blank = jnp.zeros((criterion.horizon or 1, *mdp._allowed.shape))
+        return Rounds(len(blank) * len(mdp._allowed), fill, blank, finish)
 
 
 def switched(policies: Array, values: Array, among: Any = True) -> Array:
@@ -185,14 +174,15 @@ class EvolutionaryPolicyIteration(ByTrajectories):
     def _least_budget(self, mdp: Simulator, criterion: Criterion) -> int:
         return self.iterations * self.population * len(mdp._allowed) * criterion.length(_NEGLECTED)
 
-    def _search(self, mdp: Simulator, criterion: Criterion, n: int, key: Array) -> Found:
+    def _rounds(self, mdp: Simulator, criterion: Criterion, key: Array, n: int) -> Rounds:
         size, states = self.population, jnp.arange(len(mdp._allowed), dtype=jnp.int32)
 
         def fresh(key: Array, count: int) -> Array:
             return drawn(mdp._allowed, random.uniform(key, shape=(count, len(states))))
 
-        def breed(policies: Array, key: Array) -> tuple[Array, Array]:
-            model_key, order_key, coin_key, mask_key, action_key = jax.random.split(key, 5)
+        def breed(number: Array, carry: tuple) -> tuple:
+            (policies, _, sound), own = carry, keys[number + 1]
+            model_key, order_key, coin_key, mask_key, action_key = jax.random.split(own, 5)
 
             def judged(state: Array) -> Array:
                 own = replication_key(model_key, state)
@@ -208,11 +198,16 @@ class EvolutionaryPolicyIteration(ByTrajectories):
             rates = jnp.where(kinds < self.local_share, self.local_mutation, self.global_mutation)
             mutated = random.uniform(mask_key, shape=children.shape) < rates
             children = jnp.where(mutated, fresh(action_key, size - 1), children)
-            return jnp.concatenate([switched(policies, values)[None], children]), values
+            policies = jnp.concatenate([switched(policies, values)[None], children])
+            return policies, values.max(0), sound & jnp.isfinite(values).all()
+
+        def finish(carry: tuple) -> Found:
+            policies, values, sound = carry
+            return self._found(mdp, criterion, n, policy=policies[0], values=values, sound=sound)
 
         keys = jax.random.split(key, self.iterations + 1)
-        last, values = lax.scan(breed, fresh(keys[0], size), keys[1:])
-        return Found(last[0], values=values[-1].max(0), sound=jnp.isfinite(values).all())
+        first = fresh(keys[0], size), jnp.zeros(len(states)), jnp.array(True)
+        return Rounds(self.iterations, breed, first, finish)
 
 
 def annealed(table: Array, policies: Array, values: Array, temperature: Any, gain: Any) -> Array:
@@ -228,7 +223,7 @@ class ASA(ByTrajectories):
     """Approximate stochastic annealing: sample policies from a table, and anneal the table.
 
     It needs only each policy's total reward from the start, and learns nothing of states that are
-    not reached from there. Choose it for a short horizon. Sources: Hu and Chang (2012); Fu's
+    not reached from there. Choose it for a short horizon. Sources: Hu and Chang (2010); Fu's
     handbook, section 12.4.2. The defaults, and the common keys, are ours.
 
     Args:
@@ -261,8 +256,9 @@ class ASA(ByTrajectories):
     def _least_budget(self, mdp: Simulator, criterion: Criterion) -> int:
         return self.iterations * self.population * criterion.length(_NEGLECTED)
 
-    def _search(self, mdp: Simulator, criterion: Criterion, n: int, key: Array) -> Found:
-        def anneal(table: Array, number: Array) -> tuple[Array, Array]:
+    def _rounds(self, mdp: Simulator, criterion: Criterion, key: Array, n: int) -> Rounds:
+        def anneal(number: Array, carry: tuple) -> tuple:
+            table, sound = carry
             draw_key, model_key = jax.random.split(replication_key(key, number))
             policies = drawn(
                 table, random.uniform(draw_key, shape=(self.population, *table.shape[:-1]))
@@ -281,9 +277,14 @@ class ASA(ByTrajectories):
                 if self.smoothing
                 else min(10 / self.iterations, 0.5)
             )
-            return annealed(table, policies, values, temperature, gain), jnp.isfinite(values).all()
+            table = annealed(table, policies, values, temperature, gain)
+            return table, sound & jnp.isfinite(values).all()
+
+        def finish(carry: tuple) -> Found:
+            table, sound = carry
+            policy = table.argmax(-1)
+            return self._found(mdp, criterion, n, policy=policy, weights=table, sound=sound)
 
         table = mdp._allowed / mdp._allowed.sum(1, keepdims=True)
         table = jnp.tile(table, (criterion.horizon, 1, 1)) if criterion.horizon else table
-        table, sound = lax.scan(anneal, table, jnp.arange(self.iterations))
-        return Found(table.argmax(-1), weights=table, sound=sound.all())
+        return Rounds(self.iterations, anneal, (table, jnp.array(True)), finish)

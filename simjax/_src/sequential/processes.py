@@ -10,7 +10,9 @@ from jax import Array
 from jax.tree_util import Partial
 
 from simjax import random
-from simjax._src.util.checks import as_integer, finite_numbers
+from simjax._src.engine.model import as_arrays
+from simjax._src.util.arrays import plain_array
+from simjax._src.util.checks import as_floats, as_integer, finite_numbers
 from simjax._src.util.internals import pytree_node
 
 _ROUNDING = 1e-5
@@ -79,7 +81,7 @@ class Simulator:
 
     def _as_state(self, start: Any) -> Any:
         if self._states is None:
-            return jax.tree.map(jnp.asarray, start)
+            return jax.tree.map(jnp.asarray, as_arrays("start", start))
         if (number := as_integer("start", start, 0)) >= self._states:
             raise ValueError(f"start={number} is not among the {self._states} states. Lower it.")
         return np.int32(number)
@@ -100,7 +102,7 @@ class Simulator:
         shape = self._states, self._actions
         if callable(allowed):
             allowed = jax.vmap(allowed)(jnp.arange(self._states))
-        table = np.ones(shape, bool) if allowed is None else np.array(allowed)
+        table = np.ones(shape, bool) if allowed is None else plain_array("allowed", allowed)
         if table.shape != shape or table.dtype != bool:
             raise ValueError(f"allowed must be bools by state and action, of the shape {shape}.")
         if not table.any(1).all():
@@ -168,7 +170,7 @@ class Tabular(Simulator):
     Args:
         P: The transitions' probabilities, by action, state and next state.
         R: Their rewards, in the same shape; or by action and state.
-        allowed: Bools by state and action. The tables' other rows are ignored.
+        allowed: Bools by state and action. The tables' other rows are ignored, whatever they hold.
         start: The first state.
 
     Example:
@@ -180,7 +182,7 @@ class Tabular(Simulator):
     """
 
     def __init__(self, P: Any, R: Any, *, allowed: Any = None, start: int = 0) -> None:
-        chances, rewards = finite_numbers("P", P), finite_numbers("R", R)
+        chances, rewards = as_floats("P", P), as_floats("R", R)
         if chances.ndim != 3 or chances.shape[1] != chances.shape[2] or not chances.size:
             raise ValueError(f"P has the shape {chances.shape}. Give (actions, states, states).")
         if rewards.shape not in (chances.shape, chances.shape[:2]):
@@ -188,6 +190,13 @@ class Tabular(Simulator):
         self._actions, self._states, _ = chances.shape
         self._start, self._allowed = self._as_state(start), self._mask_of(allowed)
         chances = np.where(self._allowed.T[..., None], chances, np.eye(self._states))
+        rewards = np.where(self._allowed.T[..., None], rewards.reshape(*chances.shape[:2], -1), 0)
+        rewards = np.where((chances == 0) & ~np.isfinite(rewards), 0, rewards)
+        advice = "Give finite numbers, or rule the action out with allowed=."
+        chances, rewards = (
+            finite_numbers("P", chances, advice),
+            finite_numbers("R", rewards, advice),
+        )
         if (wrong := (chances < 0).any(2) | (np.abs(chances.sum(2) - 1) > _ROUNDING)).any():
             action, state = np.argwhere(wrong)[0]
             raise ValueError(
@@ -200,7 +209,6 @@ class Tabular(Simulator):
             np.flip(np.flip(chances, 2).cumsum(2), 2) > chances
         )  # rounding must not lead past the last
         below = np.where(later, chances.cumsum(2), 2)
-        rewards = np.broadcast_to(rewards.reshape(*chances.shape[:2], -1), chances.shape).copy()
         self._step = Partial(_looked_up, chances, below, rewards)
 
     def _tables(self) -> tuple[np.ndarray, np.ndarray]:

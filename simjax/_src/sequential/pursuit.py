@@ -7,9 +7,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from simjax._src.engine.model import replication_key
-from simjax._src.sequential.learner import Learner, Moment, Table, looped
+from simjax._src.sequential.learner import Learner, Moment, Table, trajectory
 from simjax._src.sequential.method import FINITE, Criterion, Found, drawn, masked
 from simjax._src.sequential.processes import Simulator
+from simjax._src.sequential.rounds import Rounds
 from simjax._src.util.checks import scheduled
 
 
@@ -33,7 +34,7 @@ class PursuitAutomata(Learner):
     name = "pursuit-automata"
     _criteria = (FINITE,)
 
-    def _learn(self, mdp: Simulator, criterion: Criterion, key: Array, budget: Array) -> Found:
+    def _rounds(self, mdp: Simulator, criterion: Criterion, key: Array, budget: Array) -> Rounds:
         states = jnp.arange(len(mdp._allowed), dtype=jnp.int32)
         each = budget // (criterion.horizon * len(states))
 
@@ -55,13 +56,19 @@ class PursuitAutomata(Learner):
 
             allowed = mdp._allows(state)
             first = Table.zeros(mdp.actions), allowed / allowed.sum()
-            return looped(advance, first, replication_key(key, state), each)[0]
+            return trajectory(advance, first, replication_key(key, state), each).whole()[0]
 
-        def stage(later: Array, key: Array) -> tuple[Array, Table]:
-            table = lax.map(lambda state: pursue(later, key, state), states)
-            return masked(table.values, table.visits > 0).max(1), table
+        def stage(number: Array, carry: tuple[Array, Table]) -> tuple[Array, Table]:
+            (later, tables), place = carry, criterion.horizon - 1 - number
+            table = lax.map(lambda state: pursue(later, keys[place], state), states)
+            tables = jax.tree.map(lambda rows, own: rows.at[place].set(own), tables, table)
+            return masked(table.values, table.visits > 0).max(1), tables
+
+        def finish(carry: tuple[Array, Table]) -> Found:
+            table = carry[1]
+            q = masked(table.values, table.visits > 0)
+            return table.found(mdp, each * criterion.horizon * len(states), q=q)
 
         keys = jax.random.split(key, criterion.horizon)
-        table = lax.scan(stage, jnp.zeros(len(states)), keys, reverse=True)[1]
-        q = masked(table.values, table.visits > 0)
-        return table.found(mdp, each * criterion.horizon * len(states), q=q)
+        first = jnp.zeros(len(states)), Table.zeros(criterion.horizon, len(states), mdp.actions)
+        return Rounds(criterion.horizon, stage, first, finish)

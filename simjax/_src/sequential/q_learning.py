@@ -5,12 +5,13 @@ from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from simjax._src.engine.model import replication_key
-from simjax._src.sequential.learner import Moment, Restarting, Table, any_allowed, looped, put
+from simjax._src.sequential.learner import Moment, Restarting, Table, any_allowed, put, trajectory
 from simjax._src.sequential.method import AVERAGE, DISCOUNTED, FINITE, Criterion, Found, masked
 from simjax._src.sequential.processes import Simulator
+from simjax._src.sequential.rounds import Rounds
 from simjax._src.util.checks import scheduled, settle_count
 
 
@@ -45,7 +46,7 @@ class QLearning(Restarting):
     def _features(self) -> Callable[[Any], Array] | None:
         return self.features
 
-    def _learn(self, mdp: Simulator, criterion: Criterion, key: Array, budget: Array) -> Found:
+    def _rounds(self, mdp: Simulator, criterion: Criterion, key: Array, budget: Array) -> Rounds:
         if self.features is not None:
             return self._linear(mdp, criterion, self.features, key, budget)
         if criterion.kind == FINITE:
@@ -65,11 +66,14 @@ class QLearning(Restarting):
             table = table.moved((state, action), target, self._rate(now, 2 * criterion.memory))
             return table, self._onward(mdp, following, now)[0]
 
-        table, _ = looped(advance, (Table.zeros(mdp.states, mdp.actions), mdp.start), key, budget)
-        gain = table.values[reference] if criterion.kind == AVERAGE else None
-        return table.found(mdp, budget, gain=gain)
+        def finish(carry: tuple) -> Found:
+            gain = carry[0].values[reference] if criterion.kind == AVERAGE else None
+            return carry[0].found(mdp, budget, gain=gain)
 
-    def _staged(self, mdp: Simulator, criterion: Criterion, key: Array, budget: Array) -> Found:
+        first = Table.zeros(mdp.states, mdp.actions), mdp.start
+        return trajectory(advance, first, key, budget).then(finish)
+
+    def _staged(self, mdp: Simulator, criterion: Criterion, key: Array, budget: Array) -> Rounds:
         last = criterion.horizon - 1
 
         def advance(carry: tuple, now: Moment) -> tuple:
@@ -87,11 +91,11 @@ class QLearning(Restarting):
             return table, jnp.where(stage < last, stage + 1, 0), following
 
         first = Table.zeros(criterion.horizon, mdp.states, mdp.actions), jnp.int32(0), mdp.start
-        return looped(advance, first, key, budget)[0].found(mdp, budget)
+        return trajectory(advance, first, key, budget).then(lambda last: last[0].found(mdp, budget))
 
     def _linear(
         self, mdp: Simulator, criterion: Criterion, features: Callable, key: Array, budget: Array
-    ) -> Found:
+    ) -> Rounds:
         def advance(carry: tuple, now: Moment) -> tuple:
             table, exposure, largest, state = carry
             weights = table.values
@@ -113,10 +117,13 @@ class QLearning(Restarting):
                 self._onward(mdp, following, now)[0],
             )
 
+        def finish(carry: tuple) -> Found:
+            weights = carry[0].values
+            return Found(weights=weights, transitions=budget, sound=jnp.isfinite(weights).all())
+
         blank = Table.zeros(mdp.actions, len(features(mdp.start)))
         first = blank, blank.values, jnp.zeros(()) + 1e-30, mdp.start
-        weights = looped(advance, first, key, budget)[0].values
-        return Found(weights=weights, transitions=budget, sound=jnp.isfinite(weights).all())
+        return trajectory(advance, first, key, budget).then(finish)
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -147,7 +154,7 @@ class ApproximatePolicyIteration(Restarting):
     def _least_budget(self, mdp: Simulator, criterion: Criterion) -> int:
         return self.iterations * super()._least_budget(mdp, criterion)
 
-    def _learn(self, mdp: Simulator, criterion: Criterion, key: Array, budget: Array) -> Found:
+    def _rounds(self, mdp: Simulator, criterion: Criterion, key: Array, budget: Array) -> Rounds:
         blank, each = Table.zeros(mdp.states, mdp.actions), budget // self.iterations
 
         def evaluate(number: Array, earlier: Table) -> Table:
@@ -161,6 +168,8 @@ class ApproximatePolicyIteration(Restarting):
                 table = table.moved((state, action), target, self._rate(now, 2 * criterion.memory))
                 return table, self._onward(mdp, following, now)[0]
 
-            return looped(advance, (blank, mdp.start), replication_key(key, number), each)[0]
+            own = replication_key(key, number)
+            return trajectory(advance, (blank, mdp.start), own, each).whole()[0]
 
-        return lax.fori_loop(0, self.iterations, evaluate, blank).found(mdp, each * self.iterations)
+        spent = each * self.iterations
+        return Rounds(self.iterations, evaluate, blank, lambda table: table.found(mdp, spent))

@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
+from simjax._src.driver.files import FilePath
 from simjax._src.sequential.exact import (
     BackwardInduction,
     Exact,
@@ -33,19 +34,14 @@ from simjax._src.sequential.policy_search import ASA, EvolutionaryPolicyIteratio
 from simjax._src.sequential.processes import Simulator, Tabular, check_process
 from simjax._src.sequential.pursuit import PursuitAutomata
 from simjax._src.sequential.q_learning import ApproximatePolicyIteration, QLearning
-from simjax._src.util.checks import as_integer, one_of, warn
+from simjax._src.sequential.rounds import InRounds, with_checkpoint
+from simjax._src.util.checks import as_integer, one_of, refuse_tracing, warn
 from simjax._src.util.keys import as_key
 
 METHODS: dict[str, Any] = {
     each.name: each
     for each in (
-        *(
-            ValueIteration,
-            PolicyIteration,
-            BackwardInduction,
-            QLearning,
-            SARSA,
-        ),
+        *(ValueIteration, PolicyIteration, BackwardInduction, QLearning, SARSA),
         *(ApproximatePolicyIteration, ActorCritic, RSMART, EvolutionaryPolicyIteration),
         *(PursuitAutomata, ASA, Rollout, FittedQ),
     )
@@ -63,6 +59,7 @@ def solve(
     average: bool = False,
     budget: int | None = None,
     transitions: Any = None,
+    checkpoint: FilePath | None = None,
 ) -> Solution:
     """Find the policy with the largest expected reward.
 
@@ -78,6 +75,9 @@ def solve(
         average: Maximise the reward for a step in the long run.
         budget: The most transitions that a learner may simulate.
         transitions: For "fitted-q", with no budget: `(states, actions, rewards, next_states)`.
+        checkpoint: A file to save a learner in every few seconds, and at Ctrl-C. If it exists, the
+            learner resumes from it, and ends as it would have without a break. The exact methods
+            and "fitted-q" take none.
 
     Example:
         >>> import simjax as sj
@@ -91,6 +91,10 @@ def solve(
     method = _method_for(
         mdp, criterion, "fitted-q" if solver is None and transitions is not None else solver
     )
+    if checkpoint is not None:
+        refuse_tracing("solve with a checkpoint", "Leave the checkpoint out there.")
+        if not isinstance(method, InRounds):
+            raise TypeError(f"solver={method.name!r} takes no checkpoint. Leave it out.")
     if transitions is not None:
         if not isinstance(method, FittedQ) or budget is not None:
             raise TypeError("transitions is for solver='fitted-q', in place of a budget.")
@@ -103,7 +107,10 @@ def solve(
         least = method._least_budget(mdp, criterion)
         if (budget := as_integer("budget", budget, least, f" for {method.name!r}")) > _MOST_BUDGET:
             raise ValueError(f"budget={budget} is more than the counters hold. Use 2e9 or less.")
-        found = method._run(mdp, criterion, key, budget)
+        if checkpoint is not None and isinstance(method, InRounds):
+            found = with_checkpoint(checkpoint, method, mdp, criterion, key, budget)
+        else:
+            found = method._run(mdp, criterion, key, budget)
     return _solution(mdp, method, found)
 
 

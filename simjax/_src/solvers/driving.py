@@ -1,11 +1,14 @@
 """What the driver may ask of a solver, beyond its public methods."""
 
 import copy
+import dataclasses
+from typing import Any
 
 import numpy as np
 
+from simjax._src.engine.python_code import code_digest, users_code
 from simjax._src.problem.flat import FlatProblem
-from simjax._src.solvers.base import Account, Hints, Solver, Traits
+from simjax._src.solvers.base import Account, Solver, Traits
 from simjax._src.solvers.gradient_based import Gradients
 from simjax._src.solvers.state import State
 
@@ -15,11 +18,18 @@ def traits_of(solver: Solver) -> Traits:
     return solver._traits
 
 
-def hinted(solver: Solver, hints: Hints) -> Solver:
+def hinted(solver: Solver, **hints: Any) -> Solver:
     """A copy of it with these hints."""
     changed = copy.copy(solver)
-    object.__setattr__(changed, "_hints", hints)
+    object.__setattr__(changed, "_hints", dataclasses.replace(solver._hints, **hints))
     return changed
+
+
+def as_it_is_now(solver: Solver) -> Solver:
+    """The solver, made unequal to itself of before an edit to what its functions read."""
+    if not users_code(solver):
+        return solver
+    return hinted(solver, code=code_digest(solver, containers=True))
 
 
 def takes_any_start(solver: Solver) -> bool:

@@ -12,6 +12,7 @@ from typing import Any, cast
 import jax
 import numpy as np
 
+from simjax._src.util.arrays import plain_array
 from simjax._src.util.internals import is_tracing
 
 PACKAGE_FOLDER = os.path.dirname(os.path.dirname(os.path.dirname(__file__))) + os.sep
@@ -56,7 +57,7 @@ def _plain(name: str, value: Any) -> Any:
 
 
 def as_integer(name: str, value: Any, least: int, why: str = "") -> int:
-    """`value` as an int of at least `least`. Whole floats such as 1e6 pass."""
+    """`value` as an int of at least `least`. Floats such as 1e6 pass."""
     value = _plain(name, value)
     if isinstance(value, bool) or not isinstance(value, numbers.Real):
         raise TypeError(f"{name} must be an integer, not {value!r}.")
@@ -81,19 +82,28 @@ def number_in(
     return number
 
 
-def finite_numbers(name: str, given: Any, advice: str = "Give finite numbers.") -> np.ndarray:
-    """A user's finite numbers, in float64."""
+def as_floats(name: str, given: Any) -> np.ndarray:
+    """A user's numbers, in float64."""
+    if hasattr(given, "isna") or hasattr(given, "toarray"):
+        given = plain_array(name, given)
+    elif isinstance(given, list | tuple) and all(hasattr(each, "toarray") for each in given):
+        given = [each.toarray() for each in given]
     try:
-        array = np.array(given, float)
+        return np.array(given, float)
     except (TypeError, ValueError):
         raise TypeError(f"{name} must be an array of numbers, with rows of one length.") from None
+
+
+def finite_numbers(name: str, given: Any, advice: str = "Give finite numbers.") -> np.ndarray:
+    """A user's finite numbers, in float64."""
+    array = as_floats(name, given)
     if not np.isfinite(array).all():
         raise ValueError(f"{name} holds NaN or infinity. {advice}")
     return array
 
 
 def settle_count(options: Any, name: str, least: int) -> None:
-    """Make a frozen dataclass's option a `as_integer`, unless it is None by default."""
+    """Make a frozen dataclass's option an `as_integer`, unless it is None by default."""
     if _is_given(options, name):
         object.__setattr__(options, name, as_integer(name, getattr(options, name), least))
 

@@ -1,19 +1,25 @@
 """All that simjax knows of JAX's internals, which differ from one version to the next."""
 
+import contextlib
+import contextvars
 import functools
 import inspect
 import math
 import os
 import sys
+import threading
 from collections.abc import Callable, Iterator, Sequence
 from types import CodeType
 from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax._src import config as _config
 from jax._src import core as _core
+from jax._src import dtypes as _dtypes
 from jax._src import source_info_util as _sources
+from jax._src import xla_bridge as _bridge
 from jax._src.interpreters import mlir as _mlir
 from jax._src.lax import special as _special
 from jax._src.lib import xla_client
@@ -99,6 +105,29 @@ def inner_jaxprs(equation: Equation) -> list[Jaxpr]:
 def called_jaxpr(equation: Equation) -> Jaxpr:
     """The body of a call, a remat, or a function with a custom derivative."""
     return equation.params.get("jaxpr", equation.params.get("call_jaxpr"))
+
+
+def behind_custom_rule(equation: Equation) -> Jaxpr | None:
+    """The body of a function that has its own rule for derivatives, if the equation calls one."""
+    if equation.primitive.name in CUSTOM_DERIVATIVES:
+        return called_jaxpr(equation)
+    return definition(equation) if equation.primitive.name == "call_hi_primitive" else None
+
+
+def runs_only_backwards(equation: Equation) -> bool:
+    """Whether the equation calls a `jax.custom_vjp`, which forward mode cannot differentiate."""
+    kind = type(equation.params.get("_prim")).__name__  # under the flag jax_custom_vjp3
+    return equation.primitive.name == "custom_vjp_call" or kind.startswith("CustomVJP")
+
+
+def is_jaxpr(value: Any) -> bool:
+    """Whether an equation's option is a jaxpr, open or closed."""
+    return isinstance(value, _core.Jaxpr | getattr(_core, "ClosedJaxpr", _core.Jaxpr))
+
+
+def is_typed_array(value: Any) -> bool:
+    """Whether a constant is JAX's wrapping of a NumPy array."""
+    return type(value).__name__ == "TypedNdArray"
 
 
 def defined_at(jaxpr: Jaxpr) -> tuple[str, str]:
@@ -298,3 +327,42 @@ def pytree_node(kind: Kind) -> Kind:
     methods: Any = kind
     jax.tree_util.register_pytree_node(kind, methods._flatten, methods._unflatten)
     return kind
+
+
+def has_started() -> bool:
+    """Whether JAX has set up a backend, and with it its threads. It takes no lock."""
+    return bool(_bridge._backends)
+
+
+_copies: contextvars.ContextVar[dict | None] = contextvars.ContextVar("copies", default=None)
+_as_constant, _copying, _turn = _dtypes.canonicalize_value, list[dict](), threading.Lock()
+
+
+def _copied_constant(value: Any) -> Any:
+    copies = _copies.get()
+    if copies is None or type(value) is not np.ndarray:
+        return _as_constant(value)
+    if id(value) not in copies:
+        copies[id(value)] = value, value.copy()
+    return _as_constant(copies[id(value)][1])
+
+
+@contextlib.contextmanager
+def copying_arrays() -> Iterator[None]:
+    """A context in which a trace gets its own copy of each NumPy array.
+
+    JAX converts an array once, and reuses that while any trace holds it, whatever has since been
+    written into the array. It has no setting for this, so its conversion is wrapped meanwhile.
+    """
+    token = _copies.set({})
+    with _turn:
+        _copying.append({})
+        _dtypes.canonicalize_value = _copied_constant  # type: ignore[assignment]
+    try:
+        yield
+    finally:
+        _copies.reset(token)
+        with _turn:
+            _copying.pop()
+            if not _copying:
+                _dtypes.canonicalize_value = _as_constant

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from simjax._src.util.forks import refuse_forked
 from simjax._src.util.internals import key_data
 from simjax._src.util.threefry import Words, rounds, threefry
 
@@ -18,6 +19,7 @@ THREEFRY = "threefry2x32"
 
 def as_key(key: Any) -> Array:
     """One typed Threefry key from a typed key, a raw uint32 pair or an integer seed."""
+    refuse_forked()
     if getattr(key, "shape", None) == () and is_threefry(key.dtype):
         return cast(Array, key)
     if isinstance(key, numbers.Integral) and not isinstance(key, bool):
@@ -48,6 +50,7 @@ def _seed_words(seed: int) -> np.ndarray:
 
 def as_words(key: Any) -> Any:
     """The raw pair of `as_key(key)`, in NumPy unless it is traced. A seed needs no call of JAX."""
+    refuse_forked()
     if type(key) is int:
         return _seed_words(key)
     if type(key) is np.ndarray and key.dtype == np.uint32 and key.shape == (2,):

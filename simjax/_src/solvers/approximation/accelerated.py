@@ -52,8 +52,9 @@ class ACSA(Recursion):
     """Accelerated stochastic approximation: Nesterov's three sequences, on noisy gradients.
 
     Choose it for a convex objective that is ill conditioned and not very noisy: the part of the gap
-    that curvature causes falls as 1 / N². Sources: Lan (2012); Ghadimi and Lan (2012, 2013); Fu's
-    handbook, sections 7.2.2 and 7.2.3, with the convexity term of its step corrected.
+    that curvature causes falls as 1 / N². Sources: Lan (2012) for the method; Ghadimi and Lan
+    (2012, 2013) for the gains used here; Fu's handbook, sections 7.2.2 and 7.2.3, with the
+    convexity term of its step corrected.
 
     Args:
         form: "smooth", "nonsmooth", "strongly-convex", or "multi-stage", which restarts each time

@@ -4,6 +4,7 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import optax
 from jax import Array
@@ -40,6 +41,17 @@ class Decay:
 
 
 def check_rule(rule: Any) -> None:
-    """Refuse what is neither None nor an optax transformation."""
+    """Refuse what is neither None nor an optax transformation that can do with gradients."""
     if rule is not None and not isinstance(rule, optax.GradientTransformation):
         raise TypeError(f"rule must be an optax rule such as optax.adam(0.1), not {rule!r}.")
+    if rule is None:
+        return
+    point, update = jnp.zeros(1), optax.with_extra_args_support(rule).update
+    try:
+        jax.eval_shape(lambda: update(point, rule.init(point), point, value=point[0]))
+    except Exception as error:  # any other may come from the size of our point
+        if isinstance(error, TypeError) and "value_fn" in str(error):
+            raise TypeError(
+                "rule searches along a line, as optax.lbfgs does, which needs a function without "
+                "noise. Use solver='quasi-newton', or a rule such as optax.adam(0.1)."
+            ) from None

@@ -23,7 +23,7 @@ from simjax._src.solvers.discrete.cells import (
 from simjax._src.solvers.random_search import walks
 from simjax._src.solvers.random_search.directions import Directions
 from simjax._src.solvers.random_search.sampling import Sampling
-from simjax._src.solvers.random_search.step import Rules, Search, Seen, Visit
+from simjax._src.solvers.random_search.step import Growth, Rules, Search, Seen, Visit
 from simjax._src.solvers.state import State
 from simjax._src.util.checks import settle_count, settle_number
 
@@ -57,9 +57,12 @@ class PBnB(Sampling):
     the interval as `quantile`, and the boxes as `inside` and `undecided`: each a pair of stacked
     low and high corners. Sources: Huang and Zabinsky (2013); Fu's handbook, section 11.5.
 
-    Ours: half of each step's points survey the whole region, so that the interval comes from their
-    order statistics alone; it is widened by the noise of the means near it; and all points share
-    one sample.
+    The replications rise until they could tell the two closest points of a box apart.
+
+    Ours: they rise no faster than leaves a budget for the later steps, and earlier points are not
+    topped up; half of each step's points survey the whole region, so that the interval comes from
+    their order statistics alone; it is widened by the noise of the means near it; and all points
+    share one sample.
 
     Args:
         share: Of the feasible region, by volume.
@@ -67,7 +70,7 @@ class PBnB(Sampling):
         tolerance: The part of a kept or pruned box that may lie on the wrong side. For a box
             larger than an eighth of the level set, it is a part of that eighth.
         cells: The most boxes.
-        replications: For each point. By default, a twentieth of the root of the budget.
+        replications: A fixed number for each point, in place of the rising one.
 
     Example:
         >>> import simjax as sj
@@ -93,7 +96,12 @@ class PBnB(Sampling):
 
     def _rules(self) -> Rules:
         return Rules(
-            self._rows, self._propose, self._update, self._first_memory, shared_sample=True
+            self._rows,
+            self._propose,
+            self._update,
+            self._first_memory,
+            shared_sample=True,
+            growth=Growth.PLANNED,
         )
 
     def _rows(self, size: int, directions: Directions) -> int:
@@ -103,6 +111,14 @@ class PBnB(Sampling):
         each = self._first_count() or max(int(math.sqrt(budget) / 20), 2)
         steps = int(np.clip(budget // (rows * each), 1, _MOST_STEPS))
         return steps, self._first_count() or budget // (rows * steps)
+
+    def _start(self, flat: FlatProblem, key: Array, budget: int) -> tuple[Search, int]:
+        search, calls = super()._start(flat, key, budget)
+        first = jnp.minimum(jnp.maximum(search.size // 3, 2), search.size)
+        return search._replace(size=search.size if self.replications else first), calls
+
+    def _count(self, search: Search, remaining: Array) -> Array:
+        return jnp.minimum(jnp.maximum(super()._count(search, remaining), 2), search.size)
 
     def _first_memory(self, flat: FlatProblem, search: Search, key: Array) -> Map:
         sizes, tail = _HALF * np.arange(1, int(search.steps) + 1), (1 - self.level) / 4
@@ -162,7 +178,18 @@ class PBnB(Sampling):
             evidence=jnp.where(mixed[:, None], 0, evidence),
         )
         answer = search.archive.best(search.archive.means, search.answer)
-        return search._replace(memory=found, answer=answer)
+        size = search.size if self.replications else self._raised(search, seen, owners)
+        return search._replace(memory=found, answer=answer, size=size)
+
+    def _raised(self, search: Search, seen: Seen, owners: Array) -> Array:
+        """The replications at which the largest error is within half the least gap in a box."""
+        order = jnp.lexsort([seen.means, owners])
+        gaps = jnp.diff(seen.means[order])
+        least = jnp.where((jnp.diff(owners[order]) == 0) & (gaps > 0), gaps, jnp.inf).min()
+        deviation = (seen.errors * jnp.sqrt(seen.counts)).max()
+        needed = (2 * scipy.special.ndtri((1 + self.level) / 2) * deviation / least) ** 2
+        wanted = jnp.ceil(jnp.minimum(jnp.nan_to_num(needed), 2**30)).astype(int)
+        return jnp.maximum(search.size, wanted)
 
     def _needed(self, factor: Any) -> Array:
         """The points that would show a part of a box, this multiple of the tolerance."""
@@ -182,7 +209,10 @@ class PBnB(Sampling):
         noise = jnp.sqrt(jnp.nan_to_num(jnp.nanmean(jnp.where(known, errors**2, jnp.nan))))
         freedom = np.arange(1, 201)
         factors = jnp.asarray(scipy.special.stdtrit(freedom, 1 - (1 - self.level) / 4), noise.dtype)
-        widening = factors[jnp.clip(search.size - 2, 0, len(freedom) - 1)] * noise
+        widening = (
+            factors[jnp.clip(search.archive.counts[seen.slots].max() - 2, 0, len(freedom) - 1)]
+            * noise
+        )
         interval = ends + jnp.stack([-widening, widening])
         return found._replace(survey=survey, errors=errors, interval=interval)
 

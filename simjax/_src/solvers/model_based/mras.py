@@ -4,27 +4,11 @@ import dataclasses
 import functools
 from typing import final
 
-import jax.numpy as jnp
-import numpy as np
-
-from simjax._src.solvers.model_based.reference import Reference, Tilt, check_reference, log_ratios
+from simjax._src.problem.flat import FlatProblem
+from simjax._src.solvers.model_based.reference import Tilt
 from simjax._src.solvers.model_based.search import ModelBased
 from simjax._src.solvers.model_based.step import Parts, mixture
-from simjax._src.solvers.model_based.weighting import Generation, Weighting
-
-
-@dataclasses.dataclass(frozen=True)
-class TiltedElites(Weighting):
-    """An elite counts by the reference law's density over the one that it was drawn from."""
-
-    tilt: Tilt
-
-    def start(self, point: np.ndarray) -> Reference:
-        return Reference.first(point)
-
-    def weigh(self, memory: Reference, generation: Generation) -> tuple:
-        tilt, elite = self.tilt.next(memory, generation), generation.losses <= generation.cut
-        return jnp.where(elite, log_ratios(tilt, generation), -jnp.inf), memory._replace(tilt=tilt)
+from simjax._src.solvers.model_based.threshold import Threshold, check_threshold
 
 
 @final
@@ -32,16 +16,24 @@ class TiltedElites(Weighting):
 class MRAS(ModelBased):
     """Model reference adaptive search: track a reference law that concentrates on the optimum.
 
-    An elite candidate weighs exp(-tilt * value) over the density that it was drawn from, and the
-    tilt never falls. Dividing by the density makes the fit forget where the search has been, so it
-    narrows more warily than `CE`: choose it for curved valleys and deceptive basins. Sources: Hu,
-    Fu and Marcus (2007), as given in Fu's handbook, section 12.3. The default tilt is ours.
+    A candidate under a threshold weighs exp(-tilt * value) over the density that it was drawn from.
+    The threshold moves to the elite quantile, or to a better one, if that improves it enough. If
+    neither does, it stays and the population grows. Dividing by the density makes the fit forget
+    where the search has been, so it narrows more warily than `CE`: choose it for curved valleys and
+    deceptive basins. Sources: Hu, Fu and Marcus (2007); Fu's handbook, section 12.3.
+
+    Ours: the default tilt; a better quantile must keep a fifth of the elites and lasts for one
+    iteration; the population grows by at most half; and since the paper has no noise, the threshold
+    is the fresh value of the candidate that set it, which each iteration simulates again.
 
     Args:
         rate: The tilt at iteration k, from 0, is `rate * k`, per unit of the objective. By default
             it follows the spread of the elites' values or, on independent keys, their noise if that
             is larger. So the objective's units and offset do not matter.
         exploration: The share of candidates drawn from the first law.
+        improvement: The least by which the threshold moves, in the objective's units. By default,
+            a hundredth of the range of the elites' values.
+        population_growth: The factor by which the population grows.
 
     It also takes the options of `CE`.
 
@@ -57,12 +49,19 @@ class MRAS(ModelBased):
     elite_fraction: float = 0.2  # unequal weights leave fewer effective elites than in CE
     rate: float | None = None
     exploration: float = 0.01
+    improvement: float | None = None
+    population_growth: float = 1.1
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        check_reference(self)
+        check_threshold(self)
+
+    def _least_budget(self, flat: FlatProblem) -> int:
+        return self._fewest_points() * self._fewest_each()  # at that, the revisit takes one's place
+
+    def _capacity(self, points: int) -> int:
+        return points * 3 // 2
 
     def _own_parts(self) -> Parts:
-        return Parts(
-            TiltedElites(Tilt(self.rate, 1.0)), functools.partial(mixture, self.exploration)
-        )
+        weighting = Threshold(Tilt(self.rate, 1.0), self.improvement, self.population_growth, False)
+        return Parts(weighting, functools.partial(mixture, self.exploration))

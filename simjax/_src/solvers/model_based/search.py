@@ -105,9 +105,11 @@ class ModelBased(Solver):
     def _fewest_points(self) -> int:
         return self.population or max(_FEWEST_POINTS, int(1 / self.elite_fraction) + 1)
 
+    def _fewest_each(self) -> int:
+        return self.replications or self.iterations or _FEWEST_ITERATIONS
+
     def _least_budget(self, flat: FlatProblem) -> int:
-        each = self.replications or self.iterations or _FEWEST_ITERATIONS
-        return (self._fewest_points() + self._parts.revisits) * each
+        return (self._fewest_points() + self._parts.revisits) * self._fewest_each()
 
     def _start(self, flat: FlatProblem, key: Array, budget: int) -> tuple[Population, int]:
         points, iterations = self._usual_sizes(len(flat.start))
@@ -118,6 +120,8 @@ class ModelBased(Solver):
         if self.iterations is not None:
             iterations, shrink = self.iterations, min(1, budget / (points + 1) / self.iterations)
         points = self.population or max(int(points * shrink), self._fewest_points())
+        if self._parts.revisits:
+            points = min(points, budget // self._fewest_each() - 1)
         iterations = min(iterations, budget // (points + self._parts.revisits))
         usual = round_size(budget / (points * iterations) / 2)
         zero, law = as_count(0), self._first_law(flat, points)

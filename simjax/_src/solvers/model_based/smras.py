@@ -4,22 +4,20 @@ import dataclasses
 import functools
 from typing import final
 
-from simjax._src.solvers.model_based.reference import Tilt, check_reference
+from simjax._src.solvers.model_based.reference import Tilt
 from simjax._src.solvers.model_based.search import ModelBased
 from simjax._src.solvers.model_based.step import Parts, mixture
-from simjax._src.solvers.model_based.threshold import FadingThreshold
-from simjax._src.util.checks import settle_number
+from simjax._src.solvers.model_based.threshold import Threshold, check_threshold
 
 
 @final
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class SMRAS(ModelBased):
-    """Stochastic model reference adaptive search: `MRAS` with a threshold that must keep improving.
+    """Stochastic model reference adaptive search: `MRAS` with a threshold that allows for noise.
 
-    The elites are the candidates under a threshold, which fades out over a width `improvement`.
-    The threshold moves to the elite quantile, or to a better one, if that improves it by this much.
-    If neither does, the candidate that set it is simulated afresh and the population grows. Choose
-    it as you would `MRAS`, when noise is large. Source: Hu, Fu and Marcus (2008), section 2.2.
+    The threshold fades out over a width `improvement`, and the candidate that set it is simulated
+    afresh when the population has to grow. Choose it as you would `MRAS`, when noise is large.
+    Source: Hu, Fu and Marcus (2008), section 2.2.
 
     Ours: a better quantile must keep a fifth of the elites and lasts for one iteration; the
     population grows by at most half, and on independent keys starts larger with a larger budget;
@@ -27,9 +25,6 @@ class SMRAS(ModelBased):
 
     Args:
         elite_fraction: By default 0.1, or 0.2 on common keys, where the population is smaller.
-        improvement: The paper's ε, in the objective's units. By default, a hundredth of the range
-            of the elites' values.
-        population_growth: The factor by which the population grows.
 
     It also takes the options of `MRAS` and `CE`.
 
@@ -54,13 +49,11 @@ class SMRAS(ModelBased):
         if self.elite_fraction is None:
             object.__setattr__(self, "elite_fraction", 0.2 if self.common_keys else 0.1)
         super().__post_init__()
-        check_reference(self)
-        settle_number(self, "population_growth", 1, ends="[)")
-        settle_number(self, "improvement", 0)
+        check_threshold(self)
 
     def _capacity(self, points: int) -> int:
         return points * 3 // 2
 
     def _own_parts(self) -> Parts:
-        weighting = FadingThreshold(Tilt(self.rate, 3.0), self.improvement, self.population_growth)
+        weighting = Threshold(Tilt(self.rate, 3.0), self.improvement, self.population_growth, True)
         return Parts(weighting, functools.partial(mixture, self.exploration))

@@ -1,4 +1,4 @@
-"""The weighting of SMRAS, whose threshold must keep improving: Hu, Fu and Marcus (2008), step 3."""
+"""A threshold that must keep improving: step 3 of Hu, Fu and Marcus (2007, 2008)."""
 
 import dataclasses
 from typing import Any, NamedTuple
@@ -7,9 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from simjax._src.solvers.model_based.reference import Reference, Tilt, log_ratios
+from simjax._src.solvers.model_based.reference import Reference, Tilt, check_reference, log_ratios
 from simjax._src.solvers.model_based.step import grown
 from simjax._src.solvers.model_based.weighting import Generation, Weighting
+from simjax._src.util.checks import settle_number
 
 _ELITES_PER_IMPROVER = 5
 _IMPROVEMENT_SHARE = 0.01  # of the elites' range of losses
@@ -45,13 +46,21 @@ def moved(old: Any, generation: Generation, width: Any, fewest: Any, growth: flo
     )
 
 
+def check_threshold(solver: Any) -> None:
+    """Check the options of a solver with a `Threshold`."""
+    check_reference(solver)
+    settle_number(solver, "population_growth", 1, ends="[)")
+    settle_number(solver, "improvement", 0)
+
+
 @dataclasses.dataclass(frozen=True)
-class FadingThreshold(Weighting):
-    """The weights of MRAS, for the candidates under a threshold that fades out over a width."""
+class Threshold(Weighting):
+    """A candidate under it counts by the reference law's density over its own law's."""
 
     tilt: Tilt
     width: float | None
     population_growth: float
+    fades: bool  # over the width, as in SMRAS; else it is sharp, and taken afresh in each iteration
 
     def start(self, point: np.ndarray) -> Reference:
         return Reference.first(point)
@@ -65,6 +74,10 @@ class FadingThreshold(Weighting):
             -(-generation.elites // _ELITES_PER_IMPROVER),
             self.tilt.next(memory, generation),
         )
+        if not self.fades:
+            is_set = jnp.isfinite(memory.threshold)
+            memory = memory._replace(threshold=jnp.where(is_set, generation.revisited, jnp.inf))
         new = moved(memory, generation, width, fewest, self.population_growth)
-        log_weights = log_ratios(tilt, generation) + new.log_fading
+        sharp = jnp.where(generation.losses <= new.threshold, 0, -jnp.inf)
+        log_weights = log_ratios(tilt, generation) + (new.log_fading if self.fades else sharp)
         return log_weights, Reference(tilt, new.threshold, new.point), new.population

@@ -69,5 +69,5 @@ class Weighting(abc.ABC):
     def weigh(self, memory: Any, generation: Generation) -> tuple:
         """The candidates' log weights and the next memory. It is traced.
 
-        A third item, if there is one, is the next population. Only `SMRAS` has room for a larger.
+        A third item, if there is one, is the next population. `MRAS` and `SMRAS` allow a larger.
         """

@@ -163,7 +163,7 @@ class ASRD(Sampling):
     A new point is accepted if its estimate is near the best. Accepted points are kept up to a
     slowly growing sample size, and resampled with weights that favour the better; one that falls
     clearly behind is discarded. Choose it for a noisy continuous objective with several basins.
-    Sources: Hu and Andradóttir (2014); Fu's handbook, section 10.4.1, which outlines all three
+    Source: Fu's handbook, section 10.4.1, which credits Hu and Andradóttir and outlines all three
     variants. The margins, weights and schedules are ours.
 
     Args:

@@ -147,7 +147,7 @@ class Duel(Sampling):
     """The incumbent duel: a uniform point replaces the incumbent if it wins on a fresh sample.
 
     The samples grow, so that mistakes die out. It never adapts where it looks: choose it as a
-    baseline in a few coordinates. Sources: Alexander et al. (2006); Fu's handbook, section 10.4.1.
+    baseline in a few coordinates. Sources: Alexander et al. (2005); Fu's handbook, section 10.4.1.
     It takes `replications`, `chains`, `answer` and `capacity`, as `Annealing` does.
 
     Example:

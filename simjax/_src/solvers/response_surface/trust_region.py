@@ -11,13 +11,15 @@ from simjax import random
 from simjax._src.metamodels.quadratic import Design, Quadratic, design, point_count
 from simjax._src.problem.flat import FlatProblem
 from simjax._src.problem.means import Means, pooled_nonfinite, round_size
-from simjax._src.solvers.base import Solver
+from simjax._src.solvers.base import Solver, Traits
 from simjax._src.solvers.pacing import Pace
 from simjax._src.solvers.state import Outcome
 from simjax._src.util.arrays import real_like
 from simjax._src.util.checks import settle_count, settle_number
 
+MOST_COORDINATES = 2000  # its design and Hessian are dense
 MOST_FOR_INTERACTIONS = 30  # coordinates
+_MOST_IF_ASKED = 100
 _FEWEST_WITH_INTERACTIONS = 16  # iterations that the budget must afford
 _TRIALS = 2  # the centre and the candidate
 _ITERATIONS = (100, 64, 8)  # that the budget would buy with the first, usual and largest sample
@@ -141,6 +143,8 @@ class TrustRegion(Solver):
     replications: int | None = None
     interactions: bool | None = None
 
+    _traits = Traits(most_coordinates=MOST_COORDINATES)
+
     def __post_init__(self) -> None:
         super().__post_init__()
         settle_number(self, "radius", 0)
@@ -150,6 +154,13 @@ class TrustRegion(Solver):
 
     def _needs_lengths(self) -> bool:
         return self.radius is None
+
+    def _check(self, flat: FlatProblem) -> None:
+        if self.interactions and flat.size > _MOST_IF_ASKED:
+            raise ValueError(
+                f"solver='trust-region' fits interactions among up to {_MOST_IF_ASKED} "
+                f"coordinates, and x0 has {flat.size}. Leave interactions out."
+            )
 
     def _least_budget(self, flat: FlatProblem) -> int:
         points = _points(flat.size, bool(self.interactions))

@@ -1,0 +1,147 @@
+"""Running a Python simulator's replications, here or in worker processes."""
+
+import pickle
+import random
+import signal
+import sys
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import BrokenExecutor, wait
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from simjax._src.engine.identity import model_name
+from simjax._src.engine.python_code import users_modules
+from simjax._src.util import formatting
+
+Simulator = Callable[[Any, np.random.Generator], float]
+Job = tuple[Any, int]  # x and the seed
+_TASKS_PER_WORKER = 4
+_MOST_REPEATED = 32
+_SECONDS_BETWEEN_LOOKS = 0.05
+
+_received: dict[str, Simulator] = {}  # in a worker
+
+
+class BlackboxError(RuntimeError):
+    """A blackbox's simulator raised an exception, which is this one's cause.
+
+    `fn(error.x, numpy.random.default_rng(error.seed))` raises it again.
+    """
+
+    def __init__(self, message: str, x: Any = None, seed: int | None = None) -> None:
+        super().__init__(message)
+        self.x, self.seed = x, seed
+
+
+class Batch(NamedTuple):
+    """The values of some replications."""
+
+    values: list[float]
+    repeatable: bool | None = None  # whether they came out the same again, if that was tried
+
+
+def simulated(fn: Simulator, jobs: Iterable[Job], check: bool) -> Batch:
+    """Run the jobs. With `check`, some are repeated if a global generator has moved meanwhile."""
+    before = _global_states() if check else None
+    done = [(job, _replicate(fn, job)) for job in jobs]
+    values = [value for _, value in done]
+    if not check or _global_states() == before:
+        return Batch(values)
+    again = [_replicate(fn, job) for job, _ in done[:_MOST_REPEATED]]  # fn may have seeded it
+    return Batch(values, np.array_equal(again, values[:_MOST_REPEATED], equal_nan=True))
+
+
+def _global_states() -> tuple:
+    return random.getstate(), pickle.dumps(np.random.get_state(legacy=False))  # noqa: NPY002
+
+
+def _replicate(fn: Simulator, job: Job) -> float:
+    x, seed = job
+    try:
+        value = np.asarray(
+            fn(jax.tree.map(lambda leaf: leaf.copy(), x), np.random.default_rng(seed))
+        )
+        if value.size != 1 or value.dtype.kind not in "biuf":
+            raise TypeError(f"fn must return one number, not {value.tolist()!r}")
+        return float(value.item())
+    except Exception as error:
+        raise BlackboxError(
+            f"{model_name(fn)} raised {error!r} at x={formatting.numbers(x)}, with the generator "
+            f"numpy.random.default_rng({seed}).",
+            x,
+            seed,
+        ) from error
+
+
+def packed(fn: Simulator) -> bytes:
+    """The simulator as it is now, with the user's code and values that it reads.
+
+    If those hold something that cannot be sent, such as a lock, a worker imports it by its name.
+    """
+    import cloudpickle
+
+    registered = cloudpickle.list_registry_pickle_by_value()
+    modules = [sys.modules[name] for name in users_modules(fn) - registered if name in sys.modules]
+    for module in modules:
+        cloudpickle.register_pickle_by_value(module)
+    try:
+        return cloudpickle.dumps(fn)
+    except (pickle.PicklingError, AttributeError, TypeError) as obstacle:
+        try:
+            return pickle.dumps(fn)
+        except (pickle.PicklingError, AttributeError, TypeError):
+            raise TypeError(
+                f"fn cannot be sent to a worker ({obstacle}). Define it at the top level of a "
+                "module, or create that object inside it."
+            ) from None
+    finally:
+        for module in modules:
+            cloudpickle.unregister_pickle_by_value(module)
+
+
+class Pool:
+    """Worker processes that hold one `packed` simulator."""
+
+    def __init__(self, simulator: bytes, workers: int) -> None:
+        import loky
+
+        self.simulator, self._workers = simulator, workers
+        by_name = b"cloudpickle" not in simulator  # then the script may be where it is found
+        self._executor = loky.ProcessPoolExecutor(
+            workers,
+            context=loky.backend.get_context("loky_init_main" if by_name else "loky"),
+            initializer=_receive,
+            initargs=(simulator,),
+        )
+
+    def batches(self, jobs: list[Job], check: bool, wanted: Callable[[], bool]) -> Iterator[Batch]:
+        """`simulated` for the jobs in order, for as long as they are `wanted`."""
+        each = -(-len(jobs) // (_TASKS_PER_WORKER * self._workers)) or 1
+        parts = [jobs[first : first + each] for first in range(0, len(jobs), each)]
+        try:
+            for task in [self._executor.submit(_work, part, check) for part in parts]:
+                while wait([task], _SECONDS_BETWEEN_LOOKS).not_done:
+                    if not wanted():
+                        return
+                yield task.result()
+        except BrokenExecutor as error:
+            raise BlackboxError(
+                "A worker died, by a crash in the simulator or while importing it. A script that "
+                "defines it may need to start its work under `if __name__ == '__main__':`. Its "
+                f"batch began at x={formatting.numbers(jobs[0][0])}."
+            ) from error
+
+    def close(self) -> None:
+        """End the workers, even if they are stuck."""
+        self._executor.shutdown(kill_workers=True)
+
+
+def _receive(simulator: bytes) -> None:
+    signal.signal(signal.SIGINT, signal.SIG_IGN)  # the owner decides what Ctrl-C ends
+    _received["fn"] = pickle.loads(simulator)  # from the owner's memory, never from a file
+
+
+def _work(jobs: list[Job], check: bool) -> Batch:
+    return simulated(_received["fn"], jobs, check)
