@@ -35,10 +35,12 @@ if TYPE_CHECKING:
     from simjax._src.estimation.blackbox import blackbox
     from simjax._src.estimation.linear_program import linear_program
     from simjax._src.estimation.means import estimate, replay, simulate
+    from simjax._src.estimation.multilevel import multilevel
     from simjax._src.estimation.workers import BlackboxError
     from simjax._src.gradients.check import check_gradient
     from simjax._src.gradients.gradient import gradient
     from simjax._src.gradients.hessian import hessian
+    from simjax._src.gradients.jacobian import jacobian
     from simjax._src.inference.gap import optimality_gap
     from simjax._src.problem.problem import Problem
     from simjax._src.sampling.importance import importance
@@ -68,8 +70,10 @@ __all__ = [
     "hessian",
     "importance",
     "inference",
+    "jacobian",
     "linear_program",
     "metamodels",
+    "multilevel",
     "objectives",
     "optimality_gap",
     "plot",
@@ -96,6 +100,8 @@ _DEFINED_IN = {
     "estimation.workers": "BlackboxError",
     "estimation.linear_program": "linear_program",
     "estimation.means": "estimate replay simulate",
+    "estimation.multilevel": "multilevel",
+    "gradients.jacobian": "jacobian",
     "gradients.check": "check_gradient",
     "gradients.gradient": "gradient",
     "gradients.hessian": "hessian",

@@ -8,6 +8,7 @@ from simjax._src.gradients.differences import (
 )
 from simjax._src.gradients.estimator import Estimator, Setting
 from simjax._src.gradients.gaussian import GaussianSmoothing
+from simjax._src.gradients.jumps.estimator import Jump
 from simjax._src.gradients.pathwise import IPA
 from simjax._src.gradients.regenerative import regenerative
 from simjax._src.gradients.score import ScoreFunction
@@ -21,6 +22,7 @@ __all__ = [
     "FiniteDifferences",
     "GaussianSmoothing",
     "GradientCheck",
+    "Jump",
     "RandomDirections",
     "ScoreFunction",
     "Setting",

@@ -1,5 +1,6 @@
 """What can be said of an answer, and how large a sample must be. See also `sj.optimality_gap`."""
 
+from simjax._src.inference.calibration import calibrate
 from simjax._src.inference.evaluation import Evaluation, evaluate, violation_bound
 from simjax._src.inference.gap import Gap
 from simjax._src.inference.kkt import kkt_test
@@ -14,6 +15,7 @@ __all__ = [
     "Limits",
     "Optimality",
     "budget_split",
+    "calibrate",
     "evaluate",
     "finite_set_size",
     "kkt_test",

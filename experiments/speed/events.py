@@ -127,11 +127,12 @@ def _theirs(run: Callable[[int], float], n: int, seed: int) -> tuple[Any, Any]:
 def report(rounds: int, shrink: int) -> None:
     """Time the mean number present. An event is an arrival or an end of service."""
     columns = ["System", "run", "network", "SimPy", "Ciw", "SimPy / network", "Ciw / network"]
+    columns += ["Tracing run, ms", "Tracing network, ms"]
     print_head("Event models on one core: ns an event", columns)
     for label, stations in _SYSTEMS.items():
         ways = [
-            (_ours, _handled, 2048 // shrink),
-            (_ours, _declared, 1024 // shrink),
+            (_ours, _handled, 2**16 // shrink),
+            (_ours, _declared, 2**16 // shrink),
             (_theirs, _simpy, 12),
             (_theirs, _ciw, 12),
         ]
@@ -142,6 +143,18 @@ def report(rounds: int, shrink: int) -> None:
         (mean, stderr), *others = (run(0) for run in runs.values())
         if not all(abs(mean - other) <= 4 * np.hypot(stderr, error) for other, error in others):
             raise RuntimeError(f"On {label}, {mean} disagrees with one of {others}.")
-        taken = interleaved(runs, rounds)
+        small = {
+            (way, 2): functools.partial(_ours, runs[way].args[0], 2)
+            for way in (_handled, _declared)
+        }
+        taken = interleaved(runs | small, rounds)
+        for way, n in small:
+            taken[way] -= taken[way, n]
         each = [taken[way] / n / (_UNTIL * (1 + len(stations))) * 1e9 for _, way, n in ways]
-        print_row(label, *each, each[2] / each[1], each[3] / each[1])
+        print_row(
+            label,
+            *each,
+            each[2] / each[1],
+            each[3] / each[1],
+            *(1e3 * taken[name] for name in small),
+        )

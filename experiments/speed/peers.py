@@ -126,6 +126,7 @@ def report(rounds: int, shrink: int) -> None:
     """Time every peer on every workload."""
     ratios: dict[str, list[float]] = {"numba": [], "Dr.Jit": []}
     columns = ["Workload", *_PEERS, *(f"{name} / simjax" for name in ratios), "First call, s"]
+    columns.append("Tracing, ms")
     print_head(
         "Value and gradient on one core: ns a customer, period, product or replication", columns
     )
@@ -138,14 +139,19 @@ def report(rounds: int, shrink: int) -> None:
         compiling = seconds(runs["simjax"], 0) - seconds(runs["simjax"], 0)
         for name in list(runs)[1:]:
             _check_agreement(f"{name} on {label}", runs["simjax"](0), runs[name](0))
-        each = {
-            name: taken / sizes[name] / workload.units * 1e9
-            for name, taken in interleaved(runs, rounds).items()
-        }
+        taken = interleaved(runs | {"tracing": functools.partial(runs["simjax"], n=2)}, rounds)
+        taken["simjax"] -= taken["tracing"]
+        each = {name: taken[name] / sizes[name] / workload.units * 1e9 for name in runs}
         own = {name: each[name] / each["simjax"] for name in ratios if name in each}
         for name, ratio in own.items():
             ratios[name].append(ratio)
         times = (each.get(name, "") for name in _PEERS)
-        print_row(label, *times, *(own.get(name, "") for name in ratios), compiling)
+        print_row(
+            label,
+            *times,
+            *(own.get(name, "") for name in ratios),
+            compiling,
+            1e3 * taken["tracing"],
+        )
     means = (stats.gmean(each) if each else "" for each in ratios.values())
-    print_row("Geometric mean", *[""] * len(_PEERS), *means, "")
+    print_row("Geometric mean", *[""] * len(_PEERS), *means, "", "")

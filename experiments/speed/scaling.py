@@ -20,7 +20,7 @@ from experiments.timing import interleaved, print_head, print_row, seconds
 
 _QUEUE = functools.partial(models.queue, sj.random)
 _NETWORK = functools.partial(models.network, sj.random)
-_SMALL_CALLS = 200
+_SMALL_CALLS = 50
 _SOLVERS = {
     "sa, about 700 replications a step": "sa",
     "sa, 8,192 a step": sj.solvers.SA(batch=2**13),
@@ -91,7 +91,7 @@ def report_cores(rounds: int, shrink: int) -> None:
 def report_growth(rounds: int, shrink: int) -> None:
     """The time of ten times the work, over ten times the time."""
     print_head("M/M/1 gradient: time at ten times the size, over ten times the time", ["", "Ratio"])
-    n = 2**16 // shrink
+    n = 2**19 // shrink
     for name in "queue", "queue_drawing_inside":
 
         def run(n: int, customers: int, name: str = name) -> Callable[[int], Any]:

@@ -146,7 +146,8 @@ def test_a_varying_rate_gives_the_infinite_server_queue_s_mean_in_each_window():
     def model(bound, key):
         arrivals = Arrivals("a", lambda time: 2 + 2 * jnp.sin(time), max_rate=bound)
         stations = {"a": Station(exponential(1.0), servers=20, capacity=0)}
-        return network(key, stations, arrivals, until=8.0, windows=4, max_events=500)
+        found = network(key, stations, arrivals, until=8.0, windows=4, max_events=500)
+        return {"a": {"present": found["a"]["present"]}}
 
     def mean(time):
         return 2 + np.sin(time) - np.cos(time) - np.exp(-time)

@@ -116,7 +116,7 @@ def test_the_model_sees_only_points_inside_the_bounds_and_no_more_than_are_count
         state, _ = chosen.step(problem, state, step)
     jax.effects_barrier()
     assert all(np.float32(0.1) <= x <= np.float32(0.9) for x, _ in seen)
-    assert len(seen) <= state.replications * (1.5 if solver == "smras" else 1)
+    assert len(seen) <= state.replications * (1.5 if solver.endswith("mras") else 1)
     assert state.replications <= 50
 
 

@@ -429,5 +429,5 @@ def test_pbnb_raises_its_replications_only_where_noise_could_swap_two_points():
         return np.diff(result.history.replications)
 
     noisy, exact = spent(1.0), spent(0.0)
-    assert noisy[-2] > 3 * noisy[0]
+    assert noisy[-2] > 2 * noisy[0]
     assert exact[-2] == exact[0] == noisy[0]

@@ -14,9 +14,9 @@ from simjax._src.driver.progress import progress_bar
 from simjax._src.driver.solve import as_solver, strategy_for
 from simjax._src.driver.strategy import DEFAULT_NAME, Strategy
 from simjax._src.engine import devices
-from simjax._src.estimation.means import NEEDS_TWO
 from simjax._src.problem.problem import Problem, check_problem, flattened
 from simjax._src.problems import catalogue
+from simjax._src.stats.estimate import NEEDS_TWO
 from simjax._src.util.checks import as_integer, refuse_tracing, warn
 from simjax._src.util.keys import as_key
 

@@ -20,14 +20,13 @@ from simjax._src.driver.strategy import DEFAULT_NAME, OneSolver, Strategy
 from simjax._src.engine import interrupts, processes
 from simjax._src.engine.causes import causes
 from simjax._src.engine.model import as_arrays, replication_key
-from simjax._src.estimation.means import NEEDS_TWO
 from simjax._src.problem.evaluator import Judged
 from simjax._src.problem.flat import FlatProblem
 from simjax._src.problem.problem import Problem, check_problem, flattened, started_at
 from simjax._src.solvers.base import checked_budget, fewest_calls
 from simjax._src.solvers.driving import account_of, as_it_is_now, traits_of
 from simjax._src.solvers.state import Phase
-from simjax._src.stats.estimate import Estimate
+from simjax._src.stats.estimate import NEEDS_TWO, Estimate
 from simjax._src.util import formatting
 from simjax._src.util.checks import as_integer, number_in, one_of, refuse_tracing, warn
 from simjax._src.util.keys import as_key
@@ -124,7 +123,7 @@ def _solved(
     run = Run(strategy, replication_key(key, 0), file)
     fresh_key = replication_key(key, 1)
     try:
-        with progress_bar(progress, strategy.name, budget) as bar:
+        with interrupts.never_lost(), progress_bar(progress, strategy.name, budget) as bar:
             run.finish(bar)
         return _result(run, fresh_key, evaluations, flat.evaluator.judge)
     except KeyboardInterrupt:

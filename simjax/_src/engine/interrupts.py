@@ -5,11 +5,13 @@ left standing starts again, since a handler of the user's has let the signal pas
 a thread of theirs, unless it was told to give up.
 """
 
+import _thread
 import contextlib
 import contextvars
+import sys
 import threading
 from collections.abc import Callable, Iterator
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -70,6 +72,32 @@ def run(kernel: runtime.Kernel, *arrays: np.ndarray) -> None:
         raise OutOfTime from None
     finally:
         timer.cancel()
+
+
+@contextlib.contextmanager
+def never_lost() -> Iterator[None]:
+    """A context in which Ctrl-C comes again if it strikes in JAX's callback for garbage collection.
+
+    Python drops an exception there.
+    """
+    usual, repeats = sys.unraisablehook, list[threading.Timer]()
+
+    def hook(dropped: Any) -> None:
+        if dropped.exc_type is not KeyboardInterrupt:
+            return usual(dropped)
+        repeats.append(threading.Timer(_SECONDS_BETWEEN_STOPS, _thread.interrupt_main))
+        return repeats[-1].start()
+
+    is_main = threading.current_thread() is threading.main_thread()
+    if is_main:
+        sys.unraisablehook = hook
+    try:
+        yield
+    finally:
+        if is_main:
+            sys.unraisablehook = usual
+        for each in repeats:
+            each.cancel()
 
 
 def stop_kernels(are_done: Callable[[float], bool]) -> None:

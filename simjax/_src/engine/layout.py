@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from simjax._src.engine.model import as_arrays
+from simjax._src.engine.model import Kept, as_arrays
 from simjax._src.util import formatting
 from simjax._src.util.internals import is_wide
 
@@ -20,6 +20,12 @@ class Layout:
 
     structure: Any
     shapes: tuple[tuple[int, ...], ...]
+
+    @classmethod
+    def of(cls, tree: Any) -> "Layout":
+        """That of a pytree of arrays, or of their shapes and dtypes."""
+        leaves, structure = jax.tree.flatten(tree)
+        return cls(structure, tuple(map(np.shape, leaves)))
 
     @property
     def size(self) -> int:
@@ -63,8 +69,8 @@ def _common_float(dtypes: frozenset, wide: bool) -> Any:
 
 def ravel(name: str, x: Any) -> tuple[Any, Layout]:
     """A decision as one vector of floats (NumPy's, unless it is traced) and its layout."""
-    leaves, structure = jax.tree.flatten(x)
-    leaves = as_arrays(name, [float(leaf) if type(leaf) is int else leaf for leaf in leaves])
+    reals = jax.tree.map(lambda leaf: float(leaf) if type(leaf) is int else leaf, x)
+    leaves, structure = jax.tree.flatten(as_arrays(name, reals))
     layout = Layout(structure, tuple(leaf.shape for leaf in leaves))
     if layout.size == 0:
         raise ValueError(f"{name} holds no numbers. Give a number, an array, or a dict of them.")
@@ -77,3 +83,12 @@ def ravel(name: str, x: Any) -> tuple[Any, Layout]:
             f"{name} is {formatting.numbers(x)}. Give finite numbers, not NaN or infinity."
         )
     return vector, layout
+
+
+def without_functions(tree: Any) -> Any:
+    """A gradient with None in place of the functions inside x, as Equinox expects."""
+
+    def is_kept(node: Any) -> bool:
+        return isinstance(node, Kept)
+
+    return jax.tree.map(lambda node: None if is_kept(node) else node, tree, is_leaf=is_kept)

@@ -13,7 +13,7 @@ from jax import Array
 from simjax._src.analysis.fingerprint import Fingerprint, afresh, fingerprint
 from simjax._src.analysis.rewrite import Handler, Site, rewrite
 from simjax._src.analysis.walk import Reach
-from simjax._src.engine import foreign, identity, mistakes, segments
+from simjax._src.engine import assertions, foreign, identity, mistakes, segments
 from simjax._src.engine.caches import Cache
 from simjax._src.random.law import draw_p
 from simjax._src.stats.estimate import STATIC
@@ -144,12 +144,25 @@ def as_real(output: Any, possible: Any) -> Array:
     return output * (1 + nan_or_neutral) + nan_or_neutral
 
 
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class Kept:
+    """A function inside x, such as the activation of an Equinox module. It is not a leaf."""
+
+    function: Any
+
+    def __call__(self, *arguments: Any, **options: Any) -> Any:
+        return self.function(*arguments, **options)
+
+
 def as_arrays(name: str, tree: Any) -> Any:
     """A pytree's leaves as arrays of definite dtype, so that 2.0 and np.float64(2) compile once."""
 
     def convert(leaf: Any) -> Any:
         if isinstance(leaf, jax.Array):
             return jnp.asarray(leaf, leaf.dtype) if jax.typeof(leaf).weak_type else leaf
+        if callable(leaf) and leaf is not tree:
+            return Kept(leaf)
         array = plain_array(name, leaf)
         if array.dtype.kind not in "biuf":
             raise TypeError(f"{name} must hold only real numbers and arrays, not {leaf!r}.")
@@ -256,6 +269,11 @@ def _traced(model: Any, parts: Any, x: Any) -> tuple[internals.Jaxpr, Any, tuple
         if advice is None:
             raise
         raise TypeError(advice) from error
+    if assertions.has_checks(checked := jaxpr):
+        jaxpr, shapes = jax.make_jaxpr(
+            lambda *inputs: assertions.as_nan(checked, jax.tree.leaves(inputs)), return_shape=True
+        )(parts, x, key)
+        outputs = jax.tree.unflatten(jax.tree.structure(outputs), shapes)
     return jaxpr, outputs, tuple(guests)
 
 

@@ -1,5 +1,6 @@
 """Running a model: its raw outputs, their means and quantiles, and single replications."""
 
+import dataclasses
 import math
 from collections.abc import Callable
 from typing import Any
@@ -15,11 +16,20 @@ from simjax._src.engine.causes import causes_by_number
 from simjax._src.engine.host import Summary, collect, summarize, warn_of_nonfinite
 from simjax._src.engine.model import Model, Ordinary, as_arrays, replication_key, trace
 from simjax._src.engine.underflow import warn_of_underflow
+from simjax._src.estimation.covariance import covariance_of
+from simjax._src.gradients.inside_jax import missed_by_ipa
 from simjax._src.sampling.controls import Controls
 from simjax._src.sampling.running import check_count, freedom, summarize_under, usable
 from simjax._src.sampling.schemes import as_scheme
-from simjax._src.stats.estimate import Estimate, critical_value, never_varied, sample_quantiles
-from simjax._src.util.checks import as_integer, number_in, warn
+from simjax._src.stats.estimate import (
+    NEEDS_TWO,
+    Estimate,
+    critical_value,
+    flattened,
+    never_varied,
+    sample_quantiles,
+)
+from simjax._src.util.checks import as_integer, number_in, true_or_false, warn
 from simjax._src.util.internals import is_tracing
 from simjax._src.util.keys import as_key, as_words
 
@@ -29,12 +39,13 @@ _FIRST_STAGE = 2048
 _MOST_MEAN_REPLICATIONS = 10**9
 _MOST_QUANTILE_REPLICATIONS = 10**8
 _ENOUGH_WITHOUT_VARIANCE = 2**20
-NEEDS_TWO = " for a standard error"
 _CLASHES = {
     ("quantile", "sampling"): "a quantile's interval needs independent replications",
     ("quantile", "controls"): "controls keep only the mean right",
     ("quantile", "minus"): "a quantile of differences is not a difference of quantiles",
     ("precision", "sampling"): "a scheme is laid out for a fixed n",
+    ("covariance", "quantile"): "only means have one here",
+    ("covariance", "sampling"): "it needs independent replications",
     ("minus", "controls"): "the known means would have to hold for both decisions",
 }
 
@@ -111,12 +122,14 @@ def estimate(
     minus: Any = None,
     sampling: Any = "mc",
     controls: Any = None,
+    covariance: bool = False,
     chunk_size: int | None = None,
 ) -> Estimate:
     """Estimate the mean, or quantiles, of each output of `model(x, key)`, with standard errors.
 
     Calls with the same key use common random numbers. With a fixed `n`, it also works inside
-    `jax.jit`, `jax.vmap` and `jax.grad`.
+    `jax.jit`, `jax.vmap` and `jax.grad`. There a mean's derivative is that of the expectation, even
+    where the paths jump.
 
     Args:
         model: A pure function `model(x, key)` that runs one replication.
@@ -136,6 +149,8 @@ def estimate(
         controls: A dict of some outputs' known means. What their errors predict is taken from the
             other outputs, with coefficients from a pilot on top of `n`: the control variates of
             Fu's handbook, section 9.3.5.
+        covariance: Also estimate the covariance of the means, in a second run on the same keys.
+            `Estimate.apply` then gives a function of them, such as a ratio, with its error.
         chunk_size: How many replications run side by side. It changes speed and memory only.
 
     Example:
@@ -163,6 +178,7 @@ def estimate(
         controls=controls is not None,
         sampling=scheme is not None,
         precision=bool(absolute or relative),
+        covariance=true_or_false("covariance", covariance),
     )
     check_count(scheme, n)
     decisions = [x] if minus is None else _alike(x, as_arrays("minus", minus))
@@ -192,7 +208,22 @@ def estimate(
             _warn_if_unvaried(found)
     if fitted is not None:
         fitted.warn_if_belied(found)
+    if covariance:
+        matrix = covariance_of(task(traced), found.mean, found.stderr, key, found.n)
+        found = dataclasses.replace(found, covariance=matrix)
+    without = "quantile" if shares is not None else None if controls is None else "controls"
+    for sign, decision in zip((1, -1), decisions if is_tracing() else (), strict=False):
+        found = _moved_by(found, sign, *missed_by_ipa(traced, decision, key, n, without))
     return found
+
+
+def _moved_by(found: Estimate, sign: int, means: Any, errors: Any) -> Estimate:
+    def added(own: Any, zeros: Any) -> Any:
+        return jax.tree.map(lambda one, zero: one + sign * zero.astype(one.dtype), own, zeros)
+
+    return dataclasses.replace(
+        found, mean=added(found.mean, means), stderr=added(found.stderr, errors)
+    )
 
 
 def _warn_if_unvaried(found: Estimate) -> None:
@@ -264,16 +295,13 @@ def _to_precision(
     if is_tracing():
         raise TypeError("A precision cannot be pursued under jit, vmap or grad. Give a fixed n.")
 
-    def flat(tree: Any) -> np.ndarray:
-        return np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(tree)])
-
     n = min(_FIRST_STAGE, most)
     while True:
         found = sample.grown_to(n)
         if found.nonfinite:
             return found
-        half_widths = critical_value(level, n) * flat(found.stderr)
-        allowed = np.maximum(absolute, relative * np.abs(flat(found.mean)))
+        half_widths = critical_value(level, n) * flattened(found.stderr)
+        allowed = np.maximum(absolute, relative * np.abs(flattened(found.mean)))
         with np.errstate(divide="ignore", invalid="ignore"):
             excess = float(np.where(half_widths > 0, half_widths / allowed, 0).max())
         # An output that has not varied yet may be a rare event that has not yet been seen.

@@ -7,7 +7,7 @@ from jax import Array
 
 from simjax._src.engine.model import replication_key
 from simjax._src.engine.objective import Objective
-from simjax._src.gradients.estimator import Setting
+from simjax._src.gradients.estimator import Estimator, Setting
 from simjax._src.gradients.ladder import (
     RUNGS_DOWN,
     Probe,
@@ -17,6 +17,7 @@ from simjax._src.gradients.ladder import (
     random_directions,
     run_rung,
 )
+from simjax._src.gradients.pathwise import IPA
 
 TOLERANCE = 0.02
 FEWEST_REPLICATIONS = 64
@@ -36,6 +37,11 @@ class Trial(NamedTuple):
     on_axes: bool
     margin: float  # the widest bound on a bias, as a share of the gradient's size
     calls: int
+
+    def bias(self, lengths: np.ndarray) -> np.ndarray:
+        """The likely size of the bias in each coordinate. Off the axes, any one may hold it all."""
+        miss = np.hypot(self.rung.mean["miss"], self.rung.spread["miss"] / self.n**0.5)
+        return miss if self.on_axes else miss.max() / np.where(lengths > 0, lengths, np.inf)
 
     @property
     def broken(self) -> bool:
@@ -62,8 +68,9 @@ def try_ipa(
     most_axes: int,
     tolerance: float = TOLERANCE,
     extend: bool = True,
+    rival: Estimator | None = None,
 ) -> Trial:
-    """Test IPA on `n` replications, at a step from a pilot that starts at `setting.step`.
+    """Test IPA or a `rival` on `n` replications, at a step that a pilot finds from `setting.step`.
 
     Past `most_axes` coordinates, it tests along a few random directions instead of every axis.
     """
@@ -71,7 +78,7 @@ def try_ipa(
     if len(lengths) > most_axes:
         directions = random_directions(lengths, key, _RANDOM_LINES).astype(setting.point.dtype)
         lengths = np.ones(_RANDOM_LINES)
-    probe = Probe(objective, setting, directions, with_ipa=True)
+    probe = Probe(objective, setting, directions, rival=rival or IPA())
     ladder = climb(
         probe, lengths, replication_key(key, 0), max(n // _PILOT_SHARE, 2), extend=extend
     )

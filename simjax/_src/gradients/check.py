@@ -10,8 +10,8 @@ from simjax._src.gradients import choice, flow, key_reuse
 from simjax._src.gradients import primitives as known
 from simjax._src.gradients.bias_test import FEWEST_REPLICATIONS, TOLERANCE, Trial
 from simjax._src.gradients.estimator import gradient_task
-from simjax._src.gradients.gradient import Request, only_gradients_failed, request
 from simjax._src.gradients.pathwise import IPA
+from simjax._src.gradients.running import Request, only_gradients_failed, request
 from simjax._src.gradients.validity import Effort, Verdict, judge_ipa
 from simjax._src.stats.estimate import Estimate, Method
 from simjax._src.util import formatting
@@ -123,7 +123,7 @@ def check_gradient(
             f"There is no IPA to check: {read.reason} sj.gradient will use differences."
         )
     facts = read.facts
-    spots = sorted(facts.jumps) + key_reuse.reused_keys(
+    spots = sorted(facts.jumps | facts.steep) + key_reuse.reused_keys(
         call.objective, call.setting.point, call.key
     )
 
@@ -150,7 +150,7 @@ def check_gradient(
         return GradientCheck(
             "inconclusive", "The model's output is not finite.", ipa, None, findings
         )
-    if read.verdict == Verdict.PROVEN:
+    if read.verdict == Verdict.PROVEN and not facts.steep:
         return GradientCheck("ok", read.reason, ipa, None, findings)
     effort = Effort(((call.pilot_key(0), n),), _MOST_AXES, tolerance, insists=True)
     trial = choice.remember(call.objective, judge_ipa(call.objective, call.setting, effort)).trial

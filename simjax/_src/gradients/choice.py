@@ -14,9 +14,11 @@ from simjax._src.engine.plan import plan
 from simjax._src.gradients import key_reuse
 from simjax._src.gradients.differences import FiniteDifferences, SimultaneousPerturbation
 from simjax._src.gradients.estimator import Estimator, Setting, gradient_task
+from simjax._src.gradients.flow import flow
 from simjax._src.gradients.frozen import moving_draws
+from simjax._src.gradients.jumps.estimator import Jump, sites_for
 from simjax._src.gradients.pathwise import IPA
-from simjax._src.gradients.score import ScoreFunction
+from simjax._src.gradients.score import ScoreFunction, rests_on_rare_draws
 from simjax._src.gradients.validity import Effort, Judgement, Verdict, judge_ipa, suspects
 from simjax._src.gradients.weak import WeakDerivative
 from simjax._src.util.checks import one_of, warn
@@ -31,6 +33,7 @@ _BY_NAME = {
         IPA(),
         ScoreFunction(),
         WeakDerivative(),
+        Jump(),
         FiniteDifferences(),
         SimultaneousPerturbation(),
     )
@@ -47,12 +50,15 @@ class Choice:
     estimator: Estimator
     reason: str = ""
     tested: bool = False  # IPA that passed a test at one point, and may fail at another
+    bias: Any = 0.0  # that such a test could not rule out, for each coordinate
 
 
 def as_estimator(argument: str, method: Any) -> Estimator | None:
     """The estimator that a user asked for; None for "auto"."""
     if isinstance(method, Estimator):
         return method
+    if (tuning := getattr(method, "_tuning", None)) is not None:
+        return tuning.estimator
     return _BY_NAME.get(one_of(argument, method, ["auto", *_BY_NAME]))
 
 
@@ -78,7 +84,7 @@ def forced_ipa(asked: IPA, found: Judgement) -> Choice:
 
 def refuse_if_invalid(estimator: Estimator, objective: Objective, point: Any, key: Array) -> None:
     """Raise if an estimator that holds the draws still would be wrong."""
-    if not isinstance(estimator, ON_LAWS):
+    if not isinstance(estimator, ON_LAWS | Jump):
         return
     obstacle = estimator._obstacle(objective) or shared_key(objective, point, key)
     if obstacle:
@@ -89,6 +95,14 @@ def shared_key(objective: Objective, point: Any, key: Array) -> str | None:
     """Where two draws share a key, and so have no joint density. It needs concrete values."""
     spots = [] if is_tracing() else key_reuse.reused_keys(objective, point, key)
     return f"there is {spots[0]}; split the key" if spots else None
+
+
+def can_jump(objective: Objective, point: Any, key: Array) -> bool:
+    """Whether the model has jumps, and the jump estimator can weigh them all."""
+    if not flow(objective).jumps or Jump()._obstacle(objective):
+        return False
+    sites = sites_for(objective)
+    return bool(sites.margins or sites.discrete) and not shared_key(objective, point, key)
 
 
 def law_estimators(objective: Objective, point: Any, key: Array) -> tuple[list[Estimator], str]:
@@ -108,7 +122,7 @@ def choose_estimator(
     if isinstance(asked, IPA):
         seen = _seen_biased.get(objective.model.program, {}).get(objective.output)
         found = judge_ipa(objective, setting)
-        if found.verdict == Verdict.UNTESTED and seen is None:
+        if (found.verdict == Verdict.UNTESTED or found.facts.steep) and seen is None:
             effort = Effort(((key, _FEWEST_IN_TEST),))
             found = remember(objective, judge_ipa(objective, setting, effort))
         return forced_ipa(asked, found._replace(verdict=Verdict.BIASED) if seen else found)
@@ -116,11 +130,16 @@ def choose_estimator(
         refuse_if_invalid(asked, objective, setting.point, key)
         return Choice(asked)
     found = judge_ipa(objective, setting)
-    if found.verdict in (Verdict.PROVEN, Verdict.MISSING):
+    if _is_beyond_doubt(found) or found.verdict == Verdict.MISSING:
         return Choice(
             IPA() if found.verdict == Verdict.PROVEN else FiniteDifferences(), found.reason
         )
     if is_tracing():
+        regular = not found.facts.is_irregular
+        if regular and can_jump(objective, setting.point, key) and not sites_for(objective).kernels:
+            return Choice(
+                Jump(), f"x passes through {suspects(found.facts)}, which is weighed exactly."
+            )
         raise TypeError(
             f"x passes through {suspects(found.facts)}, so IPA needs a test, which cannot run "
             "under jit, vmap or grad. Call sj.gradient outside once, and pass its .method as "
@@ -129,15 +148,19 @@ def choose_estimator(
     size = int(np.clip(n // 4, _FEWEST_IN_TEST, _MOST_IN_FIRST_TEST))
     effort = Effort(((replication_key(key, 0), size), (replication_key(key, 1), 8 * size)))
     found = remember(objective, judge_ipa(objective, setting, effort))
-    if found.verdict == Verdict.TESTED:
-        return Choice(IPA(), found.reason, tested=True)
+    if found.verdict <= Verdict.TESTED and found.trial is not None:
+        return Choice(IPA(), found.reason, True, found.trial.bias(setting.step))
     return without_ipa(found.reason, objective, setting, replication_key(key, 2), n)
+
+
+def _is_beyond_doubt(found: Judgement) -> bool:
+    return found.verdict == Verdict.PROVEN and (is_tracing() or not found.facts.steep)
 
 
 def proven_ipa(asked: Estimator | None, objective: Objective, setting: Setting) -> Choice | None:
     """The shortcut past `choose_estimator`: IPA, if it is allowed and the code shows it right."""
     found = judge_ipa(objective, setting) if isinstance(asked, IPA | None) else None
-    if found is None or found.verdict != Verdict.PROVEN:
+    if found is None or not _is_beyond_doubt(found):
         return None
     return Choice(IPA(), found.reason) if asked is None else Choice(asked)
 
@@ -156,6 +179,8 @@ def with_baseline(objective: Objective, setting: Setting, key: Array, n: int) ->
 def without_ipa(why: str, objective: Objective, setting: Setting, key: Array, n: int) -> Choice:
     """The best of the other estimators, for a model on which IPA cannot be trusted."""
     valid, obstacle = law_estimators(objective, setting.point, key)
+    if ScoreFunction() in valid and rests_on_rare_draws(objective, setting.point, key, n):
+        valid, obstacle = valid[1:], "The score function would rest on draws too rare for this n."
     if valid:
         setting = with_baseline(objective, setting, replication_key(key, 0), n)
     costs, pilots = {}, []

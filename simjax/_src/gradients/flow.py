@@ -19,6 +19,7 @@ from simjax._src.util.internals import Equation
 
 LOOP_CONDITION = "a loop condition"
 CUSTOM_RULE = "a custom derivative"
+STEEP_CURVE = "a very steep curve"
 UNTAKEN_BRANCH = "an untaken branch that may be NaN"
 # Draws that are only once differentiable in these parameters.
 _KINKED_DRAWS = {
@@ -61,15 +62,23 @@ class Fact(NamedTuple):
     jumps: frozenset[Spot] = frozenset()  # where its path may break
     leaks: frozenset[Spot] = frozenset()  # where NaN may enter its derivative
     draws: frozenset[MovingDraw] = frozenset()
+    steep: frozenset[Spot] = frozenset()  # where it may rise too briefly for a sample to see
+    gain: float = 0.0  # the largest constant factor on its way from x
+
+    @property
+    def is_irregular(self) -> bool:
+        """Whether the path may have a pole or a steep curve, which no comparison stands for."""
+        return bool(self.steep) or any(spot.what == known.POLE for spot in self.jumps)
 
 
 def _union(facts: Sequence[Fact]) -> Fact:
     """What holds of a value made from, or chosen among, values with these facts."""
     if not facts:
         return Fact()
-    moves, random, kinked, partial, signs, *sets = zip(*facts, strict=True)
-    jumps, leaks, draws = (frozenset().union(*each) for each in sets)
-    return Fact(any(moves), any(random), any(kinked), any(partial), min(signs), jumps, leaks, draws)
+    moves, random, kinked, partial, signs, *sets, gains = zip(*facts, strict=True)
+    jumps, leaks, draws, steep = (frozenset().union(*each) for each in sets)
+    flags = any(moves), any(random), any(kinked), any(partial)
+    return Fact(*flags, min(signs), jumps, leaks, draws, steep, max(gains))
 
 
 def flow(objective: Objective, sign: Sign = Sign.UNKNOWN, *, frozen: bool = False) -> Fact:
@@ -136,6 +145,8 @@ class _Flow(Analysis[Fact]):
         if whole.moves and known.is_continuous_call(bodies(equation)[0]):
             step = frozenset({_spot(equation, place, known.DISCRETE_DRAW)})
             fact = whole._replace(kinked=True, sign=Sign.UNKNOWN)
+            if whole.random and whole.gain >= known.STEEP_FROM["max"]:
+                fact = fact._replace(steep=fact.steep | {_spot(equation, place, STEEP_CURVE)})
             jumping = fact._replace(jumps=fact.jumps | step)
             return [fact if _is_float(each) else jumping for each in equation.outvars]
         outputs = self.through(equation, inputs, place)
@@ -189,7 +200,11 @@ def _plain(equation: Equation, inputs: list[Fact], place: Place) -> list[Fact]:
     fact = fact._replace(
         kinked=fact.kinked or name not in known.SMOOTH,
         partial=fact.partial or name in known.PARTIAL,
+        gain=max(fact.gain, _gain(equation, inputs)),
     )
+    bent = inputs[1] if name == "div" else fact
+    if bent.moves and bent.random and bent.gain >= known.STEEP_FROM.get(name, math.inf):
+        fact = fact._replace(steep=fact.steep | {_spot(equation, place, STEEP_CURVE)})
 
     def output(number: int, variable: Any) -> Fact:
         what = _jump(equation, inputs, number, variable)
@@ -200,6 +215,22 @@ def _plain(equation: Equation, inputs: list[Fact], place: Place) -> list[Fact]:
         return fact._replace(jumps=fact.jumps | {_spot(equation, place, what)})
 
     return [output(*pair) for pair in enumerate(equation.outvars)]
+
+
+def _gain(equation: Equation, inputs: list[Fact]) -> float:
+    """A constant factor or divisor; or one over a constant that keeps a divisor from 0."""
+    name = equation.primitive.name
+    for side, operand in enumerate(equation.invars):
+        if (
+            name in ("mul", "div", "add")
+            and internals.is_literal(operand)
+            and not operand.aval.shape
+        ):
+            size = abs(float(operand.val))
+            guards = name == "add" and inputs[1 - side].sign == Sign.NONNEGATIVE
+            if name == "mul" or (size and (guards or (name, side) == ("div", 1))):
+                return size if name == "mul" else 1 / size
+    return 0.0
 
 
 def _jump(equation: Equation, inputs: list[Fact], place: int, output: Any) -> str | None:

@@ -17,8 +17,8 @@ from simjax._src.gradients import choice
 from simjax._src.gradients.differences import FiniteDifferences
 from simjax._src.gradients.estimator import Estimator, Setting
 from simjax._src.gradients.flow import flow
-from simjax._src.gradients.gradient import Request, request, run_estimator
 from simjax._src.gradients.primitives import sign_of_value
+from simjax._src.gradients.running import Request, request, run_estimator, tuned
 from simjax._src.gradients.score import ScoreFunction, weighted_path
 from simjax._src.stats.estimate import Estimate, Method
 from simjax._src.util.checks import one_of, warn
@@ -140,7 +140,8 @@ def _differenced(estimator: Estimator, call: Request) -> tuple[Summary, np.ndarr
     rows = []
     for entry in np.arange(call.objective.layout.size, dtype=np.int32):
         entry_of_gradient: Any = _GradientEntry(estimator, call.objective, call.setting, entry)
-        rows.append(run_estimator(FiniteDifferences(), call._replace(objective=entry_of_gradient)))
+        own = call._replace(objective=entry_of_gradient)
+        rows.append(run_estimator(tuned(choice.Choice(FiniteDifferences()), own), own))
     mean = np.stack([found.mean[1] for found, _ in rows])
     stderr = np.stack([error for _, error in rows])
     # Each mixed derivative was estimated both ways round. The mean's error is at most the errors'.

@@ -18,8 +18,7 @@ from jax.tree_util import Partial
 from simjax._src.engine.host import summarize
 from simjax._src.engine.objective import Objective
 from simjax._src.gradients.differences import over, side_key, window
-from simjax._src.gradients.estimator import Setting
-from simjax._src.gradients.pathwise import IPA
+from simjax._src.gradients.estimator import Estimator, Setting
 from simjax._src.stats.estimate import STATIC
 
 RUNGS_DOWN = 11  # each a quarter of the one above, so they span six powers of ten
@@ -37,7 +36,7 @@ class Probe:
     setting: Setting
     directions: Any  # one row for each line; None for the coordinate axes
     common_keys: bool = dataclasses.field(default=True, metadata=STATIC)
-    with_ipa: bool = dataclasses.field(default=False, metadata=STATIC)
+    rival: Estimator | None = dataclasses.field(default=None, metadata=STATIC)
 
     @property
     def lines(self) -> int:
@@ -47,7 +46,7 @@ class Probe:
     @property
     def calls(self) -> int:
         """Model calls for one replication of one rung."""
-        return 4 * self.lines + self.with_ipa
+        return 4 * self.lines + (self.rival.calls(self.objective) if self.rival else 0)
 
     def sample(self, steps: Array, key: Array) -> dict[str, Array]:
         """Difference quotients along each line, at `steps` and at half of them."""
@@ -80,8 +79,8 @@ class Probe:
         coarse, fine = jnp.split((values[0::2] - values[1::2]) / runs, 2)
         found = {"fine": fine, "gap": coarse - fine, "coarse": coarse}
         found["value"] = values[2 * self.lines :: 2]
-        if self.with_ipa:
-            _, found["gradient"] = IPA().sample(self.objective, self.setting, key)
+        if self.rival:
+            _, found["gradient"] = self.rival.sample(self.objective, self.setting, key)
             moves = jax.vmap(lambda line: jnp.subtract(*ends(line + self.lines)))
             rises = jnp.matmul(
                 moves(jnp.arange(self.lines)), found["gradient"], precision="highest"
@@ -212,6 +211,11 @@ def _first_local_rung(rungs: Rung) -> np.ndarray:
     far = (next_noise > 2.8 * noise) | (noise == 0) | repeated
     # Noise that never turns is not shared by the two ends, and gives no sign either way.
     turn = np.where(far.all(0), 0, far.argmin(0))
+    # Evenly spaced jumps can cancel at one step by chance, so all longer steps count as far too.
+    swing = noise * rungs.step
+    whole = (swing >= 0.7 * swing.max(0)) & (swing > 0) & ~repeated
+    last = np.where(whole, np.arange(len(far))[:, None], 0).max(0)
+    turn = np.where(swing[-1] < 0.25 * swing.max(0), np.maximum(turn, last), turn)
     spanned = np.where(np.arange(len(far))[:, None] < turn, noise > 0, False).any(0)
     # The turning rung still hides part of a kink's bias. Where jumps make the noise, it shows it.
     # The gap's noise is at most 0.5 of the difference's for kinks, and at least 0.7 for jumps.

@@ -31,6 +31,12 @@ KINKED = names(
 # These give NaN outside their domains, which an untaken branch can leak into a gradient.
 PARTIAL = names("acos acosh asin div log log1p pow rsqrt sqrt")
 
+# These level off, and so make a step of an operand that was scaled by so much.
+STEEP_FROM = {
+    **dict.fromkeys(names("atan erf erfc logistic tanh"), 1e3),
+    **dict.fromkeys(names("clamp div max min rsqrt"), 1e5),
+}
+
 COMPARISON = "a comparison"
 DISCRETE_DRAW = "a discrete draw"
 POLE = "a divisor that may vanish"
@@ -43,7 +49,8 @@ JUMPS = {
 
 # Library functions that are continuous although they compare, or have rules of their own.
 _CONTINUOUS_CALLS = names(
-    "_cumulate _invert _logaddexp2 _logsumexp_impl _nan_if_negative _optimal_value _quantile "
+    "_cumulate _interp _invert _logaddexp2 _logsumexp_impl _nan_if_failed "
+    "_nan_if_negative _optimal_value _quantile "
     "_softmax _std _var "
     "celu elu hard_tanh hypot leaky_relu log_ndtr log_sigmoid logaddexp ndtr relu relu6 selu "
     "softplus"

@@ -14,8 +14,8 @@ from simjax._src.engine.identity import Fixed
 from simjax._src.engine.objective import Objective, flat_objective
 from simjax._src.gradients import choice
 from simjax._src.gradients.flow import flow
-from simjax._src.gradients.gradient import request
 from simjax._src.gradients.hessian import nested
+from simjax._src.gradients.running import request
 from simjax._src.gradients.score import ScoreFunction, weighted_path
 from simjax._src.stats.estimate import Estimate, Method
 

@@ -3,9 +3,13 @@
 import dataclasses
 from typing import Any
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
+from jax.tree_util import Partial
 
+from simjax._src.engine.host import summarize
 from simjax._src.engine.objective import Objective
 from simjax._src.gradients.estimator import Estimator, Setting
 from simjax._src.gradients.flow import MovingDraw
@@ -13,9 +17,13 @@ from simjax._src.gradients.frozen import Freezer, common_obstacle, moving_draws
 from simjax._src.gradients.pathwise import Path, differentiate
 from simjax._src.util.internals import Equation
 
+_FEWEST_SIGHTINGS = 300
 
-class _Likelihood(Freezer):
+
+class Likelihood(Freezer):
     """Its state is the log of the draws' likelihood ratio: zero, with the score as its gradient."""
+
+    trusts_zeros = False
 
     def visit(
         self, state: Any, draw: MovingDraw, equation: Equation, operands: list, value: Array
@@ -23,16 +31,60 @@ class _Likelihood(Freezer):
         law, parameters = draw.law, operands[2:]
         log_density = law.log_density(value.astype(parameters[0].dtype), *parameters)
         # Where some value has no mass, no score can show what a change of x would give it.
-        sound = jnp.where(law.full_support(*parameters), 1, jnp.nan)
+        sound = 1 if self.trusts_zeros else jnp.where(law.full_support(*parameters), 1, jnp.nan)
         log_ratio = (log_density - lax.stop_gradient(log_density)) * sound
         return state + log_ratio.sum().astype(state.dtype), value
 
 
-def weighted_path(objective: Objective, baseline: Any) -> Path:
+class _Trusting(Likelihood):
+    trusts_zeros = True
+
+
+class _Zeros(Freezer):
+    """Its state moves with any parameter that leaves some value without mass."""
+
+    def visit(
+        self, state: Any, draw: MovingDraw, equation: Equation, operands: list, value: Array
+    ) -> tuple[Any, Array]:
+        law, parameters = draw.law, operands[2:]
+        for each in parameters:
+            at_edge = each == 0 if law.table_axes else ~jnp.asarray(law.full_support(*parameters))
+            inward = jnp.where(each == 0, each, -each)  # so that no two changes cancel
+            state += jnp.where(at_edge, inward, 0).sum().astype(state.dtype)
+        return state, value
+
+
+class _Rarest(Freezer):
+    """Its state is the least chance, other than 0, among the discrete laws that move."""
+
+    def visit(
+        self, state: Any, draw: MovingDraw, equation: Equation, operands: list, value: Array
+    ) -> tuple[Any, Array]:
+        if draw.law.kind is float:
+            return state, value
+        chances = operands[-1] / (operands[-1].sum(0) if draw.law.table_axes else 1)
+        chances = jnp.minimum(chances, abs(1 - chances)) if "p" in draw.moving else chances
+        return jnp.minimum(state, jnp.where(chances > 0, chances, 1).min()).astype(
+            state.dtype
+        ), value
+
+
+def _rarest(objective: Objective, point: Array, key: Array) -> Array:
+    return _Rarest(objective).run(jnp.ones((), point.dtype), point, key)[0]
+
+
+def rests_on_rare_draws(objective: Objective, point: Any, key: Array, n: int) -> bool:
+    """Whether some outcome whose chance moves would hardly be seen in `n` replications."""
+    if all(draw.law.kind is float for draw in moving_draws(objective)):
+        return False
+    return summarize(Partial(_rarest, objective, point), key, 64).mean * n < _FEWEST_SIGHTINGS
+
+
+def weighted_path(objective: Objective, baseline: Any, ratio: type = Likelihood) -> Path:
     """The output times its likelihood ratio. Its derivatives of any order have the right means."""
 
     def path(point: Array, key: Array) -> Array:
-        log_ratio, value = _Likelihood(objective).run(jnp.zeros((), point.dtype), point, key)
+        log_ratio, value = ratio(objective).run(jnp.zeros((), point.dtype), point, key)
         return value + (value - baseline) * jnp.expm1(log_ratio)
 
     return path
@@ -75,3 +127,19 @@ class ScoreFunction(Estimator):
     def sample(self, loss: Objective, setting: Setting, key: Array) -> tuple[Array, Array]:
         path = weighted_path(loss, setting.baseline if self.baseline else 0)
         return differentiate(path, loss.model.program, setting.point, key)
+
+
+@dataclasses.dataclass(frozen=True)
+class WatchfulScore(ScoreFunction):
+    """The score function where some probability is 0 or 1. It is NaN only if x moves that one."""
+
+    def sample(self, loss: Objective, setting: Setting, key: Array) -> tuple[Array, Array]:
+        point, path = (
+            setting.point,
+            weighted_path(loss, setting.baseline * self.baseline, _Trusting),
+        )
+        value, gradient = differentiate(path, loss.model.program, point, key)
+        direction = np.random.default_rng(0).uniform(1, 2, len(point)).astype(point.dtype)
+        zero = jnp.zeros((), point.dtype)
+        _, moved = jax.jvp(lambda at: _Zeros(loss).run(zero, at, key)[0], (point,), (direction,))
+        return value, gradient * jnp.where(moved == 0, 1, jnp.nan)

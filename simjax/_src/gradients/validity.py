@@ -88,7 +88,7 @@ def judge_ipa(
     facts = flow(objective, sign_of_value(setting.low if anywhere else setting.point))
     if failure := _autodiff_failure(objective, setting, task):
         return Judgement(Verdict.MISSING, failure, facts)
-    if not (facts.jumps or (facts.leaks and effort)):
+    if not (facts.jumps or ((facts.leaks or facts.steep) and effort)):
         return Judgement(Verdict.PROVEN, _CONTINUOUS, facts)
     surely_jumps = any(spot.what == DISCRETE_DRAW for spot in facts.jumps)
     verdict, calls, trial = Verdict.BIASED if surely_jumps else Verdict.UNTESTED, 0, None
@@ -99,7 +99,7 @@ def judge_ipa(
             if verdict != Verdict.UNCONFIRMED:
                 break
     outcome = _OUTCOMES.get(verdict, "could not be confirmed")
-    if not facts.jumps and verdict != Verdict.BIASED:  # the test only looked for NaN
+    if not facts.jumps and verdict != Verdict.BIASED:  # it only looked for NaN or a steep curve
         verdict = Verdict.PROVEN
     reason = f"x passes through {suspects(facts)}, and IPA {outcome}."
     return Judgement(verdict, reason, facts, calls, trial)
@@ -129,5 +129,5 @@ def _autodiff_failure(objective: Objective, setting: Setting, task: Task | None)
 
 def suspects(facts: Fact) -> str:
     """The first place where the path may break, in words."""
-    spots = sorted(facts.jumps or facts.leaks)
+    spots = sorted(facts.jumps or facts.steep or facts.leaks)
     return str(spots[0]) + (f" (and {len(spots) - 1} more)" if len(spots) > 1 else "")

@@ -18,12 +18,18 @@ from simjax._src.gradients.hahn_jordan import hahn_jordan
 from simjax._src.gradients.pathwise import differentiate
 from simjax._src.gradients.score import ScoreFunction
 from simjax._src.random.law import Law, WeakRule
-from simjax._src.random.stream import Stream
+from simjax._src.random.stream import Level, Stream
 from simjax._src.util.checks import one_of, settle_count
 from simjax._src.util.internals import Equation
 
 _MOST_DRAWS_BY_DEFAULT = 8
 _SPARE_SLOT = 2**20  # beyond any that a sampler reaches
+
+
+def spare_level(equation: Equation, operands: list) -> Level:
+    """For each of an equation's draws, a uniform level that is independent of it."""
+    words, dtype = (jnp.asarray(operands[0]), jnp.asarray(operands[1])), operands[2].dtype
+    return Stream(words, equation.params["shape"], dtype).level(_SPARE_SLOT)
 
 
 class _Slots(Freezer):
@@ -41,8 +47,7 @@ class _Slots(Freezer):
         self, state: Any, draw: MovingDraw, equation: Equation, operands: list, value: Array
     ) -> tuple[Any, Array]:
         (count, total), law, parameters = state, draw.law, operands[2:]
-        stream = Stream(tuple(operands[:2]), equation.params["shape"], parameters[0].dtype)
-        spare, result = stream.level(_SPARE_SLOT), value
+        spare, result = spare_level(equation, operands), value
         for name in draw.moving:
             parameter = parameters[law.parameters.index(name)]
             triple = self.rule(law, name)(value, spare, *lax.stop_gradient(parameters))

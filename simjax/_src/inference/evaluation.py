@@ -7,9 +7,8 @@ import numpy as np
 from scipy import special
 
 from simjax._src.engine.host import warn_of_nonfinite
-from simjax._src.estimation.means import NEEDS_TWO
 from simjax._src.problem.problem import Problem, check_on_host, feasible_point, flattened
-from simjax._src.stats.estimate import Estimate
+from simjax._src.stats.estimate import NEEDS_TWO, Estimate
 from simjax._src.stats.samples import share_bounds
 from simjax._src.util.checks import as_integer, number_in
 from simjax.constraints import Report

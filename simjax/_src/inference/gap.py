@@ -8,14 +8,13 @@ from jax import Array
 from scipy import special
 
 from simjax._src.engine.model import pilot_key
-from simjax._src.estimation.means import NEEDS_TWO
 from simjax._src.inference.batches import Solved, flat_around, on_host, side_by_side, suits_vmap
 from simjax._src.inference.prices import prices_of
 from simjax._src.problem.constraints.stochastic import Aim, Mode
 from simjax._src.problem.flat import FlatProblem
 from simjax._src.problem.problem import Problem, check_on_host, feasible_point, flattened
 from simjax._src.problem.risk import Expectation
-from simjax._src.stats.estimate import Estimate, mean_of
+from simjax._src.stats.estimate import NEEDS_TWO, Estimate, mean_of
 from simjax._src.stats.samples import integer_part
 from simjax._src.util import formatting
 from simjax._src.util.checks import as_integer, number_in, warn

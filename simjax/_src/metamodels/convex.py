@@ -46,7 +46,10 @@ class Convex(Surface):
         rows = rows.reshape(len(own), -1)
         target = np.c_[self._sign * (means - self._level) / unit, 0 * self._cube].ravel()
         # The fit is the target's projection on a cone, and so on the face where it lands.
-        prices = scipy.optimize.nnls(rows.T, target, maxiter=100 * len(target))[0]
+        try:
+            prices = scipy.optimize.nnls(rows.T, target, maxiter=100 * len(target))[0]
+        except RuntimeError:  # that of SciPy 1.14 can go round in circles
+            prices = scipy.optimize.lsq_linear(rows.T, target, (0, np.inf), "bvls").x
         face = scipy.linalg.null_space(rows[prices > 0]) if prices.any() else np.eye(len(target))
         lengths = np.r_[1, np.full(size, 1 / _RIDGE)][:, None]
         self._maps = (face @ face[:: 1 + size].T).reshape(count, 1 + size, count) * lengths

@@ -12,10 +12,10 @@ import scipy
 from simjax._src.driver.result import Status
 from simjax._src.driver.solve import solve
 from simjax._src.engine.model import replication_key
-from simjax._src.estimation.means import NEEDS_TWO, estimate
+from simjax._src.estimation.means import estimate
 from simjax._src.objectives.scalar import minimising, output_names
 from simjax._src.problem.problem import Problem, check_on_host
-from simjax._src.stats.estimate import Estimate
+from simjax._src.stats.estimate import NEEDS_TWO, Estimate
 from simjax._src.util import formatting
 from simjax._src.util.checks import as_integer, one_of
 from simjax._src.util.keys import as_key

@@ -6,13 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from simjax._src.estimation.means import NEEDS_TWO
 from simjax._src.metamodels.data import flat_like
 from simjax._src.metamodels.flat import FlatFit
 from simjax._src.plot.axes import BAND, axes_of, drawn_in, literal, objective_label
 from simjax._src.problem.flat import FlatProblem
 from simjax._src.problem.problem import Problem, check_problem, flattened, point_in_bounds
-from simjax._src.stats.estimate import critical_value
+from simjax._src.stats.estimate import NEEDS_TWO, critical_value
 from simjax._src.util.checks import as_integer, one_of
 from simjax._src.util.keys import as_words
 from simjax.metamodels import Surface

@@ -12,9 +12,8 @@ from jax.scipy.stats import norm
 
 from simjax import random
 from simjax._src.engine.compiling import compiled
-from simjax._src.estimation.means import NEEDS_TWO
 from simjax._src.sequential import gittins
-from simjax._src.stats.estimate import Estimate
+from simjax._src.stats.estimate import NEEDS_TWO, Estimate
 from simjax._src.util.checks import as_integer, finite_numbers, number_in, one_of
 from simjax._src.util.keys import as_key
 

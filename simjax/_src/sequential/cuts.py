@@ -6,9 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from simjax._src.estimation.means import NEEDS_TWO
 from simjax._src.sequential.trees import Stage, checked_stages, solved
-from simjax._src.stats.estimate import Estimate, mean_of
+from simjax._src.stats.estimate import NEEDS_TWO, Estimate, mean_of
 from simjax._src.util.checks import as_integer, finite_numbers
 from simjax._src.util.keys import numpy_generator
 

@@ -1,12 +1,15 @@
 """Estimates: numbers together with their errors."""
 
+import contextlib
 import dataclasses
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy
+from jax.flatten_util import ravel_pytree
 
 from simjax._src.util import formatting
 from simjax._src.util.checks import number_in
@@ -16,14 +19,18 @@ __all__ = ["Estimate"]
 STATIC = {"static": True}
 
 
+NEEDS_TWO = " for a standard error"
+
+
 class Method(str):
     """A method's name, which also carries the reason for using it."""
 
     reason: str
+    _tuning: Any  # what a gradient's pilots found, for a later call that can run none
 
-    def __new__(cls, name: str, reason: str = "") -> "Method":
+    def __new__(cls, name: str, reason: str = "", _tuning: Any = None) -> "Method":
         method = super().__new__(cls, name)
-        method.reason = reason
+        method.reason, method._tuning = reason, _tuning
         return method
 
 
@@ -45,6 +52,8 @@ class Estimate:
         value: For a gradient, the objective's own estimate, if the estimator ran at `x` itself.
         degrees_of_freedom: Those of the standard error, where a sampling scheme leaves fewer than
             `n - 1`.
+        covariance: That of the errors of `mean`'s entries, if it was asked for: a matrix, in the
+            order of `jax.tree.leaves`.
 
     Example:
         >>> import simjax as sj
@@ -62,6 +71,47 @@ class Estimate:
     method: Method | None = dataclasses.field(default=None, metadata=STATIC)
     value: "Estimate | None" = None
     degrees_of_freedom: int | None = dataclasses.field(default=None, metadata=STATIC)
+    covariance: Any = None
+
+    def apply(self, function: Callable[[Any], Any]) -> "Estimate":
+        """The estimate of a smooth function of the means, such as a ratio, by the delta method.
+
+        The function is written in JAX. For several means, the estimate needs `covariance=True`.
+
+        >>> import simjax as sj
+        >>> def job(mean, key):
+        ...     time = sj.random.exponential(key, mean)
+        ...     return {"time": time, "square": time**2}
+        >>> found = sj.estimate(job, 2.0, 0, n=10**6, covariance=True)
+        >>> print(f"{found.apply(lambda means: means['square'] / means['time']):.1f}")
+        4.0 ± 0.0
+        """
+        concrete, covariance = all(map(_is_concrete, jax.tree.leaves(self))), self.covariance
+        if covariance is None:
+            covariance = flattened(self.stderr)[:, None] ** 2
+            if covariance.size > 1:
+                raise ValueError(
+                    "apply needs the means' covariance. Estimate with covariance=True."
+                )
+        with jax.enable_x64(True) if concrete else contextlib.nullcontext():
+            point, unravel = ravel_pytree(self.mean)
+            value, shaped = ravel_pytree(
+                jax.tree.map(lambda leaf: 1.0 * leaf, function(unravel(point)))
+            )
+            slopes = jax.jacfwd(lambda at: ravel_pytree(function(unravel(at)))[0])(point)
+            covariance = jnp.matmul(
+                jnp.matmul(slopes, covariance, precision="highest"), slopes.T, precision="highest"
+            )
+            found = (
+                shaped(value),
+                shaped(jnp.sqrt(jnp.maximum(jnp.diag(covariance), 0))),
+                covariance,
+            )
+        mean, stderr, covariance = (
+            jax.tree.map(lambda x: np.asarray(x)[()], found) if concrete else found
+        )
+        freedom = self.degrees_of_freedom
+        return Estimate(mean, stderr, self.n, self.nonfinite, None, None, freedom, covariance)
 
     def ci(self, level: float = 0.95) -> tuple[Any, Any]:
         """The confidence interval `(low, high)` of each entry, by Student's t."""
@@ -93,6 +143,13 @@ class Estimate:
     def __str__(self) -> str:
         reason = getattr(self.method, "reason", "")
         return f"{self!r}\n{reason}" if reason else repr(self)
+
+
+def flattened(tree: Any) -> Any:
+    """All the numbers of a pytree as a vector; in NumPy's float64, unless they are traced."""
+    leaves = jax.tree.leaves(tree)
+    module: Any = np if all(map(_is_concrete, leaves)) else jnp
+    return module.concatenate([module.ravel(leaf) for leaf in leaves]).astype(float)
 
 
 def _is_concrete(leaf: Any) -> bool:

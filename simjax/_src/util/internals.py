@@ -366,3 +366,9 @@ def copying_arrays() -> Iterator[None]:
             _copying.pop()
             if not _copying:
                 _dtypes.canonicalize_value = _as_constant
+
+
+def callback_module(equation: Equation) -> str | None:
+    """The module that defines the function which the equation calls back, if it does."""
+    function = getattr(equation.params.get("callback"), "callback_func", None)
+    return getattr(function, "__module__", None)

@@ -46,9 +46,9 @@ def check_rule(rule: Any) -> None:
         raise TypeError(f"rule must be an optax rule such as optax.adam(0.1), not {rule!r}.")
     if rule is None:
         return
-    point, update = jnp.zeros(1), optax.with_extra_args_support(rule).update
+    update, like = optax.with_extra_args_support(rule).update, jax.ShapeDtypeStruct((1,), "float32")
     try:
-        jax.eval_shape(lambda: update(point, rule.init(point), point, value=point[0]))
+        jax.eval_shape(lambda point: update(point, rule.init(point), point, value=point[0]), like)
     except Exception as error:  # any other may come from the size of our point
         if isinstance(error, TypeError) and "value_fn" in str(error):
             raise TypeError(

@@ -23,7 +23,7 @@ from simjax._src.solvers.discrete.cells import (
 from simjax._src.solvers.random_search import walks
 from simjax._src.solvers.random_search.directions import Directions
 from simjax._src.solvers.random_search.sampling import Sampling
-from simjax._src.solvers.random_search.step import Growth, Rules, Search, Seen, Visit
+from simjax._src.solvers.random_search.step import Rules, Search, Seen, Visit
 from simjax._src.solvers.state import State
 from simjax._src.util.checks import settle_count, settle_number
 
@@ -59,7 +59,7 @@ class PBnB(Sampling):
 
     The replications rise until they could tell the two closest points of a box apart.
 
-    Ours: they rise no faster than leaves a budget for the later steps, and earlier points are not
+    Ours: they rise no further than leaves as many for each later step, and earlier points are not
     topped up; half of each step's points survey the whole region, so that the interval comes from
     their order statistics alone; it is widened by the noise of the means near it; and all points
     share one sample.
@@ -101,7 +101,6 @@ class PBnB(Sampling):
             self._update,
             self._first_memory,
             shared_sample=True,
-            growth=Growth.PLANNED,
         )
 
     def _rows(self, size: int, directions: Directions) -> int:
@@ -118,7 +117,10 @@ class PBnB(Sampling):
         return search._replace(size=search.size if self.replications else first), calls
 
     def _count(self, search: Search, remaining: Array) -> Array:
-        return jnp.minimum(jnp.maximum(super()._count(search, remaining), 2), search.size)
+        if self.replications:
+            return search.size
+        even = remaining // (search.sizes.rows * (search.steps - search.taken))
+        return jnp.clip(jnp.where(search.taken == 0, search.size, even), 2, search.size)
 
     def _first_memory(self, flat: FlatProblem, search: Search, key: Array) -> Map:
         sizes, tail = _HALF * np.arange(1, int(search.steps) + 1), (1 - self.level) / 4
@@ -215,6 +217,15 @@ class PBnB(Sampling):
         )
         interval = ends + jnp.stack([-widening, widening])
         return found._replace(survey=survey, errors=errors, interval=interval)
+
+    def _finalists(self, state: State) -> np.ndarray:
+        """In the order of their ranks among points with like replications, where means compare."""
+        archive = jax.device_get(state.search.archive)
+        ranks = (
+            (archive.counts == archive.counts[:, None]) & (archive.means < archive.means[:, None])
+        ).sum(1)
+        order = np.lexsort([-archive.counts, ranks])
+        return (archive.points * np.asarray(state.scale))[order[np.isfinite(archive.means[order])]]
 
     def details(self, problem: Problem, state: State) -> dict[str, Any]:
         """The interval for the `quantile`, and the boxes that are `inside` and `undecided`."""

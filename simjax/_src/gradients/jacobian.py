@@ -1,0 +1,108 @@
+"""The derivatives of several outputs."""
+
+import functools
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.tree_util import Partial
+
+from simjax._src.engine.bounds import flat_bounds
+from simjax._src.engine.host import summarize
+from simjax._src.engine.layout import Layout, ravel
+from simjax._src.engine.model import Model, trace
+from simjax._src.engine.objective import Objective
+from simjax._src.gradients import pathwise
+from simjax._src.gradients.flow import flow
+from simjax._src.gradients.gradient import gradient
+from simjax._src.gradients.primitives import sign_of_value
+from simjax._src.stats.estimate import NEEDS_TWO, Estimate, Method
+from simjax._src.util.arrays import numpy_for
+from simjax._src.util.checks import as_integer
+from simjax._src.util.internals import is_tracing
+
+
+def jacobian(
+    model: Any, x: Any, key: Any, *, n: int, method: Any = "auto", bounds: Any = None
+) -> Estimate:
+    """Estimate the derivative in `x` of the expectation of every output of `model(x, key)`.
+
+    Choose it when the model returns a dict or an array. As in `jax.jacobian`, the estimate is
+    shaped like the output, with a pytree like x at each leaf. If no output can jump, one run of IPA
+    gives them all. Otherwise each entry gets its own `sj.gradient`, whose arguments these are, on
+    the same keys. Source: Fu's handbook, chapter 5.
+
+    Example:
+        >>> import simjax as sj
+        >>> def job(mean, key):
+        ...     time = sj.random.exponential(key, mean)
+        ...     return {"time": time, "late": time > 1}
+        >>> found = sj.jacobian(job, 1.0, 0, n=200_000)
+        >>> print(f"{found.mean['time']:.1f} {found.mean['late']:.2f}")
+        1.0 0.37
+    """
+    n, (point, layout) = as_integer("n", n, 2, NEEDS_TWO), ravel("x", x)
+    flat_bounds(bounds, "x", point, layout)
+    traced = trace(model, layout.unravel(point))
+    shapes, structure = jax.tree.flatten(traced.program.outputs)
+    outputs = Layout(structure, tuple(each.shape for each in shapes))
+
+    def shaped(rows: Any) -> Any:
+        module = numpy_for(rows)
+        return jax.tree.map(
+            lambda columns: layout.unravel(module.moveaxis(columns, 0, -1)), outputs.unravel(rows.T)
+        )
+
+    facts = [
+        flow(Objective(traced, 1, layout, place), sign_of_value(point))
+        for place in range(len(shapes))
+    ]
+    if method in ("auto", "ipa") and not any(each.jumps or each.steep for each in facts):
+        run = summarize(Partial(_of_path, traced, _Shapes(layout, outputs.size), point), key, n)
+        if is_tracing() or not run.nonfinite:
+            how = Method("ipa", "x reaches the outputs only through continuous operations.")
+            return Estimate(shaped(run.mean), shaped(run.stderr), n, run.nonfinite, how)
+
+    options = {"n": n, "method": method, "bounds": bounds}
+    found = [
+        gradient(Partial(entry, model, index), x, key, **options)
+        for place, shape in enumerate(outputs.shapes)
+        for entry in [functools.partial(_entry, place)]
+        for index in np.arange(math.prod(shape), dtype=np.int32)
+    ]
+    module: Any = jnp if is_tracing() else np
+    mean, stderr = (
+        module.stack(
+            [module.hstack(list(map(module.ravel, jax.tree.leaves(tree)))) for tree in trees]
+        )
+        for trees in zip(*((each.mean, each.stderr) for each in found), strict=True)
+    )
+    methods = dict.fromkeys(each.method for each in found if each.method)
+    how = Method(", ".join(methods), " ".join(each.reason for each in methods))
+    nonfinite = functools.reduce(module.maximum, (each.nonfinite for each in found))
+    return Estimate(shaped(mean), shaped(stderr), n, nonfinite, how)
+
+
+@jax.tree_util.register_static
+class _Shapes(tuple):
+    """The layout of x, and the number of outputs."""
+
+    def __new__(cls, *parts: Any) -> "_Shapes":
+        return super().__new__(cls, parts)
+
+
+def _of_path(model: Model, shapes: _Shapes, point: Array, key: Array) -> Array:
+    layout, count = shapes
+
+    def path(point: Array, key: Array) -> Array:
+        return jnp.hstack(list(map(jnp.ravel, jax.tree.leaves(model(layout.unravel(point), key)))))
+
+    values, rows = pathwise.jacobian(path, model.program, point, key, count)
+    return rows + 0 * values[:, None]  # so that an output of NaN is reported
+
+
+def _entry(place: int, model: Any, index: Array, x: Any, key: Array) -> Array:
+    return jnp.ravel(jax.tree.leaves(model(x, key))[place])[index]

@@ -1,0 +1,1 @@
+"""The jump estimator: the pathwise gradient, plus what the jumps of the path add."""

@@ -1,0 +1,182 @@
+"""The jump estimator, and the pilots that size its kernels."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.tree_util import Partial
+
+from simjax._src.engine.host import Summary, summarize
+from simjax._src.engine.model import Model, replication_key
+from simjax._src.engine.objective import Objective
+from simjax._src.gradients import primitives as known
+from simjax._src.gradients.estimator import Estimator, Setting
+from simjax._src.gradients.flow import LOOP_CONDITION, flow
+from simjax._src.gradients.jumps.runs import jump_path, measured
+from simjax._src.gradients.jumps.sites import Sites, sites_of
+from simjax._src.gradients.pathwise import differentiate
+from simjax._src.util.arrays import numpy_for
+from simjax._src.util.checks import settle_number
+from simjax._src.util.internals import is_tracing
+
+_TREATED = {*known.JUMPS.values(), known.DISCRETE_DRAW, known.POLE, LOOP_CONDITION} - {
+    "stop_gradient"
+}
+MEASURING = 256  # replications that find the margins' sizes
+_WIDEST, _RUNGS = 2.0, 12  # times those sizes; each rung has half the width of the last
+_SIGNIFICANT = 4.5  # standard errors
+_BIAS_IN_STDERRS = 0.5
+
+
+@dataclasses.dataclass(frozen=True)
+class Jump(Estimator):
+    """The pathwise gradient, plus the term that the path's jumps add, found from the model's code.
+
+    For each comparison, rounding, argmax, loop condition or discrete draw that x reaches, that term
+    is the rate at which x changes the outcome, times the change in the output when the rest is
+    replayed on the same draws. Each replication samples one, or four if all are discrete draws, so
+    the cost is three to six runs, whatever the number of coordinates. Choose it when the output
+    jumps and x is long.
+
+    Where one side of a comparison is provably monotone in a draw, the rate is exact, and the method
+    is smoothed perturbation analysis (Gong and Ho 1987; Fu's handbook, section 5.3). Discrete draws
+    are exact too, by weak derivatives. Elsewhere a kernel weighs the near misses, and a bound on
+    its bias is in the standard error. The proofs, the sampling and the widths are ours.
+
+    Args:
+        width: The kernels' half width, as a share of the geometric mean of each comparison's
+            margin. By default a pilot chooses it, and bounds its bias. Given, it has no bound.
+
+    Example:
+        >>> import simjax as sj
+        >>> def revenue(price, key):
+        ...     return price * (sj.random.exponential(key, 10.0) > price)
+        >>> print(f"{sj.gradient(revenue, 8.0, 0, n=100_000, method='jump').mean:.2f}")
+        0.09
+    """
+
+    name = "jump"
+    width: float | None = None
+
+    def __post_init__(self) -> None:
+        settle_number(self, "width", 0)
+
+    def _obstacle(self, objective: Objective) -> str | None:
+        spots = flow(objective).jumps
+        others = [each for each in sorted(spots) if each.what not in _TREATED]
+        if spots and not others:  # the marked code has lost the lines of library calls
+            others = [
+                each if each.line else min(spots)._replace(what=each.what)
+                for each in sites_for(objective).obstacles
+            ]
+        return f"x passes through {others[0]}, whose jumps it cannot weigh" if others else None
+
+    def calls(self, loss: Objective) -> int:
+        return 2 + sites_for(loss).picks + bool(sites_for(loss).crossings)
+
+    def sample(self, loss: Objective, setting: Setting, key: Array) -> tuple[Array, Array]:
+        """Here `setting.step` holds the widths."""
+        if (kernels := sites_for(loss).kernels) and np.shape(setting.step) != (2, kernels):
+            raise ValueError(
+                "This model's jumps need a kernel, and no pilot can size it here. Use 'fd' or 'sp'."
+            )
+        return _differentiated(loss, setting.point, setting.step, key, True)[:2]
+
+
+@dataclasses.dataclass(frozen=True)
+class SizedJump(Jump):
+    """The estimator with its widths built in, for a caller that has steps of its own."""
+
+    widths: tuple[tuple[float, ...], ...] = ()
+
+    @classmethod
+    def of(cls, widths: Any) -> "SizedJump":
+        """With the widths rounded to powers of two, so that compiled code is found again."""
+        rounded = np.exp2(np.floor(np.log2(widths[0]))), widths[1]
+        return cls(widths=tuple(tuple(map(float, row)) for row in rounded))
+
+    def sample(self, loss: Objective, setting: Setting, key: Array) -> tuple[Array, Array]:
+        widths = np.array(self.widths, setting.point.dtype)
+        return super().sample(loss, setting._replace(step=widths), key)
+
+
+def sites_for(objective: Objective) -> Sites:
+    """Where the objective's model can jump."""
+    return sites_of(objective.model.program, len(objective.layout.shapes))
+
+
+def _differentiated(loss: Objective, point: Array, widths: Any, key: Array, whole: bool) -> tuple:
+    """The value; the gradient, or only its jumps' term; and `Path.narrower`."""
+    found = jump_path(loss.model, loss.decision(point), widths, key)
+
+    def path(point: Array, _: Array) -> Array:
+        value, term = (each[loss.output].reshape(()) for each in found.at(loss.decision(point)))
+        return loss.sign * ((value if whole else lax.stop_gradient(value)) + term)
+
+    return *differentiate(path, loss.model.program, point, key), found.narrower
+
+
+def margin_sizes(model: Model, x: Any, key: Array) -> Any:
+    """The widths at a share of 1. It can be traced."""
+    if not sites_of(model.program, len(jax.tree.leaves(x))).kernels:
+        return np.ones((2, 0), np.float32)
+    below, at, above, logs = summarize(Partial(measured, model, x), key, MEASURING).mean.T
+    module = numpy_for(logs)
+    sizes = module.exp(logs / module.maximum(below + above, 1e-30))
+    at_edge = (at > 0) & ((below == 0) | (above == 0))
+    return module.stack([sizes, at_edge]).astype(jnp.result_type(float))
+
+
+def shrunk(sizes: Any, share: float) -> Any:
+    """The widths at this share of the margins' sizes."""
+    return sizes * np.array([[share], [1]], sizes.dtype)
+
+
+def usual_share(n: int) -> float:
+    """The share where no pilot can run. Bias then falls a little faster than noise."""
+    return _WIDEST * n**-0.25
+
+
+def _jump_term(loss: Objective, point: Array, widths: Any, key: Array) -> dict[str, Array]:
+    _, term, narrower = _differentiated(loss, point, widths, key, False)
+    return {"term": term, "gap": term * (1 - narrower)}
+
+
+def jump_term(loss: Objective, point: Any, widths: Any, key: Array, n: int) -> Summary:
+    """The jumps' term alone, and what it loses when the widths are halved."""
+    return summarize(Partial(_jump_term, loss, point, widths), key, n)
+
+
+class Widths(NamedTuple):
+    """The kernels for a run, and a bound on the bias in each coordinate, if one is known."""
+
+    widths: Any
+    bias: Any = 0.0
+
+
+def chosen_widths(estimator: Jump, loss: Objective, point: Any, key: Array, n: int) -> Widths:
+    """For `n` replications: the widest kernels whose bias is well under the standard error.
+
+    The bias falls as the square of the width, from the last rung on which a pilot could see it.
+    """
+    sizes = margin_sizes(loss.model, loss.decision(point), replication_key(key, 0))
+    if estimator.width or is_tracing() or not sizes.size:
+        return Widths(shrunk(sizes, estimator.width or usual_share(n)))
+    pilot, chosen, quiet = int(np.clip(n // 16, 1024, 2**17)), None, 0
+    for rung in range(_RUNGS):
+        widths = shrunk(sizes, _WIDEST / 2**rung)
+        found = jump_term(loss, point, widths, replication_key(key, 1), pilot)
+        gap, error = abs(found.mean["gap"]), found.stderr["gap"]
+        if not rung or found.nonfinite or (gap > _SIGNIFICANT * error).any():
+            bias, noise, chosen, quiet = 4 / 3 * (gap + error), found.spread["term"], None, 0
+        else:
+            bias, noise, quiet = bias / 4, np.maximum(noise, found.spread["term"]), quiet + 1
+        ratios = bias[noise > 0] / noise[noise > 0] * n**0.5
+        if chosen is None and np.sum(ratios**2) <= _BIAS_IN_STDERRS**2 * len(ratios):
+            chosen = Widths(widths, bias)
+        if chosen and quiet >= 2:
+            break
+    return chosen or Widths(widths, bias)

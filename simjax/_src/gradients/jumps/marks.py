@@ -1,0 +1,158 @@
+"""A model's jaxpr with its calls opened, and with a mark on each value whose law is known."""
+
+import collections
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.extend.core import Primitive
+
+from simjax._src.analysis.rewrite import Site, bodies, rewrite
+from simjax._src.engine.source import in_library
+from simjax._src.gradients.primitives import is_continuous_call
+from simjax._src.random.choices import CATEGORICAL
+from simjax._src.random.continuous import EXPONENTIAL, NORMAL, UNIFORM
+from simjax._src.random.law import Law, draw_p
+from simjax._src.util import internals
+from simjax._src.util.internals import Equation, Jaxpr
+
+# It passes on its first operand, a draw from `law` with the others as parameters. It never runs.
+mark_p = Primitive("simjax_mark")
+mark_p.def_abstract_eval(lambda value, *parameters, law: value)
+
+_STANDARD = {"_normal": (NORMAL, (0.0, 1.0)), "_exponential": (EXPONENTIAL, (1.0,))}
+_SAMPLERS = {*_STANDARD, "_uniform", "_gumbel"}
+
+
+def law_of(equation: Equation) -> Law | None:
+    """The law of the equation's output, if it is a draw."""
+    return equation.params["law"] if equation.primitive in (draw_p, mark_p) else None
+
+
+def parameters_of(equation: Equation, operands: list) -> list[Array]:
+    """The parameters among a draw's operands."""
+    return list(map(jnp.asarray, operands[2 if equation.primitive is draw_p else 1 :]))
+
+
+def drawn(equation: Equation, operands: list) -> Array:
+    """The value of a draw."""
+    return internals.apply(equation, operands)[0] if equation.primitive is draw_p else operands[0]
+
+
+def _sampler(equation: Equation) -> str | None:
+    """The name of the sampler of `jax.random` that the equation calls, if it is one of ours."""
+    if equation.primitive.name not in internals.CALLS:
+        return None
+    name, file = internals.defined_at(bodies(equation)[0])
+    return name if name in _SAMPLERS and in_library(file) else None
+
+
+def is_sealed(equation: Equation) -> bool:
+    """Whether the equation is a call that is continuous or has its own derivative."""
+    name = equation.primitive.name
+    if name in internals.CUSTOM_DERIVATIVES or _sampler(equation):
+        return True
+    return name in internals.CALLS and is_continuous_call(bodies(equation)[0])
+
+
+def marked(jaxpr: Jaxpr) -> Jaxpr:
+    """The jaxpr, with the same inputs and outputs."""
+    return _retraced(opened := _retraced(jaxpr, _Opener()), _Follower(opened))
+
+
+def _retraced(jaxpr: Jaxpr, handler: Any) -> Jaxpr:
+    inputs = [each.aval for each in internals.opened(jaxpr).invars]
+    shapes = [jax.ShapeDtypeStruct(each.shape, each.dtype) for each in inputs]
+    return jax.make_jaxpr(lambda *given: rewrite(jaxpr, handler, (), given)[1])(*shapes)
+
+
+class _Opener:
+    """Wants every plain operation, so that the calls around them go; and marks JAX's draws."""
+
+    def opens(self, site: Site) -> bool:
+        return False
+
+    def wants(self, equation: Equation, site: Site) -> bool:
+        return not bodies(equation) or is_sealed(equation)
+
+    def handle(self, state: Any, equation: Equation, site: Site, operands: list) -> tuple:
+        outputs, name = internals.apply(equation, operands), _sampler(equation)
+        law, given = _STANDARD.get(name or "", (None, ()))
+        if name == "_uniform" and len(operands) == 3:
+            law, given = UNIFORM, tuple(operands[1:])
+        if law is None or not jnp.issubdtype(outputs[0].dtype, jnp.floating):
+            return state, outputs
+        parameters = [jnp.asarray(each, outputs[0].dtype) for each in given]
+        return state, [mark_p.bind(outputs[0], *parameters, law=law)]
+
+
+class _Follower:
+    """Marks each row of a draw that only a scan reads, and each argmax of logits plus Gumbels."""
+
+    def __init__(self, jaxpr: Jaxpr) -> None:
+        self.rows: dict[Site, dict[int, tuple[Site, Equation]]] = {}  # a scan's, by operand
+        self.choices: dict[Site, tuple[Site, int]] = {}  # an argmax's sum, and which is the logits
+        self.operands: dict[Site, list] = {}
+        self._survey(jaxpr, ())
+
+    def _survey(self, jaxpr: Jaxpr, site: Site) -> None:
+        body, makers = internals.opened(jaxpr), dict[int, tuple[Site, Equation]]()
+        uses = collections.Counter(
+            map(id, [*body.outvars, *(each for equation in body.eqns for each in equation.invars)])
+        )
+        for place, equation in enumerate(body.eqns):
+            here, own = (*site, place), [makers.get(id(each)) for each in equation.invars]
+            if equation.primitive.name == "scan":
+                for number in internals.scan_operands(equation, list(range(len(own))))[2]:
+                    if (maker := own[number]) and _is_uniform_sample(maker[1]):
+                        self.rows.setdefault(here, {})[number], self.operands[maker[0]] = maker, []
+            if equation.primitive.name == "argmax" and own[0] and own[0][1].primitive is lax.add_p:
+                for number, term in enumerate(own[0][1].invars):
+                    noise = makers.get(id(term))
+                    whole = term.aval.shape == equation.invars[0].aval.shape
+                    if noise and whole and _sampler(noise[1]) == "_gumbel":
+                        self.choices[here], self.operands[own[0][0]] = (own[0][0], 1 - number), []
+            for which, inner in enumerate([] if is_sealed(equation) else bodies(equation)):
+                self._survey(inner, (*here, which))
+            makers |= {id(x): (here, equation) for x in equation.outvars if uses[id(x)] == 1}
+
+    def opens(self, site: Site) -> bool:
+        return False
+
+    def wants(self, equation: Equation, site: Site) -> bool:
+        return site in self.rows or site in self.choices or site in self.operands
+
+    def handle(self, state: Any, equation: Equation, site: Site, operands: list) -> tuple:
+        if site in self.rows:
+            return state, self._scanned(equation, site, operands)
+        if site not in self.choices:
+            self.operands[site] = operands
+            return state, internals.apply(equation, operands)
+        (total, number), (axis,) = self.choices[site], equation.params["axes"]
+        logits = jnp.broadcast_to(self.operands[total][number], operands[0].shape)
+        (index,) = internals.apply(equation, lax.stop_gradient(operands))
+        chances = jax.nn.softmax(jnp.moveaxis(logits, axis, 0), 0)
+        return state, [mark_p.bind(index, chances, law=CATEGORICAL)]
+
+    def _scanned(self, equation: Equation, site: Site, operands: list) -> list:
+        fixed, start, rows = internals.scan_operands(equation, operands)
+
+        def step(carry: list, row: list) -> tuple:
+            inputs = [*fixed, *carry, *row]
+            for number, (origin, draw) in self.rows[site].items():
+                given = [each.reshape(()) for each in parameters_of(draw, self.operands[origin])]
+                inputs[number] = mark_p.bind(inputs[number], *given, law=law_of(draw))
+            outputs = rewrite(bodies(equation)[0], self, (), inputs, (*site, 0))[1]
+            return outputs[: len(start)], outputs[len(start) :]
+
+        last, stacked = internals.scan_like(equation, step, start, rows)
+        return [*last, *stacked]
+
+
+def _is_uniform_sample(equation: Equation) -> bool:
+    """Whether the equation draws reals that all have one law."""
+    law = law_of(equation)
+    if law is None or law.kind is not float:
+        return False
+    return all(each.aval.size == 1 for each in equation.invars[-len(law.parameters) :])
