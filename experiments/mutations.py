@@ -52,7 +52,10 @@ def outcome(mutation: Mutation) -> str:
         ran = subprocess.run(command, cwd=root, capture_output=True, text=True, check=False)
     if ran.returncode == 0:
         return "STAYS GREEN"
-    return "fails" if ran.returncode == 1 and "assert" in ran.stdout.lower() else "BREAKS"
+    if ran.returncode == 1 and "assert" in ran.stdout.lower():
+        return "fails"
+    print(ran.stdout[-600:], file=sys.stderr)
+    return "BREAKS"
 
 
 def main() -> int:

@@ -105,8 +105,8 @@ def test_unseen_jumps_are_inconclusive_and_auto_then_avoids_ipa():
         return sj.random.normal(key) > x
 
     assert sj.check_gradient(rare, 9.0, 0, n=1000, bounds=(8.0, 10.0)).verdict == "inconclusive"
-    with pytest.warns(sj.SimjaxWarning, match="No difference"):
-        assert sj.gradient(rare, 9.0, 0, n=1000, bounds=(8.0, 10.0)).method == "fd"
+    found = sj.gradient(rare, 9.0, 0, n=1000, bounds=(8.0, 10.0))
+    assert found.mean == pytest.approx(-np.exp(-40.5) / np.sqrt(2 * np.pi), rel=1e-4, abs=0)
 
 
 @pytest.mark.slow

@@ -84,6 +84,15 @@ def test_the_score_serves_where_a_jump_cannot_be_weighed():
     assert jax.jit(jax.grad(fraction))(1.0) == pytest.approx(1 - np.e / (np.e - 1) ** 2, abs=0.0015)
 
 
+@pytest.mark.slow
+def test_interpolation_is_no_jump():
+    def model(x, key):
+        return jnp.interp(x * r.uniform(key), jnp.array([0, 0.5, 9]), jnp.array([0, 1.0, 1.0]))
+
+    slope = jax.grad(lambda x: sj.estimate(model, x, 0, n=N).mean)(1.0)
+    assert slope == pytest.approx(0.25, abs=4 * 0.33 / N**0.5)
+
+
 def test_what_cannot_be_right_is_refused_or_told():
     def mean_of(model, **options):
         return lambda x: sj.estimate(model, x, 0, n=100, **options).mean

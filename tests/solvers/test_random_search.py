@@ -359,6 +359,7 @@ def test_pbnb_s_boxes_bracket_the_bowl_s_best_tenth(tmp_path):
     result.save(tmp_path / "found.json")
     details, level = sj.Result.load(tmp_path / "found.json").details, 20 / np.pi  # an area of 10
     assert details["quantile"][0] < 5 + level < details["quantile"][1]
+    assert len(details["inside"][0])
     probes = np.random.default_rng(0).uniform(-5, 5, (20_000, 1, 2))
     inside, undecided = (
         ((details[name][0] <= probes) & (probes <= details[name][1])).all(2).any(1)

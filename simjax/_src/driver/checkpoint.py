@@ -13,6 +13,7 @@ from simjax._src.driver import fingerprint
 from simjax._src.driver.files import FilePath, PacedFile
 from simjax._src.driver.stored_names import stored_name
 from simjax._src.engine import processes
+from simjax._src.gradients.search_choice import RULES, by_rules
 from simjax._src.solvers.base import Solver
 from simjax._src.util.checks import warn
 
@@ -33,12 +34,13 @@ class Checkpoint:
 
     def __init__(self, path: FilePath, settings: dict[str, str], code: dict[str, str]) -> None:
         self._file, self.path = PacedFile(path, "run.npz"), Path(path)
-        self._header = {
+        self._header: dict[str, Any] = {
             "format": FORMAT,
             "version": VERSION,
             "settings": settings,
             "written by": fingerprint.versions(),
             "code": code,
+            "rules": RULES,
         }
         self._arrays: dict[str, np.ndarray] = {}
 
@@ -58,6 +60,10 @@ class Checkpoint:
     def found(self) -> bool:
         """Whether there is a run to resume."""
         return bool(self._arrays)
+
+    def choosing_as_before(self) -> Any:
+        """A context in which pilots choose as they did when the run began."""
+        return by_rules(self._header["rules"])
 
     def _refusal(self, fault: str, fix: str = "Delete it, or choose another path.") -> ValueError:
         return ValueError(f"The checkpoint {self.path} {fault}. It was left untouched. {fix}")
@@ -92,6 +98,7 @@ class Checkpoint:
                 f"The checkpoint {self.path} was written by {header['written by']}, so changes to "
                 "the model's code and the solver's options cannot be detected. Resuming."
             )
+        self._header["rules"] = header.get("rules", 1)
         return arrays
 
     def _differences(self, header: Mapping[str, Any]) -> list[str]:

@@ -112,7 +112,7 @@ def solve(
     if checkpoint is None:
         return _solved(strategy, key, None, progress, evaluations)
     identity = fingerprint.settings(strategy, key), fingerprint.code(strategy)
-    with Checkpoint(checkpoint, *identity) as file:
+    with Checkpoint(checkpoint, *identity) as file, file.choosing_as_before():
         return _solved(strategy, key, file, progress, evaluations)
 
 

@@ -244,6 +244,8 @@ def _jump(equation: Equation, inputs: list[Fact], place: int, output: Any) -> st
     )
     if name == "pow" and inputs[1].sign:
         inverts = False
+    if name == "div" and "_interp" in known.library_callers(equation):  # it guards its divisor
+        return None
     divisor = inputs[1] if name == "div" else inputs[0] if inverts else Fact()
     # A divisor that is not random is nonzero near x, or else the output is not finite there.
     return known.POLE if divisor.moves and divisor.random and divisor.sign < Sign.POSITIVE else None

@@ -49,7 +49,7 @@ JUMPS = {
 
 # Library functions that are continuous although they compare, or have rules of their own.
 _CONTINUOUS_CALLS = names(
-    "_cumulate _interp _invert _logaddexp2 _logsumexp_impl _nan_if_failed "
+    "_cumulate _invert _logaddexp2 _logsumexp_impl _nan_if_failed "
     "_nan_if_negative _optimal_value _quantile "
     "_softmax _std _var "
     "celu elu hard_tanh hypot leaky_relu log_ndtr log_sigmoid logaddexp ndtr relu relu6 selu "

@@ -1,5 +1,9 @@
 """The choice of estimator for a solver, whose tests must fit inside its budget."""
 
+import contextlib
+import contextvars
+from collections.abc import Iterator
+
 import numpy as np
 from jax import Array
 
@@ -28,6 +32,7 @@ from simjax._src.gradients.jumps.estimator import (
     sites_for,
 )
 from simjax._src.gradients.pathwise import IPA
+from simjax._src.gradients.primitives import sign_of_value
 from simjax._src.gradients.validity import TEST_SHARE, Effort, Verdict, judge_ipa
 from simjax._src.gradients.weak import slot_count
 from simjax._src.util.internals import is_tracing
@@ -36,6 +41,23 @@ _PILOT, _LEAST_FOR_A_PILOT = 512, 50_000  # replications; and model calls in the
 _FEW_SLOTS = 8
 _SHARE_OF_MARGINS = 0.5
 _MOST_FOR_DIFFERENCES = 8  # coordinates; past that, one simultaneous perturbation
+
+
+RULES = 2  # the edition of this file's rules, which a checkpoint notes
+_rules = contextvars.ContextVar("rules", default=RULES)
+
+
+@contextlib.contextmanager
+def by_rules(edition: int) -> Iterator[None]:
+    """A context for resuming a search, which must get the estimator that it was planned for.
+
+    The first edition knew neither steep curves nor the jump estimator.
+    """
+    token = _rules.set(edition)
+    try:
+        yield
+    finally:
+        _rules.reset(token)
 
 
 def choose_for_search(
@@ -48,7 +70,9 @@ def choose_for_search(
             return _sized_jump(asked, objective, setting, key)
         return Choice(asked), key_reuse.REPLICATIONS * isinstance(asked, ON_LAWS)
     effort = Effort.within(budget // TEST_SHARE, replication_key(key, 0), objective.size)
-    found = judge_ipa(objective, setting, None if asked else effort, anywhere=True)
+    facts = flow(objective, sign_of_value(setting.low))
+    untested = asked or (_rules.get() == 1 and not (facts.jumps or facts.leaks))
+    found = judge_ipa(objective, setting, None if untested else effort, anywhere=True)
     if asked is not None:
         if found.verdict == Verdict.UNTESTED:
             found = judge_ipa(objective, setting, effort, anywhere=True)
@@ -89,6 +113,7 @@ def _or_jumps(
     """On a long x, the jump estimator if a pilot finds it more precise for its calls."""
     facts, key = flow(objective), replication_key(key, 3)
     worthwhile = objective.size > _MOST_FOR_DIFFERENCES and budget >= _LEAST_FOR_A_PILOT
+    worthwhile &= _rules.get() > 1
     if not worthwhile or facts.is_irregular or not can_jump(objective, setting.point, key):
         return choice, 0
     jump, calls = _sized_jump(Jump(), objective, setting, key)

@@ -53,7 +53,10 @@ def is_sealed(equation: Equation) -> bool:
     name = equation.primitive.name
     if name in internals.CUSTOM_DERIVATIVES or _sampler(equation):
         return True
-    return name in internals.CALLS and is_continuous_call(bodies(equation)[0])
+    if name not in internals.CALLS:
+        return False
+    function, file = internals.defined_at(body := bodies(equation)[0])
+    return is_continuous_call(body) or (function == "_interp" and in_library(file))
 
 
 def marked(jaxpr: Jaxpr) -> Jaxpr:
