@@ -90,6 +90,16 @@ def test_differences_are_not_misled_by_evenly_spaced_jumps():
         assert_agrees(sj.gradient(model, x, seed, n=10_000, method="fd"), exact, precision=0.2)
 
 
+@pytest.mark.slow
+def test_the_default_sees_through_a_threshold_that_is_written_twice_at_two_scales():
+    def both(x, key):
+        load = r.normal(key, shape=12).sum() / 12**0.5
+        return (load < x.mean()) * (3 * load < 3 * x.mean())
+
+    exact = np.full(10, 0.1 / (2 * np.pi) ** 0.5)
+    assert_agrees(sj.gradient(both, np.zeros(10), 0, n=10**5), exact, precision=0.05)
+
+
 def test_the_score_is_nan_only_if_x_moves_a_probability_of_zero():
     def choice(x, key):
         return r.categorical(key, jnp.stack([0.0, 2 - x, x, 0.0])) ** 2
@@ -148,3 +158,12 @@ def test_a_search_that_release_0_1_began_by_differences_goes_on_by_them(tmp_path
         result = sj.solve(problem, 0, solver="robust-sa", budget=100_000, checkpoint=path)
     assert "Gradients by 'sp'" in result.message
     assert result.replications <= 100_000
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("sampling", ["sobol", "antithetic"])
+@pytest.mark.parametrize("name", ["barrier option", "written twice", "(s, S) inventory"])
+def test_the_jump_estimator_takes_a_sampling_scheme(name, sampling):
+    model, x, exact, _ = (EXACT | BY_KERNEL)[name]
+    found = sj.gradient(model, x, 0, n=2**17, method="jump", sampling=sampling)
+    assert_agrees(found, exact, within=5, precision=0.05)

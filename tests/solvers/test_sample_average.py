@@ -118,6 +118,8 @@ def test_a_quadratic_fitted_to_the_bus_s_jumping_sample_is_the_true_objective():
     found = np.array([(fit.gradient[0], fit.hessian[0, 0] / 2) for fit in fits])
     assert np.all(np.abs(found.mean(0) - [0, 2.5]) < 4 * stats.sem(found))
     assert [solver.recommend(given, each) for each in states] == pytest.approx([0.5] * 21, abs=0.01)
+    lopsided = sj.Problem(bus, 0.1, (0, 0.8))  # so that no point of the design is the best
+    assert sj.solve(lopsided, 0, solver=solver, budget=10**5).x == pytest.approx(0.5, abs=0.015)
 
 
 def test_a_metamodel_says_when_it_does_not_fit_or_its_region_holds_it_back():

@@ -92,6 +92,8 @@ def against_jumps(choice: Choice, call: Request) -> Tuning:
     if not can_jump(objective, call.setting.point, call.pilot_key(4)):
         return tuned(choice, call)
     is_exact = not sites_for(objective).kernels
+    if call.scheme is not None and objective.size <= _MOST_FOR_DIFFERENCES:
+        return tuned(choice, call)  # a plain pilot cannot tell what the scheme will do for each
     if not (by_differences or is_exact):
         return tuned(choice, call)
     how = "exactly" if is_exact else "by a kernel, whose bias is in the standard error"

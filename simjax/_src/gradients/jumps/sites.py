@@ -54,7 +54,9 @@ class Sites:
 
 def sites_of(program: Program, leaves: int) -> Sites:
     """Those of a model whose x has so many leaves."""
-    return program.cache.get((sites_of, leaves), lambda: _found(marked(program.jaxpr), leaves))
+    return program.cache.get(
+        (sites_of, program, leaves), lambda: _found(marked(program.jaxpr), leaves)
+    )
 
 
 class _Fact(NamedTuple):
