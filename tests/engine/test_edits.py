@@ -9,8 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
+from jax._src.interpreters import partial_eval
 
 import simjax as sj
+from simjax._src.analysis import fingerprint
 from tests.helpers import compilations
 
 FEE = 1.0
@@ -124,3 +126,10 @@ def test_a_problem_made_in_float64_is_solved_in_float32():
         problem = sj.Problem(towards_the_fee, 0.0)
     found = sj.solve(problem, 0, solver="sa", budget=2000).x
     assert (found.dtype, found) == (np.float32, pytest.approx(1, abs=0.1))
+
+
+def test_tracing_on_every_call_does_not_pile_up_traces(monkeypatch):
+    monkeypatch.setattr(fingerprint, "_MOST_TRACES", 50)
+    for seed in range(60):
+        sj.estimate(towards_the_fee, 0.0, seed, n=2)
+    assert partial_eval.trace_to_jaxpr.cache_info().currsize < 100

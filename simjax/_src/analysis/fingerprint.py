@@ -23,6 +23,7 @@ from simjax._src.util.checks import PACKAGE_FOLDER
 from simjax._src.util.internals import Equation, Jaxpr
 
 _DEEPEST = 8
+_MOST_TRACES = 8192
 _LIBRARIES = internals.JAX_FOLDER, PACKAGE_FOLDER
 _PLAIN = bool | int | float | complex | str | bytes | None | np.dtype | enum.Enum | slice
 
@@ -32,6 +33,7 @@ _generation, _numbers = jax.make_user_context(0), itertools.count(1)
 @contextlib.contextmanager
 def afresh() -> Iterator[None]:
     """A context in which JAX reuses no array, and no trace of a `scan` body or jitted function."""
+    internals.forget_traces(beyond=_MOST_TRACES)  # each such context adds its own
     with _generation(next(_numbers)), internals.copying_arrays():
         yield
 

@@ -21,6 +21,7 @@ from jax._src import dtypes as _dtypes
 from jax._src import source_info_util as _sources
 from jax._src import xla_bridge as _bridge
 from jax._src.interpreters import mlir as _mlir
+from jax._src.interpreters import partial_eval as _tracing
 from jax._src.lax import special as _special
 from jax._src.lib import xla_client
 from jax.extend.core import Literal, Primitive, jaxprs_in_params
@@ -327,6 +328,13 @@ def pytree_node(kind: Kind) -> Kind:
     methods: Any = kind
     jax.tree_util.register_pytree_node(kind, methods._flatten, methods._unflatten)
     return kind
+
+
+def forget_traces(beyond: int) -> None:
+    """Empty JAX's cache of traces, which has no limit of its own, if it holds more than so many."""
+    cache: Any = _tracing.trace_to_jaxpr
+    if hasattr(cache, "cache_info") and cache.cache_info().currsize > beyond:
+        cache.cache_clear()
 
 
 def has_started() -> bool:
