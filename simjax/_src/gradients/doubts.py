@@ -45,17 +45,14 @@ def after_ipa(choice: Choice, call: Request, found: Summary) -> tuple[Tuning | N
         term = _narrow_term(call)
         size, error = abs(term.mean["term"]), term.stderr["term"]
         bias = bias if term.nonfinite else np.hypot(size, error)
-        if (size > _SIGNIFICANT * error + _NEGLIGIBLE * np.hypot(*_rows(found))).any():
+        whole = np.hypot(found.mean[1], found.spread[1])
+        if (size > _SIGNIFICANT * error + _NEGLIGIBLE * whole).any():
             why = "IPA passed a test against differences, but the path's jumps add to it."
     if why is not None:
         call = with_lengths(call)
         other = without_ipa(why, call.objective, call.setting, call.pilot_key(0), call.n)
         return against_jumps(other, call), bias
     return _calmer(with_lengths(call), found) if _is_wild(call, found) else None, bias
-
-
-def _rows(found: Summary) -> tuple[np.ndarray, np.ndarray]:
-    return found.mean[1], found.spread[1]
 
 
 def _narrow_term(call: Request) -> Summary:

@@ -92,7 +92,7 @@ def _terms(
     model: Model, x: list, changes: Sequence[Any], key: Any, n: int, without: str | None
 ) -> tuple[list, list]:
     """For each output, the change in its mean and in its error that IPA misses; None for none."""
-    layout = Layout(jax.tree.structure(x), tuple(map(jnp.shape, x)))
+    layout = Layout.of(x)
     *outputs, whole = (
         Objective(model, 1, layout, place) for place in range(len(model.program.outputs))
     )

@@ -13,13 +13,13 @@ from jax.tree_util import Partial
 from simjax._src.engine.bounds import flat_bounds
 from simjax._src.engine.host import summarize
 from simjax._src.engine.layout import Layout, ravel
-from simjax._src.engine.model import Model, trace
+from simjax._src.engine.model import trace
 from simjax._src.engine.objective import Objective
 from simjax._src.gradients import pathwise
 from simjax._src.gradients.flow import flow
 from simjax._src.gradients.gradient import gradient
 from simjax._src.gradients.primitives import sign_of_value
-from simjax._src.stats.estimate import NEEDS_TWO, Estimate, Method
+from simjax._src.stats.estimate import NEEDS_TWO, Estimate, Method, flattened
 from simjax._src.util.arrays import numpy_for
 from simjax._src.util.checks import as_integer
 from simjax._src.util.internals import is_tracing
@@ -47,8 +47,8 @@ def jacobian(
     n, (point, layout) = as_integer("n", n, 2, NEEDS_TWO), ravel("x", x)
     flat_bounds(bounds, "x", point, layout)
     traced = trace(model, layout.unravel(point))
-    shapes, structure = jax.tree.flatten(traced.program.outputs)
-    outputs = Layout(structure, tuple(each.shape for each in shapes))
+    outputs, scale = Layout.of(traced.program.outputs), np.ones((), point.dtype)
+    objectives = [Objective(traced, scale, layout, place) for place in range(len(outputs.shapes))]
 
     def shaped(rows: Any) -> Any:
         module = numpy_for(rows)
@@ -56,12 +56,9 @@ def jacobian(
             lambda columns: layout.unravel(module.moveaxis(columns, 0, -1)), outputs.unravel(rows.T)
         )
 
-    facts = [
-        flow(Objective(traced, 1, layout, place), sign_of_value(point))
-        for place in range(len(shapes))
-    ]
+    facts = [flow(each, sign_of_value(point)) for each in objectives]
     if method in ("auto", "ipa") and not any(each.jumps or each.steep for each in facts):
-        run = summarize(Partial(_of_path, traced, _Shapes(layout, outputs.size), point), key, n)
+        run = summarize(Partial(_of_path, objectives[0], point), key, n)
         if is_tracing() or not run.nonfinite:
             how = Method("ipa", "x reaches the outputs only through continuous operations.")
             return Estimate(shaped(run.mean), shaped(run.stderr), n, run.nonfinite, how)
@@ -74,28 +71,17 @@ def jacobian(
         for index in np.arange(math.prod(shape), dtype=np.int32)
     ]
     module: Any = jnp if is_tracing() else np
-    mean, stderr = (
-        module.stack(
-            [module.hstack(list(map(module.ravel, jax.tree.leaves(tree)))) for tree in trees]
-        )
-        for trees in zip(*((each.mean, each.stderr) for each in found), strict=True)
-    )
+    mean = module.stack([flattened(each.mean) for each in found])
+    stderr = module.stack([flattened(each.stderr) for each in found])
     methods = dict.fromkeys(each.method for each in found if each.method)
     how = Method(", ".join(methods), " ".join(each.reason for each in methods))
     nonfinite = functools.reduce(module.maximum, (each.nonfinite for each in found))
     return Estimate(shaped(mean), shaped(stderr), n, nonfinite, how)
 
 
-@jax.tree_util.register_static
-class _Shapes(tuple):
-    """The layout of x, and the number of outputs."""
-
-    def __new__(cls, *parts: Any) -> "_Shapes":
-        return super().__new__(cls, parts)
-
-
-def _of_path(model: Model, shapes: _Shapes, point: Array, key: Array) -> Array:
-    layout, count = shapes
+def _of_path(first: Objective, point: Array, key: Array) -> Array:
+    model, layout = first.model, first.layout
+    count = Layout.of(model.program.outputs).size
 
     def path(point: Array, key: Array) -> Array:
         return jnp.hstack(list(map(jnp.ravel, jax.tree.leaves(model(layout.unravel(point), key)))))
