@@ -13,6 +13,7 @@ def pytest_configure(config: pytest.Config) -> None:
     os.environ.setdefault("XLA_FLAGS", "--xla_cpu_parallel_codegen_split_count=1")
     gc.set_threshold(100_000, 50, 100)  # traces are many small objects, which live long
     if hasattr(config, "cache"):
+        os.environ.setdefault("SIMJAX_CACHE", str(config.cache.mkdir("simjax")))
         jax.config.update("jax_compilation_cache_dir", str(config.cache.mkdir("jax")))
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.05)
 

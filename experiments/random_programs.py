@@ -14,7 +14,7 @@ _APPEALED = "appealed"
 def _compare(seed: int, with_xla: bool) -> collections.Counter:
     import jax
 
-    from simjax._src.util import internals
+    from simjax._src.jaxpr import internals
     from tests.compiler.comparing import compare
 
     jax.config.update("jax_disable_most_optimizations", True)  # of XLA's, for speed

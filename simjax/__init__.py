@@ -7,7 +7,6 @@ when it is first used.
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from simjax._src.util import old_paths
 from simjax._src.util.version import VERSION
 
 if TYPE_CHECKING:
@@ -44,6 +43,7 @@ if TYPE_CHECKING:
     from simjax._src.gradients.hessian import hessian
     from simjax._src.gradients.jacobian import jacobian
     from simjax._src.inference.gap import optimality_gap
+    from simjax._src.model.snapshot import trace
     from simjax._src.problem.problem import Problem
     from simjax._src.sampling.importance import importance
     from simjax._src.scenarios.scenarios import Scenarios, scenarios
@@ -98,6 +98,7 @@ __all__ = [
     "sobol_indices",
     "solve",
     "solvers",
+    "trace",
 ]
 _DEFINED_IN = {
     "comparison.compare": "compare",
@@ -119,14 +120,13 @@ _DEFINED_IN = {
     "problem.problem": "Problem",
     "sampling.importance": "importance",
     "scenarios.scenarios": "Scenarios scenarios",
+    "model.snapshot": "trace",
     "scenarios.sobol": "sobol_indices",
     "selection.race": "race",
     "selection.select": "select",
     "stats.estimate": "Estimate",
     "util.checks": "SimjaxWarning",
 }
-
-old_paths.register()
 
 
 def __dir__() -> list[str]:

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import simjax as sj
-from simjax._src.engine.model import replication_key
+from simjax._src.model.program import replication_key
 from simjax._src.util.keys import as_key
 
 Chance, Mean = sj.constraints.Chance, sj.constraints.Mean

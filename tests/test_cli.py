@@ -138,7 +138,7 @@ def test_bench_compares_two_ways_that_agree(monkeypatch, capsys):
 
 @pytest.mark.slow
 def test_a_second_command_finds_all_its_code_in_the_cache(tmp_path):
-    settings = {name: value for name, value in os.environ.items() if not name.startswith("JAX_")}
+    settings = {name: value for name, value in os.environ.items() if "JAX_" not in name}
     settings["SIMJAX_BACKEND"] = "xla"
     command = [sys.executable, "-m", "simjax", "solve", "depot", "--solver", "sa", "--json"]
     runs = []
@@ -146,7 +146,7 @@ def test_a_second_command_finds_all_its_code_in_the_cache(tmp_path):
         ended = subprocess.run(
             command, env=settings | {"XDG_CACHE_HOME": str(tmp_path)}, capture_output=True
         )
-        files = {each: each.stat().st_mtime for each in (tmp_path / "simjax").glob("*-cache")}
+        files = {each: each.stat().st_mtime for each in (tmp_path / "simjax/xla").glob("*-cache")}
         runs.append((ended.returncode, ended.stderr, ended.stdout, files))
     assert runs[0] == runs[1]
     assert runs[0][:2] == (0, b"")

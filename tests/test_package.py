@@ -21,9 +21,9 @@ LAYERS = [
     "solvers",
     "selection metamodels events problem constraints risk",
     "estimation gradients",
-    "engine sampling",
-    "compiler analysis random stats",
-    "util",
+    "engine model sampling",
+    "compiler random stats",
+    "jaxpr store util",
 ]
 DEPTHS = {name: depth for depth, names in enumerate(LAYERS) for name in names.split()}
 
@@ -58,8 +58,8 @@ def test_no_package_reads_the_private_attributes_of_another():
                 defined[getattr(node, "attr", getattr(node, "id", ""))].add(own)
             elif isinstance(node, ast.Attribute) and re.match("_[a-z]", node.attr):
                 read.add((own, node.attr))
-    # `util` knows the private names of JAX and Python, and registers pytrees by theirs.
-    foreign = {(own, name) for own, name in read if own not in {"util", *defined[name]}}
+    # These two know the private names of JAX and Python, and register pytrees by theirs.
+    foreign = {(own, name) for own, name in read if own not in {"jaxpr", "util", *defined[name]}}
     assert {name for _, name in foreign} <= {"_asdict", "_fields", "_make", "_replace"}
 
 
@@ -68,7 +68,6 @@ def test_no_solver_is_more_than_two_classes_below_the_base():
     solvers = [each for each in kinds if issubclass(each, sj.solvers.Solver)]
     assert len(solvers) > len(sj.solvers.names())
     assert max(each.__mro__.index(sj.solvers.Solver) for each in solvers) == 2
-    assert isinstance(sj.solvers.SSKW(), sj.solvers.RobbinsMonro)  # as programs may still ask
 
 
 def in_a_fresh_process(script):
@@ -91,20 +90,6 @@ import sys
 import simjax as sj
 print(sj.solve(sj.problems.get("newsvendor"), 0, budget=100_000))
 assert not {"scipy.stats", "scipy.optimize", "matplotlib"} & set(sys.modules)
-""")
-
-
-def test_the_paths_that_released_pickles_name_still_lead_to_their_classes():
-    in_a_fresh_process("""
-import sys
-def find(path, name):
-    __import__(path)
-    return getattr(sys.modules[path], name)
-paths = "driver.result", "stats", "comparison._result", "constraints._stochastic"
-names = "Result", "Estimate", "Comparison", "Report"
-found = [find(f"simjax.{path}", name) for path, name in zip(paths, names)]
-import simjax as sj
-assert found == [sj.Result, sj.Estimate, sj.Comparison, sj.constraints.Report]
 """)
 
 

@@ -1,4 +1,4 @@
-"""The public names and signatures, which no later release may break.
+"""The public names and signatures, so that none changes by accident.
 
 `python -m tests.test_public` writes the list anew. A line may be added, or gain an optional
 argument; any other change breaks users' programs.

@@ -50,25 +50,34 @@ def test_a_rule_with_a_line_search_is_refused():
         sj.solvers.SA(rule=optax.lbfgs())
 
 
-@pytest.mark.parametrize(
-    ("membership", "files"),
-    [
-        ("0::/jobs/7", {"jobs/7/cpu.max": "max 100000", "jobs/cpu.max": "150000 100000"}),
-        ("3:cpu,cpuacct:/elsewhere", {"cpu/cpu.cfs_quota_us": "20", "cpu/cpu.cfs_period_us": "10"}),
-    ],
-)
-def test_threads_keep_to_the_limits_of_cgroups_and_slurm(membership, files, tmp_path, monkeypatch):
-    for name, content in (files | {"own": membership}).items():
-        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
-        (tmp_path / name).write_text(content)
-    monkeypatch.setattr(allowances, "_GROUPS", tmp_path)
-    monkeypatch.setattr(allowances, "_MEMBERSHIP", tmp_path / "own")
-    monkeypatch.setattr(allowances, "_core_quota", allowances._core_quota.__wrapped__)
+def test_threads_keep_to_the_limits_of_quotas_and_slurm(monkeypatch):
+    monkeypatch.setattr(allowances, "_quota", allowances._quota.__wrapped__)
+    monkeypatch.setattr("loky.cpu_count", lambda: 2)
     monkeypatch.setattr(os, "sched_getaffinity", lambda process: range(64))
     monkeypatch.setenv("SLURM_CPUS_PER_TASK", "32")
     assert allowances.cores() == 2
     monkeypatch.setenv("SLURM_CPUS_PER_TASK", "1")
     assert allowances.cores() == 1
+
+
+@pytest.mark.parametrize(
+    ("files", "variables", "megabytes"),
+    [
+        ({"own": "0::/a/7", "a/7/memory.max": "max", "a/memory.max": str(2**28)}, {}, 256),
+        ({"own": "3:memory:/elsewhere", "memory/memory.limit_in_bytes": str(2**27)}, {}, 128),
+        ({}, {"SLURM_MEM_PER_NODE": "300"}, 300),
+        ({}, {"SLURM_MEM_PER_CPU": "100", "SLURM_CPUS_PER_TASK": "4"}, 400),
+        ({"own": "0::/", "memory.max": str(2**28)}, {"SLURM_MEM_PER_NODE": "0"}, 256),
+    ],
+)
+def test_memory_keeps_to_cgroups_and_slurm(files, variables, megabytes, tmp_path, monkeypatch):
+    for name, content in files.items():
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / name).write_text(content)
+    monkeypatch.setattr(allowances, "_GROUPS", tmp_path)
+    monkeypatch.setattr(allowances, "_MEMBERSHIP", tmp_path / "own")
+    monkeypatch.setattr(os, "environ", variables)
+    assert allowances.host_bytes.__wrapped__() == megabytes * 2**20
 
 
 def test_a_checkpoint_in_use_is_refused_and_no_lock_is_left(tmp_path):

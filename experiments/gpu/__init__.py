@@ -1,1 +1,1 @@
-"""What the compilers make of simjax for an H100, on a machine that has none."""
+"""The checks and timings for a GPU. `python -m experiments.gpu` runs them all."""

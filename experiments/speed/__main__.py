@@ -19,7 +19,6 @@ _PARTS = {
     "overheads": ("scaling", "report_overheads", True),
     "cores": ("scaling", "report_cores", False),
     "memory": ("scaling", "report_memory", False),
-    "release": ("release", "report", False),
     "first-answers": ("first_answers", "report", False),
 }
 

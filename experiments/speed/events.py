@@ -8,10 +8,9 @@ from collections.abc import Callable, Mapping
 import numpy as np
 
 import simjax as sj
-from experiments.earlier import ROOT
 from experiments.speed.event_models import in_cimba, in_numba, in_simjax, in_simpy, sizes
 from experiments.speed.first_answers import laps
-from experiments.timing import interleaved, print_head, print_row
+from experiments.timing import ROOT, interleaved, print_head, print_row
 
 # A way takes a number of replications and a seed, and returns the mean and its standard error.
 Way = Callable[[int, int], tuple[float, float]]

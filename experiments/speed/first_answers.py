@@ -1,4 +1,4 @@
-"""How long a first answer takes in a fresh process, in the last release and in this tree."""
+"""How long a first answer takes in a fresh process, without and with kernels on disk."""
 
 import json
 import os
@@ -8,8 +8,7 @@ import tempfile
 
 import numpy as np
 
-from experiments.earlier import ROOT, released_source
-from experiments.timing import print_head, print_row
+from experiments.timing import ROOT, print_head, print_row
 
 _PROLOGUE = """
 import json, time
@@ -53,28 +52,30 @@ _SCRIPTS = {
 }
 
 
-def laps(source: str, script: str, bytecode: str) -> list[float]:
+def laps(script: str, bytecode: str, kernels: str) -> list[float]:
     """The seconds of `import simjax`, and up to each `lap()` of a script, in a fresh process.
 
-    Python's bytecode is cached, as that of an installed package is. Nothing else is.
+    Python's bytecode is cached, as that of an installed package is. `kernels` is the folder that
+    keeps those, or "off".
     """
     unset = ("PYTHONDONTWRITEBYTECODE", "JAX_COMPILATION_CACHE_DIR")
     environment = {name: value for name, value in os.environ.items() if name not in unset}
-    environment |= {"PYTHONPATH": source, "PYTHONPYCACHEPREFIX": bytecode}
+    environment |= {"PYTHONPYCACHEPREFIX": bytecode, "SIMJAX_CACHE": kernels}
     command = [sys.executable, "-c", f"{_PROLOGUE}{script}print(json.dumps(times))"]
-    done = subprocess.run(command, cwd=source, env=environment, check=True, stdout=subprocess.PIPE)
+    done = subprocess.run(command, cwd=ROOT, env=environment, check=True, stdout=subprocess.PIPE)
     return json.loads(done.stdout)
 
 
 def report(rounds: int, shrink: int) -> None:
     """Print the table. A solve's time includes whatever it imports."""
-    print_head("Seconds in a fresh process", ["What", "The release", "This tree", "Ratio"])
-    with released_source() as folder, tempfile.TemporaryDirectory() as bytecode:
-        sources = folder, str(ROOT)
-        for source in sources:
-            laps(source, "sj.solvers.get('ce'), sj.solve, sj.events\n", bytecode)
+    print_head("Seconds in a fresh process", ["What", "The first time", "With kernels on disk"])
+    with tempfile.TemporaryDirectory() as kernels, tempfile.TemporaryDirectory() as bytecode:
         for script, labels in _SCRIPTS.items():
-            table = [[laps(x, script, bytecode) for x in sources] for _ in range(min(rounds, 3))]
-            for label, (old, new) in zip(labels, np.median(table, axis=0).T, strict=True):
+            laps(script, bytecode, kernels)
+            table = [
+                [laps(script, bytecode, each) for each in ("off", kernels)]
+                for _ in range(min(rounds, 3))
+            ]
+            for label, seconds in zip(labels, np.median(table, axis=0).T, strict=True):
                 if label is not None:
-                    print_row(label, old, new, old / new)
+                    print_row(label, *seconds)

@@ -1,30 +1,23 @@
 """simjax against other ways to get the same value and gradient, on one core."""
 
 import functools
-from collections.abc import Callable
-from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from scipy import stats
 
-import simjax as sj
 from experiments.speed import (
     drjit_loops,
-    models,
+    jax_peers,
     numba_loops,
     numpy_arrays,
     simopt_models,
     vector_c,
 )
+from experiments.speed.jax_peers import Peer
 from experiments.speed.workloads import WORKLOADS, Workload
 from experiments.timing import interleaved, print_head, print_row, seconds
 
 _NUMPY_BLOCK_BYTES = 2**18
-
-# From a seed and n to the means and the standard errors, of the value and then of the gradient.
-Peer = Callable[[int, int], np.ndarray]
 
 
 def _generator(seed: int) -> np.random.Generator:
@@ -38,17 +31,6 @@ def _from_sums(sums: np.ndarray, n: int) -> np.ndarray:
 
 def _sums(rows: np.ndarray) -> np.ndarray:
     return np.array([rows.sum(1), np.vecdot(rows, rows)], float)
-
-
-def _simjax(workload: Workload) -> Peer:
-    model = workload.model()
-
-    def run(seed: int, n: int) -> np.ndarray:
-        found = sj.gradient(model, workload.x, seed, n=n, method="ipa")
-        value = found.value
-        return np.array([np.append(value.mean, found.mean), np.append(value.stderr, found.stderr)])
-
-    return run
 
 
 def _numba(workload: Workload) -> Peer:
@@ -82,18 +64,6 @@ def _numpy(workload: Workload) -> Peer | None:
     return run
 
 
-def _plain_jax(workload: Workload) -> Peer:
-    @functools.partial(jax.jit, static_argnums=2)
-    def run(x: Any, seed: int, n: int) -> jax.Array:
-        keys = jax.random.split(jax.random.key(seed), n)
-        both = jax.value_and_grad(workload.model(models.PlainLaws))
-        values, gradients = jax.vmap(both, (None, 0))(x, keys)
-        rows = jnp.column_stack([values, gradients.reshape(n, -1)])
-        return jnp.stack([rows.mean(0), rows.std(0) / n**0.5])
-
-    return lambda seed, n: np.asarray(run(workload.x, seed, n))
-
-
 def _simopt(workload: Workload) -> Peer | None:
     if not hasattr(simopt_models, workload.name):
         return None
@@ -103,23 +73,14 @@ def _simopt(workload: Workload) -> Peer | None:
 
 # How to make each peer, and by how much its n is divided so that all take a like time.
 _PEERS = {
-    "simjax": (_simjax, 1),
+    "simjax": (jax_peers.simjax, 1),
     "numba": (_numba, 2),
     "Dr.Jit": (_drjit, 1),
     "Vector C": (_vector_c, 1),
     "NumPy": (_numpy, 4),
-    "Plain JAX": (_plain_jax, 16),
+    "Plain JAX": (jax_peers.plain_jax, 16),
     "SimOpt": (_simopt, 1024),
 }
-
-
-def _check_agreement(label: str, ours: np.ndarray, theirs: np.ndarray) -> None:
-    """Within 4 standard errors; of 1,001 numbers, within what is as unlikely for any of ten."""
-    ours = ours[:, : theirs.shape[1]]
-    distance = np.abs(ours[0] - theirs[0]) / np.hypot(ours[1], theirs[1])
-    limit = stats.norm.isf(stats.norm.sf(4) / max(len(distance) / 10, 1))
-    if not distance.max() <= limit:
-        raise RuntimeError(f"{label} is {distance.max():.1f} standard errors from simjax.")
 
 
 def report(rounds: int, shrink: int) -> None:
@@ -138,7 +99,7 @@ def report(rounds: int, shrink: int) -> None:
                 runs[name] = functools.partial(peer, n=sizes[name])
         compiling = seconds(runs["simjax"], 0) - seconds(runs["simjax"], 0)
         for name in list(runs)[1:]:
-            _check_agreement(f"{name} on {label}", runs["simjax"](0), runs[name](0))
+            jax_peers.check_agreement(f"{name} on {label}", runs["simjax"](0), runs[name](0))
         taken = interleaved(runs | {"tracing": functools.partial(runs["simjax"], n=2)}, rounds)
         taken["simjax"] -= taken["tracing"]
         each = {name: taken[name] / sizes[name] / workload.units * 1e9 for name in runs}

@@ -136,22 +136,6 @@ _BY_NAME: dict[str, Any] = {
     )
 }
 
-# No named method inherits from another, but programs may test whether one is a kind of another.
-_VARIANTS: dict[Any, list[type]] = {
-    SA: [SPSA],
-    RobbinsMonro: [KieferWolfowitz, Kesten, StarSA],
-    KieferWolfowitz: [SSKW],
-    RobustSA: [MirrorDescent],
-    RSG: [RSGF],
-    SAA: [MultistartSAA],
-    MRAS: [SMRAS, MARS],
-    SMRAS: [LiteralSMRAS],
-    MARS: [MARSSA],
-}
-for _kind, _variants in _VARIANTS.items():
-    for _variant in _variants:
-        _kind.register(_variant)
-
 
 def names() -> list[str]:
     """The names that `get` and `sj.solve` know.

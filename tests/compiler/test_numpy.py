@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import simjax as sj
-from simjax._src.util.internals import names
+from simjax._src.jaxpr.internals import names
 
 OF_ONE = sorted(
     names("""abs amax amin angle arccos arcsin arcsinh arctan arctanh argmax argmin argsort

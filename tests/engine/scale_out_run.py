@@ -16,7 +16,8 @@ import numpy as np
 
 import simjax as sj
 from simjax._src.driver import files, run
-from simjax._src.engine import host, interrupts
+from simjax._src.engine import interrupts
+from simjax._src.engine.backends import xla
 from tests.helpers import bowl, profit
 
 N, BUDGET = 100_003, 100_000
@@ -29,21 +30,21 @@ def sometimes_nan(x, key):
 
 def means():
     """Estimates, and how many replications each device ran, or the kernel."""
-    counts, moments, call = {}, host._moments, interrupts.run
+    counts, moments, call = {}, xla._moments, interrupts.run
 
-    def counting(task, block, *rest):
-        found = moments(task, block, *rest)
+    def counting(backend, chunk, task, args):
+        found = moments(backend, chunk, task, args)
         (device,) = found.devices()
-        counts.setdefault(device.id, []).append(int(block[2]))
+        counts.setdefault(device.id, []).append(int(args[0]))
         return found
 
-    def counting_in_kernels(kernel, order, *rest):
-        counts.setdefault("kernel", []).append(int(order[0]))
-        return call(kernel, order, *rest)
+    def counting_in_kernels(kernel, args, *rest):
+        counts.setdefault("kernel", []).append(int(args[0]))
+        return call(kernel, args, *rest)
 
-    host._moments, interrupts.run = counting, counting_in_kernels
+    xla._moments, interrupts.run = counting, counting_in_kernels
     estimate = sj.estimate(profit, 10.0, 0, n=N)
-    host._moments, interrupts.run = moments, call
+    xla._moments, interrupts.run = moments, call
     gradient, few = sj.gradient(profit, 10.0, 0, n=N), sj.estimate(profit, 10.0, 0, n=2)
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", sj.SimjaxWarning)

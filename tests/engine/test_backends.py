@@ -58,7 +58,7 @@ def test_a_model_without_a_kernel_is_told_its_line_and_still_runs(model, reason,
 
 def test_a_python_simulator_is_named_where_a_model_calls_it():
     simulator = sj.blackbox(lambda x, generator: x + generator.normal())
-    assert (sj.backend(simulator, 1.0).name, sj.backend(simulator, 1.0).file) == ("xla", None)
+    assert (sj.backend(simulator, 1.0).name, sj.backend(simulator, 1.0).file) == ("python", None)
     assert sj.backend(lambda x, key: 2 * simulator(x, key), 1.0).file == __file__
 
 

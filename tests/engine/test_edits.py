@@ -12,7 +12,7 @@ import pytest
 from jax._src.interpreters import partial_eval
 
 import simjax as sj
-from simjax._src.analysis import fingerprint
+from simjax._src.jaxpr import fingerprint
 from tests.helpers import compilations
 
 FEE = 1.0

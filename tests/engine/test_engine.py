@@ -15,8 +15,8 @@ from jax.tree_util import Partial
 import simjax as sj
 from simjax._src.engine import chunks
 from simjax._src.engine.host import summarize
-from simjax._src.engine.model import replication_key
-from simjax._src.engine.objective import flat_objective
+from simjax._src.model.objective import flat_objective
+from simjax._src.model.program import replication_key
 from tests.helpers import compilations, profit, properties, shifted_normal
 
 pytestmark = [pytest.mark.optimized(True), pytest.mark.usefixtures("backend")]

@@ -6,7 +6,7 @@ import pytest
 from jax import lax
 
 import simjax as sj
-from simjax._src.engine.key_clashes import clashing_lines
+from simjax._src.model.key_clashes import clashing_lines
 from simjax.random import exponential, normal
 
 

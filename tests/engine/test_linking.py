@@ -8,8 +8,8 @@ from jax import lax
 
 import simjax as sj
 from simjax._src.engine import executables, linking
-from simjax._src.engine.caches import Cache
 from simjax._src.problem.problem import flattened
+from simjax._src.store import memory
 from tests.helpers import SOLVERS, compilations, flat
 
 
@@ -26,7 +26,7 @@ def forget(monkeypatch):
     """A function that drops all shared code. It has been called once."""
 
     def drop():
-        monkeypatch.setattr(linking, "_shared", Cache(128))
+        monkeypatch.setattr(memory, "_shared", memory.Cache())
 
     drop()
     return drop

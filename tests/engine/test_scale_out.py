@@ -17,16 +17,11 @@ import pytest
 from jax.tree_util import Partial
 
 import simjax as sj
-from simjax._src.driver import run
-from simjax._src.driver.strategy import OneSolver
 from simjax._src.engine import chunks, devices, host, mesh, traced
-from simjax._src.engine.model import replication_key
-from simjax._src.engine.objective import flat_objective
-from simjax._src.engine.plan import plan
-from simjax._src.gradients.estimator import Setting, gradient_task
+from simjax._src.model.program import replication_key
+from simjax._src.problem.problem import flattened
 from simjax._src.problems.queue import time_in_system
 from tests.engine import scale_out_run
-from tests.helpers import ADAPTIVE, SOLVERS, bowl
 
 ROOT = Path(__file__).parents[2]
 
@@ -106,12 +101,15 @@ def queues(means, key):
 def test_cores_share_a_heavy_step_of_xla_s_and_give_one_core_s_answer(monkeypatch, solver):
     monkeypatch.setenv("SIMJAX_BACKEND", "xla")
     problem, teams, assemble = sj.Problem(queues, np.full(2, 0.3), (0.1, 0.9)), [], mesh.assemble
-    monkeypatch.setattr(mesh, "assemble", lambda work: teams.append(assemble(work)) or teams[-1])
+    monkeypatch.setattr(
+        mesh, "assemble", lambda *given: teams.append(assemble(*given)) or teams[-1]
+    )
     answers = []
     for cores in 1, 3:
         monkeypatch.setattr(devices, "cores", lambda cores=cores: cores)
         answers.append(sj.solve(problem, 0, solver=solver, budget=50_000).x)
-    assert (teams[0], teams[1].size, assemble(1e4)) == (None, 3, None)
+    assert (teams[0], teams[1].size) == (None, 3)
+    assert assemble(flattened(problem).evaluator.plan(problem.x0), 1) is None
     np.testing.assert_allclose(*answers, rtol=2e-3)
     np.testing.assert_allclose(answers[1], np.sqrt(COSTS) / (1 + np.sqrt(COSTS)), atol=0.02)
 
@@ -146,38 +144,3 @@ def test_a_run_that_passes_32_bits_takes_new_keys():
     keys = jnp.stack([replication_key(key, index) for index in range(2**32 - 20, 2**32 + 20)])
     assert found.mean == pytest.approx(float(jax.vmap(task)(keys).mean()), rel=1e-5)
     assert not any((keys == replication_key(key, index)).any() for index in range(20))
-
-
-@pytest.fixture
-def for_cuda(monkeypatch):
-    """Lowers a function as on a machine with a 16 GB GPU, and checks what it would be given."""
-
-    def lower(function, *arguments):
-        monkeypatch.setattr(devices, "on_cpu", lambda: False)
-        monkeypatch.setattr(devices, "memory_bytes", lambda device: 2**34)
-        traced = jax.jit(function).trace(*arguments)
-        text = traced.lower(lowering_platforms=("cuda",)).as_text()
-        assert "stablehlo.while" in text
-        assert not re.findall("simjax_kernel|callback|outfeed|stablehlo.send|lapack", text)
-        assert all("HIGHEST" in line for line in text.splitlines() if "dot_general" in line)
-
-    return lower
-
-
-def test_the_engine_lowers_for_cuda_with_chunks_that_fill_the_device(for_cuda, monkeypatch):
-    def model(x, key):
-        one, two, three = jax.random.split(key, 3)
-        return time_in_system(x, one) + sj.random.gamma(two, x) + sj.random.poisson(three, 20.0)
-
-    objective, point = flat_objective(model, "x", 0.5, None)
-    task = gradient_task(sj.gradients.IPA(), objective, Setting(*[point] * 5))
-    for_cuda(lambda task, key: host.summarize(task, key, 10**8).mean, task, jax.random.key(0))
-    assert plan(task).chunk(10**8) >= 2**17
-
-
-@pytest.mark.parametrize("name", SOLVERS + ADAPTIVE)
-def test_each_solver_s_steps_lower_for_cuda_as_one_loop(for_cuda, name):
-    problem, solver, key = bowl()[0], sj.solvers.get(name), jax.random.key(0)
-    search = run.Run(OneSolver(problem, 200_000, solver), key)
-    search.begin()
-    for_cuda(lambda *given: run._steps(solver, None, *given), search.at, problem, key, 200_000, 100)

@@ -8,10 +8,11 @@ import numpy as np
 import pytest
 
 import simjax as sj
-from simjax._src.engine import devices, segments, traced
-from simjax._src.engine.objective import flat_objective
-from simjax._src.engine.plan import plan
+from simjax._src.engine import devices, traced
+from simjax._src.engine.plan import plan_of
 from simjax._src.gradients.estimator import Setting, gradient_task
+from simjax._src.model import segments
+from simjax._src.model.objective import flat_objective
 
 
 @pytest.mark.parametrize(("length", "reverse"), [(100, False), (107, False), (107, True)])
@@ -43,7 +44,7 @@ def test_a_gradient_through_a_million_periods_needs_under_600_mb_a_thread(size):
     model = functools.partial(queues, 10**6)
     objective, point = flat_objective(model, "x", np.full(size, 0.5), None)
     task = gradient_task(sj.gradients.IPA(), objective, Setting(*[point] * 5))
-    chunk = plan(task).chunk(10**6)
+    chunk = plan_of(task).chunk(10**6)
     program = jax.jit(traced.flat_moments, static_argnums=3).lower(
         task, jax.random.key(0), 9, chunk
     )

@@ -8,9 +8,9 @@ import numpy as np
 import pytest
 
 import simjax as sj
-from simjax._src.engine.objective import flat_objective
 from simjax._src.gradients.flow import flow
 from simjax._src.gradients.primitives import sign_of_value
+from simjax._src.model.objective import flat_objective
 from tests.gradients import gallery
 from tests.gradients.gallery import BROKEN, VALID
 from tests.helpers import assert_agrees, compilations, profit

@@ -6,8 +6,8 @@ import pytest
 from scipy import stats
 
 import simjax as sj
-from simjax._src.engine.model import replication_key
 from simjax._src.inference.gap import _rank
+from simjax._src.model.program import replication_key
 from tests.constrained import Chance, covering, lagging, problem, within_binomial
 from tests.helpers import assert_agrees
 

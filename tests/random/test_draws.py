@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 import simjax as sj
+from simjax._src.jaxpr import internals
 from simjax._src.random.law import draw_p
-from simjax._src.util import internals
 from simjax._src.util.keys import as_key
 
 

@@ -6,9 +6,9 @@ import pytest
 from jax import lax
 
 import simjax as sj
-from simjax._src.analysis.rewrite import rewrite
+from simjax._src.jaxpr import internals
+from simjax._src.jaxpr.rewrite import rewrite
 from simjax._src.random.law import draw_p
-from simjax._src.util import internals
 from tests.helpers import assert_agrees
 
 

@@ -7,7 +7,7 @@ import pytest
 from scipy import stats
 
 import simjax as sj
-from simjax._src.engine.objective import flat_objective
+from simjax._src.model.objective import flat_objective
 from simjax._src.sampling.importance import tuned
 from tests.helpers import assert_agrees, shifted_normal
 

@@ -9,7 +9,7 @@ from scipy import stats
 
 import simjax as sj
 from simjax._src.engine.host import collect
-from simjax._src.engine.model import Model, trace
+from simjax._src.model.program import Model, trace
 from simjax._src.sampling.points import reversed_bits, sobol_directions
 from simjax._src.sampling.running import Sample
 from simjax.sampling import LatinHypercube, Lattice, Sobol, Stratified

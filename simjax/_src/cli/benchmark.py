@@ -1,34 +1,23 @@
 """simjax against plain JAX, on the M/M/1 queue's mean time in system and its derivative."""
 
-import os
 import time
-import warnings
 from collections.abc import Callable
 from typing import Any
-from unittest import mock
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from simjax._src.engine import devices
-from simjax._src.engine.bodies import ON_A_GPU, VARIABLE
+from simjax._src.estimation.backend import backend
 from simjax._src.gradients.gradient import gradient
 from simjax._src.problems.queue import time_in_system
-from simjax._src.util.checks import SimjaxWarning
-from simjax._src.util.version import VERSION
 
 REPLICATIONS = 2**17
 CUSTOMERS = 200
 _MEAN_SERVICE = 0.5
 _ROUNDS = 5
-_AGREES = "agrees with XLA"
-_LABELS = {
-    "plain": "jit(vmap(value_and_grad))",
-    "simjax": "sj.gradient",
-    ON_A_GPU: f"sj.gradient, {ON_A_GPU}",
-}
+_LABELS = {"plain": "jit(vmap(value_and_grad))", "simjax": "sj.gradient"}
 
 
 def _plain_model(mean_service: Array, key: Array) -> Array:
@@ -57,22 +46,6 @@ def _ours(key: Array) -> tuple[Any, Any]:
     return (found.value.mean, found.mean), (found.value.stderr, found.stderr)
 
 
-def _by_our_kernel(key: Array) -> tuple[Any, Any]:
-    with mock.patch.dict(os.environ, {VARIABLE: ON_A_GPU}):
-        return _ours(key)
-
-
-def _tried_on_a_gpu(by_xla: np.ndarray) -> tuple[str, tuple[float, np.ndarray]]:
-    """What became of the GPU kernel's first run, in words; and that run."""
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", SimjaxWarning)
-        first = _timed(_by_our_kernel, 0)
-    if refusals := [each for each in caught if each.category is SimjaxWarning]:
-        return str(refusals[0].message), first
-    agrees = np.allclose(first[1], by_xla, rtol=1e-3)
-    return _AGREES if agrees else f"gave {first[1][0]}, and XLA {by_xla[0]}", first
-
-
 def _timed(run: Callable[[Array], Any], seed: int) -> tuple[float, np.ndarray]:
     began = time.perf_counter()
     found = np.array(jax.device_get(run(jax.random.key(seed))))
@@ -86,22 +59,16 @@ def measure() -> dict[str, Any]:
     (plain, plain_error), (ours, our_error) = first["plain"][1], first["simjax"][1]
     if not np.all(np.abs(plain - ours) <= 4 * np.hypot(plain_error, our_error)):
         raise RuntimeError(f"The two ways disagree: {plain} from plain JAX, {ours} from simjax.")
-    about_a_gpu = {}
-    if not devices.on_cpu():
-        verdict, run = _tried_on_a_gpu(first["simjax"][1])
-        platform = jax.devices()[0].client.platform_version
-        about_a_gpu = {"gpu_kernel": verdict, "platform": platform, "simjax": VERSION}
-        if verdict == _AGREES:
-            runs[ON_A_GPU], first[ON_A_GPU] = _by_our_kernel, run
     rounds = [[_timed(run, seed)[0] for run in runs.values()] for seed in range(1, _ROUNDS + 1)]
     seconds = dict(zip(runs, np.median(rounds, axis=0).tolist(), strict=True))
     return {
         "device": jax.devices()[0].device_kind,
         "jax": jax.__version__,
+        "backend": str(backend(time_in_system, _MEAN_SERVICE, n=REPLICATIONS)),
         "seconds": seconds,
         "first_call_seconds": {name: first[name][0] for name in runs},
         "speedup": seconds["plain"] / seconds["simjax"],
-    } | about_a_gpu
+    }
 
 
 def report(figures: dict[str, Any]) -> str:
@@ -115,11 +82,7 @@ def report(figures: dict[str, Any]) -> str:
         label, first = _LABELS[name], figures["first_call_seconds"][name]
         each = seconds / REPLICATIONS / CUSTOMERS * 1e9
         lines.append(f"  {label:32}{seconds:8.3f}{each:13.1f}{first:12.1f}")
-    lines.append(f"simjax is {figures['speedup']:.1f} times as fast.")
-    if "gpu_kernel" in figures:
-        lines += [
-            f"The GPU kernel: {figures['gpu_kernel']}",
-            f"simjax {figures['simjax']} on {' '.join(figures['platform'].split())}",
-            "We have no GPU to measure on, so please send us this report.",
-        ]
+    lines.append(
+        f"simjax is {figures['speedup']:.1f} times as fast. Its back end: {figures['backend']}."
+    )
     return "\n".join(lines)

@@ -1,20 +1,17 @@
-"""Keeping compiled code between commands."""
+"""Keeping XLA's compiled code between commands, beside the kernels."""
 
 import os
-from pathlib import Path
 
 import jax
 
+from simjax._src.store import disk
+
 
 def use_compilation_cache() -> None:
-    """Point JAX's cache at the user's cache folder, unless they chose one or it is read-only."""
+    """Point JAX's cache at the store, unless the user has chosen a folder or there is none."""
     if jax.config.jax_compilation_cache_dir is not None:  # type: ignore[attr-defined]
         return
-    try:
-        folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "simjax"
-        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-    except (OSError, RuntimeError):  # the second where there is no home
-        return
-    if os.access(folder, os.W_OK):
+    if (folder := disk.folder("xla")) is not None and os.access(folder, os.W_OK):
         jax.config.update("jax_compilation_cache_dir", str(folder))
+        jax.config.update("jax_compilation_cache_max_size", disk.MOST_BYTES)
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)

@@ -13,8 +13,7 @@ from simjax._src.driver.result import Status
 from simjax._src.driver.run import Run, finish_stages_stacked
 from simjax._src.driver.solve import status_of, story_of
 from simjax._src.driver.strategy import Strategy
-from simjax._src.engine import devices
-from simjax._src.engine.model import replication_key
+from simjax._src.model.program import replication_key
 from simjax._src.solvers.driving import traits_of
 from simjax._src.util.keys import as_words
 
@@ -88,10 +87,8 @@ def _runs_stacked(run: Run) -> bool:
     """Under vmap a finished run still calls the model, so one with side effects runs alone."""
     if traits_of(run.solver(run.at)).on_host:
         return False
-    calls, needs = run.step_needs()
-    if needs.on_host:
-        return False
-    return calls <= (_MOST_CALLS_STACKED if devices.on_cpu() else needs.most_lanes() // 16)
+    is_counted = run.flat.evaluator.backend(run.flat.start).counts_every_call
+    return not is_counted and run.step_plan()[0] <= _MOST_CALLS_STACKED
 
 
 def _evaluated(job: Job, number: int, run: Run, key: Array) -> Trial:

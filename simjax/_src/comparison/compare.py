@@ -14,6 +14,7 @@ from simjax._src.driver.progress import progress_bar
 from simjax._src.driver.solve import as_solver, strategy_for
 from simjax._src.driver.strategy import DEFAULT_NAME, Strategy
 from simjax._src.engine import devices
+from simjax._src.engine.devices import hosted
 from simjax._src.problem.problem import Problem, check_problem, flattened
 from simjax._src.problems import catalogue
 from simjax._src.stats.estimate import NEEDS_TWO
@@ -24,6 +25,7 @@ _RUNS_IN_A_JOB = 16
 _EVALUATIONS = (200, 10_000)  # the default's limits
 
 
+@hosted
 def compare(
     problems: Any,
     solvers: Any,

@@ -5,9 +5,8 @@ import dataclasses
 from collections.abc import Container, Mapping
 
 from simjax._src.compiler.buffers import Storage, find_storage, lay_out, remove_copies, reuse_loads
-from simjax._src.compiler.ir import Block, For, Store, While, blocks_of, walk
+from simjax._src.compiler.ir import Block, For, Node, Store, While, blocks_of, walk
 from simjax._src.compiler.schedule import longest_chains
-from simjax._src.compiler.values import Value
 from simjax._src.compiler.variance import Variance, drop_dead, find_variance
 
 
@@ -68,7 +67,7 @@ class Function:
         return lay_out(self.storage, self.variance.varying, lanes)[1]
 
 
-def _counts(values: set[Value]) -> Mapping[Block, float]:
+def _counts(values: set[Node]) -> Mapping[Block, float]:
     return collections.Counter(x.origin for x in values if x.op not in ("constant", "bitcast"))
 
 

@@ -4,18 +4,28 @@ import collections
 from typing import NamedTuple
 
 from simjax._src.compiler.arrays import SMALL
-from simjax._src.compiler.ir import KEY, Block, Buffer, Call, For, Statement, Store, blocks_of, walk
-from simjax._src.compiler.values import Value
+from simjax._src.compiler.ir import (
+    KEY,
+    Block,
+    Buffer,
+    Call,
+    For,
+    Node,
+    Statement,
+    Store,
+    blocks_of,
+    walk,
+)
 
 _MOST_IN_REGISTERS = 32  # entries of a buffer whose every index is a constant
 _ALIGNMENT = 64
 
 
-def _access(statement: Statement) -> tuple[Buffer, Value] | None:
+def _access(statement: Statement) -> tuple[Buffer, Node] | None:
     """The buffer and the index of a load or a store."""
     if isinstance(statement, Store):
         return statement.buffer, statement.index
-    is_load = isinstance(statement, Value) and statement.op == "load"
+    is_load = isinstance(statement, Node) and statement.op == "load"
     return (statement.attribute, statement.args[0]) if is_load else None  # type: ignore[union-attr]
 
 
@@ -55,7 +65,7 @@ def _reads_first(loop: Statement, old: list[Statement], new: list[Statement]) ->
     """Whether each trip reads only those old entries that it goes on to write."""
     if not old:
         return True
-    if not all(isinstance(each, Value) for each in old) or not all(
+    if not all(isinstance(each, Node) for each in old) or not all(
         isinstance(s, Store) for s in new
     ):
         return False
@@ -77,7 +87,7 @@ def _reads_first(loop: Statement, old: list[Statement], new: list[Statement]) ->
 
 def reuse_loads(block: Block) -> None:
     """Where an entry was just loaded or stored, use that value. It saves most on gathers."""
-    held: dict[Buffer, dict[Value, Value]] = collections.defaultdict(dict)
+    held: dict[Buffer, dict[Node, Node]] = collections.defaultdict(dict)
     kept = []
     for statement in block.statements:
         if access := _access(statement):
@@ -86,7 +96,7 @@ def reuse_loads(block: Block) -> None:
                 # In a lane that is idle the value is not stored, but nor does it matter there.
                 held[access[0]] = {index: statement.value} if access[0].block else {}
             elif index in entries:
-                assert isinstance(statement, Value)
+                assert isinstance(statement, Node)
                 statement.op, statement.args = "bitcast", (entries[index],)
                 continue
             else:

@@ -7,9 +7,19 @@ import itertools
 
 from simjax._src.compiler.analysis import Function
 from simjax._src.compiler.instructions import call, element, literal, suffix, vector
-from simjax._src.compiler.ir import Block, Buffer, Call, For, If, Statement, Store, While
+from simjax._src.compiler.ir import (
+    Block,
+    Buffer,
+    Call,
+    For,
+    If,
+    Node,
+    Statement,
+    Store,
+    While,
+    blocks_of,
+)
 from simjax._src.compiler.memory import Memory
-from simjax._src.compiler.values import Value
 from simjax._src.compiler.writer import Writer
 
 # What the runtime passes. A function returns one of the runtime's statuses.
@@ -87,7 +97,7 @@ class Emitter:
             else:
                 self.out.define(statement, self.across_lanes(statement, mask))
 
-    def narrowed(self, flag: Value, mask: str | None) -> tuple[str, str | None]:
+    def narrowed(self, flag: Node, mask: str | None) -> tuple[str, str | None]:
         """Whether the flag holds in any lane that is not idle, and the mask of those lanes."""
         out, own = self.out, self.out.use(flag)
         if not out.width(flag):
@@ -96,7 +106,7 @@ class Emitter:
         name = f"vector.reduce.or.{suffix('i1', out.lanes)}"
         return out.put(call(out.declared, name, "i1", (self.flags, own))), own
 
-    def across_lanes(self, value: Value, mask: str | None) -> str:
+    def across_lanes(self, value: Node, mask: str | None) -> str:
         out, (source,), kind = self.out, value.args, element(value.dtype)
         if value.op == "any":
             return self.narrowed(source, mask)[0]
@@ -120,7 +130,8 @@ class Emitter:
         onward = self.out.fresh()
         self.out.lines.extend([f"br i1 {flag}, label %{onward}, label %{label}", f"{onward}:"])
 
-    def look_for_signal(self) -> None:
+    def look_for_signal(self, work: float) -> None:
+        """At the start of a loop's trip, which takes so many operations."""
         now = self.out.put("load atomic i32, ptr %signals monotonic, align 4")
         self.unless(self.out.put(f"icmp sle i32 {now}, %signals.before"), "stopped")
 
@@ -149,7 +160,7 @@ class Emitter:
             index = out.put(f"phi i32 [0, %{before}], [%{following}, %{last}]")
             out.define(loop.index, index)
             if loop.trips * self.function.work[loop.body] > _WORK_BETWEEN_LOOKS:
-                self.look_for_signal()
+                self.look_for_signal(self.function.work[loop.body])
             self.block(loop.body, mask)
             self.go_to(last)
             out.lines.append(f"%{following} = add nuw nsw i32 {index}, 1")
@@ -169,7 +180,7 @@ class Emitter:
             goes_on, mask = self.narrowed(loop.flag, mask)
             with out.nested(loop.body, False):
                 self.unless(goes_on, after)
-                self.look_for_signal()
+                self.look_for_signal(sum(self.function.work[x] for x in blocks_of(loop)))
                 self.block(loop.body, mask)
                 self.go_to(last)
                 if varies:

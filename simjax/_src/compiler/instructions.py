@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from simjax._src.compiler.values import Value
+from simjax._src.compiler.ir import Node
 
 _ELEMENTS = {"b1": "i1", "f4": "float", "f8": "double", "V8": "i32"}
 
@@ -79,7 +79,7 @@ def _conversion(source: np.dtype, target: np.dtype) -> str:
     return "trunc" if target.itemsize < source.itemsize else "bitcast"
 
 
-def instruction(value: Value, operands: Sequence[str], lanes: int, declared: set[str]) -> str:
+def instruction(value: Node, operands: Sequence[str], lanes: int, declared: set[str]) -> str:
     """A pure operation on operands that have these lanes."""
     op, source = value.op, value.args[0].dtype
     kind, result = vector(element(source), lanes), vector(element(value.dtype), lanes)

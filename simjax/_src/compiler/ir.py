@@ -9,12 +9,9 @@ import contextlib
 import contextvars
 import dataclasses
 from collections.abc import Iterator
-from typing import TYPE_CHECKING, Any, Union
+from typing import Any
 
 import numpy as np
-
-if TYPE_CHECKING:
-    from simjax._src.compiler.values import Value
 
 BOOL, INT32, UINT32 = np.dtype(bool), np.dtype(np.int32), np.dtype(np.uint32)
 FLOAT32, FLOAT64 = np.dtype(np.float32), np.dtype(np.float64)
@@ -42,6 +39,16 @@ class Block:
     large_matrix: tuple = ()  # see `wide`
 
 
+class Node:
+    """An operation on other nodes. `values.Value` adds the arithmetic that builds them."""
+
+    __slots__ = ("args", "attribute", "dtype", "op", "origin")
+
+    def __init__(self, op: str, args: tuple, dtype: np.dtype, attribute: Any = None) -> None:
+        self.op, self.args, self.dtype, self.attribute = op, args, dtype, attribute
+        self.origin: Block = current().block
+
+
 @dataclasses.dataclass(eq=False, slots=True)
 class Buffer:
     """A flat array. A local one has a `block`, and keeps nothing from one run of it to the next.
@@ -63,16 +70,16 @@ class Store:
     """Writes one number."""
 
     buffer: Buffer
-    index: "Value"
-    value: "Value"
+    index: Node
+    value: Node
 
 
 @dataclasses.dataclass(eq=False, slots=True)
 class For:
     """Runs its body with the index from 0 to `count - 1`. All lanes share the count."""
 
-    index: "Value"
-    count: "Value"
+    index: Node
+    count: Node
     body: Block
     trips: float  # the usual count, for estimates of work
     copies: tuple[Buffer, Buffer] | None = None  # a target and a source, if that is all it does
@@ -83,7 +90,7 @@ class While:
     """Runs its test, and then its body if the flag holds, until the flag holds in no lane."""
 
     test: Block
-    flag: "Value"
+    flag: Node
     body: Block  # a child of the test
     trips: float
 
@@ -92,7 +99,7 @@ class While:
 class If:
     """Runs its body in the lanes where the flag holds."""
 
-    flag: "Value"
+    flag: Node
     body: Block
 
 
@@ -103,7 +110,7 @@ class Call:
     buffers: list[Buffer]
 
 
-Statement = Union["Value", Store, For, While, If, Call]
+Statement = Node | Store | For | While | If | Call
 
 
 def blocks_of(statement: Statement) -> tuple[Block, ...]:
@@ -127,7 +134,7 @@ class Program:
     def __init__(self, is_scalar: bool) -> None:
         self.is_scalar = is_scalar  # it will run without lanes, and LLVM will vectorise its loops
         self.root = self.block = Block(None)
-        self.values: dict[tuple, Value] = {}  # so that equal expressions are one value
+        self.values: dict[tuple, Any] = {}  # so that equal expressions are one value
         self.needed: list[Any] = []  # collections of the arrays that will be read again
 
 

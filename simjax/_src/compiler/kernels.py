@@ -11,7 +11,7 @@ import hashlib
 import math
 import threading
 import weakref
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -47,10 +47,10 @@ from simjax._src.compiler.simplify import simplify
 from simjax._src.compiler.statements import cell, load, repeat_while, store
 from simjax._src.compiler.target import Target, host
 from simjax._src.compiler.values import Value, binary, convert, key_of, node, parameter
-from simjax._src.util import internals
-from simjax._src.util.internals import Jaxpr
+from simjax._src.jaxpr import internals
+from simjax._src.jaxpr.internals import Jaxpr
 
-_LARGEST = 2**31 - 1  # numbers in an operand or a result
+LARGEST = 2**31 - 1  # numbers in an operand or a result
 _WORK_IN_A_PIECE = 2**20  # at least: some microseconds, which outweigh handing it to a thread
 _SETUP_WEIGHT = 128  # a piece's own setup is scalar code, and should be a small part of it
 _MOST_PIECES = 512
@@ -157,9 +157,9 @@ def operand(slot: int, variable: Any, rows: int = 1, read_only: bool = True) -> 
     """One of the call's arrays."""
     check_dtype(variable.dtype)
     size = rows * math.prod(variable.shape) * (2 if variable.dtype == KEY else 1)
-    if size > _LARGEST:
+    if size > LARGEST:
         raise Unsupported(f"an array of {size:,} numbers")
-    return Buffer(size if rows == 1 else _LARGEST, variable.dtype, slot=slot, read_only=read_only)
+    return Buffer(size if rows == 1 else LARGEST, variable.dtype, slot=slot, read_only=read_only)
 
 
 def read(jaxpr: Jaxpr, varying: Sequence[bool]) -> tuple[Routine, Routine]:
@@ -182,6 +182,13 @@ def _source(run: Block, replication: Block, finish: Block, partial_bytes: int) -
     return Source(function, Function.of(finish), work, partial_bytes, objection)
 
 
+def replication_key(words: Sequence[Value], start: Sequence[Value], offset: Value) -> Array:
+    """The key of the replication that lies so far past the one whose number has these halves."""
+    low = start[1] + offset
+    counter = start[0] + convert(low < offset, UINT32), low
+    return arrays.scalar(key_of(*threefry((words[0], words[1]), *counter)))
+
+
 def moments_kernel(jaxpr: Jaxpr, dtype: np.dtype, points: int) -> Source:
     """The kernel for the moments of a jaxpr whose first input is a replication's key.
 
@@ -201,10 +208,8 @@ def moments_kernel(jaxpr: Jaxpr, dtype: np.dtype, points: int) -> Source:
         )
         partials.begin(parameter("piece"), stop - start)
         with needing(shared.values()), _replications(start, stop) as lanes:
-            number = load(low) + lanes.number
-            counter = load(high) + convert(number < lanes.number, UINT32), number
-            key = key_of(*threefry((load(words, 0), load(words, 1)), *counter))
-            outputs = lower(inner, [arrays.scalar(key)], shared)
+            pairs = (load(words, 0), load(words, 1)), (load(high), load(low))
+            outputs = lower(inner, [replication_key(*pairs, lanes.number)], shared)
             partials.add(parameter("piece"), outputs, *lanes[:3])
     with new_program() as finish:
         results = (
@@ -220,38 +225,47 @@ def open_grid(grid: Shape) -> Shape:
     return (min(grid[0], 2), *grid[1:]) if grid else ()
 
 
-def map_kernel(jaxpr: Jaxpr, grid: Shape, mapped: Sequence[Sequence[bool]]) -> Source:
-    """The kernel that runs a jaxpr at each point of a grid, in row-major order.
+class MapCode:
+    """A jaxpr that is to run at each point of a grid, in row-major order.
 
     Each operand after the count starts with those axes of the grid that `mapped` marks for it, and
     each result with all. Only the count limits the grid's first axis, if that is longer than 1.
     """
-    points = math.prod(grid)
-    varying = [
-        math.prod(n for n, own in zip(grid, axes, strict=True) if own) > 1 for axes in mapped
-    ]
-    outer, inner = read(jaxpr, varying)
-    slots = [[1 + k for k, flag in enumerate(varying) if flag == v] for v in (False, True)]
-    with new_program(is_scalar=points == 1) as run:
-        shared = shared_arrays(outer, slots[0])
+
+    def __init__(self, jaxpr: Jaxpr, grid: Shape, mapped: Sequence[Sequence[bool]]) -> None:
+        self.grid, self.points = grid, math.prod(grid)
+        self.own_grids = [
+            tuple(n if flag else 1 for n, flag in zip(grid, axes, strict=True)) for axes in mapped
+        ]
+        varying = [math.prod(own) > 1 for own in self.own_grids]
+        self.outer, self.inner = read(jaxpr, varying)
+        self.slots = [[1 + k for k, x in enumerate(varying) if x == flag] for flag in (False, True)]
+
+    def shared(self) -> dict[routines.Variable, Array]:
+        """Write what all points share."""
+        return shared_arrays(self.outer, self.slots[0])
+
+    def at(self, point: Any, shared: dict, row_of: Callable[[Buffer, Any, Shape], Array]) -> None:
+        """Write the work at one point, which reads its rows of the operands by `row_of`."""
+        point = point if self.points > 1 else 0
+        index, given = arrays.unflat(point, self.grid), []
+        for slot, each in zip(self.slots[1], self.inner.inputs, strict=True):
+            own = self.own_grids[slot - 1]
+            row = point if own == self.grid else flat(index, own)
+            given.append(row_of(operand(slot, each, math.prod(own)), row, each.shape))
+        for slot, output in enumerate(lower(self.inner, given, shared), 1 + len(self.own_grids)):
+            result = operand(slot, output, self.points, read_only=False)
+            first, shape = point * math.prod(output.shape), output.shape
+            arrays.write(result, output, lambda at, a=first, s=shape: a + flat(at, s))  # type: ignore[misc]
+
+
+def map_kernel(jaxpr: Jaxpr, grid: Shape, mapped: Sequence[Sequence[bool]]) -> Source:
+    """The kernel for a `MapCode`."""
+    code = MapCode(jaxpr, grid, mapped)
+    with new_program(is_scalar=code.points == 1) as run:
+        shared = code.shared()
         with needing(shared.values()), _replications(*_piece()) as lanes:
-            number = lanes.row if points > 1 else 0
-            index, given = arrays.unflat(number, grid), []
-            for slot, each in zip(slots[1], inner.inputs, strict=True):
-                own = tuple(
-                    n if flag else 1 for n, flag in zip(grid, mapped[slot - 1], strict=True)
-                )
-                given.append(
-                    _row_of(
-                        operand(slot, each, math.prod(own)),
-                        number if own == grid else flat(index, own),
-                        each.shape,
-                    )
-                )
-            for place, output in enumerate(lower(inner, given, shared)):
-                result = operand(1 + len(mapped) + place, output, points, read_only=False)
-                first, shape = number * math.prod(output.shape), output.shape
-                arrays.write(result, output, lambda at, a=first, s=shape: a + flat(at, s))  # type: ignore[misc]
+            code.at(lanes.row, shared, _row_of)
     return _source(run.root, lanes.block, Block(None), 0)
 
 

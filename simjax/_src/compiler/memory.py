@@ -2,8 +2,7 @@
 
 from simjax._src.compiler.buffers import Storage, entry_bytes, lay_out
 from simjax._src.compiler.instructions import call, element, literal, suffix, vector
-from simjax._src.compiler.ir import Block, Buffer, Store
-from simjax._src.compiler.values import Value
+from simjax._src.compiler.ir import Block, Buffer, Node, Store
 from simjax._src.compiler.writer import Writer
 
 # Tells LLVM that no store touches what is only read, without which it would vectorise few loops.
@@ -115,7 +114,7 @@ class Memory:
             name = self._as_byte(buffer, name, lanes)
             self.out.lines.append(f"store {kind} {name}, {place}, !noalias !0")
 
-    def _is_scanned(self, buffer: Buffer, index: Value) -> bool:
+    def _is_scanned(self, buffer: Buffer, index: Node) -> bool:
         if buffer in self.cells:
             return index.op != "constant"
         return bool(self.out.width(index)) and buffer.size <= _MOST_SCANNED
@@ -142,7 +141,7 @@ class Memory:
         unused = [(result, "poison")] if verb == "gather" else []
         return call(self.out.declared, name, result, *operands, *options, *unused)
 
-    def _adjoining(self, buffer: Buffer, index: Value, verb: str, kept: tuple[str, str]) -> str:
+    def _adjoining(self, buffer: Buffer, index: Node, verb: str, kept: tuple[str, str]) -> str:
         """A masked load or store of consecutive entries, up to that of the last real lane."""
         out, lanes, (_, first, last) = self.out, self.out.lanes, index.args
         kind, most = self._stored(buffer), out.put(f"sub i32 {out.use(last)}, {out.use(first)}")
@@ -156,7 +155,7 @@ class Memory:
         )
         return call(out.declared, f"masked.{verb}.{suffix(kind, lanes)}.p0", result, *operands)
 
-    def load(self, value: Value) -> str:
+    def load(self, value: Node) -> str:
         """Emit a load, and return its name."""
         out, buffer, (index,) = self.out, value.attribute, value.args
         lanes = out.width(value)

@@ -139,6 +139,74 @@ class Partials:
                     )
 
 
+class ThreadSums:
+    """The running sums that one thread of a GPU keeps to itself, in the manner of `Partials`."""
+
+    def __init__(self, size: int, dtype: np.dtype) -> None:
+        self.size, self.dtype = size, dtype
+        self._count, self._nonfinite, self._first = (
+            cell(constant(each, INT32)) for each in (0, 0, NONE_YET)
+        )
+        self._centres, self._sums, self._squares, self._units = (
+            arrays.copied(arrays.filled((size,), constant(each, FLOAT64)))
+            for each in (0, 0, 0, _TINY)
+        )
+        arrays.close_loops()
+
+    def add(self, outputs: Sequence[Array], number: Value) -> None:
+        """Add the outputs of the replication that has this number."""
+        count, not_finite, start = load(self._count), cell(constant(0, BOOL)), 0
+
+        def visit(start: int, shape: Shape, index: Index, entry: Value) -> list[Value]:
+            store(not_finite, 0, load(not_finite) | ~(abs(entry) < np.inf))
+            self._add(start + arrays.flat(index, shape), convert(entry, FLOAT64), count < 1)
+            return []
+
+        for each in outputs:
+            arrays.generate(each.shape, [], functools.partial(visit, start, each.shape), [each])
+            start += math.prod(each.shape)
+        arrays.close_loops()
+        store(self._count, 0, count + 1)
+        with when(load(not_finite)):
+            store(self._first, 0, select(load(self._nonfinite) < 1, number, load(self._first)))
+            store(self._nonfinite, 0, load(self._nonfinite) + 1)
+
+    def _add(self, place: Any, entry: Value, is_first: Value) -> None:
+        store(self._centres, place, centre := select(is_first, entry, load(self._centres, place)))
+        deviation, total, squares = (
+            entry - centre,
+            *(load(x, place) for x in (self._sums, self._squares)),
+        )
+        if self.dtype == FLOAT64:
+            with when(abs(deviation) > (old := load(self._units, place))):
+                shrink = old / abs(deviation)
+                store(self._units, place, abs(deviation))
+                store(self._sums, place, total * shrink)
+                store(self._squares, place, squares * shrink * shrink)
+            total, squares = load(self._sums, place), load(self._squares, place)
+            deviation = deviation / load(self._units, place)
+        store(self._sums, place, total + deviation)
+        store(self._squares, place, squares + deviation * deviation)
+
+    def write(self, figures: Buffer, not_finite: Buffer, locate: Callable[[Any], Value]) -> None:
+        """Write what `Partials.merge` does, with each number where `locate` puts its place."""
+        share = 1 / _at_least(1, convert(load(self._count), FLOAT64))
+        for place, each in enumerate([self._nonfinite, self._first]):
+            store(not_finite, locate(place), load(each))
+
+        def write_output(index: Index) -> None:
+            place = arrays.flat(index, (self.size,))
+            unit = load(self._units, place) if self.dtype == FLOAT64 else 1
+            centre, offset = load(self._centres, place), load(self._sums, place) * share
+            variance = _at_least(0, load(self._squares, place) * share - offset * offset)
+            mean = convert(centre + offset * unit, self.dtype)
+            remainder = offset * unit - (convert(mean, FLOAT64) - centre)
+            for row, value in enumerate([mean, remainder, unary("sqrt", variance) * unit]):
+                store(figures, locate(row * self.size + place), convert(value, self.dtype))
+
+        arrays.for_each((self.size,), write_output)
+
+
 def _at_least(least: float, value: Value) -> Value:
     return maximum(value, constant(least, FLOAT64))
 

@@ -15,8 +15,8 @@ import numpy as np
 
 from simjax._src.compiler.definitions import DEFINITIONS
 from simjax._src.compiler.ir import BOOL, KEY, Unsupported
-from simjax._src.util import internals
-from simjax._src.util.internals import Equation, Jaxpr
+from simjax._src.jaxpr import internals, private
+from simjax._src.jaxpr.internals import Equation, Jaxpr
 from simjax._src.util.keys import is_threefry
 
 _DEEPEST = 200  # calls and expansions within each other
@@ -114,7 +114,7 @@ class _Reader:
     def constant(self, value: Any, aval: Any) -> Variable:
         dtype = kernel_dtype(aval.dtype)
         if dtype == KEY:
-            data = np.asarray(internals.key_data(value))
+            data = np.asarray(private.key_data(value))
         elif aval.dtype == jax.dtypes.float0:
             data = np.zeros(aval.shape, bool)
         else:  # no rule reads a dtype that is not NumPy's
@@ -206,7 +206,7 @@ class _Reader:
 
     def cond(self, equation: Equation, inputs: list) -> list[Variable]:
         branches, platforms = equation.params["branches"], equation.params.get("branches_platforms")
-        if platforms is not None:
+        if platforms is not None:  # a GPU's thread is sequential too, and is checked against a CPU
             taken = next(k for k, names in enumerate(platforms) if names is None or "cpu" in names)
             return self.inline(branches[taken], inputs[1:])
         return self.add(

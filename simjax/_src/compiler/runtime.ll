@@ -1,454 +1,1004 @@
-; The native side of every call: XLA's handler, the threads, and Ctrl-C.
-; `runtime.py` mirrors %Kernel, and supplies the functions that are declared here.
+; Made by clang from runtime.c (1120babf698a84e0). Do not edit.
 
-; digest, next in its list, run, finish, constants, memory of a thread, bytes of a partial result,
-; least replications in a piece, most pieces, most helping threads
-%Kernel = type { i64, ptr, ptr, ptr, ptr, i64, i64, i64, i64, i64 }
-; kernel, arrays, strides, partial results, pieces in a row, pieces in all, the next piece,
-; free seats for helpers, signals before it began, status, the count of signals that it watches
-%Job = type { ptr, ptr, ptr, ptr, i64, i64, i64, i64, i32, i32, ptr }
-; its lock, whether it sleeps on that, the next helper
-%Helper = type { ptr, i64, ptr }
+%struct.anon = type { ptr, ptr, ptr }
+%struct.Helper = type { ptr, i64, ptr }
+%struct.Job = type { ptr, ptr, ptr, ptr, i64, i64, i64, i64, ptr, i32, i32 }
+%struct.Kernel = type { i64, ptr, ptr, ptr, ptr, i64, i64, i64, i64, i64, ptr, i64 }
+%struct.XLA_FFI_Error_Create_Args = type { i64, ptr, ptr, i32 }
+%struct.XLA_FFI_CallFrame = type { i64, ptr, ptr, ptr, i32, %struct.XLA_FFI_Args, %struct.XLA_FFI_Rets, %struct.XLA_FFI_Attrs, ptr }
+%struct.XLA_FFI_Args = type { i64, ptr, i64, ptr, ptr }
+%struct.XLA_FFI_Rets = type { i64, ptr, i64, ptr, ptr }
+%struct.XLA_FFI_Attrs = type { i64, ptr, i64, ptr, ptr, ptr }
+%struct.XLA_FFI_Extension_Base = type { i64, i32, ptr }
+%struct.XLA_FFI_Metadata_Extension = type { %struct.XLA_FFI_Extension_Base, ptr }
+%struct.XLA_FFI_Metadata = type { i64, %struct.XLA_FFI_Api_Version, i32, %struct.XLA_FFI_TypeId }
+%struct.XLA_FFI_Api_Version = type { i64, ptr, i32, i32 }
+%struct.XLA_FFI_TypeId = type { i64 }
+%struct.XLA_FFI_Buffer = type { i64, ptr, i32, ptr, i64, ptr }
+%struct.Header = type { i64, i64, [0 x i64] }
+%struct.XLA_FFI_Api = type { i64, ptr, %struct.XLA_FFI_Api_Version, ptr, ptr, ptr, ptr, ptr, ptr, ptr, ptr, ptr, ptr, ptr, ptr, ptr, ptr, ptr, ptr, ptr, ptr, ptr }
+%struct.XLA_FFI_Stream_Get_Args = type { i64, ptr, ptr, ptr }
+%struct.XLA_FFI_DeviceOrdinal_Get_Args = type { i64, ptr, ptr, i32 }
+%struct.XLA_FFI_Scalar = type { i32, ptr }
+%struct.Function = type { i64, i64, ptr, ptr, ptr }
 
-; A status is 0 for done, 1 for interrupted, 2 for out of memory and 3 for an unknown kernel.
-@messages = constant [3 x [56 x i8]] [
-  [56 x i8] c"A simjax kernel was interrupted.\00.......................",
-  [56 x i8] c"A simjax kernel ran out of memory.\00.....................",
-  [56 x i8] c"A simjax kernel is gone. Trace the function again.\00....."]
+@frame_layout = local_unnamed_addr constant [25 x i64] [i64 8, i64 16, i64 24, i64 56, i64 72, i64 96, i64 112, i64 160, i64 24, i64 8, i64 8, i64 24, i64 24, i64 28, i64 32, i64 48, i64 80, i64 184, i64 16, i64 24, i64 24, i64 24, i64 1, i64 1, i64 0], align 16
+@frame_version = local_unnamed_addr global [2 x i32] [i32 0, i32 3], align 4
+@signals = global i32 0, align 4
+@gpu_signals = local_unnamed_addr global ptr null, align 8
+@python_handler = internal global ptr null, align 8
+@announced = internal global i64 0, align 8
+@helping = internal global i64 0, align 8
+@open_job = internal unnamed_addr global ptr null, align 8
+@calls = global i64 0, align 8
+@attended = local_unnamed_addr global i32 0, align 4
+@old_signals = global i32 0, align 4
+@MESSAGES = internal unnamed_addr constant [4 x ptr] [ptr null, ptr @.str.1, ptr @.str.2, ptr @.str.3], align 16
+@functions = local_unnamed_addr global ptr null, align 8
+@driver = local_unnamed_addr global %struct.anon zeroinitializer, align 8
+@.str = private unnamed_addr constant [51 x i8] c"The CUDA driver refused to launch a simjax kernel.\00", align 1
+@kernels = local_unnamed_addr global [256 x ptr] zeroinitializer, align 16
+@helpers = local_unnamed_addr global ptr null, align 8
+@helpers_taken = internal global i64 0, align 8
+@.str.1 = private unnamed_addr constant [33 x i8] c"A simjax kernel was interrupted.\00", align 1
+@.str.2 = private unnamed_addr constant [35 x i8] c"A simjax kernel ran out of memory.\00", align 1
+@.str.3 = private unnamed_addr constant [51 x i8] c"A simjax kernel is gone. Trace the function again.\00", align 1
 
-@kernels = global [256 x ptr] zeroinitializer ; lists, by the low byte of the digest
-@calls = global i64 0 ; under way; while there are any, no kernel is freed
-@helpers = global ptr null
-@job = global ptr null ; the one job that has the helpers
-@taken = global i64 0
-@announced = global i64 0 ; jobs so far
-@helping = global i64 0 ; helpers that may be looking at @job
-@signals = global i32 0
-@old_signals = global i32 0 ; as that count stood a moment ago
-@attended = global i32 0 ; calls of XLA's code that simjax itself waits for
-@python_handler = global ptr null
+define void @interrupt() local_unnamed_addr {
+  %1 = atomicrmw add ptr @signals, i32 1 seq_cst, align 4
+  %2 = load atomic i64, ptr @gpu_signals seq_cst, align 8
+  %3 = icmp eq i64 %2, 0
+  br i1 %3, label %8, label %4
 
-declare ptr @simjax_malloc(i64)
-declare void @simjax_free(ptr)
-declare i32 @simjax_acquire(ptr, i32)
-declare void @simjax_release(ptr)
-declare i32 @simjax_yield()
-declare ptr @simjax_getsig(i32)
-declare ptr @simjax_setsig(i32, ptr)
+4:
+  %5 = load atomic i64, ptr @gpu_signals seq_cst, align 8
+  %6 = inttoptr i64 %5 to ptr
+  %7 = atomicrmw add ptr %6, i32 1 seq_cst, align 4
+  br label %8
+
+8:
+  ret void
+}
+
+define void @watch_signals() local_unnamed_addr {
+  %1 = tail call ptr @simjax_getsig(i32 noundef 2)
+  %2 = icmp slt ptr %1, inttoptr (i64 4097 to ptr)
+  br i1 %2, label %11, label %3
+
+3:
+  %4 = ptrtoint ptr %1 to i64
+  %5 = cmpxchg ptr @python_handler, i64 0, i64 %4 seq_cst seq_cst, align 8
+  %6 = load atomic i64, ptr @python_handler seq_cst, align 8
+  %7 = inttoptr i64 %6 to ptr
+  %8 = icmp eq ptr %1, %7
+  br i1 %8, label %9, label %11
+
+9:
+  %10 = tail call ptr @simjax_setsig(i32 noundef 2, ptr noundef nonnull @on_signal)
+  br label %11
+
+11:
+  ret void
+}
+
+declare void @llvm.lifetime.start.p0(i64 immarg, ptr nocapture)
+
+declare ptr @simjax_getsig(i32 noundef) local_unnamed_addr
+
+declare ptr @simjax_setsig(i32 noundef, ptr noundef) local_unnamed_addr
+
+define internal void @on_signal(i32 noundef %0, ptr noundef %1, ptr noundef %2) {
+  %4 = atomicrmw add ptr @signals, i32 1 seq_cst, align 4
+  %5 = load atomic i64, ptr @gpu_signals seq_cst, align 8
+  %6 = icmp eq i64 %5, 0
+  br i1 %6, label %11, label %7
+
+7:
+  %8 = load atomic i64, ptr @gpu_signals seq_cst, align 8
+  %9 = inttoptr i64 %8 to ptr
+  %10 = atomicrmw add ptr %9, i32 1 seq_cst, align 4
+  br label %11
+
+11:
+  %12 = load atomic i64, ptr @python_handler seq_cst, align 8
+  %13 = inttoptr i64 %12 to ptr
+  tail call void %13(i32 noundef %0, ptr noundef %1, ptr noundef %2)
+  ret void
+}
+
+declare void @llvm.lifetime.end.p0(i64 immarg, ptr nocapture)
+
+define void @help(ptr nocapture noundef %0) local_unnamed_addr {
+  %2 = getelementptr inbounds %struct.Helper, ptr %0, i64 0, i32 1
+  br label %3
+
+3:
+  %4 = phi i64 [ 0, %1 ], [ %26, %37 ]
+  %5 = load atomic i64, ptr @announced seq_cst, align 8
+  %6 = icmp eq i64 %5, %4
+  br i1 %6, label %7, label %25
+
+7:
+  %8 = phi i32 [ %22, %20 ], [ 1, %3 ]
+  %9 = tail call i32 @simjax_yield()
+  %10 = icmp slt i32 %8, 1000
+  br i1 %10, label %20, label %11
+
+11:
+  store atomic i64 1, ptr %2 seq_cst, align 8
+  %12 = load atomic i64, ptr @announced seq_cst, align 8
+  %13 = icmp eq i64 %12, %4
+  br i1 %13, label %17, label %14
+
+14:
+  %15 = atomicrmw xchg ptr %2, i64 0 seq_cst, align 8
+  %16 = icmp eq i64 %15, 0
+  br i1 %16, label %17, label %20
+
+17:
+  %18 = load ptr, ptr %0, align 8
+  %19 = tail call i32 @simjax_acquire(ptr noundef %18, i32 noundef 1)
+  br label %20
+
+20:
+  %21 = phi i32 [ %8, %7 ], [ 0, %17 ], [ 0, %14 ]
+  %22 = add nsw i32 %21, 1
+  %23 = load atomic i64, ptr @announced seq_cst, align 8
+  %24 = icmp eq i64 %23, %4
+  br i1 %24, label %7, label %25
+
+25:
+  %26 = load atomic i64, ptr @announced seq_cst, align 8
+  %27 = atomicrmw add ptr @helping, i64 1 seq_cst, align 8
+  %28 = load atomic i64, ptr @open_job seq_cst, align 8
+  %29 = inttoptr i64 %28 to ptr
+  %30 = icmp eq i64 %28, 0
+  br i1 %30, label %37, label %31
+
+31:
+  %32 = getelementptr inbounds %struct.Job, ptr %29, i64 0, i32 7
+  %33 = atomicrmw sub ptr %32, i64 1 seq_cst, align 8
+  %34 = icmp sgt i64 %33, 0
+  br i1 %34, label %35, label %37
+
+35:
+  %36 = tail call fastcc zeroext i1 @take_pieces(ptr noundef nonnull %29)
+  br label %37
+
+37:
+  %38 = atomicrmw sub ptr @helping, i64 1 seq_cst, align 8
+  br label %3
+}
+
+define internal fastcc zeroext i1 @take_pieces(ptr nocapture noundef %0) unnamed_addr {
+  %2 = load ptr, ptr %0, align 8
+  %3 = getelementptr inbounds %struct.Kernel, ptr %2, i64 0, i32 5
+  %4 = load i64, ptr %3, align 8
+  %5 = add nsw i64 %4, 64
+  %6 = tail call ptr @simjax_malloc(i64 noundef %5)
+  %7 = icmp ne ptr %6, null
+  br i1 %7, label %8, label %57
+
+8:
+  %9 = ptrtoint ptr %6 to i64
+  %10 = sub i64 0, %9
+  %11 = and i64 %10, 63
+  %12 = getelementptr inbounds i8, ptr %6, i64 %11
+  %13 = tail call i64 @flush_subnormals()
+  %14 = getelementptr inbounds %struct.Job, ptr %0, i64 0, i32 6
+  %15 = atomicrmw add ptr %14, i64 1 seq_cst, align 8
+  %16 = getelementptr inbounds %struct.Job, ptr %0, i64 0, i32 5
+  %17 = load i64, ptr %16, align 8
+  %18 = icmp slt i64 %15, %17
+  br i1 %18, label %19, label %56
+
+19:
+  %20 = getelementptr inbounds %struct.Job, ptr %0, i64 0, i32 4
+  %21 = getelementptr inbounds %struct.Job, ptr %0, i64 0, i32 1
+  %22 = getelementptr inbounds %struct.Job, ptr %0, i64 0, i32 2
+  %23 = getelementptr inbounds %struct.Job, ptr %0, i64 0, i32 3
+  %24 = getelementptr inbounds %struct.Job, ptr %0, i64 0, i32 8
+  %25 = getelementptr inbounds %struct.Job, ptr %0, i64 0, i32 9
+  br label %26
+
+26:
+  %27 = phi i64 [ %15, %19 ], [ %53, %52 ]
+  %28 = load ptr, ptr %0, align 8
+  %29 = getelementptr inbounds %struct.Kernel, ptr %28, i64 0, i32 2
+  %30 = load ptr, ptr %29, align 8
+  %31 = load i64, ptr %20, align 8
+  %32 = sdiv i64 %27, %31
+  %33 = mul nsw i64 %32, %31
+  %34 = load ptr, ptr %21, align 8
+  %35 = load ptr, ptr %22, align 8
+  %36 = getelementptr inbounds %struct.Kernel, ptr %28, i64 0, i32 4
+  %37 = load ptr, ptr %36, align 8
+  %38 = load ptr, ptr %23, align 8
+  %39 = getelementptr inbounds %struct.Kernel, ptr %28, i64 0, i32 6
+  %40 = load i64, ptr %39, align 8
+  %41 = mul nsw i64 %40, %33
+  %42 = getelementptr inbounds i8, ptr %38, i64 %41
+  %43 = srem i64 %27, %31
+  %44 = trunc i64 %43 to i32
+  %45 = trunc i64 %31 to i32
+  %46 = load ptr, ptr %24, align 8
+  %47 = load i32, ptr %25, align 8
+  %48 = tail call i32 %30(ptr noundef %34, ptr noundef %35, i64 noundef %32, ptr noundef %37, ptr noundef nonnull %12, ptr noundef %42, i32 noundef %44, i32 noundef %45, ptr noundef %46, i32 noundef %47, ptr noundef nonnull @call)
+  %49 = icmp eq i32 %48, 0
+  br i1 %49, label %52, label %50
+
+50:
+  %51 = getelementptr inbounds %struct.Job, ptr %0, i64 0, i32 10
+  store atomic i32 %48, ptr %51 seq_cst, align 4
+  br label %56
+
+52:
+  %53 = atomicrmw add ptr %14, i64 1 seq_cst, align 8
+  %54 = load i64, ptr %16, align 8
+  %55 = icmp slt i64 %53, %54
+  br i1 %55, label %26, label %56
+
+56:
+  tail call void @set_mode(i64 noundef %13)
+  tail call void @simjax_free(ptr noundef nonnull %6)
+  br label %57
+
+57:
+  ret i1 %7
+}
+
+define i32 @start(ptr noundef %0, ptr noundef %1, ptr noundef %2) local_unnamed_addr {
+  %4 = load atomic i32, ptr @signals seq_cst, align 4
+  %5 = tail call ptr @simjax_getsig(i32 noundef 2)
+  %6 = icmp slt ptr %5, inttoptr (i64 4097 to ptr)
+  br i1 %6, label %15, label %7
+
+7:
+  %8 = ptrtoint ptr %5 to i64
+  %9 = cmpxchg ptr @python_handler, i64 0, i64 %8 seq_cst seq_cst, align 8
+  %10 = load atomic i64, ptr @python_handler seq_cst, align 8
+  %11 = inttoptr i64 %10 to ptr
+  %12 = icmp eq ptr %5, %11
+  br i1 %12, label %13, label %15
+
+13:
+  %14 = tail call ptr @simjax_setsig(i32 noundef 2, ptr noundef nonnull @on_signal)
+  br label %15
+
+15:
+  %16 = atomicrmw add ptr @calls, i64 1 seq_cst, align 8
+  %17 = tail call fastcc i32 @launch(ptr noundef %0, ptr noundef %1, ptr noundef %2, i64 noundef 1, ptr noundef nonnull @signals, i32 noundef %4)
+  %18 = atomicrmw sub ptr @calls, i64 1 seq_cst, align 8
+  ret i32 %17
+}
+
+define internal fastcc i32 @launch(ptr noundef %0, ptr noundef %1, ptr noundef %2, i64 noundef %3, ptr noundef %4, i32 noundef %5) unnamed_addr {
+  %7 = alloca i32, align 4
+  %8 = alloca %struct.Job, align 8
+  %9 = icmp sgt i64 %3, 0
+  br i1 %9, label %10, label %13
+
+10:
+  %11 = load ptr, ptr %1, align 8
+  %12 = load i64, ptr %2, align 8
+  br label %18
+
+13:
+  %14 = phi i64 [ 0, %6 ], [ %25, %18 ]
+  %15 = getelementptr inbounds %struct.Kernel, ptr %0, i64 0, i32 10
+  %16 = load ptr, ptr %15, align 8
+  %17 = icmp eq ptr %16, null
+  br i1 %17, label %34, label %28
+
+18:
+  %19 = phi i64 [ 0, %10 ], [ %25, %18 ]
+  %20 = phi i64 [ 0, %10 ], [ %26, %18 ]
+  %21 = mul nsw i64 %12, %20
+  %22 = getelementptr inbounds i8, ptr %11, i64 %21
+  %23 = load i32, ptr %22, align 4
+  %24 = sext i32 %23 to i64
+  %25 = add nsw i64 %19, %24
+  %26 = add nuw nsw i64 %20, 1
+  %27 = icmp eq i64 %26, %3
+  br i1 %27, label %13, label %18
+
+28:
+  %29 = getelementptr inbounds %struct.Kernel, ptr %0, i64 0, i32 11
+  %30 = load i64, ptr %29, align 8
+  %31 = icmp slt i64 %14, %30
+  br i1 %31, label %34, label %32
+
+32:
+  call void @llvm.lifetime.start.p0(i64 4, ptr nonnull %7)
+  store i32 1, ptr %7, align 4
+  call void %16(ptr noundef %1, ptr noundef %2, i64 noundef %3, ptr noundef nonnull %7)
+  %33 = load i32, ptr %7, align 4
+  call void @llvm.lifetime.end.p0(i64 4, ptr nonnull %7)
+  br label %146
+
+34:
+  %35 = getelementptr inbounds %struct.Kernel, ptr %0, i64 0, i32 7
+  %36 = load i64, ptr %35, align 8
+  %37 = sdiv i64 %14, %36
+  %38 = getelementptr inbounds %struct.Kernel, ptr %0, i64 0, i32 8
+  %39 = load i64, ptr %38, align 8
+  %40 = tail call i64 @llvm.smin.i64(i64 %37, i64 %39)
+  %41 = sdiv i64 %40, %3
+  call void @llvm.lifetime.start.p0(i64 80, ptr nonnull %8)
+  store ptr %0, ptr %8, align 8
+  %42 = getelementptr inbounds %struct.Job, ptr %8, i64 0, i32 1
+  store ptr %1, ptr %42, align 8
+  %43 = getelementptr inbounds %struct.Job, ptr %8, i64 0, i32 2
+  store ptr %2, ptr %43, align 8
+  %44 = getelementptr inbounds %struct.Job, ptr %8, i64 0, i32 3
+  store ptr null, ptr %44, align 8
+  %45 = getelementptr inbounds %struct.Job, ptr %8, i64 0, i32 4
+  %46 = tail call i64 @llvm.smax.i64(i64 %41, i64 1)
+  store i64 %46, ptr %45, align 8
+  %47 = getelementptr inbounds %struct.Job, ptr %8, i64 0, i32 5
+  store i64 0, ptr %47, align 8
+  %48 = getelementptr inbounds %struct.Job, ptr %8, i64 0, i32 6
+  store i64 0, ptr %48, align 8
+  %49 = getelementptr inbounds %struct.Job, ptr %8, i64 0, i32 7
+  store i64 0, ptr %49, align 8
+  %50 = getelementptr inbounds %struct.Job, ptr %8, i64 0, i32 8
+  store ptr %4, ptr %50, align 8
+  %51 = getelementptr inbounds %struct.Job, ptr %8, i64 0, i32 9
+  store i32 %5, ptr %51, align 8
+  %52 = getelementptr inbounds %struct.Job, ptr %8, i64 0, i32 10
+  store i32 0, ptr %52, align 4
+  %53 = mul nsw i64 %46, %3
+  store i64 %53, ptr %47, align 8
+  %54 = getelementptr inbounds %struct.Kernel, ptr %0, i64 0, i32 6
+  %55 = load i64, ptr %54, align 8
+  %56 = mul nsw i64 %55, %53
+  %57 = tail call ptr @simjax_malloc(i64 noundef %56)
+  store ptr %57, ptr %44, align 8
+  %58 = icmp eq ptr %57, null
+  br i1 %58, label %107, label %59
+
+59:
+  %60 = load i64, ptr %47, align 8
+  %61 = tail call i64 @llvm.smin.i64(i64 %37, i64 %60)
+  %62 = add nsw i64 %61, -1
+  %63 = getelementptr inbounds %struct.Kernel, ptr %0, i64 0, i32 9
+  %64 = load i64, ptr %63, align 8
+  %65 = tail call i64 @llvm.smin.i64(i64 %62, i64 %64)
+  %66 = icmp slt i64 %65, 1
+  br i1 %66, label %70, label %67
+
+67:
+  %68 = atomicrmw xchg ptr @helpers_taken, i64 1 seq_cst, align 8
+  %69 = icmp eq i64 %68, 0
+  br i1 %69, label %72, label %70
+
+70:
+  %71 = call fastcc zeroext i1 @take_pieces(ptr noundef nonnull %8)
+  br label %103
+
+72:
+  store atomic i64 %65, ptr %49 seq_cst, align 8
+  %73 = ptrtoint ptr %8 to i64
+  store atomic i64 %73, ptr @open_job seq_cst, align 8
+  %74 = atomicrmw add ptr @announced, i64 1 seq_cst, align 8
+  %75 = load atomic i64, ptr @helpers seq_cst, align 8
+  %76 = icmp eq i64 %75, 0
+  br i1 %76, label %84, label %77
+
+77:
+  %78 = inttoptr i64 %75 to ptr
+  br label %79
+
+79:
+  %80 = phi i64 [ %82, %94 ], [ %65, %77 ]
+  %81 = phi ptr [ %96, %94 ], [ %78, %77 ]
+  %82 = add nsw i64 %80, -1
+  %83 = icmp sgt i64 %80, 0
+  br i1 %83, label %88, label %84
+
+84:
+  %85 = call fastcc zeroext i1 @take_pieces(ptr noundef nonnull %8)
+  store atomic i64 0, ptr @open_job seq_cst, align 8
+  %86 = load atomic i64, ptr @helping seq_cst, align 8
+  %87 = icmp eq i64 %86, 0
+  br i1 %87, label %102, label %98
+
+88:
+  %89 = getelementptr inbounds %struct.Helper, ptr %81, i64 0, i32 1
+  %90 = atomicrmw xchg ptr %89, i64 0 seq_cst, align 8
+  %91 = icmp eq i64 %90, 0
+  br i1 %91, label %94, label %92
+
+92:
+  %93 = load ptr, ptr %81, align 8
+  call void @simjax_release(ptr noundef %93)
+  br label %94
+
+94:
+  %95 = getelementptr inbounds %struct.Helper, ptr %81, i64 0, i32 2
+  %96 = load ptr, ptr %95, align 8
+  %97 = icmp eq ptr %96, null
+  br i1 %97, label %84, label %79
+
+98:
+  %99 = call i32 @simjax_yield()
+  %100 = load atomic i64, ptr @helping seq_cst, align 8
+  %101 = icmp eq i64 %100, 0
+  br i1 %101, label %102, label %98
+
+102:
+  store atomic i64 0, ptr @helpers_taken seq_cst, align 8
+  br label %103
+
+103:
+  %104 = phi i1 [ %71, %70 ], [ %85, %102 ]
+  br i1 %104, label %105, label %107
+
+105:
+  %106 = load atomic i32, ptr %52 seq_cst, align 4
+  br label %107
+
+107:
+  %108 = phi i32 [ %106, %105 ], [ 2, %103 ], [ 2, %34 ]
+  %109 = load i64, ptr %47, align 8
+  %110 = icmp sgt i64 %109, 0
+  %111 = icmp eq i32 %108, 0
+  %112 = select i1 %110, i1 %111, i1 false
+  br i1 %112, label %113, label %115
+
+113:
+  %114 = getelementptr inbounds %struct.Kernel, ptr %0, i64 0, i32 3
+  br label %118
+
+115:
+  %116 = phi i32 [ %108, %107 ], [ %139, %118 ]
+  %117 = load ptr, ptr %44, align 8
+  call void @simjax_free(ptr noundef %117)
+  call void @llvm.lifetime.end.p0(i64 80, ptr nonnull %8)
+  br label %146
+
+118:
+  %119 = phi i64 [ 0, %113 ], [ %141, %118 ]
+  %120 = load ptr, ptr %114, align 8
+  %121 = load i64, ptr %45, align 8
+  %122 = sdiv i64 %119, %121
+  %123 = mul nsw i64 %122, %121
+  %124 = load ptr, ptr %42, align 8
+  %125 = load ptr, ptr %43, align 8
+  %126 = load ptr, ptr %8, align 8
+  %127 = getelementptr inbounds %struct.Kernel, ptr %126, i64 0, i32 4
+  %128 = load ptr, ptr %127, align 8
+  %129 = load ptr, ptr %44, align 8
+  %130 = getelementptr inbounds %struct.Kernel, ptr %126, i64 0, i32 6
+  %131 = load i64, ptr %130, align 8
+  %132 = mul nsw i64 %131, %123
+  %133 = getelementptr inbounds i8, ptr %129, i64 %132
+  %134 = srem i64 %119, %121
+  %135 = trunc i64 %134 to i32
+  %136 = trunc i64 %121 to i32
+  %137 = load ptr, ptr %50, align 8
+  %138 = load i32, ptr %51, align 8
+  %139 = call i32 %120(ptr noundef %124, ptr noundef %125, i64 noundef %122, ptr noundef %128, ptr noundef null, ptr noundef %133, i32 noundef %135, i32 noundef %136, ptr noundef %137, i32 noundef %138, ptr noundef nonnull @call)
+  %140 = load i64, ptr %45, align 8
+  %141 = add nsw i64 %140, %119
+  %142 = load i64, ptr %47, align 8
+  %143 = icmp slt i64 %141, %142
+  %144 = icmp eq i32 %139, 0
+  %145 = select i1 %143, i1 %144, i1 false
+  br i1 %145, label %118, label %115
+
+146:
+  %147 = phi i32 [ %33, %32 ], [ %116, %115 ]
+  ret i32 %147
+}
+
+define ptr @handle(ptr nocapture noundef readonly %0) local_unnamed_addr {
+  %2 = alloca %struct.XLA_FFI_Error_Create_Args, align 8
+  %3 = getelementptr inbounds %struct.XLA_FFI_CallFrame, ptr %0, i64 0, i32 1
+  %4 = load ptr, ptr %3, align 8
+  %5 = icmp eq ptr %4, null
+  br i1 %5, label %18, label %6
+
+6:
+  %7 = getelementptr inbounds %struct.XLA_FFI_Extension_Base, ptr %4, i64 0, i32 1
+  %8 = load i32, ptr %7, align 8
+  %9 = icmp eq i32 %8, 1
+  br i1 %9, label %10, label %18
+
+10:
+  %11 = load i32, ptr @frame_version, align 4
+  %12 = getelementptr inbounds %struct.XLA_FFI_Metadata_Extension, ptr %4, i64 0, i32 1
+  %13 = load ptr, ptr %12, align 8
+  %14 = getelementptr inbounds %struct.XLA_FFI_Metadata, ptr %13, i64 0, i32 1, i32 2
+  store i32 %11, ptr %14, align 8
+  %15 = load i32, ptr getelementptr inbounds ([2 x i32], ptr @frame_version, i64 0, i64 1), align 4
+  %16 = getelementptr inbounds %struct.XLA_FFI_Metadata, ptr %13, i64 0, i32 1, i32 3
+  store i32 %15, ptr %16, align 4
+  %17 = getelementptr inbounds %struct.XLA_FFI_Metadata, ptr %13, i64 0, i32 2
+  store i32 0, ptr %17, align 8
+  br label %134
+
+18:
+  %19 = getelementptr inbounds %struct.XLA_FFI_CallFrame, ptr %0, i64 0, i32 5, i32 2
+  %20 = load i64, ptr %19, align 8
+  %21 = getelementptr inbounds %struct.XLA_FFI_CallFrame, ptr %0, i64 0, i32 6, i32 2
+  %22 = load i64, ptr %21, align 8
+  %23 = add nsw i64 %22, %20
+  %24 = tail call ptr @llvm.stacksave()
+  %25 = alloca ptr, i64 %23, align 16
+  %26 = load i64, ptr %19, align 8
+  %27 = load i64, ptr %21, align 8
+  %28 = add nsw i64 %27, %26
+  %29 = icmp sgt i64 %28, 0
+  br i1 %29, label %30, label %33
+
+30:
+  %31 = getelementptr inbounds %struct.XLA_FFI_CallFrame, ptr %0, i64 0, i32 6, i32 4
+  %32 = getelementptr inbounds %struct.XLA_FFI_CallFrame, ptr %0, i64 0, i32 5, i32 4
+  br label %41
+
+33:
+  %34 = load atomic i32, ptr @attended seq_cst, align 4
+  %35 = icmp eq i32 %34, 0
+  %36 = select i1 %35, ptr @old_signals, ptr @signals
+  %37 = atomicrmw add ptr @calls, i64 1 seq_cst, align 8
+  %38 = load ptr, ptr %25, align 16
+  %39 = load i64, ptr %38, align 4
+  %40 = icmp eq i64 %39, 0
+  br i1 %40, label %59, label %82
+
+41:
+  %42 = phi i64 [ 0, %30 ], [ %57, %51 ]
+  %43 = icmp sgt i64 %26, %42
+  br i1 %43, label %44, label %47
+
+44:
+  %45 = load ptr, ptr %32, align 8
+  %46 = getelementptr inbounds ptr, ptr %45, i64 %42
+  br label %51
+
+47:
+  %48 = load ptr, ptr %31, align 8
+  %49 = sub nsw i64 %42, %26
+  %50 = getelementptr inbounds ptr, ptr %48, i64 %49
+  br label %51
+
+51:
+  %52 = phi ptr [ %46, %44 ], [ %50, %47 ]
+  %53 = load ptr, ptr %52, align 8
+  %54 = getelementptr inbounds %struct.XLA_FFI_Buffer, ptr %53, i64 0, i32 3
+  %55 = load ptr, ptr %54, align 8
+  %56 = getelementptr inbounds ptr, ptr %25, i64 %42
+  store ptr %55, ptr %56, align 8
+  %57 = add nuw nsw i64 %42, 1
+  %58 = icmp eq i64 %57, %28
+  br i1 %58, label %33, label %41
+
+59:
+  %60 = getelementptr inbounds ptr, ptr %25, i64 1
+  %61 = load ptr, ptr %60, align 8
+  %62 = load i32, ptr %61, align 4
+  %63 = getelementptr inbounds ptr, ptr %25, i64 2
+  %64 = load ptr, ptr %63, align 16
+  %65 = load atomic i32, ptr @signals seq_cst, align 4
+  store i32 %65, ptr %64, align 4
+  %66 = icmp eq i32 %62, 2147483647
+  br i1 %66, label %67, label %78
+
+67:
+  %68 = tail call ptr @simjax_getsig(i32 noundef 2)
+  %69 = icmp slt ptr %68, inttoptr (i64 4097 to ptr)
+  br i1 %69, label %78, label %70
+
+70:
+  %71 = ptrtoint ptr %68 to i64
+  %72 = cmpxchg ptr @python_handler, i64 0, i64 %71 seq_cst seq_cst, align 8
+  %73 = load atomic i64, ptr @python_handler seq_cst, align 8
+  %74 = inttoptr i64 %73 to ptr
+  %75 = icmp eq ptr %68, %74
+  br i1 %75, label %76, label %78
+
+76:
+  %77 = tail call ptr @simjax_setsig(i32 noundef 2, ptr noundef nonnull @on_signal)
+  br label %78
+
+78:
+  %79 = load atomic i32, ptr %36 seq_cst, align 4
+  %80 = icmp sgt i32 %79, %62
+  %81 = zext i1 %80 to i32
+  br label %116
+
+82:
+  br i1 %35, label %83, label %94
+
+83:
+  %84 = tail call ptr @simjax_getsig(i32 noundef 2)
+  %85 = icmp slt ptr %84, inttoptr (i64 4097 to ptr)
+  br i1 %85, label %94, label %86
+
+86:
+  %87 = ptrtoint ptr %84 to i64
+  %88 = cmpxchg ptr @python_handler, i64 0, i64 %87 seq_cst seq_cst, align 8
+  %89 = load atomic i64, ptr @python_handler seq_cst, align 8
+  %90 = inttoptr i64 %89 to ptr
+  %91 = icmp eq ptr %84, %90
+  br i1 %91, label %92, label %94
+
+92:
+  %93 = tail call ptr @simjax_setsig(i32 noundef 2, ptr noundef nonnull @on_signal)
+  br label %94
+
+94:
+  %95 = load atomic i32, ptr @signals seq_cst, align 4
+  %96 = load ptr, ptr %25, align 16
+  %97 = load i64, ptr %96, align 4
+  %98 = and i64 %97, 255
+  %99 = getelementptr inbounds [256 x ptr], ptr @kernels, i64 0, i64 %98
+  %100 = load ptr, ptr %99, align 8
+  %101 = icmp eq ptr %100, null
+  br i1 %101, label %116, label %102
+
+102:
+  %103 = phi ptr [ %108, %106 ], [ %100, %94 ]
+  %104 = load i64, ptr %103, align 8
+  %105 = icmp eq i64 %104, %97
+  br i1 %105, label %110, label %106
+
+106:
+  %107 = getelementptr inbounds %struct.Kernel, ptr %103, i64 0, i32 1
+  %108 = load ptr, ptr %107, align 8
+  %109 = icmp eq ptr %108, null
+  br i1 %109, label %116, label %102
+
+110:
+  %111 = getelementptr inbounds i8, ptr %96, i64 16
+  %112 = getelementptr inbounds ptr, ptr %25, i64 1
+  %113 = getelementptr inbounds %struct.Header, ptr %96, i64 0, i32 1
+  %114 = load i64, ptr %113, align 4
+  %115 = call fastcc i32 @launch(ptr noundef nonnull %103, ptr noundef nonnull %112, ptr noundef nonnull %111, i64 noundef %114, ptr noundef nonnull %36, i32 noundef %95)
+  br label %116
+
+116:
+  %117 = phi i32 [ %81, %78 ], [ %115, %110 ], [ 3, %94 ], [ 3, %106 ]
+  %118 = atomicrmw sub ptr @calls, i64 1 seq_cst, align 8
+  %119 = icmp eq i32 %117, 0
+  br i1 %119, label %132, label %120
+
+120:
+  %121 = sext i32 %117 to i64
+  %122 = getelementptr inbounds [4 x ptr], ptr @MESSAGES, i64 0, i64 %121
+  %123 = load ptr, ptr %122, align 8
+  call void @llvm.lifetime.start.p0(i64 32, ptr nonnull %2)
+  store i64 32, ptr %2, align 8
+  %124 = getelementptr inbounds %struct.XLA_FFI_Error_Create_Args, ptr %2, i64 0, i32 1
+  store ptr null, ptr %124, align 8
+  %125 = getelementptr inbounds %struct.XLA_FFI_Error_Create_Args, ptr %2, i64 0, i32 2
+  store ptr %123, ptr %125, align 8
+  %126 = getelementptr inbounds %struct.XLA_FFI_Error_Create_Args, ptr %2, i64 0, i32 3
+  store i32 10, ptr %126, align 8
+  %127 = getelementptr inbounds %struct.XLA_FFI_CallFrame, ptr %0, i64 0, i32 2
+  %128 = load ptr, ptr %127, align 8
+  %129 = getelementptr inbounds %struct.XLA_FFI_Api, ptr %128, i64 0, i32 4
+  %130 = load ptr, ptr %129, align 8
+  %131 = call ptr %130(ptr noundef nonnull %2)
+  call void @llvm.lifetime.end.p0(i64 32, ptr nonnull %2)
+  br label %132
+
+132:
+  %133 = phi ptr [ %131, %120 ], [ null, %116 ]
+  call void @llvm.stackrestore(ptr %24)
+  br label %134
+
+134:
+  %135 = phi ptr [ %133, %132 ], [ null, %10 ]
+  ret ptr %135
+}
+
+declare ptr @llvm.stacksave()
+
+define internal i32 @call(ptr noundef %0, ptr noundef %1, i32 noundef %2) {
+  %4 = load ptr, ptr %0, align 8
+  %5 = load i64, ptr %4, align 4
+  %6 = and i64 %5, 255
+  %7 = getelementptr inbounds [256 x ptr], ptr @kernels, i64 0, i64 %6
+  %8 = load ptr, ptr %7, align 8
+  %9 = icmp eq ptr %8, null
+  br i1 %9, label %24, label %10
+
+10:
+  %11 = phi ptr [ %16, %14 ], [ %8, %3 ]
+  %12 = load i64, ptr %11, align 8
+  %13 = icmp eq i64 %12, %5
+  br i1 %13, label %18, label %14
+
+14:
+  %15 = getelementptr inbounds %struct.Kernel, ptr %11, i64 0, i32 1
+  %16 = load ptr, ptr %15, align 8
+  %17 = icmp eq ptr %16, null
+  br i1 %17, label %24, label %10
+
+18:
+  %19 = getelementptr inbounds i8, ptr %4, i64 16
+  %20 = getelementptr inbounds ptr, ptr %0, i64 1
+  %21 = getelementptr inbounds %struct.Header, ptr %4, i64 0, i32 1
+  %22 = load i64, ptr %21, align 4
+  %23 = tail call fastcc i32 @launch(ptr noundef nonnull %11, ptr noundef nonnull %20, ptr noundef nonnull %19, i64 noundef %22, ptr noundef %1, i32 noundef %2)
+  br label %24
+
+24:
+  %25 = phi i32 [ %23, %18 ], [ 3, %3 ], [ 3, %14 ]
+  ret i32 %25
+}
+
+declare void @llvm.stackrestore(ptr)
+
+define ptr @handle_cuda(ptr nocapture noundef readonly %0) local_unnamed_addr {
+  %2 = alloca %struct.XLA_FFI_Error_Create_Args, align 8
+  %3 = alloca %struct.XLA_FFI_Error_Create_Args, align 8
+  %4 = alloca %struct.XLA_FFI_Stream_Get_Args, align 8
+  %5 = alloca %struct.XLA_FFI_DeviceOrdinal_Get_Args, align 8
+  %6 = alloca ptr, align 8
+  %7 = alloca ptr, align 8
+  %8 = getelementptr inbounds %struct.XLA_FFI_CallFrame, ptr %0, i64 0, i32 1
+  %9 = load ptr, ptr %8, align 8
+  %10 = icmp eq ptr %9, null
+  br i1 %10, label %23, label %11
+
+11:
+  %12 = getelementptr inbounds %struct.XLA_FFI_Extension_Base, ptr %9, i64 0, i32 1
+  %13 = load i32, ptr %12, align 8
+  %14 = icmp eq i32 %13, 1
+  br i1 %14, label %15, label %23
+
+15:
+  %16 = load i32, ptr @frame_version, align 4
+  %17 = getelementptr inbounds %struct.XLA_FFI_Metadata_Extension, ptr %9, i64 0, i32 1
+  %18 = load ptr, ptr %17, align 8
+  %19 = getelementptr inbounds %struct.XLA_FFI_Metadata, ptr %18, i64 0, i32 1, i32 2
+  store i32 %16, ptr %19, align 8
+  %20 = load i32, ptr getelementptr inbounds ([2 x i32], ptr @frame_version, i64 0, i64 1), align 4
+  %21 = getelementptr inbounds %struct.XLA_FFI_Metadata, ptr %18, i64 0, i32 1, i32 3
+  store i32 %20, ptr %21, align 4
+  %22 = getelementptr inbounds %struct.XLA_FFI_Metadata, ptr %18, i64 0, i32 2
+  store i32 1, ptr %22, align 8
+  br label %166
+
+23:
+  call void @llvm.lifetime.start.p0(i64 8, ptr nonnull %6)
+  call void @llvm.lifetime.start.p0(i64 32, ptr nonnull %4)
+  store i64 32, ptr %4, align 8
+  %24 = getelementptr inbounds %struct.XLA_FFI_Stream_Get_Args, ptr %4, i64 0, i32 1
+  store ptr null, ptr %24, align 8
+  %25 = getelementptr inbounds %struct.XLA_FFI_Stream_Get_Args, ptr %4, i64 0, i32 2
+  %26 = getelementptr inbounds %struct.XLA_FFI_CallFrame, ptr %0, i64 0, i32 3
+  %27 = load ptr, ptr %26, align 8
+  store ptr %27, ptr %25, align 8
+  %28 = getelementptr inbounds %struct.XLA_FFI_Stream_Get_Args, ptr %4, i64 0, i32 3
+  store ptr null, ptr %28, align 8
+  call void @llvm.lifetime.start.p0(i64 32, ptr nonnull %5)
+  store i64 32, ptr %5, align 8
+  %29 = getelementptr inbounds %struct.XLA_FFI_DeviceOrdinal_Get_Args, ptr %5, i64 0, i32 1
+  store ptr null, ptr %29, align 8
+  %30 = getelementptr inbounds %struct.XLA_FFI_DeviceOrdinal_Get_Args, ptr %5, i64 0, i32 2
+  store ptr %27, ptr %30, align 8
+  %31 = getelementptr inbounds %struct.XLA_FFI_DeviceOrdinal_Get_Args, ptr %5, i64 0, i32 3
+  store i32 0, ptr %31, align 8
+  %32 = getelementptr inbounds %struct.XLA_FFI_CallFrame, ptr %0, i64 0, i32 2
+  %33 = load ptr, ptr %32, align 8
+  %34 = getelementptr inbounds %struct.XLA_FFI_Api, ptr %33, i64 0, i32 8
+  %35 = load ptr, ptr %34, align 8
+  %36 = call ptr %35(ptr noundef nonnull %4)
+  %37 = icmp eq ptr %36, null
+  br i1 %37, label %38, label %43
+
+38:
+  %39 = load ptr, ptr %32, align 8
+  %40 = getelementptr inbounds %struct.XLA_FFI_Api, ptr %39, i64 0, i32 21
+  %41 = load ptr, ptr %40, align 8
+  %42 = call ptr %41(ptr noundef nonnull %5)
+  br label %43
+
+43:
+  %44 = phi ptr [ %36, %23 ], [ %42, %38 ]
+  %45 = load ptr, ptr %28, align 8
+  %46 = load i32, ptr %31, align 8
+  call void @llvm.lifetime.end.p0(i64 32, ptr nonnull %5)
+  call void @llvm.lifetime.end.p0(i64 32, ptr nonnull %4)
+  %47 = icmp eq ptr %44, null
+  br i1 %47, label %48, label %164
+
+48:
+  %49 = load atomic i64, ptr @functions seq_cst, align 8
+  %50 = icmp eq i64 %49, 0
+  br i1 %50, label %73, label %51
+
+51:
+  %52 = inttoptr i64 %49 to ptr
+  %53 = getelementptr inbounds %struct.XLA_FFI_CallFrame, ptr %0, i64 0, i32 7, i32 5
+  %54 = load ptr, ptr %53, align 8
+  %55 = getelementptr inbounds ptr, ptr %54, i64 1
+  %56 = load ptr, ptr %55, align 8
+  %57 = getelementptr inbounds %struct.XLA_FFI_Scalar, ptr %56, i64 0, i32 1
+  %58 = load ptr, ptr %57, align 8
+  %59 = load i64, ptr %58, align 8
+  %60 = sext i32 %46 to i64
+  br label %61
+
+61:
+  %62 = phi ptr [ %52, %51 ], [ %71, %69 ]
+  %63 = load i64, ptr %62, align 8
+  %64 = icmp eq i64 %63, %59
+  br i1 %64, label %65, label %69
+
+65:
+  %66 = getelementptr inbounds %struct.Function, ptr %62, i64 0, i32 1
+  %67 = load i64, ptr %66, align 8
+  %68 = icmp eq i64 %67, %60
+  br i1 %68, label %81, label %69
+
+69:
+  %70 = getelementptr inbounds %struct.Function, ptr %62, i64 0, i32 4
+  %71 = load ptr, ptr %70, align 8
+  %72 = icmp eq ptr %71, null
+  br i1 %72, label %73, label %61
+
+73:
+  call void @llvm.lifetime.start.p0(i64 32, ptr nonnull %3)
+  store i64 32, ptr %3, align 8
+  %74 = getelementptr inbounds %struct.XLA_FFI_Error_Create_Args, ptr %3, i64 0, i32 1
+  store ptr null, ptr %74, align 8
+  %75 = getelementptr inbounds %struct.XLA_FFI_Error_Create_Args, ptr %3, i64 0, i32 2
+  store ptr @.str.3, ptr %75, align 8
+  %76 = getelementptr inbounds %struct.XLA_FFI_Error_Create_Args, ptr %3, i64 0, i32 3
+  store i32 10, ptr %76, align 8
+  %77 = load ptr, ptr %32, align 8
+  %78 = getelementptr inbounds %struct.XLA_FFI_Api, ptr %77, i64 0, i32 4
+  %79 = load ptr, ptr %78, align 8
+  %80 = call ptr %79(ptr noundef nonnull %3)
+  call void @llvm.lifetime.end.p0(i64 32, ptr nonnull %3)
+  br label %164
+
+81:
+  %82 = getelementptr inbounds %struct.XLA_FFI_CallFrame, ptr %0, i64 0, i32 7, i32 5
+  %83 = getelementptr inbounds %struct.XLA_FFI_CallFrame, ptr %0, i64 0, i32 5, i32 2
+  %84 = load i64, ptr %83, align 8
+  %85 = getelementptr inbounds %struct.XLA_FFI_CallFrame, ptr %0, i64 0, i32 6, i32 2
+  %86 = load i64, ptr %85, align 8
+  %87 = add i64 %86, %84
+  %88 = add nsw i64 %87, 1
+  %89 = call ptr @llvm.stacksave()
+  %90 = alloca ptr, i64 %88, align 16
+  call void @llvm.lifetime.start.p0(i64 8, ptr nonnull %7)
+  %91 = load ptr, ptr %82, align 8
+  %92 = getelementptr inbounds ptr, ptr %91, i64 2
+  %93 = load ptr, ptr %92, align 8
+  %94 = getelementptr inbounds %struct.XLA_FFI_Scalar, ptr %93, i64 0, i32 1
+  %95 = load ptr, ptr %94, align 8
+  %96 = load i64, ptr %95, align 8
+  %97 = icmp eq i64 %96, 0
+  br i1 %97, label %101, label %98
+
+98:
+  %99 = load atomic i64, ptr @gpu_signals seq_cst, align 8
+  %100 = inttoptr i64 %99 to ptr
+  br label %101
+
+101:
+  %102 = phi ptr [ %100, %98 ], [ null, %81 ]
+  store ptr %102, ptr %7, align 8
+  %103 = icmp sgt i64 %87, 0
+  br i1 %103, label %104, label %108
+
+104:
+  %105 = load i64, ptr %83, align 8
+  %106 = getelementptr inbounds %struct.XLA_FFI_CallFrame, ptr %0, i64 0, i32 6, i32 4
+  %107 = getelementptr inbounds %struct.XLA_FFI_CallFrame, ptr %0, i64 0, i32 5, i32 4
+  br label %115
+
+108:
+  %109 = getelementptr inbounds ptr, ptr %90, i64 %87
+  store ptr %7, ptr %109, align 8
+  %110 = load ptr, ptr @driver, align 8
+  %111 = getelementptr inbounds %struct.Function, ptr %62, i64 0, i32 2
+  %112 = load ptr, ptr %111, align 8
+  %113 = call i32 %110(ptr noundef %112)
+  %114 = icmp eq i32 %113, 0
+  br i1 %114, label %132, label %151
+
+115:
+  %116 = phi i64 [ 0, %104 ], [ %130, %125 ]
+  %117 = icmp sgt i64 %105, %116
+  br i1 %117, label %118, label %121
+
+118:
+  %119 = load ptr, ptr %107, align 8
+  %120 = getelementptr inbounds ptr, ptr %119, i64 %116
+  br label %125
+
+121:
+  %122 = load ptr, ptr %106, align 8
+  %123 = sub nsw i64 %116, %105
+  %124 = getelementptr inbounds ptr, ptr %122, i64 %123
+  br label %125
+
+125:
+  %126 = phi ptr [ %120, %118 ], [ %124, %121 ]
+  %127 = load ptr, ptr %126, align 8
+  %128 = getelementptr inbounds %struct.XLA_FFI_Buffer, ptr %127, i64 0, i32 3
+  %129 = getelementptr inbounds ptr, ptr %90, i64 %116
+  store ptr %128, ptr %129, align 8
+  %130 = add nuw nsw i64 %116, 1
+  %131 = icmp eq i64 %130, %87
+  br i1 %131, label %108, label %115
+
+132:
+  %133 = load ptr, ptr getelementptr inbounds (%struct.anon, ptr @driver, i64 0, i32 2), align 8
+  %134 = getelementptr inbounds %struct.Function, ptr %62, i64 0, i32 3
+  %135 = load ptr, ptr %134, align 8
+  %136 = load ptr, ptr %82, align 8
+  %137 = load ptr, ptr %136, align 8
+  %138 = getelementptr inbounds %struct.XLA_FFI_Scalar, ptr %137, i64 0, i32 1
+  %139 = load ptr, ptr %138, align 8
+  %140 = load i64, ptr %139, align 8
+  %141 = trunc i64 %140 to i32
+  %142 = getelementptr inbounds ptr, ptr %136, i64 3
+  %143 = load ptr, ptr %142, align 8
+  %144 = getelementptr inbounds %struct.XLA_FFI_Scalar, ptr %143, i64 0, i32 1
+  %145 = load ptr, ptr %144, align 8
+  %146 = load i64, ptr %145, align 8
+  %147 = trunc i64 %146 to i32
+  %148 = call i32 %133(ptr noundef %135, i32 noundef %141, i32 noundef 1, i32 noundef 1, i32 noundef %147, i32 noundef 1, i32 noundef 1, i32 noundef 0, ptr noundef %45, ptr noundef nonnull %90, ptr noundef null)
+  %149 = load ptr, ptr getelementptr inbounds (%struct.anon, ptr @driver, i64 0, i32 1), align 8
+  %150 = call i32 %149(ptr noundef nonnull %6)
+  br label %151
+
+151:
+  %152 = phi i32 [ %113, %108 ], [ %148, %132 ]
+  %153 = icmp eq i32 %152, 0
+  br i1 %153, label %162, label %154
+
+154:
+  call void @llvm.lifetime.start.p0(i64 32, ptr nonnull %2)
+  store i64 32, ptr %2, align 8
+  %155 = getelementptr inbounds %struct.XLA_FFI_Error_Create_Args, ptr %2, i64 0, i32 1
+  store ptr null, ptr %155, align 8
+  %156 = getelementptr inbounds %struct.XLA_FFI_Error_Create_Args, ptr %2, i64 0, i32 2
+  store ptr @.str, ptr %156, align 8
+  %157 = getelementptr inbounds %struct.XLA_FFI_Error_Create_Args, ptr %2, i64 0, i32 3
+  store i32 10, ptr %157, align 8
+  %158 = load ptr, ptr %32, align 8
+  %159 = getelementptr inbounds %struct.XLA_FFI_Api, ptr %158, i64 0, i32 4
+  %160 = load ptr, ptr %159, align 8
+  %161 = call ptr %160(ptr noundef nonnull %2)
+  call void @llvm.lifetime.end.p0(i64 32, ptr nonnull %2)
+  br label %162
+
+162:
+  %163 = phi ptr [ %161, %154 ], [ null, %151 ]
+  call void @llvm.lifetime.end.p0(i64 8, ptr nonnull %7)
+  call void @llvm.stackrestore(ptr %89)
+  br label %164
+
+164:
+  %165 = phi ptr [ %44, %43 ], [ %163, %162 ], [ %80, %73 ]
+  call void @llvm.lifetime.end.p0(i64 8, ptr nonnull %6)
+  br label %166
+
+166:
+  %167 = phi ptr [ %165, %164 ], [ null, %15 ]
+  ret ptr %167
+}
+
+declare i32 @simjax_yield() local_unnamed_addr
+
+declare i32 @simjax_acquire(ptr noundef, i32 noundef) local_unnamed_addr
+
+declare ptr @simjax_malloc(i64 noundef) local_unnamed_addr
+
+declare void @simjax_free(ptr noundef) local_unnamed_addr
+
+declare void @simjax_release(ptr noundef) local_unnamed_addr
+
 declare i64 @llvm.smax.i64(i64, i64)
+
 declare i64 @llvm.smin.i64(i64, i64)
-
-define private ptr @word(ptr %base, i64 %place) {
-  %at = getelementptr ptr, ptr %base, i64 %place
-  %found = load ptr, ptr %at, align 4
-  ret ptr %found
-}
-
-define private i64 @number(ptr %base, i64 %place) {
-  %at = getelementptr i64, ptr %base, i64 %place
-  %found = load i64, ptr %at, align 4
-  ret i64 %found
-}
-
-; Counts a Ctrl-C, which running kernels see, and hands it on to Python.
-define void @on_signal(i32 %signal, ptr %details, ptr %context) {
-  atomicrmw add ptr @signals, i32 1 seq_cst
-  %python = load ptr, ptr @python_handler
-  call void %python(i32 %signal, ptr %details, ptr %context)
-  ret void
-}
-
-; Python sets its handler anew at each `signal.signal`. Any handler but the first seen is left alone.
-define void @watch_signals() {
-  %now = call ptr @simjax_getsig(i32 2)
-  %code = ptrtoint ptr %now to i64
-  %is_function = icmp sgt i64 %code, 4096
-  br i1 %is_function, label %compare, label %done
-compare:
-  cmpxchg ptr @python_handler, ptr null, ptr %now seq_cst seq_cst
-  %python = load ptr, ptr @python_handler
-  %same = icmp eq ptr %now, %python
-  br i1 %same, label %wrap, label %done
-wrap:
-  call ptr @simjax_setsig(i32 2, ptr @on_signal)
-  br label %done
-done:
-  ret void
-}
-
-; Calls `run` or `finish` for one piece.
-define private i32 @enter(ptr %job, i64 %entry, i64 %unit, ptr %memory) {
-  %all = load %Job, ptr %job
-  %kernel = extractvalue %Job %all, 0
-  %arrays = extractvalue %Job %all, 1
-  %strides = extractvalue %Job %all, 2
-  %partials = extractvalue %Job %all, 3
-  %pieces = extractvalue %Job %all, 4
-  %before = extractvalue %Job %all, 8
-  %watched = extractvalue %Job %all, 10
-  %function = call ptr @word(ptr %kernel, i64 %entry)
-  %constants = call ptr @word(ptr %kernel, i64 4)
-  %bytes = call i64 @number(ptr %kernel, i64 6)
-  %row = udiv i64 %unit, %pieces
-  %first = mul i64 %row, %pieces
-  %offset = mul i64 %first, %bytes
-  %own = getelementptr i8, ptr %partials, i64 %offset
-  %piece = sub i64 %unit, %first
-  %piece.32 = trunc i64 %piece to i32
-  %pieces.32 = trunc i64 %pieces to i32
-  %status = call i32 %function(ptr %arrays, ptr %strides, i64 %row, ptr %constants, ptr %memory,
-    ptr %own, i32 %piece.32, i32 %pieces.32, ptr %watched, i32 %before, ptr @call)
-  ret i32 %status
-}
-
-; Takes pieces until none is left. Returns false if this thread has no memory for them.
-define private i1 @take_pieces(ptr %job) {
-start:
-  %kernel = load ptr, ptr %job
-  %total = call i64 @number(ptr %job, i64 5)
-  %next = getelementptr %Job, ptr %job, i64 0, i32 6
-  %status = getelementptr %Job, ptr %job, i64 0, i32 9
-  %bytes = call i64 @number(ptr %kernel, i64 5)
-  %padded = add i64 %bytes, 64
-  %raw = call ptr @simjax_malloc(i64 %padded)
-  %address = ptrtoint ptr %raw to i64
-  %negated = sub i64 0, %address
-  %skip = and i64 %negated, 63
-  %memory = getelementptr i8, ptr %raw, i64 %skip
-  %has_memory = icmp ne ptr %raw, null
-  %mode = call i64 @flush_subnormals()
-  br i1 %has_memory, label %take, label %done
-take:
-  %unit = atomicrmw add ptr %next, i64 1 seq_cst
-  %left = icmp slt i64 %unit, %total
-  br i1 %left, label %run, label %done
-run:
-  %stopped = call i32 @enter(ptr %job, i64 2, i64 %unit, ptr %memory)
-  %goes_on = icmp eq i32 %stopped, 0
-  br i1 %goes_on, label %take, label %interrupted
-interrupted:
-  store atomic i32 %stopped, ptr %status seq_cst, align 4
-  br label %done
-done:
-  call void @set_mode(i64 %mode)
-  call void @simjax_free(ptr %raw)
-  ret i1 %has_memory
-}
-
-; A helper thread. It stays awake for a moment after a job, since a search's next step comes soon.
-define void @help(ptr %helper) {
-start:
-  %lock = load ptr, ptr %helper
-  %asleep = getelementptr %Helper, ptr %helper, i64 0, i32 1
-  br label %look
-look:
-  %seen = phi i64 [0, %start], [%seen, %pause], [%latest, %leave], [%seen, %doze], [%seen, %sleep]
-  %looks = phi i64 [0, %start], [%more, %pause], [0, %leave], [0, %doze], [0, %sleep]
-  %latest = load atomic i64, ptr @announced seq_cst, align 8
-  %is_new = icmp ne i64 %latest, %seen
-  br i1 %is_new, label %join, label %pause
-pause:
-  call i32 @simjax_yield()
-  %more = add i64 %looks, 1
-  %patient = icmp slt i64 %more, 1000
-  br i1 %patient, label %look, label %tire
-tire:
-  store atomic i64 1, ptr %asleep seq_cst, align 8
-  %last = load atomic i64, ptr @announced seq_cst, align 8
-  %missed = icmp ne i64 %last, %seen
-  br i1 %missed, label %doze, label %sleep
-doze: ; whoever clears the flag first decides whether the lock is released
-  %was = atomicrmw xchg ptr %asleep, i64 0 seq_cst
-  %unwoken = icmp eq i64 %was, 1
-  br i1 %unwoken, label %look, label %sleep
-sleep:
-  call i32 @simjax_acquire(ptr %lock, i32 1)
-  br label %look
-join:
-  atomicrmw add ptr @helping, i64 1 seq_cst
-  %job = load atomic ptr, ptr @job seq_cst, align 8
-  %is_open = icmp ne ptr %job, null
-  br i1 %is_open, label %sit, label %leave
-sit:
-  %seats = getelementptr %Job, ptr %job, i64 0, i32 7
-  %free = atomicrmw sub ptr %seats, i64 1 seq_cst
-  %seated = icmp sgt i64 %free, 0
-  br i1 %seated, label %work, label %leave
-work:
-  call i1 @take_pieces(ptr %job)
-  br label %leave
-leave:
-  atomicrmw sub ptr @helping, i64 1 seq_cst
-  br label %look
-}
-
-; Takes a job's pieces with so many helpers; or alone, if another job has them.
-define private i1 @share(ptr %job, i64 %wanted) {
-start:
-  %pays = icmp sgt i64 %wanted, 0
-  br i1 %pays, label %ask, label %alone
-ask:
-  %busy = atomicrmw xchg ptr @taken, i64 1 seq_cst
-  %is_free = icmp eq i64 %busy, 0
-  br i1 %is_free, label %announce, label %alone
-alone:
-  %own = call i1 @take_pieces(ptr %job)
-  ret i1 %own
-announce:
-  store atomic ptr %job, ptr @job seq_cst, align 8
-  atomicrmw add ptr @announced, i64 1 seq_cst
-  %first = load atomic ptr, ptr @helpers seq_cst, align 8
-  br label %each
-each:
-  %helper = phi ptr [%first, %announce], [%following, %onward]
-  %left = phi i64 [%wanted, %announce], [%fewer, %onward]
-  %exists = icmp ne ptr %helper, null
-  %needed = icmp sgt i64 %left, 0
-  %both = and i1 %exists, %needed
-  br i1 %both, label %nudge, label %work
-nudge:
-  %asleep = getelementptr %Helper, ptr %helper, i64 0, i32 1
-  %was = atomicrmw xchg ptr %asleep, i64 0 seq_cst
-  %sleeps = icmp eq i64 %was, 1
-  br i1 %sleeps, label %wake, label %onward
-wake:
-  %lock = load ptr, ptr %helper
-  call void @simjax_release(ptr %lock)
-  br label %onward
-onward:
-  %following = call ptr @word(ptr %helper, i64 2)
-  %fewer = sub i64 %left, 1
-  br label %each
-work:
-  %worked = call i1 @take_pieces(ptr %job)
-  store atomic ptr null, ptr @job seq_cst, align 8
-  br label %check
-check:
-  %inside = load atomic i64, ptr @helping seq_cst, align 8
-  %all_left = icmp eq i64 %inside, 0
-  br i1 %all_left, label %done, label %wait
-wait:
-  call i32 @simjax_yield()
-  br label %check
-done:
-  store atomic i64 0, ptr @taken seq_cst, align 8
-  ret i1 %worked
-}
-
-; Runs a kernel on each of some rows, and returns the status. A row's arrays lie a stride on from
-; those of the row before, and the first holds its number of replications. The pieces follow from
-; those numbers alone, so the results do not depend on the threads.
-define i32 @launch(ptr %kernel, ptr %arrays, ptr %strides, i64 %rows, ptr %watched, i32 %before) {
-start:
-  %job = alloca %Job
-  %counts = load ptr, ptr %arrays
-  %stride = call i64 @number(ptr %strides, i64 0)
-  br label %count
-count:
-  %row = phi i64 [0, %start], [%next_row, %count]
-  %sum = phi i64 [0, %start], [%all, %count]
-  %offset = mul i64 %row, %stride
-  %at = getelementptr i8, ptr %counts, i64 %offset
-  %n.32 = load i32, ptr %at
-  %n = sext i32 %n.32 to i64
-  %all = add i64 %sum, %n
-  %next_row = add i64 %row, 1
-  %more = icmp slt i64 %next_row, %rows
-  br i1 %more, label %count, label %plan
-plan:
-  %bytes = call i64 @number(ptr %kernel, i64 6)
-  %grain = call i64 @number(ptr %kernel, i64 7)
-  %most = call i64 @number(ptr %kernel, i64 8)
-  %threads = call i64 @number(ptr %kernel, i64 9)
-  %grains = sdiv i64 %all, %grain
-  %capped = call i64 @llvm.smin.i64(i64 %grains, i64 %most)
-  %in_row = sdiv i64 %capped, %rows
-  %pieces = call i64 @llvm.smax.i64(i64 %in_row, i64 1)
-  %total = mul i64 %pieces, %rows
-  %useful = call i64 @llvm.smin.i64(i64 %grains, i64 %total)
-  %others = sub i64 %useful, 1
-  %wanted = call i64 @llvm.smin.i64(i64 %others, i64 %threads)
-  %size = mul i64 %total, %bytes
-  %partials = call ptr @simjax_malloc(i64 %size)
-  %job.0 = insertvalue %Job zeroinitializer, ptr %kernel, 0
-  %job.1 = insertvalue %Job %job.0, ptr %arrays, 1
-  %job.2 = insertvalue %Job %job.1, ptr %strides, 2
-  %job.3 = insertvalue %Job %job.2, ptr %partials, 3
-  %job.4 = insertvalue %Job %job.3, i64 %pieces, 4
-  %job.5 = insertvalue %Job %job.4, i64 %total, 5
-  %job.7 = insertvalue %Job %job.5, i64 %wanted, 7
-  %job.8 = insertvalue %Job %job.7, i32 %before, 8
-  %job.10 = insertvalue %Job %job.8, ptr %watched, 10
-  store %Job %job.10, ptr %job
-  %has_memory = icmp ne ptr %partials, null
-  br i1 %has_memory, label %run, label %done
-run:
-  %ran = call i1 @share(ptr %job, i64 %wanted)
-  %status.at = getelementptr %Job, ptr %job, i64 0, i32 9
-  %seen = load atomic i32, ptr %status.at seq_cst, align 4
-  %status = select i1 %ran, i32 %seen, i32 2
-  %sound = icmp eq i32 %status, 0
-  br i1 %sound, label %finish, label %done
-finish:
-  %unit = phi i64 [0, %run], [%next_unit, %finish]
-  %stopped = call i32 @enter(ptr %job, i64 3, i64 %unit, ptr null)
-  %next_unit = add i64 %unit, %pieces
-  %rows_left = icmp slt i64 %next_unit, %total
-  %unstopped = icmp eq i32 %stopped, 0
-  %again = and i1 %rows_left, %unstopped
-  br i1 %again, label %finish, label %done
-done:
-  %result = phi i32 [2, %plan], [%status, %run], [%stopped, %finish]
-  call void @simjax_free(ptr %partials)
-  ret i32 %result
-}
-
-define private ptr @find(i64 %digest) {
-start:
-  %list = and i64 %digest, 255
-  %first = call ptr @word(ptr @kernels, i64 %list)
-  br label %each
-each:
-  %kernel = phi ptr [%first, %start], [%following, %compare]
-  %ended = icmp eq ptr %kernel, null
-  br i1 %ended, label %done, label %compare
-compare:
-  %own = load i64, ptr %kernel
-  %following = call ptr @word(ptr %kernel, i64 1)
-  %same = icmp eq i64 %own, %digest
-  br i1 %same, label %done, label %each
-done:
-  ret ptr %kernel
-}
-
-; Launches the kernel that the first array names. That holds its digest, the rows, and the strides
-; of the other arrays.
-define i32 @call(ptr %arrays, ptr %watched, i32 %before) {
-start:
-  %header = load ptr, ptr %arrays
-  %digest = call i64 @number(ptr %header, i64 0)
-  %kernel = call ptr @find(i64 %digest)
-  %is_gone = icmp eq ptr %kernel, null
-  br i1 %is_gone, label %gone, label %run
-gone:
-  ret i32 3
-run:
-  %rows = call i64 @number(ptr %header, i64 1)
-  %strides = getelementptr i64, ptr %header, i64 2
-  %rest = getelementptr ptr, ptr %arrays, i64 1
-  %status = call i32 @launch(ptr %kernel, ptr %rest, ptr %strides, i64 %rows, ptr %watched,
-    i32 %before)
-  ret i32 %status
-}
-
-; Python's way in, for one row.
-define i32 @start(ptr %kernel, ptr %arrays, ptr %strides) {
-  %before = load atomic i32, ptr @signals seq_cst, align 4
-  call void @watch_signals()
-  atomicrmw add ptr @calls, i64 1 seq_cst
-  %status = call i32 @launch(ptr %kernel, ptr %arrays, ptr %strides, i64 1, ptr @signals,
-    i32 %before)
-  atomicrmw sub ptr @calls, i64 1 seq_cst
-  ret i32 %status
-}
-
-; Writes the signals so far to the second array. It is interrupted if the first holds fewer.
-define private i32 @count_signals(ptr %arrays, ptr %watched) {
-start:
-  %given = call ptr @word(ptr %arrays, i64 0)
-  %result = call ptr @word(ptr %arrays, i64 1)
-  %most = load i32, ptr %given
-  %now = load atomic i32, ptr @signals seq_cst, align 4
-  store i32 %now, ptr %result
-  %is_first = icmp eq i32 %most, 2147483647
-  br i1 %is_first, label %watch, label %compare
-watch:
-  call void @watch_signals()
-  br label %compare
-compare:
-  %seen = load atomic i32, ptr %watched seq_cst, align 4
-  %stopped = icmp sgt i32 %seen, %most
-  %status = zext i1 %stopped to i32
-  ret i32 %status
-}
-
-; The one handler that XLA knows. It hands its operands and results to @call, or for the digest 0
-; to @count_signals. Places in XLA's records are counted in words, and are those of its
-; ffi/api/c_api.h.
-define ptr @handle(ptr %frame) {
-start:
-  %extension = call ptr @word(ptr %frame, i64 1)
-  %is_plain = icmp eq ptr %extension, null
-  br i1 %is_plain, label %gather, label %extended
-extended:
-  %kind.at = getelementptr ptr, ptr %extension, i64 1
-  %kind = load i32, ptr %kind.at
-  %asks_version = icmp eq i32 %kind, 1
-  br i1 %asks_version, label %version, label %gather
-version:
-  %metadata = call ptr @word(ptr %extension, i64 3)
-  %version.at = getelementptr ptr, ptr %metadata, i64 3
-  store <2 x i32> <i32 0, i32 3>, ptr %version.at, align 4
-  ret ptr null
-gather:
-  %operand_count = call i64 @number(ptr %frame, i64 7)
-  %operands = call ptr @word(ptr %frame, i64 9)
-  %result_count = call i64 @number(ptr %frame, i64 12)
-  %results = call ptr @word(ptr %frame, i64 14)
-  %count = add i64 %operand_count, %result_count
-  %arrays = alloca ptr, i64 %count
-  br label %each
-each:
-  %place = phi i64 [0, %gather], [%following, %each]
-  %is_operand = icmp slt i64 %place, %operand_count
-  %past = sub i64 %place, %operand_count
-  %list = select i1 %is_operand, ptr %operands, ptr %results
-  %own = select i1 %is_operand, i64 %place, i64 %past
-  %buffer = call ptr @word(ptr %list, i64 %own)
-  %data = call ptr @word(ptr %buffer, i64 3)
-  %slot = getelementptr ptr, ptr %arrays, i64 %place
-  store ptr %data, ptr %slot
-  %following = add i64 %place, 1
-  %more = icmp slt i64 %following, %count
-  br i1 %more, label %each, label %look
-look:
-  %header = load ptr, ptr %arrays
-  %digest = call i64 @number(ptr %header, i64 0)
-  %rest = getelementptr ptr, ptr %arrays, i64 1
-  ; In a user's own code a stop is an error of XLA's, so a short call is left to finish.
-  %waiting = load atomic i32, ptr @attended seq_cst, align 4
-  %is_ours = icmp ne i32 %waiting, 0
-  %watched = select i1 %is_ours, ptr @signals, ptr @old_signals
-  atomicrmw add ptr @calls, i64 1 seq_cst
-  %only_counts = icmp eq i64 %digest, 0
-  br i1 %only_counts, label %signals, label %search
-signals:
-  %counted = call i32 @count_signals(ptr %rest, ptr %watched)
-  br label %ended
-search:
-  br i1 %is_ours, label %run, label %watch
-watch: ; a system call, which simjax makes only once for a call of its own
-  call void @watch_signals()
-  br label %run
-run:
-  %before = load atomic i32, ptr @signals seq_cst, align 4
-  %launched = call i32 @call(ptr %arrays, ptr %watched, i32 %before)
-  br label %ended
-ended:
-  %status = phi i32 [%counted, %signals], [%launched, %run]
-  atomicrmw sub ptr @calls, i64 1 seq_cst
-  %sound = icmp eq i32 %status, 0
-  br i1 %sound, label %done, label %fail
-done:
-  ret ptr null
-fail:
-  %number = sub i32 %status, 1
-  %message = getelementptr [56 x i8], ptr @messages, i32 %number
-  %request = alloca { i64, ptr, ptr, i32 }
-  %filled = insertvalue { i64, ptr, ptr, i32 } { i64 32, ptr null, ptr null, i32 10 }, ptr %message, 2
-  store { i64, ptr, ptr, i32 } %filled, ptr %request
-  %api = call ptr @word(ptr %frame, i64 2)
-  %create = call ptr @word(ptr %api, i64 6)
-  %error = call ptr %create(ptr %request)
-  ret ptr %error
-}

@@ -1,17 +1,19 @@
 """Kernels in this process: loading them, calling them, finding them for XLA, and freeing them.
 
-`runtime.ll` holds the native half. XLA's code names a kernel by a digest and not by its address, so
+`runtime.c` is the native half. XLA's code names a kernel by a digest and not by its address, so
 that code can be cached on disk, and a kernel that is gone gives an error and not a crash.
 """
 
 import contextlib
 import ctypes
 import functools
+import math
 import os
+import secrets
 import threading
 import time
 import weakref
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from importlib import resources
 from typing import Any
 
@@ -71,12 +73,21 @@ _FROM_PYTHON = {
 }
 
 
+_Offload = ctypes.CFUNCTYPE(
+    None,
+    ctypes.POINTER(ctypes.c_void_p),
+    ctypes.POINTER(ctypes.c_int64),
+    ctypes.c_int64,
+    ctypes.POINTER(ctypes.c_int32),
+)
+
+
 class Interrupted(Exception):
     """A kernel that Python called was stopped before its end."""
 
 
 class Record(ctypes.Structure):
-    """The %Kernel of `runtime.ll`."""
+    """The Kernel of `runtime.c`."""
 
     _fields_ = tuple(
         (name, ctypes.c_uint64)
@@ -91,6 +102,8 @@ class Record(ctypes.Structure):
             "grain",
             "pieces",
             "helpers",
+            "offload",
+            "least_offloaded",
         ]
     )
 
@@ -135,12 +148,26 @@ class _Runtime:
         threading.Thread(target=self._age_signals, name="simjax signals", daemon=True).start()
         self.start = ctypes.CFUNCTYPE(ctypes.c_int, pointer, pointer, pointer)(find("start"))
         self.watch_signals = ctypes.CFUNCTYPE(None)(find("watch_signals"))
+        self.interrupt = ctypes.CFUNCTYPE(None)(find("interrupt"))
         self.helpers: list[Any] = []
         self.lock = threading.RLock()
         self.released: list[tuple[Record, Any]] = []  # by the collector, at any moment
         self.unlisted: list[Any] = []
-        handler = jax.ffi.pycapsule(ctypes.CFUNCTYPE(None)(find("handle")))
-        jax.ffi.register_ffi_target(HANDLER, handler, platform="cpu")
+        self.raised: list[BaseException] = []  # by an offload, for the call that it stopped
+
+    def register(self, name: str, function: str, platform: str) -> str | None:
+        """Give XLA one of the handlers; or say why it refuses, as it will one that is too old."""
+        handler = ctypes.CFUNCTYPE(None)(self.engine.get_function_address(function))
+        try:
+            jax.ffi.register_ffi_target(name, jax.ffi.pycapsule(handler), platform=platform)
+        except jax.errors.JaxRuntimeError as error:
+            return f"XLA's refusal of our handler ({error})"
+        return None
+
+    @functools.cached_property
+    def refusal(self) -> str | None:
+        """Why XLA cannot call kernels on a CPU, if it cannot."""
+        return self.register(HANDLER, "handle", "cpu")
 
     def _age_signals(self) -> None:
         while True:
@@ -187,7 +214,8 @@ _starting = threading.Lock()
 _started = functools.cache(_Runtime)
 
 
-def _runtime() -> _Runtime:
+def loaded() -> _Runtime:
+    """The runtime, which is compiled when it is first needed."""
     with _starting:
         return _started()
 
@@ -196,12 +224,16 @@ class Kernel:
     """Native code with its constants. Both are freed some time after this object is."""
 
     def __init__(self, engine: Any, constants: Sequence[np.ndarray], **fields: int) -> None:
-        self._runtime, places = _runtime(), np.array([x.ctypes.data for x in constants], np.uint64)
+        places = np.array([each.ctypes.data for each in constants], np.uint64)
         entries = {name: engine.get_function_address(name) for name in ("run", "finish")}
-        self.record = Record(constants=places.ctypes.data, **entries, **fields)
-        held = self.record, (engine, constants, places)
-        weakref.finalize(self, self._runtime.released.append, held).atexit = False
-        self._runtime.enter(self.record)
+        self._enter(
+            Record(constants=places.ctypes.data, **entries, **fields), engine, constants, places
+        )
+
+    def _enter(self, record: Record, *held: Any) -> None:
+        self._runtime, self.record = loaded(), record
+        weakref.finalize(self, self._runtime.released.append, (record, held)).atexit = False
+        self._runtime.enter(record)
 
     def allow(self, threads: int) -> None:
         """Let calls run on up to so many threads."""
@@ -225,6 +257,35 @@ class Kernel:
         return np.array([self.record.digest], np.uint64).view(np.uint32)
 
 
+class Offloading(Kernel):
+    """A kernel that hands its calls of `least` replications or more to Python.
+
+    `run` gets a function from an array's place and its type to that array; the strides; and the
+    rows. Smaller calls go to the usual kernel, which is needed unless `least` is 0.
+    """
+
+    def __init__(self, usual: Kernel | None, run: Callable[..., None], least: int) -> None:
+        raised = loaded().raised
+
+        def offload(arrays: Any, strides: Any, rows: int, status: Any) -> None:
+            def array_at(place: int, like: Any) -> np.ndarray:
+                size = math.prod(like.shape) * like.dtype.itemsize
+                memory = (ctypes.c_char * size).from_address(arrays[place] or 0)
+                return np.frombuffer(memory, like.dtype).reshape(like.shape)
+
+            try:
+                run(array_at, strides, rows)
+                status[0] = 0
+            except BaseException as error:
+                raised.append(error)
+
+        self._usual, self._offload = usual, _Offload(offload)
+        record = Record() if usual is None else Record.from_buffer_copy(usual.record)
+        record.digest, record.least_offloaded = secrets.randbits(64) | 1, least
+        record.offload = _address(self._offload)
+        self._enter(record)
+
+
 def call(name: Any, rows: int, strides: Sequence[int], operands: Sequence, results: list) -> list:
     """In traced code: run the kernel of this name on some rows, whose arrays lie strides apart."""
     sizes = np.array([rows, *strides], np.uint64).view(np.uint32)
@@ -234,7 +295,7 @@ def call(name: Any, rows: int, strides: Sequence[int], operands: Sequence, resul
 
 def count_signals(at_most: Any = _ANY_NUMBER) -> jax.Array:
     """In XLA's code: how often Ctrl-C has come. More than `at_most` stops that code."""
-    _runtime()
+    loaded()
     call = jax.ffi.ffi_call(HANDLER, jax.ShapeDtypeStruct((), np.int32), has_side_effect=True)
     return call(np.zeros(2, np.uint32), at_most)
 
@@ -242,7 +303,7 @@ def count_signals(at_most: Any = _ANY_NUMBER) -> jax.Array:
 @contextlib.contextmanager
 def attending() -> Iterator[None]:
     """A context in which Ctrl-C stops the kernels in XLA's code at once."""
-    own = _runtime()
+    own = loaded()
     own.watch_signals()
     with own.lock:
         own.attended.value += 1
@@ -255,9 +316,18 @@ def attending() -> Iterator[None]:
 
 def interrupt() -> None:
     """Stop every kernel that is running, as Ctrl-C does."""
-    _runtime().signals.value += 1
+    loaded().interrupt()
 
 
 def was_interrupted(error: Exception) -> bool:
-    """Whether an error, of ours or of XLA's, says that a kernel was stopped."""
-    return isinstance(error, Interrupted) or _INTERRUPTED in str(error)
+    """Whether an error, of ours or of XLA's, says that a kernel was stopped.
+
+    If an exception in an offload stopped it, that is raised.
+    """
+    if not (isinstance(error, Interrupted) or _INTERRUPTED in str(error)):
+        return False
+    with contextlib.suppress(IndexError):
+        error = loaded().raised.pop()  # type: ignore[assignment]
+    if isinstance(error, Interrupted) or _INTERRUPTED in str(error):
+        return True
+    raise error from None

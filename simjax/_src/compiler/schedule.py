@@ -8,22 +8,21 @@ import collections
 import heapq
 from collections.abc import Container, Sequence
 
-from simjax._src.compiler.ir import Block
-from simjax._src.compiler.values import Value
+from simjax._src.compiler.ir import Block, Node
 
 _UNITS = 3  # vector operations that a core starts in a cycle, as a rule
 
 
-def _latency(value: Value) -> int:
+def _latency(value: Node) -> int:
     """In cycles, roughly."""
     if value.op in ("div", "sqrt"):
         return 12
     return 0 if value.op == "bitcast" else 4 if value.dtype.kind == "f" or value.op == "mul" else 2
 
 
-def longest_chains(values: set[Value]) -> dict[Block, float]:
+def longest_chains(values: set[Node]) -> dict[Block, float]:
     """For each block, the cycles of the longest chain of its own values among these."""
-    ends: dict[Value, float] = {}
+    ends: dict[Node, float] = {}
     longest: dict[Block, float] = collections.defaultdict(float)
     for value in filter(values.__contains__, missing(list(values), ())):
         own = (ends.get(each, 0) for each in value.args if each.origin is value.origin)
@@ -32,9 +31,9 @@ def longest_chains(values: set[Value]) -> dict[Block, float]:
     return longest
 
 
-def missing(goals: Sequence[Value], done: Container[Value]) -> list[Value]:
+def missing(goals: Sequence[Node], done: Container[Node]) -> list[Node]:
     """What must be computed for the goals, depth first, with each value after its arguments."""
-    found: dict[Value, None] = {}
+    found: dict[Node, None] = {}
     waiting = [each for each in reversed(goals) if each.op != "constant"]
     while waiting:  # chains are too long for recursion
         value = waiting[-1]
@@ -48,7 +47,7 @@ def missing(goals: Sequence[Value], done: Container[Value]) -> list[Value]:
     return list(found)
 
 
-def interleaved(values: list[Value], varying: Container[Value], vectors: float) -> list[Value]:
+def interleaved(values: list[Node], varying: Container[Node], vectors: float) -> list[Node]:
     """The same order, but for the next independent values, which move up into each wait.
 
     An operation on lanes is so many vector operations.

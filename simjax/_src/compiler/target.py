@@ -3,11 +3,14 @@
 import contextlib
 import dataclasses
 import functools
+import hashlib
 from collections.abc import Iterator
+from pathlib import Path
 from typing import Any
 
 from simjax._src.compiler.analysis import Function
 from simjax._src.compiler.values import Value
+from simjax._src.store import disk
 
 _VECTORS = 4  # for each value: so many hide the latency of the generator's rounds
 _MOST_INSTRUCTIONS = 6000  # beyond which further vectors cost more to compile than they give
@@ -23,6 +26,12 @@ def _llvm() -> Any:
     binding.initialize_all_targets()
     binding.initialize_all_asmprinters()
     return binding
+
+
+@functools.cache
+def _tools() -> str:
+    """What else decides the code that a text becomes: LLVM's version, and the options below."""
+    return f"{_llvm().llvm_version_info}{hashlib.sha256(Path(__file__).read_bytes()).hexdigest()}"
 
 
 @contextlib.contextmanager
@@ -131,9 +140,14 @@ class Target:
         self, text: str, vectorize: bool = False, symbols: dict | None = None, optimize: bool = True
     ) -> Any:
         """A module as code in this process, which lasts as long as the engine that is returned."""
-        llvm, compiler = _llvm(), self._compiler if optimize else self._quick_compiler
-        with _in_our_order():
-            code = compiler.emit_object(self._module(text, vectorize))
+
+        def compile_it() -> bytes:
+            compiler = self._compiler if optimize else self._quick_compiler
+            with _in_our_order():
+                return compiler.emit_object(self._module(text, vectorize))
+
+        llvm = _llvm()
+        code = disk.kept([_tools(), f"{self}{vectorize}{optimize}", text], compile_it)
         for name, address in (symbols or {}).items():
             llvm.add_symbol(name, address)
         empty = llvm.parse_assembly(f'target triple = "{self.triple}"')
@@ -145,8 +159,12 @@ class Target:
 
 def ptx(text: str) -> str:
     """A module as NVIDIA's portable assembly. Tiny floats count as zero, as on a CPU."""
+    return disk.kept([_tools(), "ptx", text], lambda: _ptx(text).encode()).decode()
+
+
+def _ptx(text: str) -> str:
     llvm, triple = _llvm(), "nvptx64-nvidia-cuda"
-    machine = llvm.Target.from_triple(triple).create_target_machine("sm_80", "+ptx70", opt=2)
+    machine = llvm.Target.from_triple(triple).create_target_machine("sm_75", "+ptx70", opt=2)
     head = f'target triple = "{triple}"\ntarget datalayout = "{machine.target_data}"\n'
     options = 'nounwind "denormal-fp-math-f32"="preserve-sign"'
     module = llvm.parse_assembly(

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from simjax._src.compiler.ir import BOOL, INT32, KEY, UINT32, Block, current
+from simjax._src.compiler.ir import BOOL, INT32, KEY, UINT32, Node, current
 
 
 def _operator(op: str, swapped: bool = False) -> Callable[["Value", Any], "Value"]:
@@ -20,19 +20,15 @@ def _operator(op: str, swapped: bool = False) -> Callable[["Value", Any], "Value
     return lambda self, other: binary(op, self, other)
 
 
-class Value:
+class Value(Node):
     """An operation on other values. Python numbers beside one take its dtype.
 
     `/` and `%` round integers towards zero, and their divisor must not be 0, nor -1 if it is
     signed. A shift must be by less than the width. `==` is identity: compare with `equal`.
     """
 
-    __slots__ = ("args", "attribute", "dtype", "op", "origin")
+    __slots__ = ()
     __array_ufunc__ = None  # so that NumPy's scalars defer to the operators below
-
-    def __init__(self, op: str, args: tuple, dtype: np.dtype, attribute: Any = None) -> None:
-        self.op, self.args, self.dtype, self.attribute = op, args, dtype, attribute
-        self.origin: Block = current().block
 
     __add__ = __radd__ = _operator("add")
     __mul__ = __rmul__ = _operator("mul")

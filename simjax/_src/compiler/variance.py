@@ -10,13 +10,13 @@ from simjax._src.compiler.ir import (
     Call,
     For,
     If,
+    Node,
     Statement,
     Store,
     While,
     blocks_of,
     walk,
 )
-from simjax._src.compiler.values import Value
 
 ACROSS_LANES = frozenset({"any", "first", "least", "most", "sum"})
 
@@ -24,8 +24,8 @@ ACROSS_LANES = frozenset({"any", "first", "least", "most", "sum"})
 class Variance(NamedTuple):
     """What differs between lanes."""
 
-    values: set[Value]  # all that the program computes
-    varying: set[Value | Buffer]
+    values: set[Node]  # all that the program computes
+    varying: set[Node | Buffer]
     masked: set[Store]  # the stores that must leave idle lanes alone
 
 
@@ -43,7 +43,7 @@ def _owners(root: Block) -> dict[Block, Statement]:
     return {block: each for each in walk(root.statements) for block in blocks_of(each)}
 
 
-def drop_dead(root: Block) -> set[Value]:
+def drop_dead(root: Block) -> set[Node]:
     """Remove the statements that no shared buffer depends on, and return the values that remain."""
     stores: dict[Buffer, list[Store | Call]] = collections.defaultdict(list)
     around: dict[Statement, Statement | None] = {}
@@ -62,7 +62,7 @@ def drop_dead(root: Block) -> set[Value]:
             continue
         live.add(item)
         waiting.append(around.get(item))
-        if isinstance(item, Value):
+        if isinstance(item, Node):
             waiting += (*item.args, item.attribute) if item.op == "load" else item.args
         elif isinstance(item, Store):
             waiting += item.index, item.value
@@ -74,10 +74,10 @@ def drop_dead(root: Block) -> set[Value]:
             waiting.append(item.count if isinstance(item, For) else item.flag)
     for block in root, *_owners(root):
         block.statements = [each for each in block.statements if each in live]
-    return {each for each in live if isinstance(each, Value)}
+    return {each for each in live if isinstance(each, Node)}
 
 
-def find_variance(root: Block, values: set[Value], sources: Iterable[Value]) -> Variance:
+def find_variance(root: Block, values: set[Node], sources: Iterable[Node]) -> Variance:
     """Follow what varies at the sources through values, buffers and the conditions of stores."""
     owners, readers = _owners(root), collections.defaultdict(list)
     edges: dict[Any, list] = collections.defaultdict(list)
@@ -88,7 +88,7 @@ def find_variance(root: Block, values: set[Value], sources: Iterable[Value]) -> 
             edges[value.attribute].append(value)
             readers[value.attribute].append(value.origin)
 
-    def conditions(block: Block | None, buffer: Buffer) -> Iterable[Value]:
+    def conditions(block: Block | None, buffer: Buffer) -> Iterable[Node]:
         """Those between a store and the block that its buffer belongs to."""
         while block is not None and block is not buffer.block and block in owners:
             owner = owners[block]

@@ -7,9 +7,8 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 from simjax._src.compiler.instructions import element, instruction, literal, vector
-from simjax._src.compiler.ir import Block
+from simjax._src.compiler.ir import Block, Node
 from simjax._src.compiler.schedule import interleaved, missing
-from simjax._src.compiler.values import Value
 
 
 @dataclasses.dataclass
@@ -85,7 +84,7 @@ class Writer:
         zeros = f"{vector('i32', self.lanes)} zeroinitializer"
         return self.put(f"shufflevector {whole} {one}, {whole} poison, {zeros}")
 
-    def use(self, value: Value, lanes: int = 0) -> str:
+    def use(self, value: Node, lanes: int = 0) -> str:
         """The name of a value, which is computed first if need be; with lanes, as a vector."""
         if value.op == "constant":
             return literal(value.attribute, element(value.dtype), lanes)
@@ -104,7 +103,7 @@ class Writer:
             self.define((value, self._depth), name)
         return name
 
-    def _selected_as_bits(self, value: Value) -> str:
+    def _selected_as_bits(self, value: Node) -> str:
         """A choice of two shared floats. LLVM 22 can abort on a plain choice of constants."""
         real, bits = element(value.dtype), f"i{8 * value.dtype.itemsize}"
         flag, *choices = (self.use(each) for each in value.args)
@@ -112,7 +111,7 @@ class Writer:
         chosen = self.put(f"select i1 {flag}, {bits} {first}, {bits} {second}")
         return self.put(f"bitcast {bits} {chosen} to {real}")
 
-    def compute(self, goals: Sequence[Value]) -> None:
+    def compute(self, goals: Sequence[Node]) -> None:
         """Compute these values, and all that they need, where each belongs."""
         names, innermost = self._names, len(self._levels) - 1
         for value in interleaved(missing(goals, names), self.varying, self._vectors):

@@ -61,7 +61,7 @@ def _alone(problem: Problem, budget: Any, solver: Solver, why: str) -> Strategy:
 
 
 def _may_be_quiet(flat: FlatProblem) -> bool:
-    return bool(flat.program.guests) or not flat.program.uses_key
+    return bool(flat.program.callbacks) or not flat.program.uses_key
 
 
 def _by_lagrangian(problem: Problem, budget: Any) -> Strategy | None:

@@ -7,7 +7,7 @@ import shutil
 import time
 import uuid
 import zlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -58,28 +58,9 @@ def check_writable(path: FilePath) -> None:
         raise OSError(f"Cannot write {os.fspath(path)}. Name a file in a folder that exists.")
 
 
-@contextlib.contextmanager
-def _reserved(path: FilePath) -> Iterator[None]:
-    """Keep other runs from this file, where the system has locks. A killed run's lock lapses."""
-    lock = _beside(Path(os.path.realpath(path)), "lock")
-    with contextlib.ExitStack() as stack:
-        try:
-            import fcntl
-
-            while True:  # its last holder may remove it between our opening and our locking
-                held = stack.enter_context(open(lock, "ab"))
-                fcntl.flock(held, fcntl.LOCK_EX | fcntl.LOCK_NB)
-                if lock.exists() and os.path.samestat(lock.stat(), os.fstat(held.fileno())):
-                    break
-            stack.callback(lock.unlink, missing_ok=True)
-        except BlockingIOError:
-            raise ValueError(
-                f"The checkpoint {os.fspath(path)} is in use by another run. It was left "
-                "untouched. Wait for that run to end, or choose another path."
-            ) from None
-        except (ImportError, OSError):
-            pass
-        yield
+def _remove(path: Path) -> None:
+    with contextlib.suppress(OSError):
+        path.unlink()
 
 
 class PacedFile:
@@ -93,8 +74,21 @@ class PacedFile:
         self._held = contextlib.ExitStack()
 
     def reserve(self) -> None:
-        """Keep other runs from the file until `release`; or raise if one has it."""
-        self._held.enter_context(_reserved(self._path))
+        """Keep other runs from the file until `release`; or raise if one has it. A kill ends it."""
+        import filelock  # slow to import
+
+        target = Path(os.path.realpath(self._path))
+        if not os.access(target.parent, os.W_OK):  # the first write says so
+            return
+        lock = filelock.FileLock(_beside(target, "lock"), timeout=0, thread_local=False)
+        try:
+            self._held.enter_context(lock)
+        except filelock.Timeout:
+            raise ValueError(
+                f"The checkpoint {os.fspath(self._path)} is in use by another run. It was left "
+                "untouched. Wait for that run to end, or choose another path."
+            ) from None
+        self._held.callback(_remove, Path(lock.lock_file))  # while it is still held
 
     def release(self) -> None:
         """Let other runs have the file."""

@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array
 
 from simjax._src.driver.strategy import Strategy
-from simjax._src.engine.python_code import code_digest, users_code
+from simjax._src.model.python_code import code_digest, users_code
 from simjax._src.problem.flat import FlatProblem
 from simjax._src.util.version import VERSION
 
@@ -61,8 +61,8 @@ def code(strategy: Strategy) -> dict[str, str]:
     found = {"model code": flat.program.marks[0].digest[:16], "solver options": options}
     if users_code(strategy.options):
         found["solver options"] += code_digest(strategy.options, containers=False)
-    if flat.program.guests:
-        simulators = [guest.function for guest in flat.program.guests]
+    if flat.program.callbacks:
+        simulators = [callback.function for callback in flat.program.callbacks]
         found["model code"] += code_digest(tuple(simulators), containers=False) + _behaviour(flat)
     return found
 

@@ -16,9 +16,9 @@ _LIGHT = 2**11  # operations in a step's model calls
 _KEYS_AT_ONCE = 64  # a vector of keys costs little more than one
 
 
-def is_light(calls: int, needs: Plan) -> bool:
+def is_light(calls: int, plan: Plan) -> bool:
     """Whether a step's model calls cost so little that the loop should hold the model's code."""
-    return calls * needs.work < _LIGHT
+    return calls * plan.work < _LIGHT
 
 
 def light_steps(

@@ -10,8 +10,8 @@ from jax import Array
 
 from simjax import solvers
 from simjax._src.driver.strategy import DEFAULT_NAME, Stage, Strategy, Transition
-from simjax._src.engine.model import replication_key
 from simjax._src.gradients.validity import TEST_SHARE, Effort, Verdict, judge_ipa
+from simjax._src.model.program import replication_key
 from simjax._src.problem.flat import FlatProblem
 from simjax._src.selection.race import race_points
 from simjax._src.solvers.base import Solver, fewest_calls

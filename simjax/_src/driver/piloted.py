@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from simjax._src.driver.strategy import DEFAULT_NAME, Stage, Strategy, Transition
-from simjax._src.engine.model import replication_key
+from simjax._src.model.program import replication_key
 from simjax._src.solvers.base import Solver
 from simjax._src.solvers.host import Runs
 from simjax._src.solvers.noise import Noise, kind_of, suits_differences
@@ -61,7 +61,7 @@ class Piloted(Strategy):
         if flat.region is not None:
             points = np.where(flat.region.units > 0, points.round(), points)
         noise = kind_of(runs, points, runs.afresh(points, _KEYS))
-        if noise == Noise.UNSEEN and any(guest.has_drawn for guest in flat.program.guests):
+        if noise == Noise.UNSEEN and any(callback.has_drawn for callback in flat.program.callbacks):
             noise = Noise.PAIRED  # it will show elsewhere
         kind = {Noise.UNSEEN: Kind.QUIET, Noise.UNPAIRED: Kind.UNPAIRED}.get(noise, Kind.PAIRED)
         matters = kind == Kind.PAIRED and self.searches[Kind.CONTINUOUS]

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from simjax._src.driver.strategy import Stage, Strategy, Transition
-from simjax._src.engine.model import replication_key
+from simjax._src.model.program import replication_key
 from simjax._src.selection.halving import halved, most_finalists
 from simjax._src.solvers.base import Solver
 from simjax._src.solvers.driving import finalists_of, takes_any_start

@@ -20,8 +20,8 @@ from simjax._src.driver.strategy import Stage, Strategy, Transition
 from simjax._src.engine import mesh, processes
 from simjax._src.engine.compiling import compiled
 from simjax._src.engine.linking import linked
-from simjax._src.engine.model import replication_key
 from simjax._src.engine.plan import Plan
+from simjax._src.model.program import replication_key
 from simjax._src.problem.problem import Problem, flattened, started_at
 from simjax._src.solvers.base import Solver, recommended_point
 from simjax._src.solvers.driving import calls_per_step, traits_of
@@ -192,21 +192,20 @@ class Run:
         assert self.position is not None
         return self.position
 
-    def step_needs(self) -> tuple[int, Plan]:
+    def step_plan(self) -> tuple[int, Plan]:
         """The model calls in a step of this stage, and what one of them needs."""
         calls = calls_per_step(self.solver(self.at), self.flat, self.at.state)
-        return calls, self.flat.evaluator.needs(self.flat.start)
+        return calls, self.flat.evaluator.plan(self.flat.start)
 
     def has_light_steps(self) -> bool:
         """Whether this stage's steps should be compiled together with the model."""
-        return traits_of(self.solver(self.at)).has_light_steps and is_light(*self.step_needs())
+        return traits_of(self.solver(self.at)).has_light_steps and is_light(*self.step_plan())
 
     def _mesh(self) -> Mesh | None:
         if traits_of(self.solver(self.at)).on_host:
             return None
-        calls, needs = self.step_needs()
-        work = 0 if needs.refusal is None else calls * needs.work  # a kernel has its own threads
-        return None if needs.on_host else mesh.assemble(work)
+        calls, plan = self.step_plan()
+        return mesh.assemble(plan, calls)
 
     def _step_inputs(self) -> tuple[Position, Array, np.ndarray]:
         words = as_words(self._key(self.at.stage, _STEPS))
@@ -229,7 +228,8 @@ class Run:
             if traits_of(solver).on_host:
                 held = _one_step(solver, light, held, *shared)
             else:
-                held = steps(solver, light, held, *shared, np.int32(count))
+                with mesh.placed(devices):
+                    held = steps(solver, light, held, *shared, np.int32(count))
             self.position = mesh.taken_back(held)._replace(findings=findings)
             count = processes.of_first(next_count(count, began))
             tick()

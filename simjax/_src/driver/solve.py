@@ -20,8 +20,9 @@ from simjax._src.driver.review import review_calls
 from simjax._src.driver.run import Run
 from simjax._src.driver.strategy import DEFAULT_NAME, OneSolver, Strategy
 from simjax._src.engine import interrupts, processes
-from simjax._src.engine.causes import causes
-from simjax._src.engine.model import as_arrays, replication_key
+from simjax._src.engine.devices import hosted
+from simjax._src.model.causes import causes
+from simjax._src.model.program import as_arrays, replication_key
 from simjax._src.problem.evaluator import Judged
 from simjax._src.problem.flat import FlatProblem
 from simjax._src.problem.problem import Problem, check_problem, flattened, started_at
@@ -59,6 +60,7 @@ _REASONS = {
 }
 
 
+@hosted
 def solve(
     problem: Problem,
     key: Any,
@@ -178,7 +180,7 @@ def strategy_for(
     problem = started_at(problem, flattened(problem).start)  # no edit may reach a search under way
     strategy, flat = _searches(problem, solver, budget, starts, cleanup), flattened(problem)
     # A Python simulator sees no call that is not counted. Else a named solver keeps its budget.
-    counts = solver is None or flat.evaluator.needs(flat.start).on_host
+    counts = solver is None or flat.evaluator.backend(flat.start).counts_every_call
     calls, least = review_calls(strategy.budget), solver or default.least_needy(flat)
     first = strategy.inner if isinstance(strategy, Restarted) else strategy
     is_tight = first.budget < 2 * fewest_calls(least, flat) or first.budget < _MANY_REVIEWS * calls

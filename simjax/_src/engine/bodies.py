@@ -11,19 +11,20 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from simjax._src.compiler import kernels
+from simjax._src.compiler import kernels, runtime
 from simjax._src.compiler.ir import Unsupported
 from simjax._src.compiler.runtime import Kernel
 from simjax._src.engine import devices
-from simjax._src.engine.caches import without_collecting
-from simjax._src.util import internals
+from simjax._src.jaxpr import internals
+from simjax._src.store.memory import without_collecting
 from simjax._src.util.checks import one_of
 from simjax._src.util.keys import child_keys
 
 Made = TypeVar("Made")
 Flags = tuple[bool, ...]
 
-VARIABLE, ON_A_GPU = "SIMJAX_BACKEND", "gpu-kernel"
+VARIABLE = "SIMJAX_BACKEND"
+_CHOICES = "auto", "kernel", "gpu-kernel", "xla"
 _PROCESSORS = ("x86_64", "amd64", "arm64", "aarch64")
 _LEAST_WORK_TO_FIT = 2**12  # a lighter model gets no narrower kernel for a few replications
 _USUAL_LANES = 64
@@ -34,7 +35,7 @@ _recent: collections.deque[Kernel] = collections.deque(maxlen=32)
 
 def asked_backend() -> str:
     """What the environment asks for. With "kernel", wide models are not left to XLA."""
-    return one_of(VARIABLE, os.environ.get(VARIABLE) or "auto", ("auto", "kernel", "xla", ON_A_GPU))
+    return one_of(VARIABLE, os.environ.get(VARIABLE) or "auto", _CHOICES)
 
 
 def general_obstacle() -> str | None:
@@ -42,7 +43,12 @@ def general_obstacle() -> str | None:
     if asked_backend() == "xla":
         return f"{VARIABLE}=xla"
     known = platform.machine().lower() in _PROCESSORS
-    return None if known else f"the processor {platform.machine()}"
+    return runtime.loaded().refusal if known else f"the processor {platform.machine()}"
+
+
+def setting() -> Hashable:
+    """All that the compiled code of a function depends on, beside its arguments."""
+    return asked_backend(), devices.accelerators()
 
 
 def shape_of(array: Any) -> jax.ShapeDtypeStruct:
@@ -72,6 +78,8 @@ class Body:
     `captured` holds the tracers of a user's own transformation that it read. They are its last
     inputs.
     """
+
+    is_replication = True  # and not a piece of one, which must run where the rest does
 
     def __init__(self, function: Callable[..., Sequence[Any]], inputs: Sequence[Any]) -> None:
         jaxpr = jax.make_jaxpr(lambda *given: list(function(*given)))(*inputs)
@@ -174,11 +182,11 @@ class Body:
             return found.objection or found
         return found
 
-    def kernel(self, chunk: int, build: Callable[..., kernels.Source], *form: Any) -> Kernel | None:
-        """The loaded kernel, if there is one, for about `chunk` replications at a time."""
+    def kernel(self, chunk: int, build: Callable[..., kernels.Source], *form: Any) -> Kernel:
+        """The loaded kernel, for about `chunk` replications at a time."""
         source = self.source(build, *form)
         if isinstance(source, Unsupported):
-            return None
+            raise source
         least = 1 if source.work >= _LEAST_WORK_TO_FIT else _USUAL_LANES
         lanes = source.lanes(max(1 << (chunk - 1).bit_length(), least))
         kernel = self.made((build, form, lanes), lambda: source.load(lanes))
@@ -186,3 +194,9 @@ class Body:
         if kernel not in _recent:
             _recent.append(kernel)
         return kernel
+
+
+class Piece(Body):
+    """A loop or a draw, of a larger body that XLA runs."""
+
+    is_replication = False

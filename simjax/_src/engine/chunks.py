@@ -9,8 +9,8 @@ import numpy as np
 from jax import Array, lax
 
 from simjax._src.compiler.moments import NONE_YET
-from simjax._src.engine.layout import Layout
-from simjax._src.util.keys import child_keys, key_words
+from simjax._src.model.layout import Layout
+from simjax._src.util.keys import as_key, child_keys, key_words
 
 Index = tuple[Any, Any]  # a replication's number, as its high and low 32 bits
 FIRST: Index = (np.uint32(0), np.uint32(0))
@@ -138,6 +138,14 @@ def moments(run: Chunk, key: Array, n: Any, chunk: int, start: Index) -> FlatMom
     return FlatMoments(jnp.stack([mean, *others]), jnp.stack(not_finite))
 
 
+def of_operands(
+    method: Callable[..., FlatMoments], run: Callable[..., list], chunk: int, *operands: Any
+) -> list:
+    """`moments_p` at one point by this method. `run(keys, *inputs)` gives a chunk's outputs."""
+    n, words, high, low, *inputs = operands
+    return list(method(lambda keys: run(keys, *inputs), as_key(words), n, chunk, (high, low)))
+
+
 def pooled(parts: FlatMoments, counts: Array, starts: Array) -> FlatMoments:
     """The moments of stacked runs, of these sizes and from these starts."""
     means, remainders, spreads = jnp.moveaxis(parts.figures, 1, 0)
@@ -156,11 +164,8 @@ def pooled(parts: FlatMoments, counts: Array, starts: Array) -> FlatMoments:
     )
 
 
-def stacked(run: Chunk, key: Array, chunks: int, chunk: int, start: Index) -> list[Array]:
-    """The outputs of `chunks` whole chunks."""
-
-    def step(start: Index, _: None) -> tuple[Index, list[Array]]:
-        return advanced(start, np.uint32(chunk)), run(chunk_keys(key, start, chunk))
-
-    blocks = lax.scan(step, start, length=chunks)[1]
-    return [leaf.reshape(chunks * chunk, *leaf.shape[2:]) for leaf in blocks]
+def pooled_or_empty(parts: FlatMoments, counts: Array, starts: Array) -> FlatMoments:
+    """`pooled` as a kernel has it: 0 for no runs, and NaN for a mean that is not finite."""
+    figures, not_finite = pooled(parts, counts, starts)
+    figures = figures.at[0].set(jnp.where(jnp.isfinite(figures[0]), figures[0], jnp.nan))
+    return FlatMoments(jnp.where(counts.any(), figures, 0), not_finite)

@@ -6,28 +6,16 @@ from typing import Any
 
 import jax
 
-from simjax._src.analysis.fingerprint import afresh, fingerprint
 from simjax._src.compiler import runtime
-from simjax._src.engine import devices, foreign, interrupts
-from simjax._src.engine.bodies import asked_backend, chosen, general_obstacle, merged
-from simjax._src.engine.caches import Cache
-from simjax._src.engine.model import Program, StandIn, generalized, programs_in
-from simjax._src.engine.python_code import users_code
-from simjax._src.util import internals
-from simjax._src.util.internals import is_tracing
-
-# A search's code takes megabytes, and hundreds of the memory maps that a process may have.
-_by_program, _others, _retraced = Cache(16), Cache(128), Cache(16)
-
-
-def code_of(program: Program) -> Cache:
-    """Where to keep compiled code that belongs to a program."""
-
-    def first() -> Cache:
-        _by_program.drop(lambda owner, _: owner.is_orphan)
-        return Cache(256)
-
-    return _by_program.get(program, first)
+from simjax._src.engine import devices, interrupts
+from simjax._src.engine.bodies import chosen, general_obstacle, merged, setting
+from simjax._src.jaxpr import internals
+from simjax._src.jaxpr.fingerprint import afresh, fingerprint
+from simjax._src.jaxpr.private import is_tracing
+from simjax._src.model import callbacks
+from simjax._src.model.program import StandIn, generalized, programs_in
+from simjax._src.model.python_code import users_code
+from simjax._src.store.memory import stored
 
 
 @jax.tree_util.register_static
@@ -65,47 +53,40 @@ def split_static(
 
 
 def finished(run: Callable[[], Any]) -> Any:
-    """The result of XLA's code on a CPU, whose kernels Ctrl-C stops meanwhile."""
+    """The result of XLA's code, whose kernels on the CPU Ctrl-C stops meanwhile."""
+    if general_obstacle() and not devices.accelerators():
+        return run()
     with runtime.attending():
         return interrupts.resumed(lambda: jax.block_until_ready(run()))
 
 
-def retraced(
-    function: Callable[..., Any], static_argnums: int | Sequence[int] = ()
-) -> Callable[..., Any]:
-    """Like `compiled`, for a function that calls a user's code other than through a `Model`.
-
-    If its arguments hold any, it is traced on every call, as a model is.
-    """
-    as_it_was = compiled(function, static_argnums)
-
-    def call(*arguments: Any) -> Any:
-        if not users_code(arguments):
-            return as_it_was(*arguments)
-        _, dynamic, joined = split_static(arguments, static_argnums)
-        leaves, structure = jax.tree.flatten(dynamic)
-
-        def of_leaves(*leaves: Any) -> Any:
-            return function(*joined(jax.tree.unflatten(structure, leaves)))
-
-        with afresh():
-            jaxpr, shapes = jax.make_jaxpr(of_leaves, return_shape=True)(*leaves)
-            name = fingerprint(jaxpr), asked_backend()
-        evaluate = functools.partial(internals.evaluate, jaxpr, internals.constants(jaxpr))
-        if is_tracing():
-            found = evaluate(leaves)
-        else:
-            run = functools.partial(_retraced.get(name, lambda: jax.jit(evaluate)), leaves)
-            found = finished(run) if devices.on_cpu() and not general_obstacle() else run()
-        return jax.tree.unflatten(jax.tree.structure(shapes), found)
-
-    return call
+def _traced_anew(function: Callable[..., Any], arguments: Sequence[Any]) -> Any:
+    """The function's results, by the code of an earlier call whose trace computed the same."""
+    leaves, structure = jax.tree.flatten(arguments)
+    with afresh():
+        jaxpr, shapes = jax.make_jaxpr(
+            lambda *own: function(jax.tree.unflatten(structure, own)), return_shape=True
+        )(*leaves)
+        owner = fingerprint(jaxpr)
+    evaluate = functools.partial(internals.evaluate, jaxpr, internals.constants(jaxpr))
+    if is_tracing():
+        found = evaluate(leaves)
+    else:
+        found = finished(lambda: stored(setting(), lambda: jax.jit(evaluate), owner)(leaves))
+    return jax.tree.unflatten(jax.tree.structure(shapes), found)
 
 
 def compiled(
-    function: Callable[..., Any], static_argnums: int | Sequence[int] = ()
+    function: Callable[..., Any],
+    static_argnums: int | Sequence[int] = (),
+    *,
+    follows_edits: bool = False,
 ) -> Callable[..., Any]:
-    """`jax.jit`, whose code is freed with its model, and which raises a simulator's own errors."""
+    """`jax.jit`, whose code is freed with its model, and which raises a simulator's own errors.
+
+    One that `follows_edits` calls a user's code other than through a `Model`. If its arguments hold
+    any, it is traced on every call, as a model is.
+    """
 
     @functools.wraps(function)
     def call(*arguments: Any) -> Any:
@@ -113,7 +94,9 @@ def compiled(
         if any(isinstance(each, StandIn) for each in programs):
             return function(*arguments)
         fixed, dynamic, joined = split_static(arguments, static_argnums)
-        guests = {guest for each in programs for guest in each.guests}
+        if follows_edits and users_code(arguments):
+            return _traced_anew(lambda own: function(*joined(own)), dynamic)
+        called = {callback for each in programs for callback in each.callbacks}
         if programs and programs[0].general and not is_tracing():
             programs = programs_in(dynamic := generalized(dynamic, programs[0]))
         leaves, structure = jax.tree.flatten(dynamic)
@@ -122,13 +105,10 @@ def compiled(
             return function(*joined(jax.tree.unflatten(structure, leaves)))
 
         of_leaves.__name__ = function.__name__
-        cache = code_of(programs[0]) if programs else _others
-        name = function, asked_backend(), fixed, structure
-        run = functools.partial(cache.get(name, lambda: _jitted(of_leaves)), leaves)
+        name, owner = (function, setting(), fixed, structure), next(iter(programs), None)
+        run = functools.partial(stored(name, lambda: _jitted(of_leaves), owner), leaves)
         if is_tracing():
             return run()
-        if guests:
-            return foreign.attend(guests, run)
-        return finished(run) if devices.on_cpu() and not general_obstacle() else run()
+        return callbacks.attend(called, run) if called else finished(run)
 
     return call

@@ -1,30 +1,41 @@
 """Where replications run: this process's devices and cores."""
 
 import collections
+import contextlib
+import contextvars
 import functools
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor, wait
-from typing import Any
+from typing import Any, TypeVar, cast
 
 import jax
 
 from simjax._src.engine import interrupts
 from simjax._src.engine.allowances import cores, host_bytes
-from simjax._src.util.internals import is_wide
+from simjax._src.jaxpr.internals import x64_enabled
+from simjax._src.jaxpr.private import is_tracing
+from simjax._src.util.forks import refuse_forked
 
 Device = Any
 
 
-def pinned() -> Device | None:
-    """The device that the user chose with `jax.default_device`, which keeps a call to itself."""
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+# While a call is hosted, JAX's default device is the host. This then holds the user's own, or None.
+_hosting: contextvars.ContextVar[tuple[Device] | None] = contextvars.ContextVar(
+    "hosting", default=None
+)
+
+
+def _default() -> Device | None:
     chosen = getattr(jax.config, "jax_default_device", None)
     return jax.local_devices(backend=chosen)[0] if isinstance(chosen, str) else chosen
 
 
-def kept_to(device: Device) -> Any:
-    """A context that keeps a job on one device, out of the calls that devices and hosts share."""
-    return jax.default_device(device if jax.device_count() > 1 else pinned())
+def pinned() -> Device | None:
+    """The device that the user chose with `jax.default_device`, which keeps a call to itself."""
+    return (_hosting.get() or (_default(),))[0]
 
 
 def local() -> list[Device]:
@@ -33,10 +44,64 @@ def local() -> list[Device]:
     return [chosen] if chosen else jax.local_devices()
 
 
-def on_cpu() -> bool:
-    """Whether replications run on a CPU."""
-    chosen = pinned()
-    return (chosen.platform if chosen else jax.default_backend()) == "cpu"
+def current() -> Device:
+    """The device on which JAX's operations run now."""
+    return _default() or jax.local_devices()[0]
+
+
+@functools.cache
+def _first_of(backend: str) -> Device | None:
+    try:
+        return jax.local_devices(backend=backend)[0]
+    except RuntimeError:
+        return None
+
+
+def host() -> Device | None:
+    """The CPU, unless the user has kept JAX from it."""
+    return _first_of("cpu")
+
+
+def local_gpu() -> Device | None:
+    """One of NVIDIA's, if there is any: the user's, or else the first."""
+    first = _first_of("cuda")
+    return local()[0] if first is not None and local()[0].platform == first.platform else first
+
+
+def accelerators() -> tuple[Device, ...]:
+    """The devices to which a hosted call offloads."""
+    return tuple(local()) if _hosting.get() else ()
+
+
+@contextlib.contextmanager
+def pinned_to(device: Device | None, *, hosted: bool = False) -> Iterator[None]:
+    """A context as if the user had chosen this device, or none."""
+    token = _hosting.set((device,) if hosted else None)
+    try:
+        with jax.default_device(host() if hosted else device):
+            yield
+    finally:
+        _hosting.reset(token)
+
+
+def hosted(function: Function) -> Function:
+    """A public function whose own small algebra stays on the host, where there is a GPU."""
+
+    @functools.wraps(function)
+    def call(*arguments: Any, **options: Any) -> Any:
+        refuse_forked()
+        if current().platform == "cpu" or is_tracing() or host() is None:
+            return function(*arguments, **options)
+        with pinned_to(pinned(), hosted=True):
+            return function(*arguments, **options)
+
+    return cast(Function, call)
+
+
+def kept_to(device: Device) -> contextlib.AbstractContextManager:
+    """A context that keeps a job on one device, out of the calls that devices and hosts share."""
+    own = device if jax.device_count() > 1 else pinned()
+    return pinned_to(own, hosted=bool(accelerators()))
 
 
 @functools.cache
@@ -56,7 +121,7 @@ def workers(bytes_each: float) -> list[Device]:
     """A device for each host thread. On a CPU that is one thread a core, as memory allows."""
     devices = local()
     count = 2 * len(devices)  # one call runs while the next is prepared
-    if on_cpu():
+    if current().platform == "cpu":
         count = max(len(devices), threads(bytes_each))
     return [devices[place % len(devices)] for place in range(count)]
 
@@ -76,10 +141,11 @@ def in_order(
         yield from (run(job, devices[0]) for job in jobs)
         return
     # JAX's context managers hold for one thread only.
-    wide, chosen, stop = is_wide(), pinned(), stop or threading.Event()
+    wide, stop = x64_enabled(), stop or threading.Event()
+    placed = functools.partial(pinned_to, pinned(), hosted=bool(accelerators()))
 
     def run_alike(place: int) -> Any:
-        with jax.enable_x64(wide), jax.default_device(chosen), interrupts.until(stop):
+        with jax.enable_x64(wide), placed(), interrupts.until(stop):
             return run(jobs[place], devices[place % len(devices)])
 
     def oldest() -> Any:

@@ -14,7 +14,8 @@ import jax
 import numpy as np
 
 from simjax._src.compiler.kernels import Source, map_kernel
-from simjax._src.engine import calls, direct, interrupts
+from simjax._src.engine import interrupts
+from simjax._src.engine.backends import calls, cpu
 from simjax._src.engine.bodies import Body
 from simjax._src.engine.compiling import finished
 from simjax._src.util.keys import is_threefry
@@ -31,7 +32,11 @@ def executable(body: Body) -> Callable[..., list]:
     jitted = jax.jit(lambda *inputs: body(*inputs))
 
     def run(*inputs: Any) -> list:
-        found = finished(lambda: jitted(*inputs))
+        given = [
+            x if is_threefry(y.dtype) else np.asarray(x, y.dtype)
+            for x, y in zip(inputs, body.inputs, strict=True)
+        ]
+        found = finished(lambda: jitted(*given))
         return [each if is_threefry(each.dtype) else np.array(each) for each in found]
 
     return run
@@ -48,7 +53,7 @@ class _Native:
         if self._seconds > _SECONDS_UNOPTIMIZED and (source := self._source):
             self._kernel, self._source = source.load(1), None
         results = [np.empty(each.shape, each.dtype) for each in self._results]
-        operands, began = direct.as_operands(inputs, self._inputs), time.monotonic()
+        operands, began = cpu.as_operands(inputs, self._inputs), time.monotonic()
         interrupts.run(self._kernel, _ONCE, *operands, *results)
         self._seconds += time.monotonic() - began
         return list(map(calls.as_typed, results, self._outputs))

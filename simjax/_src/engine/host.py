@@ -1,214 +1,117 @@
-"""The host's side of the engine: blocks of chunks on threads, devices and hosts, in float64."""
+"""The engine's two operations as Python calls them, on every core, device and host."""
 
-import dataclasses
 import functools
-import itertools
-import math
-from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax.tree_util import Partial
 
-from simjax._src.engine import chunks, devices, direct, launches, processes, traced
-from simjax._src.engine.compiling import compiled
-from simjax._src.engine.plan import Plan, Task, plan
-from simjax._src.util.checks import as_integer, warn
-from simjax._src.util.internals import is_tracing
+from simjax._src.engine import chunks, devices, processes, traced
+from simjax._src.engine.backends.base import Range, Rows, output_at
+from simjax._src.engine.backends.choice import Choice, backend_for
+from simjax._src.engine.plan import Task, plan_of
+from simjax._src.engine.summary import NONE_YET, Summary
+from simjax._src.jaxpr.private import is_tracing
+from simjax._src.model.identity import Fixed
+from simjax._src.model.program import Model
+from simjax._src.util.checks import as_integer
 from simjax._src.util.keys import as_key, as_words
 
-_NONE = np.iinfo(np.int64).max
+_MOST_ROWS = 2**22  # whose numbers are listed at once
 
 
-def _block_moments(task: Task, block: Array, chunk: int) -> Array:
-    """`block` holds the key, the count and the start's index; the result, `FlatMoments` as bytes.
-
-    Each array that goes in or out of a call costs time.
-    """
-    key, count, start = as_key(block[:2]), block[2].astype(np.int32), (block[3], block[4])
-    found = traced.flat_moments(task, key, count, chunk, start)
-    return jnp.concatenate([each.ravel().view(np.uint8) for each in found])
-
-
-_moments = compiled(_block_moments, static_argnums=2)
-
-
-def _by_xla(needs: Plan, chunk: int, task: Task, orders: np.ndarray) -> chunks.FlatMoments:
-    found: Any = np.asarray(_moments(task, orders, chunk))
-    return chunks.FlatMoments(found[:-8].view(needs.dtype).reshape(3, -1), found[-8:].view("i4"))
-
-
-@dataclasses.dataclass(frozen=True)
-class Summary:
-    """The mean and standard deviation of `n` replications; NumPy float64 unless traced."""
-
-    n: int
-    mean: Any
-    spread: Any
-    nonfinite: Any
-    first_nonfinite: Any
-
-    @functools.cached_property
-    def stderr(self) -> Any:
-        """The standard error of the mean."""
-        return jax.tree.map(lambda spread: spread / (self.n - 1) ** 0.5, self.spread)
-
-    def joined(self, other: "Summary") -> "Summary":
-        """The summary of these replications and others."""
-        n = self.n + other.n
-        share = other.n / max(n, 1)
-
-        def spread(own: Any, other: Any, own_mean: Any, other_mean: Any) -> Any:
-            within = np.hypot((1 - share) ** 0.5 * own, share**0.5 * other)
-            return np.hypot(within, (share * (1 - share)) ** 0.5 * (other_mean - own_mean))
-
-        return Summary(
-            n,
-            jax.tree.map(lambda own, other: own + share * (other - own), self.mean, other.mean),
-            jax.tree.map(spread, self.spread, other.spread, self.mean, other.mean),
-            self.nonfinite + other.nonfinite,
-            min(self.first_nonfinite, other.first_nonfinite),
-        )
-
-    def warn_of_nonfinite(
-        self, what: str = "output", advice: str = "", why: Callable[[int], str] | None = None
-    ) -> None:
-        """Say how many replications were not finite, how to replay the first, and `why`."""
-        if not is_tracing() and self.nonfinite:
-            advice += why(self.first_nonfinite) if why else ""
-            warn_of_nonfinite(self.nonfinite, self.n, self.first_nonfinite, what, advice)
-
-
-def warn_of_nonfinite(count: int, n: int, first: int, what: str, advice: str = "") -> None:
-    """Report replications that were not finite."""
-    warn(
-        f"{count:,} of {n:,} replications gave a NaN or infinite {what}, gave a law impossible "
-        "parameters, or outran an event model's limits. None was dropped. Replay the first with "
-        f"sj.replay(model, x, key, index={first}).{advice}"
-    )
+def choice_for(task: Task, n: int, words: np.ndarray) -> Choice:
+    """The back end for the moments of so many of the task's replications."""
+    plan, zero = plan_of(task), np.uint32(0)
+    operands = [np.int32(0), words, zero, zero, *plan.operands(task)]
+    return backend_for(plan.moments_call(1), devices.local()[0].platform, n, operands)
 
 
 def summarize(
-    task: Task, key: Any, n: int, *, start: int = 0, chunk_size: int | None = None
+    task: Task, key: Any, n: int, *, start: int = 0, chunk_size: int | None = None, of: int = 0
 ) -> Summary:
-    """Run replications `start` to `start + n` of the task, everywhere, in constant memory."""
-    needs = plan(task)
+    """Run replications `start` to `start + n` of the task, everywhere, in constant memory.
+
+    Runs that are parts `of` as many may share their compiled code.
+    """
+    plan, chunk_size = plan_of(task), _checked(chunk_size)
     if is_tracing():
-        chunk = _chunk(needs, n, chunk_size)
+        chunk = chunk_size or plan.chunk(n)
         own = traced.moments(task, as_key(key), n, chunk, chunks.index(start))
         return Summary(n, own.mean, own.spread, own.nonfinite, own.first_nonfinite)
-    words = as_words(key)
+    words, hosts = as_words(key), processes.count()
     processes.check_same((task, words, n, start))
-    hosts = processes.count()
-    share = -(-n // (hosts * len(devices.local())))
-    chunk = _chunk(needs, share, chunk_size)
-    by_kernel = direct.moments(needs, task, words, chunk)
-    block = needs.block(share, chunk) if by_kernel is None else direct.block(needs, -(-n // hosts))
-
-    by_device: launches.Moments = functools.partial(_by_xla, needs, chunk)
-    to_check = functools.partial(_by_xla, needs, launches.CHECKED)
-    by_device, block = launches.verified(needs, task, share, to_check) or (by_device, block)
-
-    def run(task: Task, first: int) -> Summary:
-        count = min(block, start + n - first)
-        if by_kernel is None:
-            orders = np.array([*words.tolist(), count, *divmod(first, 2**32)], np.uint32)
-            figures, counts = by_device(task, orders)
-        else:
-            figures, counts = by_kernel(first, count)
-        (mean, remainder, spread), (not_finite, place) = (
-            figures.astype(float).reshape(3, -1),
-            counts.tolist(),
-        )
-        return Summary(
-            count, mean + remainder, spread, not_finite, first + place if not_finite else _NONE
-        )
-
-    starts = range(start, start + n, block)[processes.number() :: hosts]
-    if by_kernel is None:
-        parts = on_workers(run, task, starts, needs.memory(chunk))
-    else:
-        parts = (run(task, first) for first in starts)
+    wanted = Range(task, words, start, n, chunk_size, of, processes.number(), hosts)
+    with (choice := choice_for(task, -(-n // hosts), words)).placed():
+        parts = _at_most_one(choice.backend.moments(wanted))
     if hosts > 1:
-        parts = _from_all_processes(parts, needs.outputs.size)
+        parts = _from_all_processes(parts, plan.outputs.size)
     total = functools.reduce(Summary.joined, parts)
-    mean, spread = map(needs.outputs.unravel, (total.mean, total.spread))
+    mean, spread = map(plan.outputs.unravel, (total.mean, total.spread))
     return Summary(n, mean, spread, total.nonfinite, total.first_nonfinite)
 
 
-def _from_all_processes(parts: Iterator[Summary], size: int) -> Iterator[Summary]:
-    own = functools.reduce(
-        Summary.joined, parts, Summary(0, np.zeros(size), np.zeros(size), 0, _NONE)
-    )
+def _at_most_one(parts: Any) -> list[Summary]:
+    first = next(parts, None)
+    return [] if first is None else [functools.reduce(Summary.joined, parts, first)]
+
+
+def _from_all_processes(parts: list[Summary], size: int) -> list[Summary]:
+    nothing, found = Summary(0, np.zeros(size), np.zeros(size), 0, NONE_YET), []
+    own = functools.reduce(Summary.joined, parts, nothing)
     counts = np.array([own.n, own.nonfinite, own.first_nonfinite], np.int64)
     for row in processes.gathered(np.concatenate([counts.view(float), own.mean, own.spread])):
         n, nonfinite, first = row[:3].view(np.int64).tolist()
-        if n:
-            yield Summary(n, row[3 : 3 + size], row[3 + size :], nonfinite, first)
+        found += [Summary(n, row[3 : 3 + size], row[3 + size :], nonfinite, first)] * (n > 0)
+    return found
 
 
-def collect(task: Task, key: Any, n: int, *, chunk_size: int | None = None) -> Any:
+def collect(task: Task, key: Any, n: int, *, chunk_size: int | None = None, of: int = 0) -> Any:
     """The outputs of `n` replications, stacked on their first axis; NumPy arrays unless traced.
 
     Outputs never cross between hosts: each process computes them all.
     """
-    needs = plan(task)
-    chunk = _chunk(needs, n, chunk_size)
+    plan, chunk_size = plan_of(task), _checked(chunk_size)
     if is_tracing():
-        return traced.stacked(task, as_key(key), n, chunk)
-    needed = n * sum(math.prod(each.shape) * each.dtype.itemsize for each in needs.body.outputs)
-    if needed > (available := devices.host_bytes() // 2):
+        return traced.stacked(task, as_key(key), n, chunk_size or plan.chunk(n))
+    if (needed := n * plan.output_bytes) > (available := devices.host_bytes() // 2):
         raise ValueError(
             f"n={n:,} is too large here: every output is kept, which takes {needed / 1e9:,.1f} GB, "
             f"and half of this process's memory is {available / 1e9:,.1f} GB. Lower n, or return "
             "less from the model. A mean from sj.estimate needs no memory."
         )
-    whole = [np.empty((n, *each.shape), each.dtype) for each in needs.body.outputs]
-    if not direct.fill(whole, needs, task, as_words(key), chunk):
-        _fill_by_xla(whole, needs, (task, as_key(key)), chunk)
-    return needs.outputs.structure.unflatten(whole)
+    whole = [np.empty((n, *each.shape), each.dtype) for each in plan.body.outputs]
+    for first in range(0, n, _MOST_ROWS):
+        high, low = divmod(first, 2**32)
+        numbers = np.arange(low, low + min(_MOST_ROWS, n - first), dtype=np.uint32)
+        rows = Rows(task, as_words(key), np.uint32(high), numbers, None, chunk_size, of, n)
+        _fill([each[first : first + _MOST_ROWS] for each in whole], rows)
+    return plan.outputs.structure.unflatten(whole)
 
 
-def _block_outputs(task: Task, key: Array, count: int, chunk: int, start: chunks.Index) -> list:
-    return chunks.stacked(traced.by_vmap(task), key, count, chunk, start)
+def _fill(results: list[np.ndarray], rows: Rows) -> None:
+    choice = backend_for(rows.call(1), devices.local()[0].platform, rows.total, rows.operands())
+    with choice.placed():
+        choice.backend.map(rows, results)
 
 
-_outputs = compiled(_block_outputs, static_argnums=(2, 3))
+def _checked(chunk_size: int | None) -> int | None:
+    return None if chunk_size is None else as_integer("chunk_size", chunk_size, 1)
 
 
-def _fill_by_xla(whole: list[np.ndarray], needs: Plan, job: tuple[Task, Array], chunk: int) -> None:
-    n, most = len(whole[0]), min(needs.block(0, chunk) // chunk, max(2**16 // chunk, 1))
-    count = next(each for each in (most, min(most, 16), 1) if each == 1 or 2 * n > each * chunk)
-    shapes = dict.fromkeys(range(0, n, count * chunk), (count, chunk))
-    if needs.on_host:
-        sizes = [size for size, share in chunks.exact_cover(n, chunk) for _ in range(share // size)]
-        shapes = dict(zip(itertools.accumulate([0, *sizes]), ((1, s) for s in sizes), strict=False))
-    starts = list(shapes)
+class Mixer:
+    """Runs decisions that are stacked on their first axis, for the scalar output at `place`.
 
-    def run(job: tuple[Task, Array], first: int) -> list:
-        return jax.device_get(_outputs(*job, *shapes[first], chunks.index(first)))
+    If that is None, each replication gives a row of all the outputs' entries.
+    """
 
-    for first, part in zip(starts, on_workers(run, job, starts, needs.memory(chunk)), strict=True):
-        for target, rows in zip(whole, part, strict=True):
-            target[first : first + len(rows)] = rows[: n - first]
+    def __init__(self, model: Model, decisions: Any, words: np.ndarray, place: int | None) -> None:
+        self._task = Partial(output_at, Fixed(place), model, decisions, np.uint32(0))
+        self._words = words
 
-
-def _chunk(needs: Plan, n: int, chunk_size: int | None) -> int:
-    return needs.chunk(n) if chunk_size is None else as_integer("chunk_size", chunk_size, 1)
-
-
-def on_workers(
-    run: Callable[..., Any],
-    job: Any,
-    starts: Sequence[int],
-    memory: float,
-) -> Iterator[Any]:
-    """`run(job, start)` for each start, in order. Each device gets one copy of the job."""
-    if len(starts) == 1:
-        return iter([run(job, starts[0])])
-    workers = devices.workers(memory)[: len(starts)]
-    several = len(set(workers)) > 1
-    copies = {each: jax.device_put(job, each if several else None) for each in set(workers)}
-    return devices.in_order(lambda first, device: run(copies[device], first), starts, workers)
+    def __call__(self, which: np.ndarray, streams: np.ndarray, indices: np.ndarray) -> np.ndarray:
+        """Each decision's output on the key of replication `stream * 2**32 + index`."""
+        numbers, plan = np.array([streams, indices, which], np.uint32), plan_of(self._task)
+        found = np.empty((len(which), *plan.outputs.shapes[0]), plan.dtype)
+        _fill([found], Rows(self._task, self._words, *numbers, None, 0, len(which)))  # type: ignore[call-arg]
+        return found.astype(float)

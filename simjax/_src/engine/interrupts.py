@@ -60,8 +60,8 @@ def resumed(call: Callable[[], Found]) -> Found:
             raise KeyboardInterrupt
 
 
-def run(kernel: runtime.Kernel, *arrays: np.ndarray) -> None:
-    """Call a kernel from Python."""
+def run(kernel: Callable[..., Found], *arrays: np.ndarray) -> Found:
+    """Call a kernel from Python, or a function that waits for one."""
     if (seconds := _patience.get()) is None:
         return resumed(lambda: kernel(*arrays))
     timer = threading.Timer(seconds, runtime.interrupt)

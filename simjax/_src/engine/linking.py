@@ -13,58 +13,59 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import Primitive
 
-from simjax._src.analysis.rewrite import Site, rewrite
 from simjax._src.compiler.runtime import Kernel
-from simjax._src.engine import calls, devices
-from simjax._src.engine.bodies import Body, asked_backend, general_obstacle
-from simjax._src.engine.caches import Cache
-from simjax._src.engine.compiling import code_of, compiled, split_static
+from simjax._src.engine import devices, offload
+from simjax._src.engine.backends import calls
+from simjax._src.engine.backends.choice import backend_for
+from simjax._src.engine.bodies import Body, general_obstacle, setting
+from simjax._src.engine.compiling import compiled, split_static
 from simjax._src.engine.executables import executable
-from simjax._src.engine.model import Model, Program, Remark, StandIn, abstract, with_program
-from simjax._src.engine.plan import Task, plan
-from simjax._src.engine.primitives import map_p, moments_p
-from simjax._src.util import internals
-from simjax._src.util.internals import Equation
+from simjax._src.engine.plan import Task, plan_of
+from simjax._src.engine.primitives import Call, map_p, moments_p
+from simjax._src.jaxpr import internals, private
+from simjax._src.jaxpr.internals import Equation
+from simjax._src.jaxpr.rewrite import Site, rewrite
+from simjax._src.model.program import Metadata, Model, Program, StandIn, abstract, with_program
+from simjax._src.store.memory import stored
 
 _MOST_KERNELS = 32  # that one function calls
 _MOST_VARIANTS = 4  # of one function, for models whose calls take other forms
 
-_shared = Cache(128)
 
-
-class _Call(NamedTuple):
+class _Use(NamedTuple):
     """One run of replications in a function's code."""
 
-    primitive: Primitive
+    call: Call  # without its body
     task: Task | None  # with a stand-in
-    options: dict[str, Any]
     group: int
+
+
+def _config(call: Call) -> calls.LaunchConfig | None:
+    return offload.launch_config(call) if backend_for(call, "cpu").backend.is_kernel else None
 
 
 class _Code(NamedTuple):
     """A function of the kernels' names and the arguments' leaves."""
 
     run: Callable[..., list]
-    calls: list[_Call]
+    calls: list[_Use]
     structure: Any  # of the results
-    remarks: list[int | None]  # for each leaf or remark of the results, the argument that it is
+    sources: list[int | None]  # for each leaf or `Metadata` of the results, the argument that it is
 
     def kernels_of(self, program: Program) -> list[Kernel | None] | None:
         """The model's kernel for each call; None if it needs other code around them."""
         kernels = []
-        for primitive, task, options, group in self.calls:
-            body = plan(with_program(task, program)).body
-            form = calls.form_of(primitive, body=body, **options)
-            if form is None or form.group != group:
+        for call, task, group in self.calls:
+            config = _config(call._replace(body=plan_of(with_program(task, program)).body))
+            if config is None or config.group != group:
                 return None
-            kernels.append(form.kernel)
+            kernels.append(config.kernel)
         return kernels
 
 
 def _is_bound(node: Any) -> bool:
-    return isinstance(node, Model | Remark)
+    return isinstance(node, Model | Metadata)
 
 
 def _names(kernels: Sequence[Kernel | None]) -> np.ndarray:
@@ -80,7 +81,7 @@ class _Linker:
 
     tasks: dict[Body, Task]
     names: Any = None
-    calls: list[_Call] = dataclasses.field(default_factory=list)
+    calls: list[_Use] = dataclasses.field(default_factory=list)
     kernels: list[Kernel | None] = dataclasses.field(default_factory=list)
 
     def opens(self, site: Site) -> bool:
@@ -90,17 +91,15 @@ class _Linker:
         return equation.primitive in (map_p, moments_p)
 
     def handle(self, state: tuple, equation: Equation, site: Site, operands: list) -> tuple:
-        primitive, options = equation.primitive, dict(equation.params)
-        body, place = options.pop("body"), len(self.calls)
-        form = calls.form_of(primitive, body=body, **options) if place < _MOST_KERNELS else None
-        if form is None:
+        use, place = Call(equation.primitive, **equation.params), len(self.calls)
+        config = _config(use) if place < _MOST_KERNELS else None
+        if config is None:
             return state, internals.apply(equation, operands)
-        self.calls.append(_Call(primitive, self.tasks.get(body), options, form.group))
-        self.kernels.append(form.kernel)
-        call = functools.partial(
-            calls.call, primitive, form.group, self.names[place], body=body, **options
-        )
-        if form.kernel is None:  # it comes down to another primitive
+        bare = use._replace(body=None)  # type: ignore[arg-type]
+        self.calls.append(_Use(bare, self.tasks.get(use.body), config.group))
+        self.kernels.append(config.kernel)
+        call = functools.partial(calls.by_name, use, config.group, self.names[place])
+        if config.kernel is None:  # it comes down to another primitive
             return rewrite(jax.make_jaxpr(call)(*operands), self, state, operands)
         return state, call(*map(jnp.asarray, operands))
 
@@ -127,20 +126,20 @@ def _built(
 
     linker = _Linker(stand_in.tasks)
     body = linker.linked(Body(run, leaves))
-    known = [node if isinstance(node, Remark) else None for node in nodes]
-    remarks = [known.index(each) if _is_bound(each) else None for each in results[0]]
+    known = [node if isinstance(node, Metadata) else None for node in nodes]
+    sources = [known.index(each) if _is_bound(each) else None for each in results[0]]
     holds_model = any(linker.wants(each, ()) for each in internals.all_equations(body.jaxpr))
     is_general = not (stand_in.was_read or holds_model) and all(x.task for x in linker.calls)
     if is_general:
         stand_in.release()
-    return _Code(executable(body), linker.calls, results[1], remarks), linker.kernels, is_general
+    return _Code(executable(body), linker.calls, results[1], sources), linker.kernels, is_general
 
 
 def _link(
     name: Hashable, function: Callable[[list], Any], nodes: list, program: Program | None
 ) -> tuple[_Code, np.ndarray, list[Kernel | None]]:
     """Code for the program, with its kernels and their names."""
-    variants: list[_Code] = _shared.get(name, list)
+    variants: list[_Code] = stored(name, list)
     for code in list(variants):
         if (kernels := code.kernels_of(program) if program else []) is not None:
             return code, _names(kernels), kernels
@@ -168,30 +167,32 @@ def linked(
             return by_xla(*arguments)
         program = next(iter(programs), None)
         shapes = [_shapes(node) for node in nodes]
-        name = function, asked_backend(), fixed, structure, *shapes, internals.is_wide()
+        name = function, setting(), fixed, structure, *shapes, internals.x64_enabled()
 
         def of_nodes(nodes: list) -> Any:
             return function(*joined(jax.tree.unflatten(structure, nodes)))
 
         link = functools.partial(_link, name, of_nodes, nodes, program)
-        code, names, _kernels = code_of(program).get(name, link) if program else link()
+        code, names, _kernels = stored(name, link, program) if program else link()
         leaves = iter(code.run(names, *jax.tree.leaves(nodes)))
         return code.structure.unflatten(
-            next(leaves) if place is None else nodes[place] for place in code.remarks
+            next(leaves) if place is None else nodes[place] for place in code.sources
         )
 
     return call
 
 
 def _can_link(programs: set[Program]) -> bool:
-    if internals.is_tracing() or internals.is_jit_disabled() or len(programs) > 1:
+    if private.is_tracing() or internals.is_jit_disabled() or len(programs) > 1:
         return False
-    return devices.on_cpu() and not (general_obstacle() or any(x.guests for x in programs))
+    return devices.current().platform == "cpu" and not (
+        general_obstacle() or any(x.callbacks for x in programs)
+    )
 
 
 def _shapes(node: Any) -> Any:
     if isinstance(node, Model):
         return abstract((node.data, node.program.outputs))
-    if isinstance(node, Remark):
-        return Remark
+    if isinstance(node, Metadata):
+        return Metadata
     return (node.shape, node.dtype) if hasattr(node, "dtype") else type(node)

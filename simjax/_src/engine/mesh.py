@@ -1,5 +1,6 @@
 """Devices that run one compiled program together, and share its replications between them."""
 
+import contextlib
 import functools
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -10,29 +11,37 @@ import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from simjax._src.engine import chunks, devices, processes, traced
-from simjax._src.engine.plan import Task, plan
-from simjax._src.util import internals
+from simjax._src.engine import chunks, devices, processes, traced, tuning
+from simjax._src.engine.plan import Plan, Task, plan_of
+from simjax._src.jaxpr import private
 
 _AXIS = "simjax_mesh"
 _WORK_PER_CORE = 2**20  # in a step: a tenth of a millisecond, which outweighs the cores' meeting
-_WORK_PER_GPU = 2**28  # the same for GPUs, by estimate
 
 
-def assemble(work: float) -> Mesh | None:
-    """The mesh for steps of this much work: as many devices or cores as it keeps busy."""
+def assemble(plan: Plan, calls: int) -> Mesh | None:
+    """The mesh for steps of so many model calls, if they need one.
+
+    Kernels have their own threads, and a hosted step reaches this process's GPUs by itself.
+    """
+    backend = traced.backend_of(plan)
     visible: Sequence[Any] = jax.devices() if processes.count() > 1 else devices.local()
-    if len(visible) == 1 and devices.on_cpu():
-        wanted = min(devices.cores(), int(work / _WORK_PER_CORE))
+    if backend.counts_every_call or (processes.count() == 1 and devices.accelerators()):
+        return None
+    if len(visible) == 1 and tuning.current().is_sequential and not backend.is_kernel:
+        wanted = min(devices.cores(), int(calls * plan.work / _WORK_PER_CORE))
         visible = _core_devices(devices.cores())[:wanted] if wanted > 1 else visible
-    elif processes.count() == 1 and not devices.on_cpu():
-        visible = visible[: int(work / _WORK_PER_GPU)]
     return Mesh(np.array(visible), (_AXIS,)) if len(visible) > 1 else None
+
+
+def placed(mesh: Mesh | None) -> contextlib.AbstractContextManager:
+    """The context in which a mesh's code is traced and run, which is not the host's."""
+    return contextlib.nullcontext() if mesh is None else devices.pinned_to(devices.pinned())
 
 
 @functools.cache
 def _core_devices(count: int) -> Sequence[devices.Device]:
-    return internals.private_cpu_devices(count)
+    return private.cpu_devices(count)
 
 
 def together(function: Callable[..., Any], mesh: Mesh | None) -> Callable[..., Any]:
@@ -46,7 +55,7 @@ def together(function: Callable[..., Any], mesh: Mesh | None) -> Callable[..., A
 def handed_to(mesh: Mesh | None, tree: Any) -> Any:
     """A pytree of arrays, without typed keys, copied to each device."""
     if mesh is None:
-        return tree if devices.on_cpu() else jax.device_put(tree)
+        return tree
     everywhere = NamedSharding(mesh, PartitionSpec())
     return jax.tree.map(
         lambda leaf: jax.make_array_from_callback(leaf.shape, everywhere, lambda _: leaf),
@@ -79,7 +88,7 @@ def moments(task: Task, key: Array, n: Any, chunk: int) -> chunks.Moments:
     counts = n // size() + (places < n % size())
     starts, own = n // size() * places + jnp.minimum(places, n % size()), lax.axis_index(_AXIS)
     found = traced.flat_moments(task, key, counts[own], chunk, chunks.index(starts[own]))
-    return chunks.pooled(_from_all(found), counts, starts).shaped(plan(task).outputs)
+    return chunks.pooled(_from_all(found), counts, starts).shaped(plan_of(task).outputs)
 
 
 def rows_shared(function: Callable[[Any], Any], rows: Any) -> Any:

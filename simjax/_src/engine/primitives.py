@@ -8,7 +8,7 @@ all of them. A derivative is the same primitive on a derived body, so it needs n
 import functools
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,15 +17,40 @@ from jax import Array
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching
 
-from simjax._src.engine.bodies import Body, Flags, asked_backend, chosen, is_real, merged
-from simjax._src.engine.caches import Cache
+from simjax._src.engine.bodies import Body, Flags, chosen, is_real, merged, setting
 
 Grid = tuple[int, ...]
 Mapped = tuple[Flags, ...]
-ORDERS = 4  # the first operands of `moments_p`: the count, the key's words and the start's two
+LAUNCH_ARGS = 4  # the first operands of `moments_p`: the count, the key's words and the start's two
 
 map_p, moments_p = Primitive("kernel_map"), Primitive("kernel_moments")
-_eager_code = Cache(32)
+
+
+class Call(NamedTuple):
+    """One use of a primitive, without its operands."""
+
+    primitive: Primitive
+    body: Body
+    grid: Grid
+    mapped: Mapped
+    chunk: int  # about how many replications to run side by side
+
+    def bind(self, *operands: Any) -> list:
+        """Its results."""
+        options = self._asdict()
+        return options.pop("primitive").bind(*operands, **options)
+
+    def along(self, axis: int) -> list[bool]:
+        """Which operands have this axis of the grid."""
+        return [own[axis] for own in self.mapped]
+
+
+def over_grid(function: Callable[..., Any], call: Call) -> Callable[..., Any]:
+    """`jax.vmap` along each axis of a call's grid."""
+    for axis in reversed(range(len(call.grid))):
+        axes = tuple(0 if flag else None for flag in call.along(axis))
+        function = jax.vmap(function, axes, axis_size=call.grid[axis])
+    return function
 
 
 def figures_of(body: Body) -> jax.ShapeDtypeStruct:
@@ -34,23 +59,32 @@ def figures_of(body: Body) -> jax.ShapeDtypeStruct:
     return jax.ShapeDtypeStruct((3, size), jnp.result_type(*(each.dtype for each in body.outputs)))
 
 
-def results_of(primitive: Primitive, body: Body, grid: Grid) -> list[jax.ShapeDtypeStruct]:
-    """The types of a primitive's results."""
+def operands_of(call: Call) -> list[jax.ShapeDtypeStruct]:
+    """The types of a call's operands."""
+    own = call.body.inputs
+    if call.primitive is moments_p:
+        args = ((), np.int32), ((2,), np.uint32), ((), np.uint32), ((), np.uint32)
+        own = [*(jax.ShapeDtypeStruct(*each) for each in args), *own[1:]]
+    pairs = zip(own, call.mapped, strict=True)
+    return [jax.ShapeDtypeStruct((*chosen(call.grid, y), *x.shape), x.dtype) for x, y in pairs]
+
+
+def results_of(call: Call) -> list[jax.ShapeDtypeStruct]:
+    """The types of a call's results."""
     not_finite = jax.ShapeDtypeStruct((2,), np.int32)
-    own = body.outputs if primitive is map_p else [figures_of(body), not_finite]
-    return [jax.ShapeDtypeStruct(grid + each.shape, each.dtype) for each in own]
+    own = call.body.outputs if call.primitive is map_p else [figures_of(call.body), not_finite]
+    return [jax.ShapeDtypeStruct(call.grid + each.shape, each.dtype) for each in own]
 
 
-def _describe(primitive: Primitive, *operands: Any, body: Body, grid: Grid, **options: Any) -> list:
-    return [jax.core.ShapedArray(x.shape, x.dtype) for x in results_of(primitive, body, grid)]
+def _describe(primitive: Primitive, *operands: Any, **options: Any) -> list:
+    return [jax.core.ShapedArray(x.shape, x.dtype) for x in results_of(Call(primitive, **options))]
 
 
-def _eager(primitive: Primitive, *operands: Any, body: Body, **options: Any) -> list:
-    run = functools.partial(primitive.bind, body=body, **options)
+def _eager(primitive: Primitive, *operands: Any, **options: Any) -> list:
+    call = Call(primitive, **options)
     with jax.disable_jit(False):
-        return _eager_code.get(
-            (primitive, body, asked_backend(), *options.items()), lambda: jax.jit(run)
-        )(*operands)
+        name = "eager", primitive, *call[2:], setting()
+        return call.body.made(name, lambda: jax.jit(lambda *given: call.bind(*given)))(*operands)
 
 
 def _batch(
@@ -117,7 +151,7 @@ def _moments_jvp(
     inverse = jnp.where(spread > 0, 1 / jnp.where(spread > 0, spread, 1), 0)
     changes, _ = moments_p.bind(
         *(*operands, mean, inverse, *chosen(tangents, moving)),
-        body=_flattened(body).tangent((False, *moving[ORDERS:], False, False)),
+        body=_flattened(body).tangent((False, *moving[LAUNCH_ARGS:], False, False)),
         mapped=(*mapped, everywhere, everywhere, *chosen(mapped, moving)),
         **options,
     )
@@ -163,7 +197,7 @@ def _moments_transpose(
     """Only the mean is linear in a tangent, and only the mean is ever taken of one."""
 
     def run(linear: Flags, given: list, mapped: Mapped) -> list:
-        back = body.transposed((False, *linear[ORDERS:]))
+        back = body.transposed((False, *linear[LAUNCH_ARGS:]))
         figures, _ = moments_p.bind(*given, body=back, mapped=mapped, **options)
         return _unflattened(figures[..., 0, :], back.outputs)
 

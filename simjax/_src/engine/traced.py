@@ -11,44 +11,44 @@ from jax import Array, lax
 from simjax._src.engine import (
     chunks,
     devices,
-    draws,  # noqa: F401  (two register lowerings)
-    lowerings,  # noqa: F401  (two register lowerings)
+    lowerings,  # noqa: F401  (it registers them)
 )
+from simjax._src.engine.backends.base import Backend, Rows
+from simjax._src.engine.backends.choice import backend_for
 from simjax._src.engine.bodies import Body
 from simjax._src.engine.chunks import FIRST, FlatMoments, Index, Moments
-from simjax._src.engine.loops import with_own_loops
-from simjax._src.engine.plan import Task, plan
-from simjax._src.engine.primitives import map_p, moments_p
+from simjax._src.engine.plan import Plan, Task, plan_of
+from simjax._src.engine.primitives import Call, map_p
 
 _MOST_IN_A_CALL = 2**30
 
 
-def by_vmap(task: Task) -> chunks.Chunk:
-    """The task on a chunk of keys, for XLA."""
-    needs = plan(task)
-    run = with_own_loops(needs.body) if devices.on_cpu() else needs.body
-    return jax.vmap(lambda key: run(key, *needs.operands(task)))
+def backend_of(plan: Plan) -> Backend:
+    """The back end that traced code gets for a task's moments, whose traits a caller may read."""
+    return backend_for(plan.moments_call(1), devices.current().platform).backend
+
+
+def _results(call: Call, operands: list) -> list:
+    """A body with side effects is traced in place, since a primitive may run it again."""
+    if call.body.is_pure:
+        return call.bind(*operands)
+    return backend_for(call, devices.current().platform).backend.lowered(call)(*operands)
 
 
 def moments(task: Task, key: Array, n: Any, chunk: int, start: Index = FIRST) -> Moments:
     """The moments of `n` replications, about `chunk` at a time. `n` may be traced."""
-    return flat_moments(task, key, n, chunk, start).shaped(plan(task).outputs)
+    return flat_moments(task, key, n, chunk, start).shaped(plan_of(task).outputs)
 
 
 def flat_moments(task: Task, key: Array, n: Any, chunk: int, start: Index = FIRST) -> FlatMoments:
     """`moments`, as two arrays."""
-    needs = plan(task)
-    if not needs.body.is_pure:
-        run = chunks.exact_moments if needs.on_host and chunk > 1 else chunks.moments
-        return run(by_vmap(task), key, n, chunk, start)
-    if isinstance(n, int) and n > _MOST_IN_A_CALL:
-        return _in_parts(task, key, n, chunk, start)
-    words = (jnp.asarray(each, jnp.uint32) for each in start)
-    operands = [jnp.asarray(n, jnp.int32), jax.random.key_data(key), *words, *needs.operands(task)]
-    mapped = ((),) * len(operands)
-    return FlatMoments(
-        *moments_p.bind(*operands, body=needs.body, grid=(), mapped=mapped, chunk=chunk)
-    )
+    plan = plan_of(task)
+    if plan.body.is_pure:
+        if isinstance(n, int) and n > _MOST_IN_A_CALL:
+            return _in_parts(task, key, n, chunk, start)
+        n = jnp.asarray(n, jnp.int32)
+    args = n, jax.random.key_data(key), *(jnp.asarray(each, jnp.uint32) for each in start)
+    return FlatMoments(*_results(plan.moments_call(chunk), [*args, *plan.operands(task)]))
 
 
 def _in_parts(task: Task, key: Array, n: int, chunk: int, start: Index) -> FlatMoments:
@@ -69,30 +69,16 @@ def _in_parts(task: Task, key: Array, n: int, chunk: int, start: Index) -> FlatM
 
 def stacked(task: Task, key: Array, n: int, chunk: int) -> Any:
     """The outputs of the first `n` replications, on a first axis."""
-    needs = plan(task)
-    if needs.body.is_pure:
-        operands = [
-            jax.random.key_data(key),
-            FIRST[0],
-            lax.iota(jnp.uint32, n),
-            *needs.operands(task),
-        ]
-        mapped = tuple((place == 2,) for place in range(len(operands)))
-        found = map_p.bind(
-            *operands, body=needs.body.numbered(), grid=(n,), mapped=mapped, chunk=chunk
-        )
-    else:
-        chunk = n if needs.on_host else chunk
-        found = [
-            rows[:n] for rows in chunks.stacked(by_vmap(task), key, -(-n // chunk), chunk, FIRST)
-        ]
-    return needs.outputs.structure.unflatten(found)
+    words: Any = jax.random.key_data(key)
+    rows = Rows(task, words, FIRST[0], lax.iota(jnp.uint32, n), None, chunk, 0, n)  # type: ignore[arg-type]
+    found = _results(rows.call(chunk)._replace(grid=(n,)), rows.operands())
+    return plan_of(task).outputs.structure.unflatten(found)
 
 
 def once(task: Task, key: Array) -> Any:
     """One replication, on the key itself."""
-    needs = plan(task)
-    return needs.outputs.structure.unflatten(_apply(needs.body, [key, *needs.operands(task)]))
+    plan = plan_of(task)
+    return plan.outputs.structure.unflatten(_apply(plan.body, [key, *plan.operands(task)]))
 
 
 def natively(compute: Callable[[], Any]) -> Any:
@@ -115,4 +101,4 @@ def natively(compute: Callable[[], Any]) -> Any:
 def _apply(body: Body, operands: list) -> list:
     if not body.is_pure:
         return body(*operands)
-    return map_p.bind(*operands, body=body, grid=(), mapped=((),) * len(operands), chunk=1)
+    return Call(map_p, body, (), ((),) * len(operands), 1).bind(*operands)

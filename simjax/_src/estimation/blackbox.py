@@ -14,10 +14,10 @@ import numpy as np
 from jax import Array, lax
 from jax.tree_util import Partial
 
-from simjax._src.engine import foreign
-from simjax._src.engine.identity import model_name
-from simjax._src.engine.model import Remark
 from simjax._src.estimation.workers import Batch, Job, Pool, Simulator, packed, simulated
+from simjax._src.model import callbacks
+from simjax._src.model.identity import model_name
+from simjax._src.model.program import Metadata
 from simjax._src.util.checks import as_integer, warn
 from simjax._src.util.keys import as_key
 
@@ -59,7 +59,7 @@ def blackbox(fn: Simulator, *, workers: int = 0) -> "Blackbox":
     return Blackbox(_Runner(fn, workers), model_name(fn))
 
 
-class Blackbox(foreign.Simulator):
+class Blackbox(callbacks.Simulator):
     """A model whose replications run in Python."""
 
     def __init__(self, runner: "_Runner", name: str) -> None:
@@ -68,14 +68,14 @@ class Blackbox(foreign.Simulator):
     def _learn_outputs(self, x: Any) -> None:
         if not self._runner.has_run:
             self._runner.refresh()
-            with contextlib.suppress(foreign.OutputsLearnt):
+            with contextlib.suppress(callbacks.OutputsLearnt):
                 decisions = jax.tree.map(lambda leaf: np.asarray(leaf)[None], x)
                 self._runner.run(decisions, np.zeros((1, 2), np.uint32))
 
     def __call__(self, x: Any, key: Any) -> Any:
         """One replication."""
         runner = self._runner
-        runner.guest.sign_in()
+        runner.callback.record()
         runner.refresh()
         return _replication(lambda: runner, (), runner.shapes, x, key)
 
@@ -84,7 +84,7 @@ class Blackbox(foreign.Simulator):
         self._runner.close()
 
 
-def _by_number(shapes: Remark, number: Array, x: Any, key: Any) -> Any:
+def _by_number(shapes: Metadata, number: Array, x: Any, key: Any) -> Any:
     def find(numbers: Any) -> "_Runner":
         return _runners[int(np.ravel(numbers)[0])]
 
@@ -108,10 +108,12 @@ def _replication(find: Callable[..., "_Runner"], clues: tuple, named: Any, x: An
 
         def run() -> np.ndarray:
             if runner.shapes != named:  # which another call has learnt since this one was traced
-                raise foreign.OutputsLearnt("The simulator returns a dict. Trace the model again.")
+                raise callbacks.OutputsLearnt(
+                    "The simulator returns a dict. Trace the model again."
+                )
             return runner.run(decisions, pairs)
 
-        values = runner.guest.guarded(run, (len(pairs), width))
+        values = runner.callback.guarded(run, (len(pairs), width))
         with np.errstate(over="ignore"):
             return values.astype(dtype).view(output.dtype).reshape(*words.shape[:-1], *output.shape)
 
@@ -159,8 +161,8 @@ class _Runner:
         "_checked",
         "_packed",
         "_pool",
+        "callback",
         "fn",
-        "guest",
         "has_run",
         "number",
         "shapes",
@@ -170,14 +172,14 @@ class _Runner:
     def __init__(self, fn: Simulator, workers: int) -> None:
         self.fn, self.workers, self.number = fn, workers, next(_numbers)
         self.shapes: tuple = ()
-        self.guest = foreign.Guest(fn, self._as_data(), weakref.WeakMethod(self.run))
+        self.callback = callbacks.Callback(fn, self._as_data(), weakref.WeakMethod(self.run))
         self.has_run, _runners[self.number] = False, self
         self._pool: Pool | None = None
         self._busy, self._checked = threading.Lock(), False
         self.refresh()
 
     def _as_data(self) -> Partial:
-        return Partial(_by_number, Remark(self.shapes), np.uint32(self.number))
+        return Partial(_by_number, Metadata(self.shapes), np.uint32(self.number))
 
     def refresh(self) -> None:
         """Take the simulator as it is now, for the workers."""
@@ -198,7 +200,7 @@ class _Runner:
             batches = self._batches(jobs)
         if found := [self._entries(value) for batch in batches for value in batch.values]:
             values[places[: len(found)]] = found
-        self.guest.has_drawn |= any(batch.has_drawn for batch in batches)
+        self.callback.has_drawn |= any(batch.has_drawn for batch in batches)
         self._checked |= any(batch.repeatable is not None for batch in batches)
         if any(batch.repeatable is False for batch in batches):
             warn(
@@ -228,14 +230,14 @@ class _Runner:
                 f"{dict(self.shapes) or 'a number'}. Return the same names and shapes every time."
             )
         self.shapes = shapes
-        self.guest.as_data = self._as_data()
-        raise foreign.OutputsLearnt(
+        self.callback.as_data = self._as_data()
+        raise callbacks.OutputsLearnt(
             f"{name} returns a dict with the outputs {', '.join(dict(shapes))}. Say which is the "
             f"objective, as in objective={shapes[0][0]!r}."
         )
 
     def _is_wanted(self, job: Job | None = None) -> bool:
-        return self.guest.failure is None  # else Ctrl-C has come, on another thread
+        return self.callback.failure is None  # else Ctrl-C has come, on another thread
 
     def _here(self, jobs: list[Job]) -> Batch:
         return simulated(self.fn, itertools.takewhile(self._is_wanted, jobs), not self._checked)

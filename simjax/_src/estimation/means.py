@@ -11,15 +11,18 @@ import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
-from simjax._src.analysis.fingerprint import afresh
-from simjax._src.engine.causes import causes_by_number
-from simjax._src.engine.foreign import retraced_for_dicts
-from simjax._src.engine.host import Summary, collect, summarize, warn_of_nonfinite
-from simjax._src.engine.layout import Layout
-from simjax._src.engine.model import Model, Ordinary, as_arrays, replication_key, trace
-from simjax._src.engine.underflow import warn_of_underflow
+from simjax._src.engine.devices import hosted
+from simjax._src.engine.host import collect, summarize
+from simjax._src.engine.summary import Summary, warn_of_nonfinite
 from simjax._src.estimation.covariance import covariance_of
 from simjax._src.gradients.inside_jax import missed_by_ipa
+from simjax._src.jaxpr.fingerprint import afresh
+from simjax._src.jaxpr.private import is_tracing
+from simjax._src.model.callbacks import retraced_for_dicts
+from simjax._src.model.causes import causes_by_number
+from simjax._src.model.layout import Layout
+from simjax._src.model.program import Model, Ordinary, as_arrays, replication_key, trace
+from simjax._src.model.underflow import warn_of_underflow
 from simjax._src.sampling.controls import Controls
 from simjax._src.sampling.running import check_count, freedom, summarize_under, usable
 from simjax._src.sampling.schemes import as_scheme
@@ -32,7 +35,6 @@ from simjax._src.stats.estimate import (
     sample_quantiles,
 )
 from simjax._src.util.checks import as_integer, number_in, true_or_false, warn
-from simjax._src.util.internals import is_tracing
 from simjax._src.util.keys import as_key, as_words
 
 __all__ = ["estimate", "replay", "simulate"]
@@ -69,6 +71,7 @@ def _warn_of_nonfinite(not_finite: Any, why: Callable[[int], str]) -> None:
         warn_of_nonfinite(int(not_finite.sum()), len(not_finite), first, "output", why(first))
 
 
+@hosted
 @retraced_for_dicts
 def simulate(model: Any, x: Any, key: Any, *, n: int, chunk_size: int | None = None) -> Any:
     """Run `n` replications of `model(x, key)` and return their outputs, stacked on a first axis.
@@ -97,6 +100,7 @@ def simulate(model: Any, x: Any, key: Any, *, n: int, chunk_size: int | None = N
     return outputs
 
 
+@hosted
 @retraced_for_dicts
 def replay(model: Any, x: Any, key: Any, *, index: int) -> Any:
     """Run replication number `index`, from 0, of any call that was given this `key`.
@@ -119,6 +123,7 @@ def replay(model: Any, x: Any, key: Any, *, index: int) -> Any:
         return model(x, replication_key(key, as_integer("index", index, 0)))
 
 
+@hosted
 @retraced_for_dicts
 def estimate(
     model: Any,

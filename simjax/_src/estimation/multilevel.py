@@ -10,11 +10,12 @@ import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
+from simjax._src.engine.devices import hosted
 from simjax._src.engine.host import summarize
-from simjax._src.engine.layout import Layout, ravel
-from simjax._src.engine.model import Model, as_arrays, replication_key, trace
-from simjax._src.engine.plan import plan
+from simjax._src.engine.plan import plan_of
 from simjax._src.gradients.gradient import gradient as gradient_of
+from simjax._src.model.layout import Layout, ravel
+from simjax._src.model.program import Model, as_arrays, replication_key, trace
 from simjax._src.stats.estimate import Estimate, Method, critical_value, flattened
 from simjax._src.util.checks import as_integer, number_in, refuse_tracing, true_or_false, warn
 
@@ -23,6 +24,7 @@ _MOST_REPLICATIONS = 10**9
 _SLOWEST_DECAY, _FASTEST_DECAY = 2**-0.5, 0.25  # of the corrections, from level to level
 
 
+@hosted
 def multilevel(
     model: Callable[[Any, Array, int], tuple[Any, Any]],
     x: Any,
@@ -72,7 +74,7 @@ def multilevel(
 
     for level in range(most_levels):
         corrections.append(Partial(functools.partial(_correction, level), model))
-        costs.append(plan(Partial(Model.__call__, trace(corrections[-1], x), x)).work)
+        costs.append(plan_of(Partial(Model.__call__, trace(corrections[-1], x), x)).work)
         found.append(sample(level, _FIRST_SAMPLE))
         if level + 1 < _FIRST_LEVELS:
             continue

@@ -6,12 +6,13 @@ import numpy as np
 import scipy
 from jax.tree_util import Partial
 
-from simjax._src.engine.bounds import flat_bounds
-from simjax._src.engine.foreign import retraced_for_dicts
+from simjax._src.engine.devices import hosted
 from simjax._src.engine.host import summarize
-from simjax._src.engine.layout import Layout, ravel
-from simjax._src.engine.model import Model, trace
 from simjax._src.estimation.covariance import covariance_of
+from simjax._src.model.bounds import flat_bounds
+from simjax._src.model.callbacks import retraced_for_dicts
+from simjax._src.model.layout import Layout, ravel
+from simjax._src.model.program import Model, trace
 from simjax._src.stats.estimate import Estimate, flattened
 from simjax._src.util import formatting
 from simjax._src.util.checks import as_integer, finite_numbers, refuse_tracing
@@ -65,6 +66,7 @@ class _Equations:
         self.steps = np.maximum(np.minimum(wanted, 4 * self.steps), rounding)
 
 
+@hosted
 @retraced_for_dicts
 def find_root(
     model: Any, x0: Any, key: Any, *, n: int, target: Any = 0.0, bounds: Any = None

@@ -11,8 +11,8 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from simjax._src.engine.identity import model_name
-from simjax._src.engine.python_code import users_modules
+from simjax._src.model.identity import model_name
+from simjax._src.model.python_code import users_modules
 from simjax._src.util import formatting
 
 Simulator = Callable[[Any, np.random.Generator], Any]
@@ -141,6 +141,7 @@ class Pool:
             context=loky.backend.get_context("loky_init_main" if by_name else "loky"),
             initializer=_receive,
             initargs=(simulator,),
+            env={"JAX_PLATFORMS": "cpu"},  # else each that uses JAX would claim most of a GPU
         )
 
     def batches(self, jobs: list[Job], check: bool, wanted: Callable[[], bool]) -> Iterator[Batch]:

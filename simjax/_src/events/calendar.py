@@ -12,7 +12,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from simjax._src.engine import devices
 from simjax._src.engine.anywhere import anywhere
 from simjax._src.events.tables import choose, get, get_cell, integer, part, put, unless_nowhere
 from simjax._src.stats.estimate import STATIC
@@ -99,8 +98,6 @@ def _start(dates: Array) -> tuple[Any, Entry]:
 
 def _searched(dates: Array, count: Array) -> Entry:
     """The first of the earliest dates, of at least the first `count`."""
-    if not devices.on_cpu():  # where each turn would be several launches and a wait
-        return dates[:_SEARCHED].min(), integer(dates[:_SEARCHED].argmin())
 
     def turn(carry: tuple[Array, Entry]) -> tuple[Array, Entry]:
         row, best = carry
@@ -114,10 +111,6 @@ def _searched(dates: Array, count: Array) -> Entry:
 
 
 def _earliest_child(dates: Array, first: Array, stride: int, span: Array) -> Entry:
-    if not devices.on_cpu():
-        places = jnp.minimum(first + stride * np.arange(_CHILDREN, dtype=np.int32), len(dates) - 1)
-        return dates[places].min(), places[dates[places].argmin()]
-
     def turn(carry: tuple[Array, Entry]) -> tuple[Array, Entry]:
         step, best = carry
         return step + stride, _earlier(best, (get(dates, first + step), first + step))

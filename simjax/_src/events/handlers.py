@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from simjax._src.engine.layout import Layout
 from simjax._src.events import loop
+from simjax._src.model.layout import Layout
 from simjax._src.util.arrays import narrowed, plain_array
 from simjax._src.util.keys import as_key
 

@@ -16,9 +16,9 @@ import numpy as np
 from jax import Array, lax
 
 from simjax._src.engine.anywhere import anywhere
-from simjax._src.engine.causes import cause
-from simjax._src.engine.model import as_real
 from simjax._src.events.tables import branch, choose, copy_of, real
+from simjax._src.model.causes import cause
+from simjax._src.model.program import as_real
 from simjax._src.stats.estimate import compensated
 from simjax._src.util.checks import as_integer, number_in, warn
 from simjax._src.util.keys import child_keys, key_words

@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from simjax._src.engine.causes import cause
 from simjax._src.events.declarations import as_count, check_single, most_of
 from simjax._src.events.tables import is_traced
+from simjax._src.model.causes import cause
 from simjax._src.util.arrays import plain_array
 
 

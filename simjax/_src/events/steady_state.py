@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 from scipy import special
 
+from simjax._src.jaxpr.private import is_tracing
 from simjax._src.stats.estimate import Estimate, mean_of
 from simjax._src.util.checks import as_integer, warn
-from simjax._src.util.internals import is_tracing
 
 _GROUP = 5
 _FEWEST_CYCLES = 30

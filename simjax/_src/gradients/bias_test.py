@@ -5,8 +5,6 @@ from typing import NamedTuple
 import numpy as np
 from jax import Array
 
-from simjax._src.engine.model import replication_key
-from simjax._src.engine.objective import Objective
 from simjax._src.gradients.estimator import Estimator, Setting
 from simjax._src.gradients.ladder import (
     RUNGS_DOWN,
@@ -18,6 +16,8 @@ from simjax._src.gradients.ladder import (
     run_rung,
 )
 from simjax._src.gradients.pathwise import IPA
+from simjax._src.model.objective import Objective
+from simjax._src.model.program import replication_key
 
 TOLERANCE = 0.02
 FEWEST_REPLICATIONS = 64

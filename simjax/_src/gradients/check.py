@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from simjax._src.engine.devices import hosted
 from simjax._src.engine.host import summarize
 from simjax._src.gradients import choice, flow, key_reuse
 from simjax._src.gradients import primitives as known
@@ -83,6 +84,7 @@ def lines_of(check: GradientCheck) -> list[tuple[str, str]]:
     return rows
 
 
+@hosted
 def check_gradient(
     model: Any,
     x: Any,

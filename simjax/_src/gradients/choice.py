@@ -8,9 +8,7 @@ import numpy as np
 from jax import Array
 
 from simjax._src.engine.host import summarize
-from simjax._src.engine.model import Program, replication_key
-from simjax._src.engine.objective import Objective
-from simjax._src.engine.plan import plan
+from simjax._src.engine.plan import plan_of
 from simjax._src.gradients import key_reuse
 from simjax._src.gradients.differences import FiniteDifferences, SimultaneousPerturbation
 from simjax._src.gradients.estimator import Estimator, Setting, gradient_task
@@ -21,8 +19,10 @@ from simjax._src.gradients.pathwise import IPA
 from simjax._src.gradients.score import ScoreFunction, rests_on_rare_draws
 from simjax._src.gradients.validity import Effort, Judgement, Verdict, judge_ipa, suspects
 from simjax._src.gradients.weak import WeakDerivative
+from simjax._src.jaxpr.private import is_tracing
+from simjax._src.model.objective import Objective
+from simjax._src.model.program import Program, replication_key
 from simjax._src.util.checks import one_of, warn
-from simjax._src.util.internals import is_tracing
 
 ON_LAWS = ScoreFunction | WeakDerivative  # they hold the draws still
 _FEWEST_IN_TEST = 2**12
@@ -189,7 +189,7 @@ def without_ipa(why: str, objective: Objective, setting: Setting, key: Array, n:
         found = summarize(task, replication_key(key, 1), pilot_size(n))
         if not found.nonfinite:
             pilots.append(found)
-            costs[estimator] = ((found.spread[1] * setting.step) ** 2).sum() * plan(task).work
+            costs[estimator] = ((found.spread[1] * setting.step) ** 2).sum() * plan_of(task).work
     if not costs:
         obstacle = obstacle or "Score and weak derivatives were not finite."
         return Choice(FiniteDifferences(), f"{why} {obstacle}")

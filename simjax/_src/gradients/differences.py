@@ -10,8 +10,8 @@ import numpy as np
 from jax import Array, lax
 
 from simjax import random
-from simjax._src.engine.objective import Objective
 from simjax._src.gradients.estimator import Estimator, Setting
+from simjax._src.model.objective import Objective
 from simjax._src.util.checks import settle_number
 from simjax._src.util.keys import child_keys, key_words
 

@@ -2,8 +2,9 @@
 
 import numpy as np
 
-from simjax._src.engine.host import Summary, summarize
-from simjax._src.engine.plan import plan
+from simjax._src.engine.host import summarize
+from simjax._src.engine.plan import plan_of
+from simjax._src.engine.summary import Summary
 from simjax._src.gradients import primitives as known
 from simjax._src.gradients.bias_test import try_ipa
 from simjax._src.gradients.choice import Choice, can_jump, pilot_size, without_ipa
@@ -78,7 +79,7 @@ def _tried(tuning: Tuning, call: Request) -> tuple[float, float]:
     task = tuning.task(call.objective, call.setting)
     found = summarize(task, call.pilot_key(7), pilot_size(call.n))
     errors = (found.spread[1] ** 2 + call.n * np.square(tuning.bias)) * call.setting.step**2
-    return np.nan_to_num(errors.sum(), nan=np.inf), plan(task).work
+    return np.nan_to_num(errors.sum(), nan=np.inf), plan_of(task).work
 
 
 def against_jumps(choice: Choice, call: Request) -> Tuning:

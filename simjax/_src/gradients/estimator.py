@@ -8,7 +8,7 @@ import jax
 from jax import Array
 from jax.tree_util import Partial
 
-from simjax._src.engine.objective import Objective
+from simjax._src.model.objective import Objective
 
 
 class Setting(NamedTuple):

@@ -6,16 +6,16 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 
-from simjax._src.analysis.rewrite import Site, bodies
-from simjax._src.analysis.walk import Analysis, Place
-from simjax._src.engine.model import Program
-from simjax._src.engine.objective import Objective
-from simjax._src.engine.source import in_library, user_line
 from simjax._src.gradients import primitives as known
 from simjax._src.gradients.primitives import Sign
+from simjax._src.jaxpr import internals, names
+from simjax._src.jaxpr.internals import Equation
+from simjax._src.jaxpr.rewrite import Site, bodies
+from simjax._src.jaxpr.walk import Analysis, Place
+from simjax._src.model.objective import Objective
+from simjax._src.model.program import Program
+from simjax._src.model.source import in_library, user_line
 from simjax._src.random.law import Law, draw_p
-from simjax._src.util import internals
-from simjax._src.util.internals import Equation
 
 LOOP_CONDITION = "a loop condition"
 CUSTOM_RULE = "a custom derivative"
@@ -244,7 +244,7 @@ def _jump(equation: Equation, inputs: list[Fact], place: int, output: Any) -> st
     )
     if name == "pow" and inputs[1].sign:
         inverts = False
-    if name == "div" and "_interp" in known.library_callers(equation):  # it guards its divisor
+    if name == "div" and names.INTERP in known.library_callers(equation):  # it guards its divisor
         return None
     divisor = inputs[1] if name == "div" else inputs[0] if inverts else Fact()
     # A divisor that is not random is nonzero near x, or else the output is not finite there.

@@ -7,12 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from simjax._src.analysis.rewrite import Site
-from simjax._src.engine.model import Ordinary, as_real
-from simjax._src.engine.objective import Objective
 from simjax._src.gradients.flow import MovingDraw, flow
-from simjax._src.util import internals
-from simjax._src.util.internals import Equation
+from simjax._src.jaxpr import internals
+from simjax._src.jaxpr.internals import Equation
+from simjax._src.jaxpr.rewrite import Site
+from simjax._src.model.objective import Objective
+from simjax._src.model.program import Ordinary, as_real
 
 
 def moving_draws(objective: Objective) -> list[MovingDraw]:

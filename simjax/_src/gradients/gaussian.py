@@ -7,9 +7,9 @@ from jax import Array
 from jax.scipy.special import ndtr
 
 from simjax import random
-from simjax._src.engine.objective import Objective
 from simjax._src.gradients.differences import OWN_USE, Differences, quotient, side_key
 from simjax._src.gradients.estimator import Setting
+from simjax._src.model.objective import Objective
 
 
 @dataclasses.dataclass(frozen=True)

@@ -4,9 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from simjax._src.engine.causes import causes_by_number
-from simjax._src.engine.host import Summary
-from simjax._src.engine.layout import without_functions
+from simjax._src.engine.devices import hosted
+from simjax._src.engine.summary import Summary
 from simjax._src.estimation.covariance import covariance_of
 from simjax._src.gradients.choice import as_estimator, choose_estimator, proven_ipa
 from simjax._src.gradients.doubts import after_ipa, against_jumps, is_belied
@@ -22,13 +21,16 @@ from simjax._src.gradients.running import (
     with_lengths,
 )
 from simjax._src.gradients.score import ScoreFunction, WatchfulScore
+from simjax._src.jaxpr.private import is_tracing
+from simjax._src.model.causes import causes_by_number
+from simjax._src.model.layout import without_functions
 from simjax._src.sampling.running import check_count, freedom, usable
 from simjax._src.sampling.schemes import as_scheme
 from simjax._src.stats.estimate import Estimate, Method
 from simjax._src.util.checks import true_or_false, warn
-from simjax._src.util.internals import is_tracing
 
 
+@hosted
 def gradient(
     model: Any,
     x: Any,

@@ -9,10 +9,9 @@ import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
-from simjax._src.engine.host import Summary, summarize
-from simjax._src.engine.layout import Layout
-from simjax._src.engine.model import Model
-from simjax._src.engine.objective import Objective
+from simjax._src.engine.devices import hosted
+from simjax._src.engine.host import summarize
+from simjax._src.engine.summary import Summary
 from simjax._src.gradients import choice
 from simjax._src.gradients.differences import FiniteDifferences
 from simjax._src.gradients.estimator import Estimator, Setting
@@ -20,9 +19,12 @@ from simjax._src.gradients.flow import flow
 from simjax._src.gradients.primitives import sign_of_value
 from simjax._src.gradients.running import Request, request, run_estimator, tuned
 from simjax._src.gradients.score import ScoreFunction, weighted_path
+from simjax._src.jaxpr.private import is_tracing
+from simjax._src.model.layout import Layout
+from simjax._src.model.objective import Objective
+from simjax._src.model.program import Model
 from simjax._src.stats.estimate import Estimate, Method
 from simjax._src.util.checks import one_of, warn
-from simjax._src.util.internals import is_tracing
 
 
 def _twice(path: Any, setting: Setting, key: Array) -> Array:
@@ -61,6 +63,7 @@ class _GradientEntry:
         return self.estimator.sample(self.objective, setting, key)[1][self.entry]
 
 
+@hosted
 def hessian(
     model: Any,
     x: Any,

@@ -17,15 +17,15 @@ from jax.tree_util import Partial
 
 from simjax._src.engine.bodies import Flags, chosen, merged
 from simjax._src.engine.host import summarize
-from simjax._src.engine.layout import Layout
-from simjax._src.engine.model import Model, pilot_key, trace
-from simjax._src.engine.objective import Objective
 from simjax._src.gradients import primitives as known
 from simjax._src.gradients.flow import LOOP_CONDITION, flow
 from simjax._src.gradients.jumps.estimator import margin_sizes, shrunk, sites_for, usual_share
 from simjax._src.gradients.jumps.runs import jump_path
 from simjax._src.gradients.score import Likelihood, ScoreFunction
-from simjax._src.util import internals
+from simjax._src.jaxpr import internals
+from simjax._src.model.layout import Layout
+from simjax._src.model.objective import Objective
+from simjax._src.model.program import Model, pilot_key, trace
 from simjax._src.util.checks import warn
 
 _STEPS = {*known.JUMPS.values(), known.DISCRETE_DRAW, LOOP_CONDITION} - {"stop_gradient"}

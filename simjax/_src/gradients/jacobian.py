@@ -10,21 +10,23 @@ import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
-from simjax._src.engine.bounds import flat_bounds
+from simjax._src.engine.devices import hosted
 from simjax._src.engine.host import summarize
-from simjax._src.engine.layout import Layout, ravel
-from simjax._src.engine.model import trace
-from simjax._src.engine.objective import Objective
 from simjax._src.gradients import pathwise
 from simjax._src.gradients.flow import flow
 from simjax._src.gradients.gradient import gradient
 from simjax._src.gradients.primitives import sign_of_value
+from simjax._src.jaxpr.private import is_tracing
+from simjax._src.model.bounds import flat_bounds
+from simjax._src.model.layout import Layout, ravel
+from simjax._src.model.objective import Objective
+from simjax._src.model.program import trace
 from simjax._src.stats.estimate import NEEDS_TWO, Estimate, Method, flattened
 from simjax._src.util.arrays import numpy_for
 from simjax._src.util.checks import as_integer
-from simjax._src.util.internals import is_tracing
 
 
+@hosted
 def jacobian(
     model: Any, x: Any, key: Any, *, n: int, method: Any = "auto", bounds: Any = None
 ) -> Estimate:

@@ -2,10 +2,10 @@
 
 from typing import Any
 
-from simjax._src.engine.key_reuse import sharing_draws
-from simjax._src.engine.objective import Objective
-from simjax._src.engine.source import user_line
 from simjax._src.gradients.flow import Spot
+from simjax._src.model.key_reuse import sharing_draws
+from simjax._src.model.objective import Objective
+from simjax._src.model.source import user_line
 
 REUSE = "one key used for two draws"
 

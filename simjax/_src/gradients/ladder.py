@@ -16,10 +16,10 @@ from jax import Array
 from jax.tree_util import Partial
 
 from simjax._src.engine.host import summarize
-from simjax._src.engine.objective import Objective
-from simjax._src.engine.plan import plan
+from simjax._src.engine.plan import plan_of
 from simjax._src.gradients.differences import over, side_key, window
 from simjax._src.gradients.estimator import Estimator, Setting
+from simjax._src.model.objective import Objective
 from simjax._src.stats.estimate import STATIC
 
 RUNGS_DOWN = 11  # each a quarter of the one above, so they span six powers of ten
@@ -110,7 +110,7 @@ def run_rung(probe: Probe, steps: np.ndarray, key: Array, n: int) -> Rung:
     """Run `n` replications of the probe at these steps."""
     point, low, high = map(np.asarray, probe.setting[:3])
     task = Partial(Probe.sample, probe, steps.astype(point.dtype))
-    found = summarize(task, key, n, chunk_size=plan(task).chunk(max(n, _LEAST_CHUNK)))
+    found = summarize(task, key, n, chunk_size=plan_of(task).chunk(max(n, _LEAST_CHUNK)))
     rung = Rung(steps, found.mean, found.spread, steps, steps)
     offset = _per_line(probe, np.abs(point), np.max)
     room = _per_line(probe, np.minimum(point - low, high - point), np.min)

@@ -7,11 +7,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from simjax._src.engine.model import Program
-from simjax._src.engine.objective import Objective
-from simjax._src.engine.segments import in_segments
 from simjax._src.gradients.estimator import Estimator, Setting
-from simjax._src.util import internals
+from simjax._src.jaxpr import internals
+from simjax._src.model.objective import Objective
+from simjax._src.model.program import Program
+from simjax._src.model.segments import in_segments
 from simjax._src.util.checks import one_of
 
 _MOST_FOR_FORWARD = 8  # forward mode costs a pass for each coordinate, but stores nothing

@@ -6,10 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from simjax._src.engine.source import in_library
-from simjax._src.util import internals
+from simjax._src.jaxpr import internals
+from simjax._src.jaxpr.internals import Equation, names
+from simjax._src.jaxpr.names import CONTINUOUS_CALLS, CONTINUOUS_CODE
+from simjax._src.model.source import in_library
 from simjax._src.util.checks import PACKAGE_FOLDER
-from simjax._src.util.internals import Equation, names
 
 _REARRANGING = names(
     "broadcast_in_dim concatenate convert_element_type copy copy_p expand_dims reshape rev slice "
@@ -48,17 +49,10 @@ JUMPS = {
 }
 
 # Library functions that are continuous although they compare, or have rules of their own.
-_CONTINUOUS_CALLS = names(
-    "_cumulate _invert _logaddexp2 _logsumexp_impl _nan_if_failed "
-    "_nan_if_negative _optimal_value _quantile "
-    "_softmax _std _var "
-    "celu elu hard_tanh hypot leaky_relu log_ndtr log_sigmoid logaddexp ndtr relu relu6 selu "
-    "softplus"
+_CONTINUOUS_CALLS = CONTINUOUS_CALLS | names(
+    "_cumulate _invert _nan_if_failed _nan_if_negative _optimal_value"
 )
-_CONTINUOUS_CODE = names(
-    "_ndtr _softmax _softmax_deprecated gaussian_copula log_softmax logsumexp multivariate_normal "
-    "quantile softmax truncated"
-)
+_CONTINUOUS_CODE = CONTINUOUS_CODE | names("gaussian_copula truncated")
 
 
 def is_continuous_call(body: internals.Jaxpr) -> bool:

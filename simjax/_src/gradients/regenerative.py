@@ -9,14 +9,15 @@ import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
+from simjax._src.engine.devices import hosted
 from simjax._src.engine.host import summarize
-from simjax._src.engine.identity import Fixed
-from simjax._src.engine.objective import Objective, flat_objective
 from simjax._src.gradients import choice
 from simjax._src.gradients.flow import flow
 from simjax._src.gradients.hessian import nested
 from simjax._src.gradients.running import request
 from simjax._src.gradients.score import ScoreFunction, weighted_path
+from simjax._src.model.identity import Fixed
+from simjax._src.model.objective import Objective, flat_objective
 from simjax._src.stats.estimate import Estimate, Method
 
 
@@ -57,6 +58,7 @@ def _influence(cycles: Partial, means: list, key: Array) -> Any:
     return jax.jvp(_ratio, (means,), (cycles(key),))[1]
 
 
+@hosted
 def regenerative(cycle: Any, x: Any, key: Any, *, n: int, order: int = 1) -> Estimate:
     """Estimate the derivative of a steady-state mean, E[total] / E[length], from `n` cycles.
 

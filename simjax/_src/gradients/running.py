@@ -6,22 +6,22 @@ import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
-from simjax._src.engine.bounds import flat_bounds
-from simjax._src.engine.host import Summary
-from simjax._src.engine.model import Model, pilot_key
-from simjax._src.engine.objective import Objective, flat_objective
+from simjax._src.engine.summary import Summary
 from simjax._src.gradients.choice import Choice, pilot_size, with_baseline
 from simjax._src.gradients.differences import FiniteDifferences
 from simjax._src.gradients.estimator import Estimator, Setting, gradient_task
 from simjax._src.gradients.jumps.estimator import Jump, chosen_widths
 from simjax._src.gradients.ladder import Probe, best_steps, climb, natural_steps, random_directions
 from simjax._src.gradients.pathwise import IPA
+from simjax._src.jaxpr.private import is_tracing
+from simjax._src.model.bounds import flat_bounds
+from simjax._src.model.objective import Objective, flat_objective
+from simjax._src.model.program import Model, pilot_key
 from simjax._src.sampling.running import summarize_under
 from simjax._src.sampling.schemes import Scheme
 from simjax._src.stats.estimate import NEEDS_TWO
 from simjax._src.util.arrays import numpy_for
 from simjax._src.util.checks import as_integer, warn
-from simjax._src.util.internals import is_tracing
 from simjax._src.util.keys import as_words
 
 _JUMP_ROUNDING = 64  # units in the last place

@@ -10,12 +10,12 @@ from jax import Array, lax
 from jax.tree_util import Partial
 
 from simjax._src.engine.host import summarize
-from simjax._src.engine.objective import Objective
 from simjax._src.gradients.estimator import Estimator, Setting
 from simjax._src.gradients.flow import MovingDraw
 from simjax._src.gradients.frozen import Freezer, common_obstacle, moving_draws
 from simjax._src.gradients.pathwise import Path, differentiate
-from simjax._src.util.internals import Equation
+from simjax._src.jaxpr.internals import Equation
+from simjax._src.model.objective import Objective
 
 _FEWEST_SIGHTINGS = 300
 

@@ -3,10 +3,7 @@
 import numpy as np
 from jax import Array
 
-from simjax._src.engine import key_reuse
 from simjax._src.engine.host import summarize
-from simjax._src.engine.model import replication_key
-from simjax._src.engine.objective import Objective
 from simjax._src.gradients.bias_test import FEWEST_REPLICATIONS
 from simjax._src.gradients.choice import (
     ON_LAWS,
@@ -35,8 +32,11 @@ from simjax._src.gradients.pathwise import IPA
 from simjax._src.gradients.primitives import sign_of_value
 from simjax._src.gradients.validity import TEST_SHARE, Effort, Verdict, judge_ipa
 from simjax._src.gradients.weak import slot_count
+from simjax._src.jaxpr.private import is_tracing
+from simjax._src.model import key_reuse
+from simjax._src.model.objective import Objective
+from simjax._src.model.program import replication_key
 from simjax._src.util.editions import edition
-from simjax._src.util.internals import is_tracing
 
 _PILOT, _LEAST_FOR_A_PILOT = 512, 50_000  # replications; and model calls in the whole search
 _FEW_SLOTS = 8

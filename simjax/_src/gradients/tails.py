@@ -10,8 +10,9 @@ import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
-from simjax._src.engine.objective import flat_objective
+from simjax._src.engine.devices import hosted
 from simjax._src.gradients.gradient import gradient
+from simjax._src.model.objective import flat_objective
 from simjax._src.stats.estimate import Estimate
 from simjax._src.util.checks import as_integer, number_in
 
@@ -53,6 +54,7 @@ def _batch_model(model: Any, weights: np.ndarray, **options: Any) -> Partial:
     return Partial(functools.partial(_ranked_sum, size=len(weights), **options), model, weights)
 
 
+@hosted
 def order_statistic(
     model: Any, *, rank: int, size: int, objective: str | None = None, one_index: bool = False
 ) -> Any:
@@ -99,6 +101,7 @@ def _by_batches(
     )
 
 
+@hosted
 def quantile(
     model: Any,
     x: Any,
@@ -133,6 +136,7 @@ def quantile(
     return _by_batches(weigh, model, x, key, probability, n, batch, options)
 
 
+@hosted
 def cvar(
     model: Any,
     x: Any,

@@ -7,9 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jax import Array
 
-from simjax._src.engine.model import Program
-from simjax._src.engine.objective import Objective
-from simjax._src.engine.plan import Task, plan
+from simjax._src.engine.plan import Task, plan_of
 from simjax._src.gradients.bias_test import (
     FEWEST_REPLICATIONS,
     TOLERANCE,
@@ -21,7 +19,9 @@ from simjax._src.gradients.estimator import Setting, gradient_task
 from simjax._src.gradients.flow import Fact, flow
 from simjax._src.gradients.pathwise import IPA
 from simjax._src.gradients.primitives import DISCRETE_DRAW, sign_of_value
-from simjax._src.util.internals import is_tracing
+from simjax._src.jaxpr.private import is_tracing
+from simjax._src.model.objective import Objective
+from simjax._src.model.program import Program
 
 TEST_SHARE = 16  # a search's test takes at most this fraction of its budget
 _MOST_AXES = 8
@@ -118,7 +118,7 @@ def _autodiff_failure(objective: Objective, setting: Setting, task: Task | None)
     if objective.output in known:
         return None
     try:
-        plan(
+        plan_of(
             task or gradient_task(IPA(), objective, setting)
         )  # running IPA needs this trace anyway
     except (NotImplementedError, TypeError, ValueError) as error:

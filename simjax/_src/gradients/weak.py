@@ -9,7 +9,6 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from simjax import random
-from simjax._src.engine.objective import Objective
 from simjax._src.gradients.differences import OWN_USE, over, side_key
 from simjax._src.gradients.estimator import Estimator, Setting
 from simjax._src.gradients.flow import MovingDraw
@@ -17,10 +16,11 @@ from simjax._src.gradients.frozen import Freezer, common_obstacle, moving_draws
 from simjax._src.gradients.hahn_jordan import hahn_jordan
 from simjax._src.gradients.pathwise import differentiate
 from simjax._src.gradients.score import ScoreFunction
+from simjax._src.jaxpr.internals import Equation
+from simjax._src.model.objective import Objective
 from simjax._src.random.law import Law, WeakRule
 from simjax._src.random.stream import Level, Stream
 from simjax._src.util.checks import one_of, settle_count
-from simjax._src.util.internals import Equation
 
 _MOST_DRAWS_BY_DEFAULT = 8
 _SPARE_SLOT = 2**20  # beyond any that a sampler reaches

@@ -10,8 +10,8 @@ from jax import Array, lax
 
 from simjax._src.engine import devices, processes
 from simjax._src.engine.compiling import compiled
-from simjax._src.engine.model import Remark, pilot_key, replication_key
 from simjax._src.gradients.pathwise import IPA
+from simjax._src.model.program import Metadata, pilot_key, replication_key
 from simjax._src.problem.constraints.stochastic import Aim, Mode, NoGradient
 from simjax._src.problem.flat import FlatProblem
 from simjax._src.problem.means import round_size
@@ -59,7 +59,7 @@ def _search(n: int, flat: FlatProblem, words: Array, number: Array, start: Array
     own = replication_key(as_key(words), number)
     elsewhere = random_start(flat, replication_key(pilot_key(own, 1), start))
     first = jnp.where(start == 0, flat.start, elsewhere)
-    gradients = Gradients(IPA(), Remark(""), min(round_size(n), _LANES // 16), 0)
+    gradients = Gradients(IPA(), Metadata(""), min(round_size(n), _LANES // 16), 0)
     sample = Frozen(gradients, jax.random.key_data(own), jnp.asarray(n), quasi_newton.begin(first))
     most = PATIENCE * usual_evaluations(len(first), True)
 
@@ -93,10 +93,10 @@ _searches = compiled(_searches_traced, static_argnums=0)
 def side_by_side(flat: FlatProblem, key: Array, n: int, batches: int, starts: int) -> Solved:
     """Solve under vmap, a group of searches on each core."""
     numbers, places = np.divmod(np.arange(batches * starts, dtype=np.uint32), np.uint32(starts))
-    needs, words = flat.evaluator.needs(flat.start), as_words(key)
-    workers = devices.workers(needs.memory(_LANES))
-    most = max(min(needs.most_lanes(), _LANES) // min(round_size(n), _LANES // 16), 1)
-    groups = -(-len(numbers) // (most if devices.on_cpu() else len(numbers)))
+    plan, words = flat.evaluator.plan(flat.start), as_words(key)
+    workers = devices.workers(plan.memory(_LANES))
+    most = max(min(plan.most_lanes(), _LANES) // min(round_size(n), _LANES // 16), 1)
+    groups = -(-len(numbers) // most)
     width = -(-len(numbers) // groups)
 
     def run(first: int, device: Any) -> tuple:

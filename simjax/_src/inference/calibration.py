@@ -6,10 +6,11 @@ import jax
 import numpy as np
 import scipy
 
-from simjax._src.engine.bounds import flat_bounds
-from simjax._src.engine.layout import ravel
+from simjax._src.engine.devices import hosted
 from simjax._src.estimation.means import estimate
 from simjax._src.gradients.jacobian import jacobian
+from simjax._src.model.bounds import flat_bounds
+from simjax._src.model.layout import ravel
 from simjax._src.stats.estimate import Estimate, Method, flattened
 from simjax._src.util.checks import as_integer, refuse_tracing, warn
 
@@ -18,6 +19,7 @@ _SETTLED = 0.05  # standard errors
 _SURPRISING = 1e-3
 
 
+@hosted
 def calibrate(
     model: Any,
     x0: Any,

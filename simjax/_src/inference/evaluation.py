@@ -6,7 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import special
 
-from simjax._src.engine.host import warn_of_nonfinite
+from simjax._src.engine.devices import hosted
+from simjax._src.engine.summary import warn_of_nonfinite
 from simjax._src.problem.problem import Problem, check_on_host, feasible_point, flattened
 from simjax._src.stats.estimate import NEEDS_TWO, Estimate
 from simjax._src.stats.samples import share_bounds
@@ -26,6 +27,7 @@ class Evaluation(NamedTuple):
         return all(each.verdict == "met" for each in self.constraints)
 
 
+@hosted
 def evaluate(problem: Problem, x: Any, key: Any, *, n: int, level: float = 0.95) -> Evaluation:
     """Estimate a problem's objective at a decision, and test its constraints there.
 

@@ -7,9 +7,10 @@ import numpy as np
 from jax import Array
 from scipy import special
 
-from simjax._src.engine.model import pilot_key
+from simjax._src.engine.devices import hosted
 from simjax._src.inference.batches import Solved, flat_around, on_host, side_by_side, suits_vmap
 from simjax._src.inference.prices import prices_of
+from simjax._src.model.program import pilot_key
 from simjax._src.problem.constraints.stochastic import Aim, Mode
 from simjax._src.problem.flat import FlatProblem
 from simjax._src.problem.problem import Problem, check_on_host, feasible_point, flattened
@@ -60,6 +61,7 @@ class Gap:
         return formatting.table(rows + [("doubt", each) for each in self.doubts])
 
 
+@hosted
 def optimality_gap(
     problem: Problem,
     x: Any,

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from simjax._src.engine.devices import hosted
 from simjax._src.problem.problem import Problem, check_on_host, feasible_point, flattened
 from simjax._src.solvers.response_surface.experiment import Experiment
 from simjax._src.solvers.response_surface.optimality import Optimality, check_means_only, tested
@@ -11,6 +12,7 @@ from simjax._src.util.checks import as_integer, number_in
 from simjax._src.util.keys import as_key
 
 
+@hosted
 def kkt_test(
     problem: Problem, x: Any, key: Any, *, n: int, radius: float, level: float = 0.95
 ) -> Optimality:

@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from simjax._src.engine.devices import hosted
 from simjax._src.inference import batches
 from simjax._src.problem.constraints.stochastic import Aim, NoGradient
 from simjax._src.problem.problem import Problem, check_on_host, flattened
@@ -25,6 +26,7 @@ class Limits(NamedTuple):
     covariance: np.ndarray
 
 
+@hosted
 def saa_limits(problem: Problem, key: Any, *, n: int) -> Limits:
     """Solve one sample of `n` from x0, and give intervals for the true optimum and its value.
 

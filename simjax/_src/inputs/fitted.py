@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array
 
 from simjax import random
+from simjax._src.engine.devices import hosted
 from simjax._src.inputs.base import Input
 from simjax._src.inputs.families import CONTINUOUS, COUNTS, FAMILIES
 from simjax._src.inputs.likelihood import Likelihood, levels
@@ -158,6 +159,7 @@ class Fitted(Input, tables.Tabular):
         return f"{tables.as_text(self._columns(0.95))}\n{textwrap.fill(self._caption(), 100)}"
 
 
+@hosted
 def fit(
     data: Any,
     *,

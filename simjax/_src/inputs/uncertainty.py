@@ -12,11 +12,13 @@ from jax import Array, lax
 from jax.tree_util import Partial
 
 from simjax import random
-from simjax._src.engine import identity
-from simjax._src.engine.layout import Layout
-from simjax._src.engine.mixed import Mixer
-from simjax._src.engine.model import as_arrays, pilot_key, trace
+from simjax._src.engine.devices import hosted
+from simjax._src.engine.host import Mixer
 from simjax._src.inputs.base import Input, resampling
+from simjax._src.jaxpr import private
+from simjax._src.model import identity
+from simjax._src.model.layout import Layout
+from simjax._src.model.program import as_arrays, editable, pilot_key, trace
 from simjax._src.stats.estimate import Estimate, flattened
 from simjax._src.util import tables
 from simjax._src.util.checks import as_integer, number_in, refuse_tracing, warn
@@ -80,7 +82,7 @@ def _named_inputs(model: Any) -> dict[str, Input]:
         is_data = isinstance(model, Partial)
         arguments = [each if is_data else None for each in model.args] + arguments
         keywords |= model.keywords if is_data else {}
-        model = getattr(model.func, "fun", model.func)
+        model = private.partial_function(model)
     try:
         named = inspect.signature(model).bind_partial(*arguments, **keywords).arguments
     except (TypeError, ValueError):
@@ -133,6 +135,7 @@ def _at_rows(bootstrap: _Bootstrap, x: Any, rows: Array, key: Array) -> Any:
     return bootstrap.run(rows, x, key)
 
 
+@hosted
 def uncertainty(model: Any, x: Any, key: Any, *, n: int, resamples: int = 400) -> Uncertainty:
     """Estimate the real system's mean outputs, allowing for the error of its input data.
 
@@ -166,6 +169,7 @@ def uncertainty(model: Any, x: Any, key: Any, *, n: int, resamples: int = 400) -
         1.00
     """
     refuse_tracing("uncertainty")
+    model = editable("uncertainty", model)
     n, inputs = as_integer("n", n, 200, " for a bootstrap"), _named_inputs(model)
     count = min(as_integer("resamples", resamples, 50), n // 4)
     bootstrap = _Bootstrap.of(model, list(inputs.values()), key, count)
@@ -236,6 +240,7 @@ def _with_new_data(count: int, each: int, bootstrap: _Bootstrap, x: Any, key: Ar
     return jax.tree.map(operator.methodcaller("mean", 0), outputs)
 
 
+@hosted
 def resampled(model: Any, key: Any, *, resamples: int = 400, replications: int = 1) -> Partial:
     """Return a model in which each replication has its own resample of every law from `sj.inputs`.
 
@@ -263,6 +268,7 @@ def resampled(model: Any, key: Any, *, resamples: int = 400, replications: int =
         8
     """
     refuse_tracing("resampled")
+    model = editable("resampled", model)
     count, each = as_integer("resamples", resamples, 2), as_integer("replications", replications, 1)
     bootstrap = _Bootstrap.of(model, list(_named_inputs(model).values()), as_key(key), count)
     return Partial(functools.partial(_with_new_data, count, each), bootstrap)

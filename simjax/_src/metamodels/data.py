@@ -7,12 +7,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from simjax._src.engine.layout import Layout
-from simjax._src.engine.model import replication_key
-from simjax._src.engine.objective import flat_objective
+from simjax._src.engine.devices import hosted
 from simjax._src.gradients.gradient import gradient
+from simjax._src.model.layout import Layout
+from simjax._src.model.objective import flat_objective
+from simjax._src.model.program import replication_key
 from simjax._src.problem.evaluator import Evaluator
-from simjax._src.util.checks import as_integer, finite_numbers, true_or_false, warn
+from simjax._src.util.checks import as_integer, finite_numbers, true_or_false
 from simjax._src.util.keys import as_key
 
 
@@ -58,6 +59,8 @@ class Data:
         gradients: An estimate at each point, shaped like `points`.
         gradient_variances: Of those estimates, in the same shape, or one number for all.
         common_keys: Whether the replications in each column of `values` share their randomness.
+        independent_gradients: Say that the gradients were nonetheless estimated on keys of their
+            own. A fit needs that, so with `common_keys` it takes gradients only on your word.
 
     Example:
         >>> import simjax as sj
@@ -75,6 +78,7 @@ class Data:
         gradients: Any = None,
         gradient_variances: Any = None,
         common_keys: bool = False,
+        independent_gradients: bool = False,
     ) -> None:
         self._points, self._layout = table_of(points)
         count, values = len(self._points), finite_numbers("values", values)
@@ -97,10 +101,11 @@ class Data:
             self._variances = (self._values - self._values[:, :1]).var(1, ddof=1) / repeats
         self._gradients = self._gradient_variances = None
         if gradients is not None:
-            if self._common:
-                warn(
-                    "The gradients' errors are taken to be independent, although common_keys=True. "
-                    "If they share their randomness too, a fit's intervals are too narrow."
+            if self._common and not true_or_false("independent_gradients", independent_gradients):
+                raise ValueError(
+                    "gradients that share their keys would make a fit's intervals too narrow. With "
+                    "common_keys=True, estimate each on keys of its own and pass "
+                    "independent_gradients=True; or use sj.metamodels.observe, which does."
                 )
             self._gradients = flat_like("gradients", gradients, self._layout)
             if self._gradients.shape != self._points.shape:
@@ -154,6 +159,7 @@ def _variances(name: str, given: Any, shape: tuple) -> np.ndarray:
     return np.broadcast_to(found, shape)
 
 
+@hosted
 def observe(
     model: Any,
     points: Any,
@@ -213,6 +219,5 @@ def observe(
         return Data(points, values, common_keys=common)
     means, errors = map(layout.unravel, np.swapaxes(figures, 0, 1))
     variances = jax.tree.map(operator.mul, errors, errors)
-    data = Data(points, values, gradients=means, gradient_variances=variances)
-    data._common = common
-    return data
+    gradient_data = {"gradients": means, "gradient_variances": variances}
+    return Data(points, values, **gradient_data, common_keys=common, independent_gradients=True)

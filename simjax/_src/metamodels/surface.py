@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 import scipy
 
-from simjax._src.engine.bounds import flat_bounds
 from simjax._src.metamodels.data import Data, flat_like
+from simjax._src.model.bounds import flat_bounds
 from simjax._src.stats.estimate import Estimate
 from simjax._src.util.checks import true_or_false
 

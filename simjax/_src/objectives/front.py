@@ -11,8 +11,9 @@ import scipy
 
 from simjax._src.driver.result import Status
 from simjax._src.driver.solve import solve
-from simjax._src.engine.model import replication_key
+from simjax._src.engine.devices import hosted
 from simjax._src.estimation.means import estimate
+from simjax._src.model.program import replication_key
 from simjax._src.objectives.scalar import minimising, output_names
 from simjax._src.problem.problem import Problem, check_on_host
 from simjax._src.stats.estimate import NEEDS_TWO, Estimate
@@ -79,6 +80,7 @@ class Front(tables.Tabular):
         return "\n".join(formatting.columns(cells, "<" + ">" * len(self.values)))
 
 
+@hosted
 def pareto_front(
     problem: Problem,
     key: Any,

@@ -6,9 +6,10 @@ from typing import Any
 import jax
 import numpy as np
 
-from simjax._src.engine.foreign import learn_outputs
-from simjax._src.engine.model import pilot_key, trace
-from simjax._src.engine.objective import output_place
+from simjax._src.engine.devices import hosted
+from simjax._src.model.callbacks import learn_outputs
+from simjax._src.model.objective import output_place
+from simjax._src.model.program import pilot_key, trace
 from simjax._src.objectives.front import Front
 from simjax._src.selection.alternatives import alternative, stacked, table_source
 from simjax._src.selection.paired import Gaps, check_size
@@ -16,6 +17,7 @@ from simjax._src.stats.estimate import NEEDS_TWO, Estimate
 from simjax._src.util.checks import as_integer, number_in, one_of, refuse_tracing
 
 
+@hosted
 def pareto_set(
     model: Any,
     alternatives: Any,

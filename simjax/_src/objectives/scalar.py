@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
+from simjax._src.engine.devices import hosted
 from simjax._src.problem.problem import Problem, check_problem, flattened
 from simjax._src.problem.risk import WorstCase
 from simjax._src.util.checks import number_in, one_of
@@ -56,6 +57,7 @@ def minimising(
     return Problem(model, problem.x0, problem.bounds, False, goal, constraints, problem.integer)
 
 
+@hosted
 def weighted(problem: Problem, weights: Mapping[str, float]) -> Problem:
     """The problem of minimising a weighted sum of outputs. Any solver takes it.
 
@@ -79,6 +81,7 @@ def weighted(problem: Problem, weights: Mapping[str, float]) -> Problem:
     return minimising(problem, names, factors, 0)
 
 
+@hosted
 def goals(
     problem: Problem,
     *,

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from simjax._src.engine.devices import hosted
 from simjax._src.metamodels.data import flat_like
 from simjax._src.metamodels.flat import FlatFit
 from simjax._src.plot.axes import BAND, axes_of, drawn_in, literal, objective_label
@@ -17,6 +18,7 @@ from simjax._src.util.keys import as_words
 from simjax.metamodels import Surface
 
 
+@hosted
 def objective(
     problem: Problem,
     key: Any,

@@ -14,13 +14,14 @@ from jax.custom_batching import custom_vmap
 from jax.tree_util import Partial
 
 from simjax._src.engine import chunks, mesh, traced
-from simjax._src.engine.host import Summary, collect, summarize
-from simjax._src.engine.mixed import Mixer, in_python
-from simjax._src.engine.model import replication_key
-from simjax._src.engine.objective import Objective
-from simjax._src.engine.plan import Plan, Task, plan
+from simjax._src.engine.backends.base import Backend
+from simjax._src.engine.host import Mixer, collect, summarize
+from simjax._src.engine.plan import Plan, Task, plan_of
+from simjax._src.engine.summary import Summary
 from simjax._src.gradients.estimator import Estimator, Setting, gradient_task
 from simjax._src.gradients.pathwise import jacobian
+from simjax._src.model.objective import Objective
+from simjax._src.model.program import replication_key
 from simjax._src.problem.constraints.stochastic import Report
 from simjax._src.problem.formulation import Formulation, Output, nonfinite_in
 from simjax._src.problem.means import Means, NonfiniteRuns
@@ -56,12 +57,13 @@ class Evaluator(NamedTuple):
 
         Rows after the first `wanted` may be skipped.
         """
-        needs = plan(self.objective.task(points[0]))
+        plan = plan_of(self.objective.task(points[0]))
+        backend = traced.backend_of(plan)
 
         def of_rows(rows: tuple[Array, Array]) -> Means:
             count = len(rows[0])
-            copies = count if common and needs.refusal else 1  # that XLA must hold in its cache
-            chunk = _fitted_chunk(needs.chunk(2**30, copies=copies), usual)
+            copies = count if common and not backend.is_kernel else 1  # in XLA's cache
+            chunk = _fitted_chunk(plan.chunk(2**30, copies=copies), usual)
 
             def at(row: tuple[Array, Array]) -> Means:
                 point, place = row
@@ -70,10 +72,10 @@ class Evaluator(NamedTuple):
                     traced.moments(self.objective.task(point), own, n, chunk), point, own, n
                 )
 
-            together = (needs.most_lanes() if common else needs.chunk(2**30)) // chunk
-            if needs.on_host and wanted is not None:  # which skips a point that is NaN
+            together = (plan.most_lanes() if common else plan.chunk(2**30)) // chunk
+            if backend.counts_every_call and wanted is not None:  # which skips a point that is NaN
                 rows = jnp.where((rows[1] < wanted)[:, None], rows[0], jnp.nan), rows[1]
-            if together >= count or needs.on_host:
+            if together >= count or backend.counts_every_call:
                 return jax.vmap(at)(rows)
             needed = count if wanted is None else _most_of_any_run((rows[1] < wanted).sum())
             return _in_batches(at, rows, _even_part(count, max(together, 1)), needed)
@@ -84,7 +86,7 @@ class Evaluator(NamedTuple):
         self, points: Array, key: Array, starts: Array, counts: Array, usual: int, common: bool
     ) -> Means:
         """`values` with each row's own number of replications, from its own start on."""
-        chunk = _fitted_chunk(plan(self.objective.task(points[0])).chunk(2**30), usual)
+        chunk = _fitted_chunk(plan_of(self.objective.task(points[0])).chunk(2**30), usual)
 
         def at(row: tuple[Array, ...]) -> Means:
             point, start, count, place = row
@@ -108,17 +110,20 @@ class Evaluator(NamedTuple):
         """The mean of any task that belongs to `point`."""
         if isinstance(n, int) and n == 1:  # a step of the textbooks: there is nothing to merge
             return _single(task, point, key)
-        chunk = _fitted_chunk(plan(task).chunk(2**30), -(-usual // mesh.size()))
+        chunk = _fitted_chunk(plan_of(task).chunk(2**30), -(-usual // mesh.size()))
         return _means(mesh.moments(task, key, n, chunk), point, key, n)
 
-    def needs(self, point: Any) -> Plan:
+    def plan(self, point: Any) -> Plan:
         """What one replication of the objective takes."""
-        return plan(self.objective.task(point))
+        return plan_of(self.objective.task(point))
+
+    def backend(self, point: Any) -> Backend:
+        """What runs the objective in a step, for its traits."""
+        return traced.backend_of(self.plan(point))
 
     def summary(self, point: Any, key: Any, n: int, *, start: int = 0, of: int = 0) -> Summary:
         """The objective's moments. Runs that are parts `of` as many share their compiled code."""
-        chunk = self.needs(point).chunk(of) if of else None
-        return summarize(self.objective.task(point), key, n, start=start, chunk_size=chunk)
+        return summarize(self.objective.task(point), key, n, start=start, of=of)
 
     def replications(self, point: Any, key: Any, n: int) -> np.ndarray:
         """The objective in each replication."""
@@ -139,7 +144,7 @@ class Evaluator(NamedTuple):
     ) -> np.ndarray:
         """`outputs_task` in each replication. `of` is as for `summary`."""
         task = self.outputs_task(point, gradients)
-        return collect(task, key, n, chunk_size=plan(task).chunk(of) if of else None).astype(float)
+        return collect(task, key, n, of=of).astype(float)
 
     def samples(self, point: Any, key: Any, n: int, gradients: bool = False) -> Sample:
         """`table`, by the outputs' names."""
@@ -147,13 +152,13 @@ class Evaluator(NamedTuple):
 
     def samples_at(self, points: np.ndarray, key: Any, n: int) -> list[Sample]:
         """`samples` at each row, on the same keys."""
-        if self.objective.model.program.general is None:
+        if not self.backend(points[0]).counts_every_call:
             return [self.samples(point, key, n) for point in points]
-        decisions, numbers = (
-            self.objective.decision(points.repeat(n, 0)),
-            np.arange(len(points) * n),
-        )
-        found = in_python(self.objective.model, decisions, as_words(key), 0 * numbers, numbers % n)
+        # One call then keeps all of a simulator's workers busy.
+        model, (which, numbers) = self.objective.model, np.divmod(np.arange(len(points) * n), n)
+        mixer = Mixer(model, self.objective.decision(points), as_words(key), None)
+        ends = np.cumsum([each.size for each in jax.tree.leaves(model.program.outputs)])
+        found = np.split(mixer(which, 0 * which, numbers), ends[:-1], 1)
         table = np.concatenate([found[each.place] for each in self.formulation.outputs], 1)
         return list(map(self.formulation.by_output, table.reshape(len(points), n, -1, 1)))
 

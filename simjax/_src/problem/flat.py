@@ -7,10 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from simjax._src.engine.layout import Layout
-from simjax._src.engine.model import Program
-from simjax._src.engine.objective import Objective
 from simjax._src.gradients.estimator import Setting
+from simjax._src.model.layout import Layout
+from simjax._src.model.objective import Objective
+from simjax._src.model.program import Program
 from simjax._src.problem.evaluator import Evaluator
 from simjax._src.problem.formulation import Formulation
 from simjax._src.problem.region import Region

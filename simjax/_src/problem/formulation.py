@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from simjax._src.engine.objective import Objective
+from simjax._src.model.objective import Objective
 from simjax._src.problem.constraints.stochastic import Aim, OneSided, Report, Stochastic
 from simjax._src.problem.risk import Expectation, Risk, WorstCase
 from simjax._src.stats.samples import Draws, Sample, Statistic, Statistics

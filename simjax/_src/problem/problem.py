@@ -8,10 +8,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from simjax._src.engine.bounds import check_order, flat_bounds
-from simjax._src.engine.layout import Layout, ravel
-from simjax._src.engine.model import Program, Remark
-from simjax._src.engine.objective import flat_objective
+from simjax._src.jaxpr.internals import pytree_node
+from simjax._src.jaxpr.private import is_tracing
+from simjax._src.model.bounds import check_order, flat_bounds
+from simjax._src.model.layout import Layout, ravel
+from simjax._src.model.objective import flat_objective
+from simjax._src.model.program import Metadata, Program
 from simjax._src.problem.constraints.stochastic import Stochastic
 from simjax._src.problem.flat import FlatProblem
 from simjax._src.problem.formulation import Formulation
@@ -19,7 +21,6 @@ from simjax._src.problem.region import constraints_of, count_rows, integer_coord
 from simjax._src.problem.risk import Expectation, Risk, WorstCase
 from simjax._src.util import formatting
 from simjax._src.util.checks import refuse_tracing, true_or_false
-from simjax._src.util.internals import is_tracing, pytree_node
 from simjax._src.util.labels import LabelError, labels_of
 
 
@@ -100,13 +101,13 @@ class Problem:
         loss = dataclasses.replace(loss, scale=ones, sign=-1 if maximize else 1)
         self._flat = FlatProblem(loss, start, low, high, region, formulation)
         self._objective, self._rows = objective, count_rows(on_x, loss.layout)
-        self._hold(Remark(self._flat.program.function))
+        self._hold(Metadata(self._flat.program.function))
         self._given, self._is_fixed = model, False
 
     def _hold(self, function: Any) -> None:
         """Keep the user's function alive, which its program does not."""
         self._function = function
-        self._held = isinstance(function, Remark) and getattr(function.value, "value", None)
+        self._held = isinstance(function, Metadata) and getattr(function.value, "value", None)
 
     @property
     def model(self) -> Any:

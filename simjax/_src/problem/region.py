@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from simjax._src.engine.layout import Layout
+from simjax._src.model.layout import Layout
 from simjax._src.util.labels import LabelError
 from simjax.constraints import Linear
 

@@ -12,12 +12,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from simjax._src.jaxpr.internals import define_primitive
 from simjax._src.random.elementary import quick_log
 from simjax._src.random.stream import Level, Standard, Stream
 from simjax._src.util import formatting
 from simjax._src.util.arrays import plain_array
 from simjax._src.util.checks import as_integer
-from simjax._src.util.internals import define_primitive
 from simjax._src.util.keys import as_key, key_words
 
 Shape = int | Sequence[int]

@@ -9,8 +9,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.interpreters import mlir
 
+from simjax._src.jaxpr.internals import define_primitive
 from simjax._src.random.stream import Level, Stream, levels_at
-from simjax._src.util.internals import define_primitive
 
 # Two uniform levels and the law's constants to a draw, or to a negative number if it is rejected.
 Proposal = Callable[[Level, Level, Any], Array]

@@ -9,8 +9,8 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.special import ndtri
 
+from simjax._src.jaxpr.internals import define_primitive
 from simjax._src.random.elementary import polynomial, quick_log
-from simjax._src.util.internals import define_primitive
 from simjax._src.util.keys import side_by_side
 from simjax._src.util.threefry import Words, threefry
 

@@ -9,8 +9,8 @@ import numpy as np
 from jax import Array
 
 from simjax._src.engine.host import collect
-from simjax._src.engine.model import pilot_key
-from simjax._src.engine.plan import Task, plan
+from simjax._src.engine.plan import Task, plan_of
+from simjax._src.model.program import pilot_key
 from simjax._src.stats.estimate import Estimate, half_width
 from simjax._src.util import formatting
 from simjax._src.util.checks import one_of, refuse_tracing, warn
@@ -29,7 +29,7 @@ class Controls(NamedTuple):
     def fitted(cls, task: Task, known: Any, key: Any, n: int) -> "Controls":
         """Regress the outputs on the controls in a pilot, whose own keys rule out a bias."""
         refuse_tracing("The pilot of controls", "Call estimate outside.")
-        needs = plan(task)
+        needs = plan_of(task)
         means = _checked(known, needs.outputs.unravel(np.zeros(needs.outputs.size, needs.dtype)))
         size = max(min(n // 10, _PILOT[1]), _PILOT[0] * (1 + sum(map(np.size, means.values()))))
         outputs = collect(task, pilot_key(key, 0), size)

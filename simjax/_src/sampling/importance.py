@@ -11,19 +11,21 @@ from jax import Array
 from jax.scipy.special import ndtr
 from jax.tree_util import Partial
 
-from simjax._src.analysis.rewrite import Site
 from simjax._src.engine.compiling import compiled
+from simjax._src.engine.devices import hosted
 from simjax._src.engine.host import collect, summarize
-from simjax._src.engine.model import Ordinary, as_real, pilot_key
-from simjax._src.engine.objective import Objective, flat_objective
+from simjax._src.jaxpr import internals
+from simjax._src.jaxpr.internals import Equation
+from simjax._src.jaxpr.rewrite import Site
+from simjax._src.model.objective import Objective, flat_objective
+from simjax._src.model.program import Ordinary, as_real, pilot_key
 from simjax._src.random.stream import level_from
 from simjax._src.sampling.inversion import EveryDraw, numbered
 from simjax._src.sampling.proposals import Additive, Shifted, tuned_shift
 from simjax._src.sampling.running import GroupSummary, has_visible_draws, refuse_shared_keys
 from simjax._src.stats.estimate import Estimate, Method
-from simjax._src.util import formatting, internals
+from simjax._src.util import formatting
 from simjax._src.util.checks import as_integer, number_in, one_of, refuse_tracing, warn
-from simjax._src.util.internals import Equation
 from simjax._src.util.keys import as_key, as_words, child_keys, key_words
 
 _METHODS = ("entropy", "variance", "additive")
@@ -92,6 +94,7 @@ def _swept_traced(objective: Objective, point: Array, rows: Array, key: Array) -
 _swept = compiled(_swept_traced)
 
 
+@hosted
 def importance(
     model: Any,
     x: Any,

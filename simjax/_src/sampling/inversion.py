@@ -15,13 +15,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from simjax._src.analysis.rewrite import Site, rewrite
-from simjax._src.engine.model import Model, Program, abstract
+from simjax._src.jaxpr import internals
+from simjax._src.jaxpr.internals import Equation
+from simjax._src.jaxpr.rewrite import Site, rewrite
+from simjax._src.model.program import Model, Program, abstract
 from simjax._src.random.law import Law, draw_p
 from simjax._src.random.stream import Stream, level_of, mixed
 from simjax._src.sampling.schemes import Place, PointSet, Scheme
-from simjax._src.util import internals
-from simjax._src.util.internals import Equation
 from simjax._src.util.keys import key_words
 from simjax._src.util.threefry import Words, counter_of, high_word, threefry
 

@@ -11,16 +11,17 @@ import numpy as np
 from jax import Array, lax
 from jax.tree_util import Partial
 
-from simjax._src.engine import key_reuse
-from simjax._src.engine.host import Summary, summarize
-from simjax._src.engine.model import Model, replication_key
+from simjax._src.engine.host import summarize
 from simjax._src.engine.plan import Task
-from simjax._src.engine.source import user_line
+from simjax._src.engine.summary import Summary
+from simjax._src.jaxpr.private import is_tracing
+from simjax._src.model import key_reuse
+from simjax._src.model.program import Model, replication_key
+from simjax._src.model.source import user_line
 from simjax._src.random.law import draw_p
 from simjax._src.sampling.inversion import inverted
 from simjax._src.sampling.schemes import PointSet, Scheme
 from simjax._src.util.checks import warn
-from simjax._src.util.internals import is_tracing
 from simjax._src.util.keys import as_words
 
 _MOST_IN_A_SET = 2**28

@@ -8,9 +8,10 @@ from typing import Any
 import jax
 import numpy as np
 
-from simjax._src.engine.foreign import retraced_for_dicts
-from simjax._src.engine.layout import Layout
+from simjax._src.engine.devices import hosted
 from simjax._src.estimation.means import simulate
+from simjax._src.model.callbacks import retraced_for_dicts
+from simjax._src.model.layout import Layout
 from simjax._src.stats.estimate import NEEDS_TWO, Estimate, columns_of
 from simjax._src.util import formatting, tables
 from simjax._src.util.checks import as_integer, one_of, refuse_tracing
@@ -49,6 +50,7 @@ class Scenarios(tables.Tabular):
         return tables.as_text(self._columns(0.95))
 
 
+@hosted
 @retraced_for_dicts
 def scenarios(
     model: Any,

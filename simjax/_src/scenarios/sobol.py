@@ -4,15 +4,17 @@ from typing import Any
 
 import numpy as np
 
-from simjax._src.engine.bounds import flat_bounds
-from simjax._src.engine.mixed import Mixer
-from simjax._src.engine.model import pilot_key
-from simjax._src.engine.objective import flat_objective
+from simjax._src.engine.devices import hosted
+from simjax._src.engine.host import Mixer
+from simjax._src.model.bounds import flat_bounds
+from simjax._src.model.objective import flat_objective
+from simjax._src.model.program import pilot_key
 from simjax._src.stats.estimate import Estimate
 from simjax._src.util.checks import as_integer, refuse_tracing
 from simjax._src.util.keys import as_words, numpy_generator
 
 
+@hosted
 def sobol_indices(
     model: Any, x: Any, key: Any, *, n: int, bounds: Any, objective: str | None = None
 ) -> Estimate:

@@ -5,10 +5,10 @@ from typing import Any
 import jax
 import numpy as np
 
-from simjax._src.engine.foreign import learn_outputs
-from simjax._src.engine.mixed import Mixer
-from simjax._src.engine.model import Model, as_arrays, trace
-from simjax._src.engine.objective import output_place
+from simjax._src.engine.host import Mixer
+from simjax._src.model.callbacks import learn_outputs
+from simjax._src.model.objective import output_place
+from simjax._src.model.program import Model, as_arrays, trace
 from simjax._src.selection.limits import Limits
 from simjax._src.selection.tally import Source
 from simjax._src.util import formatting

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 import scipy
 
-from simjax._src.engine.layout import Layout
-from simjax._src.engine.model import Model
-from simjax._src.engine.objective import Objective
+from simjax._src.model.layout import Layout
+from simjax._src.model.objective import Objective
+from simjax._src.model.program import Model
 from simjax._src.problem.formulation import Formulation
 from simjax._src.problem.risk import Expectation
 from simjax.constraints import Chance, Mean, Ratio

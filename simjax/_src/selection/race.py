@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from simjax._src.engine.devices import hosted
 from simjax._src.problem.flat import FlatProblem
 from simjax._src.problem.problem import Problem, check_on_host, feasible_point, flattened
 from simjax._src.stats.estimate import critical_value
@@ -25,6 +26,7 @@ class Winner(NamedTuple):
     clearly: bool
 
 
+@hosted
 def race(problem: Problem, alternatives: Sequence[Any], key: Any, *, budget: int) -> Winner:
     """Pick the best of a few decisions, within a budget of model calls.
 

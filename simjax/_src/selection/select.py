@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from simjax._src.engine.devices import hosted
 from simjax._src.selection import allocation, indifference, paired
 from simjax._src.selection.alternatives import source_of, stacked
 from simjax._src.selection.indifference import MOST_PAIRED
@@ -69,6 +70,7 @@ PROCEDURES = {
 }
 
 
+@hosted
 def select(
     model: Any,
     alternatives: Any,

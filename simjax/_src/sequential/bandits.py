@@ -12,6 +12,7 @@ from jax.scipy.stats import norm
 
 from simjax import random
 from simjax._src.engine.compiling import compiled
+from simjax._src.engine.devices import hosted
 from simjax._src.sequential import gittins
 from simjax._src.stats.estimate import NEEDS_TWO, Estimate
 from simjax._src.util.checks import as_integer, finite_numbers, number_in, one_of
@@ -144,6 +145,7 @@ class Regret:
         return f"Regret({self.policy!r}, rounds={len(self.curve.mean):,}, total={self.total!r})"
 
 
+@hosted
 def play(
     means: Any,
     key: Any,

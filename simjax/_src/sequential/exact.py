@@ -7,6 +7,7 @@ import numpy as np
 import scipy
 from jax import Array
 
+from simjax._src.engine.devices import hosted
 from simjax._src.sequential.method import (
     AVERAGE,
     DISCOUNTED,
@@ -59,6 +60,7 @@ def _evaluated(chances: np.ndarray, rewards: np.ndarray, criterion: Criterion) -
     return gains, _solved(identity - chances + limit, rewards - gains)
 
 
+@hosted
 def exact_value(
     mdp: Tabular,
     policy: Any,

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from simjax._src.engine.compiling import retraced
+from simjax._src.engine.compiling import compiled
 from simjax._src.sequential.learner import Moment, any_allowed, onward, put, trajectory
 from simjax._src.sequential.method import Criterion, Found, Method, masked
 from simjax._src.sequential.processes import Simulator
@@ -137,8 +137,8 @@ def _by_counting(discount: float, iterations: int, mdp: Simulator, batch: Batch)
     return Found(q=q, untried=(mdp._allowed & ~known).sum())
 
 
-_collected = retraced(_collected_traced, static_argnums=(0, 1))
-_fitted = retraced(_fitted_traced, static_argnums=(0, 1, 2))
+_collected = compiled(_collected_traced, static_argnums=(0, 1), follows_edits=True)
+_fitted = compiled(_fitted_traced, static_argnums=(0, 1, 2), follows_edits=True)
 
 
 def batch_of(transitions: Any, mdp: Simulator) -> Batch:

@@ -11,7 +11,7 @@ from jax import Array, lax
 
 from simjax import random
 from simjax._src.engine import chunks
-from simjax._src.engine.model import replication_key
+from simjax._src.model.program import replication_key
 from simjax._src.sequential.method import Found, drawn, masked
 from simjax._src.sequential.processes import Simulator
 from simjax._src.sequential.rounds import InRounds, Rounds

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.tree_util import Partial
 
+from simjax._src.engine.devices import hosted
 from simjax._src.estimation.means import estimate
 from simjax._src.sequential.method import AVERAGE, Criterion, Solution, criterion_of, policy_table
 from simjax._src.sequential.processes import Simulator, check_process
@@ -122,6 +123,7 @@ def as_model(
     return Partial(total_reward, _scoring(discount, horizon, average, warmup), mdp, act)
 
 
+@hosted
 def evaluate(
     mdp: Simulator,
     policy: Any,

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from simjax import random
-from simjax._src.engine.model import replication_key
+from simjax._src.model.program import replication_key
 from simjax._src.sequential.learner import Schedule
 from simjax._src.sequential.method import (
     DISCOUNTED,

@@ -10,10 +10,10 @@ from jax import Array
 from jax.tree_util import Partial
 
 from simjax import random
-from simjax._src.engine.model import as_arrays
+from simjax._src.jaxpr.internals import pytree_node
+from simjax._src.model.program import as_arrays
 from simjax._src.util.arrays import plain_array
 from simjax._src.util.checks import as_floats, as_integer, finite_numbers
-from simjax._src.util.internals import pytree_node
 
 _ROUNDING = 1e-5
 

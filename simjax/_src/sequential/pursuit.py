@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from simjax._src.engine.model import replication_key
+from simjax._src.model.program import replication_key
 from simjax._src.sequential.learner import Learner, Moment, Table, trajectory
 from simjax._src.sequential.method import FINITE, Criterion, Found, drawn, masked
 from simjax._src.sequential.processes import Simulator

@@ -7,7 +7,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from simjax._src.engine.model import replication_key
+from simjax._src.model.program import replication_key
 from simjax._src.sequential.learner import Moment, Restarting, Table, any_allowed, put, trajectory
 from simjax._src.sequential.method import AVERAGE, DISCOUNTED, FINITE, Criterion, Found, masked
 from simjax._src.sequential.processes import Simulator

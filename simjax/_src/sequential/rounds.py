@@ -10,13 +10,13 @@ import jax
 import numpy as np
 from jax import Array, lax
 
-from simjax._src.analysis.fingerprint import afresh, fingerprint
 from simjax._src.driver import fingerprint as identity
 from simjax._src.driver.checkpoint import Checkpoint
 from simjax._src.driver.files import FilePath
 from simjax._src.driver.run import next_count
 from simjax._src.engine import traced
-from simjax._src.engine.compiling import finished, retraced
+from simjax._src.engine.compiling import compiled, finished
+from simjax._src.jaxpr.fingerprint import afresh, fingerprint
 from simjax._src.sequential.method import Criterion, Found, Method
 from simjax._src.sequential.processes import Simulator
 
@@ -68,7 +68,10 @@ def _whole_traced(method: InRounds, criterion: Criterion, size: Any, mdp: Any, k
     return method._rounds(mdp, criterion, key, size).whole()
 
 
-_whole = {False: retraced(_whole_traced, (0, 1)), True: retraced(_whole_traced, (0, 1, 2))}
+_whole = {
+    False: compiled(_whole_traced, (0, 1), follows_edits=True),
+    True: compiled(_whole_traced, (0, 1, 2), follows_edits=True),
+}
 
 
 def with_checkpoint(

@@ -10,6 +10,7 @@ from jax import Array
 from jax.tree_util import Partial
 
 from simjax._src.driver.files import FilePath
+from simjax._src.engine.devices import hosted
 from simjax._src.sequential.exact import (
     BackwardInduction,
     Exact,
@@ -49,6 +50,7 @@ METHODS: dict[str, Any] = {
 _MOST_BUDGET = 2**31 - 1
 
 
+@hosted
 def solve(
     mdp: Simulator,
     key: Any,

@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from simjax._src.engine.model import as_arrays, replication_key
 from simjax._src.gradients.choice import as_estimator
+from simjax._src.model.program import as_arrays, replication_key
 from simjax._src.problem.flat import FlatProblem
 from simjax._src.problem.means import Means, Usual, pooled_nonfinite, round_size
 from simjax._src.solvers.base import Solver, Traits

@@ -9,8 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from simjax._src.engine.devices import hosted
 from simjax._src.engine.linking import linked
-from simjax._src.engine.model import replication_key
+from simjax._src.jaxpr.private import is_tracing
+from simjax._src.model.program import replication_key
 from simjax._src.problem.flat import FlatProblem
 from simjax._src.problem.means import NonfiniteRuns
 from simjax._src.problem.problem import Problem, check_problem, flattened
@@ -19,7 +21,6 @@ from simjax._src.solvers.scale import evened, measure_scale, most_pilot_calls
 from simjax._src.solvers.state import Info, Outcome, State, booked, idle
 from simjax._src.util.arrays import as_count, numpy_for
 from simjax._src.util.checks import as_integer, true_or_false
-from simjax._src.util.internals import is_tracing
 from simjax._src.util.keys import as_key
 
 
@@ -88,6 +89,7 @@ class Solver(abc.ABC):
         if not true_or_false("common_keys", self.common_keys) and self._traits.freezes_samples:
             raise ValueError(f"{self.name!r} runs on frozen samples. Leave out common_keys=False.")
 
+    @hosted
     def init(self, problem: Problem, key: Any, *, budget: int) -> State:
         """Run the pilots and plan a search of at most `budget` model calls, pilots included."""
         check_problem(problem)
@@ -112,6 +114,7 @@ class Solver(abc.ABC):
             nonfinite=NonfiniteRuns(np.int32(0), flat.start, np.zeros(2, np.uint32)),
         )
 
+    @hosted
     def step(self, problem: Problem, state: State, key: Any) -> tuple[State, Info]:
         """Take one step with a fresh key. It is pure.
 

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from simjax._src.engine.python_code import code_digest, users_code
+from simjax._src.model.python_code import code_digest, users_code
 from simjax._src.problem.flat import FlatProblem
 from simjax._src.solvers.base import Account, Solver, Traits
 from simjax._src.solvers.gradient_based import Gradients

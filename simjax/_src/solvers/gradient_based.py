@@ -8,12 +8,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from simjax._src.engine.model import Remark
 from simjax._src.gradients.choice import Choice, as_estimator
 from simjax._src.gradients.differences import Differences, FiniteDifferences
 from simjax._src.gradients.estimator import Estimator, Setting
 from simjax._src.gradients.pathwise import IPA
 from simjax._src.gradients.search_choice import choose_for_search, search_without_ipa
+from simjax._src.model.program import Metadata
 from simjax._src.problem.flat import FlatProblem
 from simjax._src.problem.means import round_size
 from simjax._src.stats.estimate import STATIC
@@ -35,7 +35,7 @@ class Gradients:
     """How a search gets its gradients: fixed by `init`, and compiled into `step`."""
 
     estimator: Estimator
-    reason: Remark
+    reason: Metadata
     batch: int = dataclasses.field(metadata=STATIC)  # about how many replications a gradient takes
     # Model calls held back to check IPA at the answer, and to mend it.
     reserve: int = dataclasses.field(metadata=STATIC)
@@ -70,7 +70,7 @@ def plan_gradients(
     if isinstance(estimator, Differences) and not solver.common_keys:
         estimator = dataclasses.replace(estimator, common_keys=False)
     usual = round_size(batch(estimator, budget - calls - reserve))
-    return Gradients(estimator, Remark(choice.reason), usual, reserve), calls
+    return Gradients(estimator, Metadata(choice.reason), usual, reserve), calls
 
 
 def checking_setting(flat: FlatProblem, point: Array) -> Setting:

@@ -5,7 +5,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from simjax._src.engine.model import replication_key
+from simjax._src.model.program import replication_key
 from simjax._src.problem.flat import FlatProblem
 from simjax._src.problem.means import NonfiniteRuns
 from simjax._src.solvers.state import Outcome

@@ -12,8 +12,8 @@ from typing import Any, cast
 import jax
 import numpy as np
 
+from simjax._src.jaxpr.private import is_tracing
 from simjax._src.util.arrays import plain_array
-from simjax._src.util.internals import is_tracing
 
 PACKAGE_FOLDER = os.path.dirname(os.path.dirname(os.path.dirname(__file__))) + os.sep
 

@@ -2,7 +2,7 @@
 
 import os
 
-from simjax._src.util.internals import has_started
+from simjax._src.jaxpr.private import has_started
 
 _inherited: list[bool] = []
 

@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from simjax._src.jaxpr.private import key_data
 from simjax._src.util.forks import refuse_forked
-from simjax._src.util.internals import key_data
 from simjax._src.util.threefry import Words, rounds, threefry
 
 THREEFRY = "threefry2x32"

@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.extend.core import Primitive
-from jax.interpreters import batching, mlir
+from jax.interpreters import batching
 
-from simjax._src.util.internals import batch_axes_last
+from simjax._src.jaxpr.internals import batch_axes_last, lower_as
 
 Words = tuple[Array, Array]
 
@@ -81,4 +81,4 @@ threefry_p.multiple_results = True
 threefry_p.def_impl(jax.jit(rounds))
 threefry_p.def_abstract_eval(_describe)
 batching.primitive_batchers[threefry_p] = _batch
-mlir.register_lowering(threefry_p, mlir.lower_fun(rounds))
+lower_as(threefry_p, rounds)

@@ -15,13 +15,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from simjax._src.analysis.rewrite import bodies
 from simjax._src.events.processes.blocks import Block, Instruction, Local, locals_among
 from simjax._src.events.processes.script import Action, Script, action_of, holds_actions
 from simjax._src.events.processes.shared import Resource
 from simjax._src.events.tables import cast, get, integer, put
-from simjax._src.util import internals
-from simjax._src.util.internals import Equation, Jaxpr
+from simjax._src.jaxpr import internals
+from simjax._src.jaxpr.internals import Equation, Jaxpr
+from simjax._src.jaxpr.rewrite import bodies
 from simjax._src.util.keys import child_keys, key_words
 
 _FIRST_IN_A_LOOP = 2**20  # of a process's keys; those before it go by their place in the code

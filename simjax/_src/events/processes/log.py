@@ -7,11 +7,12 @@ from typing import Any
 import numpy as np
 from jax.tree_util import Partial
 
-from simjax._src.analysis.fingerprint import afresh
+from simjax._src.engine.devices import hosted
 from simjax._src.engine.host import collect
-from simjax._src.engine.model import as_arrays, replication_key
 from simjax._src.events.processes.layout import Layout
 from simjax._src.events.processes.recording import recorded
+from simjax._src.jaxpr.fingerprint import afresh
+from simjax._src.model.program import as_arrays, editable, replication_key
 from simjax._src.util import formatting
 from simjax._src.util.checks import as_integer, refuse_tracing, warn
 
@@ -69,6 +70,7 @@ class Log:
         return pandas.DataFrame(vars(self))
 
 
+@hosted
 def replay(model: Any, x: Any, key: Any, *, index: int = 0, max_rows: int = 100_000) -> Log:
     """Run one replication of a model that calls `sj.events.processes`, and return its `Log`.
 
@@ -105,6 +107,7 @@ def replay(model: Any, x: Any, key: Any, *, index: int = 0, max_rows: int = 100_
            7  shopper 1  ends
     """
     refuse_tracing("sj.events.replay")
+    model = editable("sj.events.replay", model)
     own = replication_key(key, as_integer("index", index, 0))
 
     def logged(x: Any, _: Any) -> tuple:

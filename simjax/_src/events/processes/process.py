@@ -24,7 +24,7 @@ from simjax._src.events.processes.shared import (
     is_inside_a_process,
 )
 from simjax._src.events.tables import cast, integer, is_traced, real
-from simjax._src.util import internals
+from simjax._src.jaxpr import internals
 from simjax._src.util.checks import PACKAGE_FOLDER, number_in, true_or_false
 from simjax._src.util.keys import THREEFRY
 

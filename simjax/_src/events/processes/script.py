@@ -7,8 +7,8 @@ from typing import Any
 import jax
 from jax.interpreters import ad, batching
 
-from simjax._src.util import internals
-from simjax._src.util.internals import Equation, Jaxpr
+from simjax._src.jaxpr import internals
+from simjax._src.jaxpr.internals import Equation, Jaxpr
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

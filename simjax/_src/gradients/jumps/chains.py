@@ -7,8 +7,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from simjax._src.gradients.jumps.marks import law_of
-from simjax._src.util import internals
-from simjax._src.util.internals import Equation, Jaxpr, names
+from simjax._src.jaxpr import internals
+from simjax._src.jaxpr.internals import Equation, Jaxpr, names
 
 _MOST_STEPS = 12
 _ROUNDING = 4  # units in the last place, for each step

@@ -9,9 +9,8 @@ import numpy as np
 from jax import Array, lax
 from jax.tree_util import Partial
 
-from simjax._src.engine.host import Summary, summarize
-from simjax._src.engine.model import Model, replication_key
-from simjax._src.engine.objective import Objective
+from simjax._src.engine.host import summarize
+from simjax._src.engine.summary import Summary
 from simjax._src.gradients import primitives as known
 from simjax._src.gradients.estimator import Estimator, Setting
 from simjax._src.gradients.flow import LOOP_CONDITION, flow
@@ -19,9 +18,11 @@ from simjax._src.gradients.jumps.runs import jump_path, measured
 from simjax._src.gradients.jumps.sites import Sites, sites_of
 from simjax._src.gradients.ladder import SIGNIFICANT
 from simjax._src.gradients.pathwise import differentiate
+from simjax._src.jaxpr.private import is_tracing
+from simjax._src.model.objective import Objective
+from simjax._src.model.program import Model, replication_key
 from simjax._src.util.arrays import numpy_for
 from simjax._src.util.checks import settle_number
-from simjax._src.util.internals import is_tracing
 
 _TREATED = {*known.JUMPS.values(), known.DISCRETE_DRAW, known.POLE, LOOP_CONDITION} - {
     "stop_gradient"

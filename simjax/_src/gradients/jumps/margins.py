@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from simjax._src.util import internals
-from simjax._src.util.internals import Equation, names
+from simjax._src.jaxpr import internals
+from simjax._src.jaxpr.internals import Equation, names
 
 COMPARISONS = names("ge gt le lt")
 _ROUNDINGS = names("ceil convert_element_type floor round")

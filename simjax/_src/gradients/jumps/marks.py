@@ -8,21 +8,21 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.extend.core import Primitive
 
-from simjax._src.analysis.rewrite import Site, bodies, rewrite
-from simjax._src.engine.source import in_library
 from simjax._src.gradients.primitives import is_continuous_call
+from simjax._src.jaxpr import internals, names
+from simjax._src.jaxpr.internals import Equation, Jaxpr
+from simjax._src.jaxpr.rewrite import Site, bodies, rewrite
+from simjax._src.model.source import in_library
 from simjax._src.random.choices import CATEGORICAL
 from simjax._src.random.continuous import EXPONENTIAL, NORMAL, UNIFORM
 from simjax._src.random.law import Law, draw_p
-from simjax._src.util import internals
-from simjax._src.util.internals import Equation, Jaxpr
 
 # It passes on its first operand, a draw from `law` with the others as parameters. It never runs.
 mark_p = Primitive("simjax_mark")
 mark_p.def_abstract_eval(lambda value, *parameters, law: value)
 
-_STANDARD = {"_normal": (NORMAL, (0.0, 1.0)), "_exponential": (EXPONENTIAL, (1.0,))}
-_SAMPLERS = {*_STANDARD, "_uniform", "_gumbel"}
+_STANDARD = {names.NORMAL: (NORMAL, (0.0, 1.0)), names.EXPONENTIAL: (EXPONENTIAL, (1.0,))}
+_SAMPLERS = {*_STANDARD, names.UNIFORM, names.GUMBEL}
 
 
 def law_of(equation: Equation) -> Law | None:
@@ -56,7 +56,7 @@ def is_sealed(equation: Equation) -> bool:
     if name not in internals.CALLS:
         return False
     function, file = internals.defined_at(body := bodies(equation)[0])
-    return is_continuous_call(body) or (function == "_interp" and in_library(file))
+    return is_continuous_call(body) or (function == names.INTERP and in_library(file))
 
 
 def marked(jaxpr: Jaxpr) -> Jaxpr:
@@ -82,7 +82,7 @@ class _Opener:
     def handle(self, state: Any, equation: Equation, site: Site, operands: list) -> tuple:
         outputs, name = internals.apply(equation, operands), _sampler(equation)
         law, given = _STANDARD.get(name or "", (None, ()))
-        if name == "_uniform" and len(operands) == 3:
+        if name == names.UNIFORM and len(operands) == 3:
             law, given = UNIFORM, tuple(operands[1:])
         if law is None or not jnp.issubdtype(outputs[0].dtype, jnp.floating):
             return state, outputs
@@ -114,7 +114,7 @@ class _Follower:
                 for number, term in enumerate(own[0][1].invars):
                     noise = makers.get(id(term))
                     whole = term.aval.shape == equation.invars[0].aval.shape
-                    if noise and whole and _sampler(noise[1]) == "_gumbel":
+                    if noise and whole and _sampler(noise[1]) == names.GUMBEL:
                         self.choices[here], self.operands[own[0][0]] = (own[0][0], 1 - number), []
             for which, inner in enumerate([] if is_sealed(equation) else bodies(equation)):
                 self._survey(inner, (*here, which))

@@ -11,18 +11,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from simjax._src.analysis.rewrite import Site, rewrite
-from simjax._src.engine.assertions import is_verdict
-from simjax._src.engine.model import Model, Ordinary, as_real
 from simjax._src.gradients.differences import OWN_USE, side_key
 from simjax._src.gradients.jumps import chains
 from simjax._src.gradients.jumps.margins import Margin, between, margin_of
 from simjax._src.gradients.jumps.marks import drawn, law_of, mark_p, parameters_of
 from simjax._src.gradients.jumps.sites import Crossing, Sites, sites_of
 from simjax._src.gradients.weak import spare_level
-from simjax._src.util import internals
+from simjax._src.jaxpr import internals
+from simjax._src.jaxpr.internals import Equation
+from simjax._src.jaxpr.rewrite import Site, rewrite
+from simjax._src.model.assertions import is_verdict
+from simjax._src.model.program import Model, Ordinary, as_real
 from simjax._src.util.arrays import choose
-from simjax._src.util.internals import Equation
 from simjax._src.util.keys import key_words
 
 _LEAST_IMPORTANCE = 0.01  # of a discrete draw, whose chances may be 0 and yet move

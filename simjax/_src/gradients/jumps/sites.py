@@ -6,17 +6,17 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 
-from simjax._src.analysis.rewrite import Site, bodies
-from simjax._src.analysis.walk import Analysis, Place
-from simjax._src.engine.model import Program
-from simjax._src.engine.source import user_line
 from simjax._src.gradients import primitives as known
 from simjax._src.gradients.flow import Spot
 from simjax._src.gradients.jumps.chains import Chain, Tracker
 from simjax._src.gradients.jumps.margins import COMPARISONS, has_margin
 from simjax._src.gradients.jumps.marks import is_sealed, law_of, marked
-from simjax._src.util import internals
-from simjax._src.util.internals import Equation, Jaxpr
+from simjax._src.jaxpr import internals
+from simjax._src.jaxpr.internals import Equation, Jaxpr
+from simjax._src.jaxpr.rewrite import Site, bodies
+from simjax._src.jaxpr.walk import Analysis, Place
+from simjax._src.model.program import Program
+from simjax._src.model.source import user_line
 
 _PICKS_AMONG_DRAWS = 4  # where all jumps are discrete draws, each of which takes one replay
 

@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from simjax._src.engine.layout import Layout
+from simjax._src.model.layout import Layout
 from simjax._src.util import formatting
 from simjax._src.util.checks import finite_numbers
 from simjax._src.util.labels import LabelError, aligned, is_default, labelled, labels_of

@@ -15,8 +15,8 @@ from jax import Array, lax
 
 from simjax import random
 from simjax._src.engine.linking import linked
-from simjax._src.engine.model import pilot_key, replication_key
 from simjax._src.gradients.estimator import Estimator
+from simjax._src.model.program import pilot_key, replication_key
 from simjax._src.problem.flat import FlatProblem
 
 _MOST_DIRECTIONS = 8

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from simjax import random
-from simjax._src.engine.model import pilot_key
+from simjax._src.model.program import pilot_key
 from simjax._src.solvers.approximation.schedules import Schedule
 from simjax._src.util.checks import settle_count, settle_number
 

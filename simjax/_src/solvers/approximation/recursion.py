@@ -12,10 +12,10 @@ import optax
 from jax import Array
 
 from simjax._src.engine.linking import linked
-from simjax._src.engine.model import replication_key
 from simjax._src.gradients.choice import as_estimator
 from simjax._src.gradients.differences import SimultaneousPerturbation
 from simjax._src.gradients.estimator import Estimator
+from simjax._src.model.program import replication_key
 from simjax._src.problem.flat import FlatProblem
 from simjax._src.problem.means import Means, round_size
 from simjax._src.problem.problem import Problem, flattened

@@ -11,11 +11,11 @@ import numpy as np
 import optax
 from jax import Array
 
-from simjax._src.engine.model import Remark
 from simjax._src.gradients.choice import as_estimator
 from simjax._src.gradients.estimator import Estimator
 from simjax._src.gradients.pathwise import IPA
 from simjax._src.gradients.validity import Verdict, judge_ipa
+from simjax._src.model.program import Metadata
 from simjax._src.problem.flat import FlatProblem
 from simjax._src.problem.means import round_size
 from simjax._src.solvers.approximation.outputs import Average, Output
@@ -184,7 +184,7 @@ class MirrorDescent(Recursion):
                 f"'mirror-descent' needs direct gradients. {found.reason} Name an estimator that "
                 "you know to be valid, or use 'ce'."
             )
-        return Gradients(asked or IPA(), Remark(""), round_size(batch(IPA(), budget)), 0), 0
+        return Gradients(asked or IPA(), Metadata(""), round_size(batch(IPA(), budget)), 0), 0
 
     def _own_gain(self, setup: Setup, estimator: Estimator) -> Schedule:
         diameter = self.diameter or math.sqrt(2 * math.log(len(setup.lengths)))

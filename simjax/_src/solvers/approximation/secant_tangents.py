@@ -8,9 +8,9 @@ import jax.numpy as jnp
 from jax import Array
 from jax.tree_util import Partial
 
-from simjax._src.engine.objective import Objective
 from simjax._src.gradients.differences import over, quotient, side_key, window
 from simjax._src.gradients.estimator import Estimator, Setting
+from simjax._src.model.objective import Objective
 from simjax._src.problem.flat import FlatProblem
 from simjax._src.problem.means import Means
 from simjax._src.solvers.approximation.classical import falling_gain

@@ -9,9 +9,9 @@ import optax
 from jax import Array, lax
 
 from simjax import random
-from simjax._src.engine.objective import Objective
 from simjax._src.gradients.differences import OWN_USE, Differences, over, side_key
 from simjax._src.gradients.estimator import Estimator, Setting, gradient_task
+from simjax._src.model.objective import Objective
 from simjax._src.problem.flat import FlatProblem
 from simjax._src.problem.means import Means
 from simjax._src.solvers.approximation.defaults import Textbook

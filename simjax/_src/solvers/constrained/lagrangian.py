@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 from scipy import special
 
-from simjax._src.engine.model import replication_key
+from simjax._src.model.program import replication_key
 from simjax._src.problem.flat import FlatProblem
 from simjax._src.solvers.base import Account, Solver, Traits
 from simjax._src.solvers.constrained import confirmation, planes, recursion

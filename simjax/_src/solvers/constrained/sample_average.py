@@ -8,11 +8,11 @@ from typing import Any, NamedTuple, final
 import numpy as np
 from jax import Array
 
-from simjax._src.engine.model import replication_key
 from simjax._src.gradients.choice import ON_LAWS, as_estimator
 from simjax._src.gradients.estimator import Estimator
 from simjax._src.gradients.jumps.estimator import Jump
 from simjax._src.gradients.pathwise import IPA
+from simjax._src.model.program import replication_key
 from simjax._src.problem.constraints.stochastic import Aim, Mode
 from simjax._src.problem.flat import FlatProblem
 from simjax._src.solvers.base import Account, Solver, Traits

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from simjax._src.engine.model import replication_key
+from simjax._src.model.program import replication_key
 from simjax._src.problem.flat import FlatProblem
 from simjax._src.solvers.base import Account, Solver, Traits
 from simjax._src.solvers.evolution import generations, surrogate

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from simjax import random
-from simjax._src.engine.model import replication_key
+from simjax._src.model.program import replication_key
 from simjax._src.problem.flat import FlatProblem
 from simjax._src.solvers.model_based.normal import Normal
 from simjax._src.solvers.model_based.reference import Tilt, check_reference, log_ratios
@@ -55,7 +55,7 @@ class LiteralSMRAS(ModelBased):
     Args:
         mended: Blend moments, ask for ten improving candidates, and keep the elite fraction.
         tolerance: Stop when the variance of the mean of the last five thresholds is this small
-            (the paper's Remark 7).
+            (the paper's Metadata 7).
 
     It also takes the options of `SMRAS`.
 
@@ -179,4 +179,4 @@ class _Published(Weighting):
 
 def _needed_revisit(flat: FlatProblem, search: Population) -> Any:
     # Unless the threshold stalls it is padding, but a Python simulator's calls are never free.
-    return search.memory.stalled | flat.evaluator.needs(flat.start).on_host
+    return search.memory.stalled | flat.evaluator.backend(flat.start).counts_every_call

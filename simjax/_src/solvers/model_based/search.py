@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from simjax._src.engine.model import as_arrays
+from simjax._src.model.program import as_arrays
 from simjax._src.problem.flat import FlatProblem
 from simjax._src.problem.means import round_size
 from simjax._src.solvers.base import Solver, Traits

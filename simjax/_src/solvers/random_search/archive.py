@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from simjax._src.engine import devices
+from simjax._src.engine import tuning
 
 
 class Archive(NamedTuple):
@@ -70,7 +70,7 @@ class Archive(NamedTuple):
         finite = jnp.where(jnp.isfinite(old), old, 0)
         shares = counts.astype(old.dtype) / jnp.maximum(totals[slots], 1)
         changes = jnp.where(counts > 0, shares * (means - finite[slots]), 0)
-        if devices.on_cpu():
+        if tuning.current().is_sequential:
             pooled = old.at[slots].add(changes)
         else:  # a GPU adds to one place in no fixed order, so devices could part ways
             sums = jnp.where(slots[:, None] == slots, changes, 0).sum(1)

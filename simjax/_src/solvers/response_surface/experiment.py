@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from simjax._src.engine.model import replication_key
+from simjax._src.model.program import replication_key
 from simjax._src.problem.flat import FlatProblem
 from simjax._src.solvers.host import CallCount
 from simjax._src.solvers.state import Outcome

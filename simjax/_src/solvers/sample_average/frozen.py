@@ -8,10 +8,10 @@ import jax.numpy as jnp
 from jax import Array
 from jax.tree_util import Partial
 
-from simjax._src.engine.model import Model
-from simjax._src.engine.objective import Objective
 from simjax._src.gradients.choice import as_estimator
 from simjax._src.gradients.estimator import Estimator, Setting
+from simjax._src.model.objective import Objective
+from simjax._src.model.program import Model
 from simjax._src.problem.flat import FlatProblem
 from simjax._src.problem.means import Means
 from simjax._src.sampling.running import Sample

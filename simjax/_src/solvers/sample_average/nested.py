@@ -8,13 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from simjax._src.jaxpr.private import is_tracing
 from simjax._src.problem.flat import FlatProblem
 from simjax._src.problem.means import Usual, pooled_nonfinite, round_size
 from simjax._src.solvers.base import Solver, Traits
 from simjax._src.solvers.state import Outcome
 from simjax._src.util.arrays import choose
 from simjax._src.util.checks import settle_count
-from simjax._src.util.internals import is_tracing
 from simjax._src.util.keys import as_key
 
 _GOLDEN = (3 - 5**0.5) / 2

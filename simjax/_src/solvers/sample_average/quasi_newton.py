@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy import linalg
 
-from simjax._src.engine import devices
+from simjax._src.engine import tuning
 from simjax._src.util.arrays import as_count, choose, real_like
 
 _MEMORY = 40
@@ -101,7 +101,7 @@ def _direction(
     scale = jnp.exp(jnp.log(typical).sum() / jnp.maximum(usable.sum(), 1))
     steepest = jnp.where(held, 0, jnp.abs(at.gradient)).max()
     scale = jnp.where(usable.any(), scale, _FIRST_MOVE / jnp.where(steepest > 0, steepest, 1))
-    if not devices.on_cpu():
+    if not tuning.current().is_sequential:
         return -_by_matrices(gradient, moves, changes, inverse, scale)
     vector, weights = lax.scan(project, gradient, (moves, changes, inverse))
     return -lax.scan(restore, scale * vector, (moves, changes, inverse, weights), reverse=True)[0]

@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from simjax._src.engine.model import replication_key
 from simjax._src.gradients.estimator import Estimator
+from simjax._src.model.program import replication_key
 from simjax._src.problem.flat import FlatProblem
 from simjax._src.solvers.base import Traits
 from simjax._src.solvers.gradient_based import check_affordable, plan_gradients

@@ -8,9 +8,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from simjax import random
-from simjax._src.engine import key_reuse
-from simjax._src.engine.model import replication_key
 from simjax._src.gradients.estimator import Estimator
+from simjax._src.model import key_reuse
+from simjax._src.model.program import replication_key
 from simjax._src.problem.flat import FlatProblem
 from simjax._src.sampling.running import Sample, usable
 from simjax._src.sampling.schemes import Antithetic, PointSet, as_scheme

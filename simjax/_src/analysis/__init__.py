@@ -1,1 +1,0 @@
-"""Passes over a model's jaxpr."""

@@ -1,0 +1,1 @@
+"""The four ways to run replications, and the one place that chooses among them."""

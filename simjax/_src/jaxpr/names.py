@@ -1,0 +1,20 @@
+"""The functions inside JAX that simjax knows by name.
+
+One that JAX renames is then read as any other code is: its comparisons count as jumps, and its
+draws have no known law. That can cost a test or a noisier estimator, but gives no wrong answer.
+"""
+
+from simjax._src.jaxpr.internals import names
+
+NORMAL, EXPONENTIAL, UNIFORM, GUMBEL = "_normal", "_exponential", "_uniform", "_gumbel"
+INTERP = "_interp"
+
+# These are continuous although they compare, or have rules of their own. The first are jitted, and
+# so appear as calls; the others appear in an equation's traceback.
+CONTINUOUS_CALLS = names(
+    """_logaddexp2 _logsumexp_impl _quantile _softmax _std _var celu elu hard_tanh hypot leaky_relu
+    log_ndtr log_sigmoid logaddexp ndtr relu relu6 selu softplus"""
+)
+CONTINUOUS_CODE = names(
+    "_ndtr _softmax _softmax_deprecated log_softmax logsumexp multivariate_normal quantile softmax"
+)

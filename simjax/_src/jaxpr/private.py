@@ -1,0 +1,114 @@
+"""The private names of JAX that simjax uses, each with a plain way for when it is gone."""
+
+import contextlib
+import contextvars
+import pkgutil
+import threading
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+from jax.extend.core import Primitive, get_opaque_trace_state
+
+
+def find(path: str) -> Any:
+    """What `jax._src` has at "module:name", or None."""
+    try:
+        return pkgutil.resolve_name(f"jax._src.{path}")
+    except (ImportError, AttributeError):
+        return None
+
+
+_is_eager = find("core:trace_state_clean")
+_lowerings = find("interpreters.mlir:_lowerings") or {}
+_traces = find("interpreters.partial_eval:trace_to_jaxpr")
+_bridge = find("xla_bridge")
+_dtypes, _as_constant = find("dtypes"), find("dtypes:canonicalize_value")
+
+
+def is_tracing() -> bool:
+    """Whether the caller runs under a transformation such as jit, vmap or grad."""
+    if _is_eager is not None:
+        return not _is_eager()
+    state = get_opaque_trace_state()
+    with jax.core.eval_context():
+        return state != get_opaque_trace_state()
+
+
+def cpu_devices(count: int) -> Sequence[Any]:
+    """CPU devices of a client of our own, which leaves the user's alone; or none."""
+    make = find("lib.xla_client:make_cpu_client") or find("lib:xla_client.make_cpu_client")
+    return [] if make is None else make(num_devices=count).devices()
+
+
+def key_data(key: Any) -> Any:
+    """`jax.random.key_data`, without its dispatch if the key is concrete."""
+    held = None if isinstance(key, jax.core.Tracer) else getattr(key, "_base_array", None)
+    return jax.random.key_data(key) if held is None else held
+
+
+def is_export(context: Any) -> bool:
+    """Whether a lowering rule may be making code for `jax.export`, which must stand alone."""
+    parameters = getattr(context.module_context, "lowering_parameters", None)
+    return getattr(parameters, "for_export", True)
+
+
+def plain_lowering(primitive: Primitive) -> Any:
+    """The primitive's lowering rule for any platform. Without one, XLA runs the model."""
+    return getattr(_lowerings.get(primitive), "rule", None)
+
+
+def forget_traces(beyond: int) -> None:
+    """Empty JAX's cache of traces, which has no limit of its own, if it holds more than so many."""
+    if hasattr(_traces, "cache_info") and _traces.cache_info().currsize > beyond:
+        _traces.cache_clear()
+
+
+def has_started() -> bool:
+    """Whether JAX may have set up a backend, and with it its threads. It takes no lock."""
+    return bool(getattr(_bridge, "_backends", True))
+
+
+def partial_function(partial: Any) -> Any:
+    """The function that a `functools.partial` or a `jax.tree_util.Partial` was given."""
+    function = partial.func
+    return function.fun if type(function).__name__ == "_HashableCallableShim" else function
+
+
+_copies: contextvars.ContextVar[dict | None] = contextvars.ContextVar("copies", default=None)
+_copying, _turn = list[None](), threading.Lock()
+
+
+def _copied_constant(value: Any) -> Any:
+    copies = _copies.get()
+    if copies is None or type(value) is not np.ndarray:
+        return _as_constant(value)
+    if id(value) not in copies:
+        copies[id(value)] = value, value.copy()
+    return _as_constant(copies[id(value)][1])
+
+
+@contextlib.contextmanager
+def copying_arrays() -> Iterator[None]:
+    """A context in which a trace gets its own copy of each NumPy array.
+
+    JAX converts an array once, and reuses that while any trace holds it, whatever has since been
+    written into the array. It has no setting for this, so its conversion is wrapped meanwhile.
+    """
+    if _as_constant is None:
+        jax.clear_caches()
+        yield
+        return
+    token = _copies.set({})
+    with _turn:
+        _copying.append(None)
+        _dtypes.canonicalize_value = _copied_constant
+    try:
+        yield
+    finally:
+        _copies.reset(token)
+        with _turn:
+            _copying.pop()
+            if not _copying:
+                _dtypes.canonicalize_value = _as_constant

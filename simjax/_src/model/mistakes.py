@@ -1,0 +1,120 @@
+"""Common mistakes in writing a model, recognised from its trace or from how tracing failed."""
+
+import inspect
+import re
+import traceback
+from collections.abc import Callable, Iterator
+from typing import Any
+
+from jax import errors
+
+from simjax._src.jaxpr.internals import JAX_FOLDER, Jaxpr, opened
+from simjax._src.model.key_clashes import clashing_lines, key_operand
+from simjax._src.util.checks import PACKAGE_FOLDER
+
+_LIBRARIES = (PACKAGE_FOLDER, JAX_FOLDER)
+_MOST_UNROLLED_DRAWS = 100
+_SIZE_ERRORS = re.compile(
+    r"concrete values of integer type|static|Abstract tracer value|shape was not hashable", re.I
+)
+_SIZE = (
+    "The model uses a traced value as a size or a count{place}. Sizes must be known before "
+    "compiling: give them through functools.partial(model, size=...), not through "
+    "jax.tree_util.Partial or x."
+)
+
+
+def _place(error: Exception) -> str:
+    frames = traceback.extract_tb(error.__traceback__)
+    own = [frame for frame in frames if not frame.filename.startswith(_LIBRARIES)]
+    return f" ({own[-1].filename}, line {own[-1].lineno})" if own else ""
+
+
+def check_signature(model: Any) -> None:
+    """Refuse what cannot be called as `model(x, key)`."""
+    if not callable(model):
+        raise TypeError(f"model must be a function model(x, key), not {type(model).__name__}.")
+    try:
+        signature = inspect.signature(model)
+    except (TypeError, ValueError):
+        return
+    try:
+        signature.bind("x", "key")
+    except TypeError as error:
+        raise TypeError(
+            f"model must take the two arguments (x, key), but it takes {signature}: {error}. Bind "
+            "data with jax.tree_util.Partial and sizes with functools.partial."
+        ) from None
+
+
+def explain(error: Exception, x: Any, swapped: Callable[[], Any]) -> str | None:
+    """The cause and the fix, if `error` from tracing `model(x, key)` is a known mistake.
+
+    `swapped` traces `model(key, x)` instead.
+    """
+    place = _place(error)
+    if _succeeds(swapped):
+        return "The model seems to be written as model(key, x). Swap its arguments: model(x, key)."
+    if isinstance(error, errors.TracerBoolConversionError):
+        return (
+            f"The model uses a Python if, while, and, or, min or max on a traced value{place}. Use "
+            "jnp.where, jnp.minimum, jnp.maximum, jax.lax.cond or jax.lax.while_loop."
+        )
+    if isinstance(error, errors.TracerArrayConversionError) or "`float` function" in str(error):
+        return (
+            f"The model hands a traced value to NumPy, math or float(){place}. Use jax.numpy "
+            "instead, and jnp.asarray on an array that a draw indexes."
+        )
+    if "Indexer must have integer" in str(error):
+        return (
+            f"The model indexes with a float{place}. Whole-number decisions arrive as floats too, "
+            "so index with .astype(int)."
+        )
+    if isinstance(error, errors.TracerIntegerConversionError | errors.ConcretizationTypeError):
+        return _SIZE.format(place=place)
+    if isinstance(error, TypeError | ValueError | IndexError) and "trace" in str(error).lower():
+        if _SIZE_ERRORS.search(str(error)):
+            return _SIZE.format(place=place)
+    elif isinstance(error, TypeError) and isinstance(x, list | tuple):
+        kind = type(x).__name__
+        if kind in str(error):
+            return f"x is a {kind}, so the model gets a {kind}{place}. For a vector use jnp.array."
+    return None
+
+
+def _succeeds(attempt: Callable[[], Any]) -> bool:
+    try:
+        attempt()
+    except Exception:
+        return False
+    return True
+
+
+def concerns(name: str, jaxpr: Jaxpr, uses_key: bool, drew_elsewhere: bool) -> Iterator[str]:
+    """The warnings for a model that traced. `drew_elsewhere` is from NumPy or Python meanwhile."""
+    frozen = (
+        "drew only once, while compiling: draw with sj.random or jax.random from the key instead."
+    )
+    if not uses_key:
+        yield (
+            f"The output of {name} ignores its key, so every replication is the same and its "
+            f"standard error is 0. If it uses numpy.random or random, those {frozen}"
+        )
+    elif drew_elsewhere:
+        yield (
+            f"{name} uses numpy.random or random, whose numbers are the same in every replication. "
+            f"They {frozen} If they are fixed data, make them outside the model."
+        )
+    if lines := clashing_lines(jaxpr):
+        places = " and ".join(f"{file}, line {line}" for file, line in lines)
+        yield (
+            f"{name} uses one key for two draws ({places}), so they are not independent. Give each "
+            "draw, and each step of a loop, its own key from jax.random.split. If they should be "
+            "tied, draw once and use the value twice."
+        )
+    draws = sum(key_operand(each) is not None for each in opened(jaxpr).eqns)
+    if draws > _MOST_UNROLLED_DRAWS:
+        yield (
+            f"{name} makes {draws:,} separate draws, as in a Python loop, and may take minutes to "
+            "compile. Draw them at once with shape=, and loop with jax.lax.scan."
+        )

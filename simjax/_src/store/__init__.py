@@ -1,0 +1,1 @@
+"""Where compiled code is kept: in this process, and on disk."""

@@ -1,0 +1,43 @@
+"""A problem for each of the default's plans. Checkpoint fixtures hold their searches on key 0."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import simjax as sj
+
+
+def with_a_jump(x, key):
+    return ((x - 1) ** 2).sum() + 0.1 * (sj.random.normal(key, x[0] - x[1]) > 0)
+
+
+def unpaired(x, key):
+    own = jax.random.fold_in(key, jax.lax.bitcast_convert_type(x, jnp.uint32).sum())
+    return ((x - 1) ** 2).sum() + 0.1 * jnp.round(sj.random.normal(own, 0 * x[0]))
+
+
+def kinked(x, generator):
+    return float((np.abs(x - generator.normal(1.0, 0.1, 6)) ** 1.5).sum())
+
+
+def limited(x, generator):
+    return {"cost": float(((x - 2) ** 2).sum()), "load": x.sum() + 0.1 * generator.normal()}
+
+
+def in_a_box(model, size=2, **options):
+    return sj.Problem(model, np.full(size, -2.0), (-5.0, 5.0), **options)
+
+
+def under_a_limit():
+    limit = sj.constraints.Mean("load", at_most=2.0)
+    return in_a_box(sj.blackbox(limited), objective="cost", constraints=[limit])
+
+
+# With the arguments of `solve`. Every optimum is near 1 in each coordinate.
+SEARCHES = {
+    "piloted": (lambda: in_a_box(with_a_jump), {"budget": 20_000}),
+    "piloted-unpaired": (lambda: in_a_box(unpaired), {"budget": 3000}),
+    "piloted-restarts": (lambda: in_a_box(with_a_jump), {"budget": 45_000, "starts": 3}),
+    "relay": (lambda: in_a_box(sj.blackbox(kinked), 6), {"budget": 3000}),
+    "until-noise": (under_a_limit, {"budget": 4000}),
+}
