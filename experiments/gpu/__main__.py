@@ -125,7 +125,8 @@ def main() -> int:
     if device.platform == "cpu":
         parser.error("JAX finds no GPU. Install the cuda12 or the cuda13 extra.")
     print(
-        f"simjax {sj.__version__}, JAX {jax.__version__}, {jax.local_device_count()} of {device.device_kind}"
+        f"simjax {sj.__version__}, JAX {jax.__version__}, "
+        f"{jax.local_device_count()} of {device.device_kind}"
     )
     warnings.filterwarnings("error", "XLA runs this model")
     failed = [

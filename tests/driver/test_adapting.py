@@ -9,8 +9,9 @@ import pytest
 
 import simjax as sj
 from simjax._src.driver import default
-from simjax._src.driver.piloted import Kind
-from simjax._src.driver.strategy import OneSolver
+from simjax._src.driver.pilot import Kind, measured
+from simjax._src.problem.problem import flattened
+from simjax._src.util.keys import as_key
 from tests.helpers import bowl
 
 pytestmark = pytest.mark.optimized(False)
@@ -28,12 +29,9 @@ STREAM = np.random.default_rng(0)
     ],
 )
 def test_the_pilot_tells_the_kinds_of_noise_and_of_paths_apart(function, kind):
-    strategy = default.default_strategy(
-        sj.Problem(sj.blackbox(function), np.ones(8), (-5, 5)), 4000
-    )
-    found = [
-        strategy.begin(sj_key).findings.kind for sj_key in np.uint32([[0, k] for k in range(10)])
-    ]
+    flat = flattened(sj.Problem(sj.blackbox(function), np.ones(8), (-5, 5)))
+    assert kind in default.choices(flat, 4000)
+    found = [measured(flat, as_key(seed), 4000, tests_paths=True)[0] for seed in range(10)]
     assert np.count_nonzero(np.equal(found, kind)) >= 9
 
 
@@ -110,7 +108,7 @@ def test_the_default_goes_back_to_a_better_x0_unless_that_is_infeasible(monkeypa
         return {"loss": squared(x, key), "size": x + sj.random.normal(key, 0.0, 0.01)}
 
     def solved(solver, *limits):
-        monkeypatch.setattr(default, "default_strategy", lambda *given: OneSolver(*given, solver))
+        monkeypatch.setattr(default, "choices", lambda *_: {Kind.PAIRED: ("alone", solver)})
         problem = sj.Problem(model, 1.0, (0, 9), objective="loss", constraints=limits)
         return sj.solve(problem, 0, budget=20_000)
 

@@ -17,9 +17,10 @@ from hypothesis import strategies as st
 from jax.tree_util import Partial
 
 import simjax as sj
+from simjax._src.driver import fingerprint
 from simjax._src.driver.checkpoint import Checkpoint
 from simjax._src.driver.result import summary_of
-from simjax._src.driver.strategy import OneSolver
+from simjax._src.driver.strategy import strategy_for
 from simjax._src.util.keys import as_key
 from tests.helpers import FIXTURE_CALLS, SOLVERS, bowl, fixture_problem, properties
 
@@ -47,6 +48,15 @@ def written(tmp_path_factory):
     path = tmp_path_factory.mktemp("checkpoint") / "run.npz"
     run(path)
     return path.read_bytes()
+
+
+@pytest.fixture(scope="module")
+def identity():
+    problem, solver = (
+        sj.Problem(Partial(make_model(1.0), 2.0), 0.0),
+        sj.solvers.SA(rule=optax.sgd(0.1)),
+    )
+    return fingerprint.of_search(strategy_for(problem, solver, 1000), as_key(0))
 
 
 def assert_refused(path, content, message, **changes):
@@ -86,28 +96,30 @@ def test_other_files_are_refused_and_left_alone(written, tmp_path):
     assert_refused(tmp_path / "a.npz", newer, "version 99.*Upgrade")
     for content in b"", b"text", written[:-30], rewritten(written, pickled=np.array([{}])):
         assert_refused(tmp_path / "b.npz", content, "is damaged")
-    assert_refused(
-        tmp_path / "c.npz", rewritten(written, **{"leg.start": np.zeros(5)}), "misshapen"
-    )
+    assert_refused(tmp_path / "c.npz", rewritten(written, **{"start": np.zeros(5)}), "misshapen")
 
 
 @properties(200)
 @given(st.floats(0, 1, exclude_max=True), st.integers(0, 2) | st.just(10**6), st.binary(max_size=2))
 def test_bytes_that_are_changed_added_or_lost_are_refused_or_harmless(
-    written, tmp_path_factory, place, lost, added
+    written, identity, tmp_path_factory, place, lost, added
 ):
     first = int(place * len(written))
     content = written[:first] + added + written[first + lost :]
     path = tmp_path_factory.mktemp("damaged") / "run.npz"
     path.write_bytes(content)
-    problem = sj.Problem(Partial(make_model(1.0), 2.0), 0.0)
-    strategy = OneSolver(problem, 1000, sj.solvers.SA(rule=optax.sgd(0.1)))
+    original = dict(np.load(io.BytesIO(written)))
     try:
-        read = Checkpoint(path, strategy, as_key(0))._arrays
-    except ValueError:
-        read = {}
-    original = np.load(io.BytesIO(written))
+        with Checkpoint(path, identity) as file:
+            read = file.arrays
+    except ValueError as error:
+        read, refusal = {}, str(error)
+        assert "left untouched" in refusal
+        assert content != written
+    assert path.read_bytes() == content
+    # An array that is lost whole is refused later, as another test shows.
     assert all(array.tobytes() == original[name].tobytes() for name, array in read.items())
+    assert len(read) == len(original) or content != written
 
 
 JSON = st.recursive(
@@ -118,7 +130,7 @@ JSON = st.recursive(
 
 
 @properties(60)
-@given(st.sampled_from(["format", "version", "settings", "code"]), JSON)
+@given(st.sampled_from(["format", "version", "settings", "code", "notes"]), JSON)
 def test_a_header_with_any_other_entry_is_refused(written, tmp_path_factory, name, entry):
     header = json.loads(np.load(io.BytesIO(written))["header"].tobytes())
     assume(header[name] != entry)

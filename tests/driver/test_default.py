@@ -7,6 +7,8 @@ import pytest
 import simjax as sj
 from experiments.default import cases, own, published, testbed
 from simjax._src.driver import default, run
+from simjax._src.driver.pilot import Kind
+from simjax._src.problem.problem import flattened
 from tests.helpers import bowl, profit
 
 
@@ -26,10 +28,9 @@ SHOP = sj.Problem(revenue, 1.0, (0.0, 10.0), maximize=True)
     ],
 )
 def test_one_solver_runs_where_the_stages_cannot(problem, budget, solver, why):
-    strategy = default.default_strategy(problem, budget)
-    strategy = getattr(strategy, "searches", [strategy])[0]  # where common keys cancel noise
-    assert strategy.name == solver
-    assert why in strategy.why
+    plan, chosen, reason = default.choices(flattened(problem), budget)[Kind.PAIRED]
+    assert (plan, chosen.name) == ("alone", solver)
+    assert why in reason
 
 
 def test_jumps_lead_to_values_alone_and_the_message_says_so():

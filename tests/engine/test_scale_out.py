@@ -109,7 +109,7 @@ def test_cores_share_a_heavy_step_of_xla_s_and_give_one_core_s_answer(monkeypatc
         monkeypatch.setattr(devices, "cores", lambda cores=cores: cores)
         answers.append(sj.solve(problem, 0, solver=solver, budget=50_000).x)
     assert (teams[0], teams[1].size) == (None, 3)
-    assert assemble(flattened(problem).evaluator.plan(problem.x0), 1) is None
+    assert assemble(1, flattened(problem).evaluator.plan(problem.x0)) is None
     np.testing.assert_allclose(*answers, rtol=2e-3)
     np.testing.assert_allclose(answers[1], np.sqrt(COSTS) / (1 + np.sqrt(COSTS)), atol=0.02)
 

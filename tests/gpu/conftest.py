@@ -1,4 +1,4 @@
-"""Tests that need a CUDA device run on a GPU, or else on the stand-in; `gpu` skips them otherwise."""
+"""Tests that need a CUDA device run on a GPU or on the stand-in, and are skipped elsewhere."""
 
 import ctypes
 

@@ -168,7 +168,7 @@ assert interrupted(search).status == "interrupted"
 assert abs(sj.estimate(Partial(loop, 2.0), 1.0, 0, n=10**4).mean - 0.5) < 0.02
 
 def long(x, key):
-    return jax.lax.fori_loop(0, 3 * 10**6, lambda _, y: jax.numpy.sin(y), x * sj.random.uniform(key))
+    return jax.lax.fori_loop(0, 10**6, lambda _, y: jax.numpy.sin(y), x * sj.random.uniform(key))
 
 from simjax._src.engine.backends import guard
 guard.REPLICATIONS = 2

@@ -26,10 +26,10 @@ pytestmark = pytest.mark.optimized(False)
 
 
 @pytest.fixture
-def tuned_for_a_gpu(monkeypatch):
+def tuned_for_a_gpu():
     """A context manager."""
     own = tuning.current()._replace(is_sequential=False)
-    return mock.patch.object(tuning, "current", lambda: own)
+    return mock.patch.object(tuning, "current", return_value=own)
 
 
 def sliced_draws(mean, key):

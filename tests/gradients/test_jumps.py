@@ -145,15 +145,16 @@ def test_a_search_on_many_weights_takes_the_jump_estimator_and_gains_by_it():
 
 
 @pytest.mark.slow
-def test_a_search_that_release_0_1_began_by_differences_goes_on_by_them(tmp_path):
+def test_a_search_that_release_0_1_began_by_differences_goes_on_by_today_s_choice(tmp_path):
     path = shutil.copy(
         Path(__file__).parents[1] / "fixtures/checkpoint-1-many-weights.npz", tmp_path
     )
     problem = sj.Problem(sorting, np.linspace(0, 2, 80), (-3.0, 3.0))
     with pytest.warns(sj.SimjaxWarning, match="was written by"):
         result = sj.solve(problem, 0, solver="robust-sa", budget=100_000, checkpoint=path)
-    assert "Gradients by 'sp'" in result.message
+    assert "Gradients by 'jump'" in result.message
     assert result.replications <= 100_000
+    assert result.value.mean < sj.estimate(sorting, problem.x0, 0, n=10_000).ci(0.999)[0]
 
 
 @pytest.mark.slow

@@ -59,7 +59,7 @@ def test_a_learner_resumes_to_the_answer_of_an_unbroken_run(name, tmp_path, monk
 @pytest.mark.parametrize("name", EACH)
 def test_version_1_checkpoints_of_learners_resume(name, tmp_path, monkeypatch):
     """Each fixture was stopped after one round."""
-    monkeypatch.setattr(fingerprint, "versions", lambda: "a later release")
+    monkeypatch.setattr(fingerprint, "versions", lambda *_: "a later release")
     path = shutil.copy(FIXTURES / f"checkpoint-1-learner-{name}.npz", tmp_path)
     with pytest.warns(sj.SimjaxWarning, match="was written by"):
         resumed = learned(name, checkpoint=path)

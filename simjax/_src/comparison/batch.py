@@ -62,10 +62,10 @@ def run_job(
         """Go on alone, up to the end or to a stage that is better run beside others."""
         if run.position is None:
             run.begin()
-        while run.ending is None and (run.at.state.done or not _runs_stacked(run)):
+        while run.answer is None and (run.at.state.done or not _runs_stacked(run)):
             run.finish_stage(tick)
             run.next_stage()
-        if run.ending is not None:
+        if run.answer is not None:
             record(_evaluated(job, number, run, replication_key(keys[number], 1)))
             del live[number]
 
@@ -74,7 +74,7 @@ def run_job(
             attempt(number, lambda run, number=number: advance(number, run))  # type: ignore[misc]
         groups = collections.defaultdict(list)
         for number, run in live.items():
-            groups[run.solver(run.at), jax.tree.structure(run.at.state)].append(number)
+            groups[run.solver, jax.tree.structure(run.at.state)].append(number)
         for numbers in groups.values():
             try:
                 finish_stages_stacked([live[each] for each in numbers], job.width, tick)
@@ -85,7 +85,7 @@ def run_job(
 
 def _runs_stacked(run: Run) -> bool:
     """Under vmap a finished run still calls the model, so one with side effects runs alone."""
-    if traits_of(run.solver(run.at)).on_host:
+    if traits_of(run.solver).on_host:
         return False
     is_counted = run.flat.evaluator.backend(run.flat.start).counts_every_call
     return not is_counted and run.step_plan()[0] <= _MOST_CALLS_STACKED

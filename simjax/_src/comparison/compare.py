@@ -11,8 +11,7 @@ from simjax._src.comparison.progress_file import ProgressFile
 from simjax._src.comparison.result import Comparison, Setup, Trial
 from simjax._src.driver.files import FilePath
 from simjax._src.driver.progress import progress_bar
-from simjax._src.driver.solve import as_solver, strategy_for
-from simjax._src.driver.strategy import DEFAULT_NAME, Strategy
+from simjax._src.driver.strategy import DEFAULT_NAME, Strategy, as_solver, strategy_for
 from simjax._src.engine import devices
 from simjax._src.engine.devices import hosted
 from simjax._src.problem.problem import Problem, check_problem, flattened

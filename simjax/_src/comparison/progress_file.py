@@ -25,10 +25,10 @@ class ProgressFile:
             cell: strategy for cell, strategy in routes.items() if isinstance(strategy, Strategy)
         }
         self._study, self._file = study, PacedFile(path, "study.json")
-        self._identity = {
-            "written by": fingerprint.versions(),
-            "settings": [fingerprint.settings(strategy, key) for strategy in usable.values()],
-            "code": [fingerprint.code(strategy) for strategy in usable.values()],
+        self._identities = [fingerprint.of_search(strategy, key) for strategy in usable.values()]
+        self._identity: dict[str, Any] = {"written by": fingerprint.versions()} | {
+            group: [getattr(each, group) for each in self._identities]
+            for group in fingerprint.Identity._fields
         }
         self._path = Path(path)
 
@@ -46,30 +46,31 @@ class ProgressFile:
             self._file.release()
 
     def _take_up(self, path: Path) -> None:
-        def parsed(content: dict[str, Any]) -> tuple[Comparison, dict[str, Any]]:
-            return from_content(content), {
-                name: content["identity"][name] for name in self._identity
-            }
+        def parsed(content: dict[str, Any]) -> tuple[Comparison, str, list]:
+            groups = dict(content["identity"])
+            writer = {"written by": groups.pop("written by")}
+            cells = [
+                dict(zip(groups, row, strict=True)) for row in zip(*groups.values(), strict=True)
+            ]
+            pairs = zip(self._identities, cells, strict=False)
+            found = [ours.differences(saved | writer) for ours, saved in pairs]
+            return from_content(content), writer["written by"], found
 
-        saved, identity = read_json(path, FORMAT, VERSION, "compare's checkpoint", parsed)
-        same_release = identity["written by"] == self._identity["written by"]
+        saved, writer, found = read_json(path, FORMAT, VERSION, "compare's checkpoint", parsed)
         differences = [
             name
             for name in ("problems", "solvers", "runs", "marks")
             if getattr(saved, name) != getattr(self._study, name)
-        ]
-        for group in ["settings", "code"] if same_release else ["settings"]:
-            for old, new in zip(identity[group], self._identity[group], strict=False):
-                differences += [name for name in new if old.get(name) != new[name]]  # type: ignore
+        ] + [name.partition(" (")[0] for names, _ in found for name in names]
         if differences:
             raise ValueError(
                 f"The checkpoint {path} belongs to another study: it differs in "
                 f"{', '.join(dict.fromkeys(differences))}. It was left untouched. To resume, "
                 "repeat the call that wrote it; else choose another path."
             )
-        if not same_release:
+        if not all(is_certain for _, is_certain in found):
             warn(
-                f"The checkpoint {path} was written by {identity['written by']}, so its runs may "
+                f"The checkpoint {path} was written by {writer}, so its runs may "
                 "come from other code. Resuming."
             )
         self._study._trials.update(saved._trials)

@@ -4,21 +4,62 @@ import dataclasses
 import hashlib
 import sys
 import types
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from importlib import metadata
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from simjax._src.driver.strategy import Strategy
-from simjax._src.model.python_code import code_digest, users_code
+from simjax._src.driver.migration import DEFAULT_SOLVERS
+from simjax._src.driver.steps import Record
+from simjax._src.driver.strategy import DEFAULT_NAME, Strategy
+from simjax._src.model.python_code import code_digest, source_digest, users_code
 from simjax._src.problem.flat import FlatProblem
 from simjax._src.util.version import VERSION
 
 _DEEPEST = 12
+_SHOWN = "model", "precision", "objective", "solver", "budget"  # settings that are not digests
+# A release that kept no digest of the source, but whose traces are today's. Its files' digests of
+# code are then as good as today's own. Take it out once any model's jaxpr changes.
+_TRACES_ALIKE = "simjax 0.2.0"
+_ROWS_CHECKED, _REPLICATIONS = 5, 64
+
+
+class Identity(NamedTuple):
+    """Three groups of digests, by the names under which a difference is reported."""
+
+    settings: dict[str, str]  # the run's inputs, in terms that no upgrade changes
+    code: dict[str, str]  # what is computed, in terms that an upgrade may change
+    source: dict[str, str]  # the user's own code; "" where there is none
+
+    def as_json(self) -> dict[str, Any]:
+        """What a file keeps."""
+        return {"written by": versions(), **self._asdict()}
+
+    def differences(self, saved: Mapping[str, Any]) -> tuple[list[str], bool]:
+        """How a file's run differs from this one, and whether any other difference would show."""
+        settings, code, source = saved["settings"], saved["code"], saved.get("source")
+        ours, is_certain = self, True
+        is_old_default = source is None and self.settings["solver"] == DEFAULT_NAME
+        if is_old_default and settings.get("solver") in DEFAULT_SOLVERS:
+            left = {name: each for name, each in self.code.items() if name != "solver options"}
+            ours = Identity(self.settings | {"solver": settings["solver"]}, left, {})
+        found = [
+            f"{name} (it has {settings[name].strip()})"
+            if name in _SHOWN and name in settings
+            else name
+            for name, value in ours.settings.items()
+            if settings.get(name) != value
+        ]
+        is_alike = saved["written by"] in (versions(), versions(_TRACES_ALIKE))
+        for name in (name for name, value in ours.code.items() if code.get(name) != value):
+            if is_alike or (source is not None and source.get(name) != self.source[name]):
+                found.append(name)
+            is_certain &= bool(source and source.get(name))
+        return found, is_certain
 
 
 def digest(parts: Iterable[Any]) -> str:
@@ -49,22 +90,57 @@ def settings(strategy: Strategy, key: Array) -> dict[str, str]:
     }
 
 
-def versions() -> str:
-    """The releases on which `code` depends."""
+def versions(simjax: str = f"simjax {VERSION}") -> str:
+    """The releases on which the digests of code depend."""
     python = f"Python {sys.version_info.major}.{sys.version_info.minor}"
-    return f"simjax {VERSION}, jax {jax.__version__}, optax {metadata.version('optax')}, {python}"
+    return f"{simjax}, jax {jax.__version__}, optax {metadata.version('optax')}, {python}"
 
 
-def code(strategy: Strategy) -> dict[str, str]:
-    """Digests of what the model computes, and of the solver's options."""
-    flat, options = strategy.flat, digest(_contents(strategy.options))
-    found = {"model code": flat.program.marks[0].digest[:16], "solver options": options}
-    if users_code(strategy.options):
-        found["solver options"] += code_digest(strategy.options, containers=False)
-    if flat.program.callbacks:
-        simulators = [callback.function for callback in flat.program.callbacks]
-        found["model code"] += code_digest(tuple(simulators), containers=False) + _behaviour(flat)
-    return found
+def of_search(strategy: Strategy, key: Array) -> Identity:
+    """That of a call of `solve`."""
+    flat, options, model = strategy.flat, strategy.options, strategy.problem.model
+    code = {
+        "model code": flat.program.marks[0].digest[:16],
+        "solver options": digest(_contents(options)),
+    }
+    if users_code(options):
+        code["solver options"] += code_digest(options, containers=False)
+    # The lists and arrays around a Python simulator may be ones that it fills.
+    simulators = tuple(each.function for each in flat.program.callbacks)
+    source = source_digest((model, simulators), containers=not simulators)
+    if simulators:
+        code["model code"] += code_digest(simulators, containers=False) + (seen := _behaviour(flat))
+        source += seen
+    own = options_digest(strategy.solver, strategy.starts, strategy.closing)
+    return Identity(settings(strategy, key), code, {"model code": source, "solver options": own})
+
+
+def options_digest(method: Any, *others: Any) -> str:
+    """Of the plain options that differ from their defaults, and of the user's own functions."""
+    fields = dataclasses.fields(method) if method else ()
+    given = [(x.name, getattr(method, x.name), x.default) for x in fields if x.init]
+    plain = [x[:2] for x in given if isinstance(x[1], int | float | str) and x[1] != x[2]]
+    values = tuple(x[1] for x in given if not isinstance(x[1], int | float | str | None))
+    return digest(
+        [repr([*sorted(plain), *others]), source_digest((type(method), values), containers=False)]
+    )
+
+
+def history_fits(flat: FlatProblem, arrays: Mapping[str, np.ndarray]) -> bool:
+    """Whether this model gives values as good as those that a checkpoint's search saw at the end.
+
+    A step's value may be of worse points than it recommends, so only this side can be tested.
+    """
+    names = [f"record.{name}" for name in Record._fields]
+    if not (flat.formulation.is_plain and all(name in arrays for name in names)):
+        return True
+    spent, points, values, errors = (arrays[name] for name in names)
+    rows = np.flatnonzero(spent >= 0)[-1 - _ROWS_CHECKED :]
+    found = [flat.evaluator.summary(x, 0, _REPLICATIONS) for x in (flat.start, *points[rows])]
+    means, spreads = np.array([(each.mean, each.spread) for each in found]).T
+    allowed = spreads[2:] + 6 * np.nan_to_num(errors[rows[1:]]) + abs(means[0] - means[-1]) / 10
+    misses = np.minimum(means[1:-1], means[2:]) - flat.objective.sign * values[rows[1:]] > allowed
+    return 2 * misses.sum() <= len(misses)
 
 
 def _behaviour(flat: FlatProblem) -> str:

@@ -1,15 +1,14 @@
 """The default search of a box: local and wide stages, with races between. Its rules are ours."""
 
-import dataclasses
-import functools
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from jax import Array
 
 from simjax import solvers
-from simjax._src.driver.strategy import DEFAULT_NAME, Stage, Strategy, Transition
+from simjax._src.driver.plans import chosen_because
+from simjax._src.driver.search import Answer, Ended, Plan, Search, Stage
 from simjax._src.gradients.validity import TEST_SHARE, Effort, Verdict, judge_ipa
 from simjax._src.model.program import replication_key
 from simjax._src.problem.flat import FlatProblem
@@ -22,7 +21,7 @@ from simjax._src.solvers.response_surface.trust_region import (
     MOST_FOR_INTERACTIONS,
 )
 from simjax._src.solvers.scale import measure_scale
-from simjax._src.solvers.state import Phase, State
+from simjax._src.solvers.state import Phase
 from simjax._src.util.keys import as_words
 
 _PAIRING_REPLICATIONS = 16
@@ -59,16 +58,6 @@ _REASONS = {
 }
 
 
-class Findings(NamedTuple):
-    """What the default has learnt."""
-
-    gradient: Any
-    paired: Any  # whether common keys cancel noise
-    first_end: Any  # where the search from x0 ended
-    wide_won: Any  # whether the last stage set out from the wide search's answer
-    last_lost: Any  # whether its start beat its end
-
-
 def _wide_solver(calls: int, paired: bool) -> Solver:
     if not paired:
         return solvers.RankSearch(common_keys=False)
@@ -84,131 +73,101 @@ def verdict_by_code(flat: FlatProblem) -> Verdict:
     return judge_ipa(flat.objective, flat.setting(flat.start), anywhere=True).verdict
 
 
-@dataclasses.dataclass(frozen=True)
-class LocalAndWide(Strategy):
-    """A local search from x0, a wide one, and a local one from the better of their answers.
+def shares_for(flat: FlatProblem, budget: int) -> Shares:
+    """A tight budget leaves out the first stage. One too small for a wide search has only that."""
+    each, is_proven = budget / max(flat.size, 2), verdict_by_code(flat) == Verdict.PROVEN
+    if flat.size > MOST_FOR_INTERACTIONS:
+        return _LOCAL_ONLY
+    if each >= AMPLE_CALLS:
+        return _AMPLE
+    return _TIGHT if each >= _WIDE_CALLS_WITHOUT_GRADIENTS and not is_proven else _LOCAL_ONLY
 
-    A tight budget leaves out the first, and one too small for a wide search has only the first.
-    """
 
-    @property
-    def name(self) -> str:
-        return DEFAULT_NAME
+def local_and_wide(search: Search, shares: Shares) -> Plan:
+    """A local search from x0, a wide one, and a local one from the better of their answers."""
+    flat, (has_first, is_wide, _) = search.flat, map(bool, shares)
+    gradient, paired = search.decided("gradients", lambda: _first_look(search, has_first))
+    first, wide, race = (int(each * search.budget) for each in (shares if paired else _UNPAIRED))
+    wide_solver, best = _wide_solver(wide, paired), flat.start
 
-    @functools.cached_property
-    def _plan(self) -> Shares:
-        size = self.flat.size
-        each, proven = self.budget / max(size, 2), self.blank_findings().gradient == Verdict.PROVEN
-        if size > MOST_FOR_INTERACTIONS:
-            return _LOCAL_ONLY
-        if each >= AMPLE_CALLS:
-            return _AMPLE
-        return _TIGHT if each >= _WIDE_CALLS_WITHOUT_GRADIENTS and not proven else _LOCAL_ONLY
+    def local(number: int, start: np.ndarray, budget: int, ending: str = "") -> Stage:
+        if gradient <= Verdict.TESTED:
+            solver = hinted(solvers.QuasiNewton(), sized_for=search.budget // 2, ipa_is_valid=True)
+        else:
+            sized_for = search.budget // 4 if is_wide else None
+            solver = hinted(solvers.TrustRegion(common_keys=paired), sized_for=sized_for)
+        story = chosen_because(solver, _REASONS[gradient]) + ending
+        return Stage(number, solver, start, budget, solver.name, story)
 
-    @property
-    def _is_wide(self) -> bool:
-        return self._plan != _LOCAL_ONLY
+    if not is_wide:
+        lack = "x is too long" if flat.size > MOST_FOR_INTERACTIONS else "the budget is too small"
+        ending = f" The optimum is local: {lack} for a wide search."
+        ended = yield from search.stage(stage := local(_FIRST, best, search.left, ending))
+        if _gave_no_gradients(search, gradient, ended):
+            gradient = _NOT_FINITE
+            ended = yield from search.stage(stage := local(_LAST, ended.point, search.left, ending))
+        return Answer(ended.point, stage.name, stage.story)
 
-    def _calls(self, findings: Findings) -> list[int]:
-        return [int(each * self.budget) for each in (self._plan if findings.paired else _UNPAIRED)]
+    if has_first:
+        best = (ended := (yield from search.stage(local(_FIRST, best, first)))).point
+        gradient = _NOT_FINITE if _gave_no_gradients(search, gradient, ended) else gradient
+    incumbent = best if has_first and paired else None
+    stage = local(_WIDE, flat.start, wide)._replace(solver=wide_solver, incumbent=incumbent)
+    rivals = [best, (yield from search.stage(stage)).point]
+    start, wide_won, gradient = search.decided(
+        "race", lambda: _raced(search, rivals, race, gradient)
+    )
 
-    def blank_findings(self) -> Findings:
-        flat = self.flat
-        return Findings(np.int32(verdict_by_code(flat)), np.True_, flat.start, np.False_, np.False_)
+    better = "did better than" if wide_won else "did no better than"
+    rival = "a local one from x0" if has_first else "x0"
+    ending = f" A wide search by {wide_solver.name!r} {better} {rival}."
+    stage = local(_LAST, start, search.left - race, ending)
+    ends = [(yield from search.stage(stage)).point, start]
+    winner = race_points(flat, ends, search.key, min(search.left, race))
+    search.journal.spent += winner.replications
+    # The race is short, so the answer with more behind it stands unless clearly beaten.
+    chosen = winner.index if winner.clearly else int(wide_won and not paired)
+    story = stage.story + " Refining the better answer gained nothing." * chosen
+    return Answer(ends[chosen], stage.name, story)
 
-    def begin(self, key: Array) -> Transition:
-        findings, start, calls = self.blank_findings(), self.flat.start, 0
-        if self._plan == _TIGHT:
-            return Transition(_WIDE, start, 0, findings)
-        if self._is_wide:
-            paired, calls = _pairing_helps(self.flat, replication_key(key, 0))
-            findings = findings._replace(paired=paired)
-            if not paired:
-                findings = findings._replace(gradient=np.int32(_UNPAIRED_KEYS))
-            elif findings.gradient == Verdict.UNTESTED:
-                findings, more = self._tested(findings, start, replication_key(key, 1))
-                calls += more
-        return Transition(_FIRST, start, calls, findings)
 
-    def _tested(self, findings: Findings, point: np.ndarray, key: Array) -> tuple[Findings, int]:
-        flat, allowed = self.flat._replace(start=point), self.budget // TEST_SHARE
-        scale, spent = measure_scale(flat, replication_key(key, 0), allowed, True)
-        flat, effort = (
-            flat.scaled(scale),
-            Effort.within(allowed, replication_key(key, 1), flat.size),
-        )
-        found = judge_ipa(flat.objective, checking_setting(flat, flat.start), effort, anywhere=True)
-        return findings._replace(gradient=np.int32(found.verdict)), int(spent) + found.calls
+def _first_look(search: Search, may_spend: bool) -> tuple[tuple[int, bool], int]:
+    """What is known of the gradient, and whether common keys cancel noise; and the model calls."""
+    flat, key = search.flat, search.key
+    gradient = int(verdict_by_code(flat))
+    if not may_spend:
+        return (gradient, True), 0
+    paired, calls = _pairing_helps(flat, replication_key(key, 0))
+    if not paired:
+        return (_UNPAIRED_KEYS, False), calls
+    if gradient != Verdict.UNTESTED:
+        return (gradient, True), calls
+    gradient, more = _tested(search, flat.start, replication_key(key, 1))
+    return (gradient, True), calls + more
 
-    def _local(self, findings: Findings) -> Solver:
-        if findings.gradient <= Verdict.TESTED:
-            return hinted(solvers.QuasiNewton(), sized_for=self.budget // 2, ipa_is_valid=True)
-        sized_for = self.budget // 4 if self._is_wide else None
-        return hinted(solvers.TrustRegion(common_keys=bool(findings.paired)), sized_for=sized_for)
 
-    def incumbent(self, stage: Stage, findings: Findings) -> np.ndarray | None:
-        challenged = stage.number == _WIDE and self._plan == _AMPLE and findings.paired
-        return findings.first_end if challenged else None
+def _tested(search: Search, point: np.ndarray, key: Array) -> tuple[int, int]:
+    flat, allowed = search.flat._replace(start=point), search.budget // TEST_SHARE
+    scale, spent = measure_scale(flat, replication_key(key, 0), allowed, True)
+    flat, effort = flat.scaled(scale), Effort.within(allowed, replication_key(key, 1), flat.size)
+    found = judge_ipa(flat.objective, checking_setting(flat, flat.start), effort, anywhere=True)
+    return int(found.verdict), int(spent) + found.calls
 
-    def solver_for(self, stage: Stage, findings: Findings) -> tuple[Solver, int]:
-        first, wide, race = self._calls(findings)
-        if stage.number == _WIDE:
-            return _wide_solver(wide, bool(findings.paired)), wide
-        if stage.number == _FIRST and self._is_wide:
-            return self._local(findings), first
-        return self._local(findings), self.budget - int(stage.spent) - race
 
-    def after(
-        self, stage: Stage, findings: Findings, state: State, end: np.ndarray, key: Array
-    ) -> Transition:
-        left = self.budget - int(stage.spent) - int(state.replications)
-        if stage.number == _FIRST:
-            findings = findings._replace(first_end=end)
-            unusable = state.phase == Phase.FAILED or 2 * state.nonfinite.count > state.replications
-            fallback = 2 * fewest_calls(solvers.TrustRegion(), self.flat, pilot=False) <= left
-            fallback &= self.flat.size <= MOST_COORDINATES
-            if findings.gradient <= Verdict.TESTED and unusable and fallback:
-                findings = findings._replace(gradient=np.int32(_NOT_FINITE))
-                if not self._is_wide:
-                    return Transition(_LAST, end, 0, findings)
-            if self._is_wide:
-                return Transition(_WIDE, self.flat.start, 0, findings)
-        if not self._is_wide:
-            return Transition(None, end, 0, findings)
+def _gave_no_gradients(search: Search, gradient: int, ended: Ended) -> bool:
+    """Whether a stage by gradients failed, and a trust region can still take over."""
+    flat, unusable = search.flat, ended.phase == Phase.FAILED or ended.is_mostly_nonfinite
+    least = 2 * fewest_calls(solvers.TrustRegion(), flat, pilot=False)
+    is_possible = least <= search.left and flat.size <= MOST_COORDINATES
+    found = bool(gradient <= Verdict.TESTED and unusable and is_possible)
+    return search.decided("no gradients", lambda: (found, 0))
 
-        *_, race = self._calls(findings)
-        if stage.number == _LAST:
-            # The race is short, so the answer with more behind it stands unless clearly beaten.
-            favourite = int(findings.wide_won and not findings.paired)
-            ends = [end, stage.start]
-            winner = race_points(self.flat, ends, key, min(left, race))
-            chosen = winner.index if winner.clearly else favourite
-            findings = findings._replace(last_lost=np.bool_(chosen == 1))
-            return Transition(None, ends[chosen], winner.replications, findings)
-        rivals = [findings.first_end, end]
-        winner = race_points(self.flat, rivals, replication_key(key, 0), race)
-        findings, calls = findings._replace(wide_won=np.bool_(winner.index == 1)), 0
-        if findings.gradient == Verdict.TESTED:  # at x0, which says little of other places
-            findings, calls = self._tested(findings, winner.x, replication_key(key, 1))
-        return Transition(_LAST, winner.x, winner.replications + calls, findings)
 
-    def account(self, stage: Stage, findings: Findings, state: State) -> tuple[str, str]:
-        local, reason = self._local(findings).name, _REASONS[int(findings.gradient)]
-        told = f"{local!r} was chosen because {reason}."
-        if not self._is_wide:
-            lack = (
-                "x is too long"
-                if len(stage.start) > MOST_FOR_INTERACTIONS
-                else "the budget is too small"
-            )
-            return local, f"{told} The optimum is local: {lack} for a wide search."
-        if stage.number == _LAST:
-            better = "did better than" if findings.wide_won else "did no better than"
-            wide = _wide_solver(self.budget, bool(findings.paired)).name
-            rival = "x0" if self._plan == _TIGHT else "a local one from x0"
-            told += f" A wide search by {wide!r} {better} {rival}."
-            told += " Refining the better answer gained nothing." * bool(findings.last_lost)
-        return local, told
+def _raced(search: Search, rivals: list, calls: int, gradient: int) -> tuple[tuple, int]:
+    winner, more = race_points(search.flat, rivals, replication_key(search.key, 0), calls), 0
+    if gradient == Verdict.TESTED:  # at x0, which says little of other places
+        gradient, more = _tested(search, winner.x, replication_key(search.key, 1))
+    return (winner.x, bool(winner.index == 1), gradient), winner.replications + more
 
 
 def _pairing_helps(flat: FlatProblem, key: Array) -> tuple[np.bool_, int]:

@@ -1,6 +1,5 @@
 """Running a solver on a problem, from the first pilot to an honest value."""
 
-import dataclasses
 import functools
 from collections.abc import Callable
 from typing import Any
@@ -10,35 +9,29 @@ import numpy as np
 from jax import Array
 
 from simjax import solvers
-from simjax._src.driver import default, diagnostics, fingerprint
-from simjax._src.driver.checkpoint import Checkpoint, edition_of
+from simjax._src.driver import diagnostics, fingerprint
+from simjax._src.driver.checkpoint import Checkpoint
 from simjax._src.driver.files import FilePath
 from simjax._src.driver.progress import progress_bar
-from simjax._src.driver.restarts import MOST_STARTS, Restarted, closing_calls
 from simjax._src.driver.result import Nonfinite, Result, Status
-from simjax._src.driver.review import review_calls
 from simjax._src.driver.run import Run
-from simjax._src.driver.strategy import DEFAULT_NAME, OneSolver, Strategy
+from simjax._src.driver.strategy import Strategy, as_solver, strategy_for
 from simjax._src.engine import interrupts, processes
 from simjax._src.engine.devices import hosted
 from simjax._src.model.causes import causes
 from simjax._src.model.program import as_arrays, replication_key
 from simjax._src.problem.evaluator import Judged
 from simjax._src.problem.flat import FlatProblem
-from simjax._src.problem.problem import Problem, check_problem, flattened, started_at
-from simjax._src.solvers.base import checked_budget, fewest_calls
-from simjax._src.solvers.driving import account_of, as_it_is_now, traits_of
+from simjax._src.problem.problem import Problem, check_problem, started_at
+from simjax._src.solvers.driving import account_of
 from simjax._src.solvers.state import Phase
 from simjax._src.stats.estimate import NEEDS_TWO, Estimate
 from simjax._src.util import formatting
-from simjax._src.util.checks import as_integer, number_in, one_of, refuse_tracing, warn
-from simjax._src.util.editions import by_edition, edition
+from simjax._src.util.checks import as_integer, refuse_tracing, warn
 from simjax._src.util.keys import as_key
 
 _HURRIED_EVALUATIONS = 1000
 _HURRIED_SECONDS = 0.3
-_CLEANUP_AFTER_RESTARTS = 0.1
-_MANY_REVIEWS = 5
 _STATUSES = {
     Phase.OUT_OF_BUDGET: Status.BUDGET,
     Phase.CONVERGED: Status.CONVERGED,
@@ -111,15 +104,13 @@ def solve(
     """
     refuse_tracing("solve", "There, loop over a solver's step.")
     check_problem(problem)
-    with by_edition(edition_of(checkpoint)):
-        key = as_key(key)
-        strategy = strategy_for(problem, as_solver(solver), budget, starts, cleanup)
-        evaluations = _checked_evaluations(strategy, evaluations)
-        if checkpoint is None:
-            return _solved(strategy, key, None, progress, evaluations)
-        identity = fingerprint.settings(strategy, key), fingerprint.code(strategy)
-        with Checkpoint(checkpoint, *identity) as file:
-            return _solved(strategy, key, file, progress, evaluations)
+    key, strategy = as_key(key), strategy_for(problem, as_solver(solver), budget, starts, cleanup)
+    evaluations = _checked_evaluations(strategy, evaluations)
+    if checkpoint is None:
+        return _solved(strategy, key, None, progress, evaluations)
+    is_plausible = functools.partial(fingerprint.history_fits, strategy.flat)
+    with Checkpoint(checkpoint, fingerprint.of_search(strategy, key), is_plausible) as file:
+        return _solved(strategy, key, file, progress, evaluations)
 
 
 def _checked_evaluations(strategy: Strategy, given: Any) -> int:
@@ -156,84 +147,15 @@ def _in_a_hurry(flat: FlatProblem, point: np.ndarray, key: Array, evaluations: i
         return Judged(Estimate(np.float64("nan"), np.float64("nan"), 0), 0, ())
 
 
-def as_solver(solver: Any) -> solvers.Solver | None:
-    """The solver that a user asked for; None for the default."""
-    if solver is None or solver == DEFAULT_NAME:
-        return None
-    if isinstance(solver, str):
-        return solvers.get(one_of("solver", solver, [DEFAULT_NAME, *solvers.names()]))
-    if isinstance(solver, type) and issubclass(solver, solvers.Solver):
-        return solver()
-    if not isinstance(solver, solvers.Solver):
-        raise TypeError(f"solver must be a name such as 'sa', or from sj.solvers, not {solver!r}.")
-    return solver
-
-
-def strategy_for(
-    problem: Problem,
-    solver: solvers.Solver | None,
-    budget: Any,
-    starts: Any = 1,
-    cleanup: Any = None,
-) -> Strategy:
-    """The search by this solver, or else the default one, once the arguments are checked."""
-    problem = started_at(problem, flattened(problem).start)  # no edit may reach a search under way
-    strategy, flat = _searches(problem, solver, budget, starts, cleanup), flattened(problem)
-    # A Python simulator sees no call that is not counted. Else a named solver keeps its budget.
-    counts = solver is None or flat.evaluator.backend(flat.start).counts_every_call
-    calls, least = review_calls(strategy.budget), solver or default.least_needy(flat)
-    first = strategy.inner if isinstance(strategy, Restarted) else strategy
-    is_tight = first.budget < 2 * fewest_calls(least, flat) or first.budget < _MANY_REVIEWS * calls
-    if counts and (is_tight or edition() == 1):
-        calls = 0
-    return dataclasses.replace(
-        strategy, review=calls, review_counts=counts, is_default=solver is None
-    )
-
-
-def _searches(
-    problem: Problem, solver: solvers.Solver | None, budget: Any, starts: Any, cleanup: Any
-) -> Strategy:
-    once, restarts = _one_search(problem, solver, budget), as_integer("starts", starts, 1) - 1
-    if restarts >= MOST_STARTS:
-        raise ValueError(f"starts={starts} is too many. Use {MOST_STARTS} or fewer.")
-    if cleanup is None:
-        cleanup = max(
-            traits_of(solver).cleanup if solver else 0, _CLEANUP_AFTER_RESTARTS * (restarts > 0)
-        )
-    if not number_in("cleanup", cleanup, 0, 1, ends="[)") and not restarts:
-        return once
-    flat = flattened(problem)
-    if not flat.formulation.is_plain:
-        raise ValueError(
-            "starts and cleanup compare means, so they take no risk objective and no constraint "
-            "on an output. Leave them out, and solve from several x0."
-        )
-    least = (restarts + 1) * fewest_calls(solver or default.least_needy(flat), flat)
-    why = f" for {restarts + 1} searches"
-    budget = as_integer("budget", once.budget, least + closing_calls(0, 0, restarts), why)
-    closing = min(closing_calls(budget, cleanup, restarts), budget - least)
-    inner = _one_search(problem, solver, (budget - closing) // (restarts + 1))
-    return Restarted(problem, budget, inner, restarts, closing)
-
-
-def _one_search(problem: Problem, solver: solvers.Solver | None, budget: Any) -> Strategy:
-    if solver is None:
-        return default.default_strategy(problem, budget)
-    return OneSolver(
-        problem, checked_budget(solver, flattened(problem), budget), as_it_is_now(solver)
-    )
-
-
 def status_of(run: Run) -> Status:
     """Why the run stopped."""
-    if run.ending is None:
+    if run.answer is None:
         return Status.INTERRUPTED
     if _runaway(run):
         return Status.FAILED
-    if run.review.prefers_start and run.strategy.is_default:
+    if run.review.prefers_start and run.strategy.solver is None:
         return Status.BUDGET
-    return _STATUSES[run.strategy.phase(run.ending.findings, run.at.state)]
+    return _STATUSES[Phase(run.answer.phase or 0)]
 
 
 def _runaway(run: Run) -> str | None:
@@ -242,19 +164,16 @@ def _runaway(run: Run) -> str | None:
 
 def story_of(run: Run) -> tuple[str, str]:
     """The name of the solver behind the run's answer, and the run's story."""
-    name, story = run.strategy.name, ""
-    if run.position is not None:
-        findings = run.at.findings if run.ending is None else run.ending.findings
-        name, story = run.strategy.account(run.at.stage, findings, run.at.state)
+    name, story = run.story()
     return name, " ".join(filter(None, [_reason(run), story, _about_review(run)]))
 
 
 def _about_review(run: Run) -> str:
     behind, gain, _, only_start_is_feasible = run.review
     if only_start_is_feasible:
-        outcome = ", so x is x0. Raise the budget." if run.strategy.is_default else "."
+        outcome = ", so x is x0. Raise the budget." if run.strategy.solver is None else "."
         return f"The search ended without a feasible point, but x0 is one{outcome}"
-    if behind and run.strategy.is_default:
+    if behind and run.strategy.solver is None:
         return f"The search ended worse than it began, by {behind:.3g}, so x is x0."
     if behind:
         return (
@@ -271,14 +190,10 @@ def _about_review(run: Run) -> str:
 
 def _reason(run: Run) -> str:
     if (status := status_of(run)) == Status.FAILED:
-        return (
-            _runaway(run)
-            or account_of(run.solver(run.at), run.at.state).failure
-            or _REASONS[status]
-        )
+        return _runaway(run) or account_of(run.solver, run.at.state).failure or _REASONS[status]
     if status != Status.INFEASIBLE:
         return _REASONS[status]
-    unmet = account_of(run.solver(run.at), run.at.state).unmet
+    unmet = account_of(run.solver, run.at.state).unmet
     return _REASONS[status].format(run.flat.formulation.constraints[unmet])
 
 
@@ -312,12 +227,14 @@ def _result(run: Run, key: Array, evaluations: int, judge: Callable[..., Judged]
         message=" ".join([story, *remarks, diagnostics.about_value(run.flat, value)]).strip(),
         nonfinite=nonfinite,
         constraints=reports,
-        details=_details(run) if run.position is not None and run.strategy.has_details else {},
+        details=_details(run),
     )
 
 
 def _details(run: Run) -> dict[str, Any]:
-    found = run.solver(run.at).details(started_at(run.problem, run.at.stage.start), run.at.state)
+    if run.position is None or run.strategy.starts > 1:  # the last stage speaks for one search
+        return {}
+    found = run.solver.details(started_at(run.problem, run.at.start), run.at.state)
     return jax.tree.map(lambda leaf: np.array(leaf)[()], found)
 
 

@@ -1,50 +1,35 @@
-"""A search as a series of stages, each run by one solver."""
+"""What a call of `solve` asks for, once it is checked: the plan, and its shares of the budget."""
 
-import abc
-import dataclasses
+import functools
 from typing import Any, NamedTuple
 
-import numpy as np
-from jax import Array
-
-from simjax._src.gradients.validity import TEST_SHARE, Effort, Verdict, judge_ipa
+from simjax import solvers
+from simjax._src.driver import default, plans
+from simjax._src.driver.restarts import MOST_STARTS, closing_calls, restarted
+from simjax._src.driver.review import review_calls
+from simjax._src.driver.search import Plan, Search
 from simjax._src.problem.flat import FlatProblem
-from simjax._src.problem.problem import Problem, flattened
-from simjax._src.solvers.base import Solver
-from simjax._src.solvers.driving import account_of, gradients_of, hinted
-from simjax._src.solvers.gradient_based import RESERVE_SHARE, checking_setting
-from simjax._src.solvers.state import Phase, State
+from simjax._src.problem.problem import Problem, flattened, started_at
+from simjax._src.solvers.base import Solver, checked_budget, fewest_calls
+from simjax._src.solvers.driving import as_it_is_now, traits_of
+from simjax._src.util.checks import as_integer, number_in, one_of
 
-DEFAULT_NAME = "auto"  # of the default
-
-
-class Stage(NamedTuple):
-    """Where one solver's part of a search set out from."""
-
-    number: Any
-    start: Any
-    spent: Any  # model calls before it
+DEFAULT_NAME = "auto"
+_CLEANUP_AFTER_RESTARTS = 0.1
+_MANY_REVIEWS = 5
 
 
-class Transition(NamedTuple):
-    """What a strategy decided between stages."""
-
-    number: int | None  # of the next stage; None if the search is over
-    point: np.ndarray  # that stage's start, or the answer
-    calls: int  # that deciding took
-    findings: Any = None  # arrays that the strategy wants back; a checkpoint keeps them
-
-
-@dataclasses.dataclass(frozen=True)
-class Strategy(abc.ABC):
-    """The rules that say which solver runs next. A strategy holds no state."""
+class Strategy(NamedTuple):
+    """It holds no state."""
 
     problem: Problem
     budget: int
-    # The model calls for a review of the answer, and whether they come out of the budget.
-    review: int = dataclasses.field(default=0, kw_only=True)
-    review_counts: bool = dataclasses.field(default=False, kw_only=True)
-    is_default: bool = dataclasses.field(default=False, kw_only=True)
+    solver: Solver | None  # None for the default
+    starts: int
+    each: int  # the budget of each start
+    closing: int | None  # the model calls of a clean-up, if there is one
+    review: int  # the model calls for a review of the answer
+    review_counts: bool  # whether they come out of the budget
 
     @property
     def flat(self) -> FlatProblem:
@@ -52,90 +37,71 @@ class Strategy(abc.ABC):
         return flattened(self.problem)
 
     @property
-    @abc.abstractmethod
     def name(self) -> str:
         """What to call the search."""
+        return DEFAULT_NAME if self.solver is None else self.solver.name
 
     @property
     def options(self) -> Any:
         """What else a checkpoint must match."""
+        return self.solver if self.closing is None else (self.solver, self.starts - 1, self.closing)
+
+    def plan(self, search: Search) -> Plan:
+        """The whole search."""
+        own: Any = self.solver and functools.partial(plans.alone, solver=self.solver)
+        own = own or default.default_plan
+        if self.closing is None:
+            return own(search)
+        return restarted(search, own, self.starts, self.each, self.closing)
+
+
+def as_solver(solver: Any) -> Solver | None:
+    """The solver that a user asked for; None for the default."""
+    if solver is None or solver == DEFAULT_NAME:
         return None
-
-    def blank_findings(self) -> Any:
-        """The findings before the search begins."""
-        return None
-
-    def begin(self, key: Array) -> Transition:
-        """The first stage."""
-        return Transition(0, self.flat.start, 0)
-
-    def incumbent(self, stage: Stage, findings: Any) -> np.ndarray | None:
-        """An earlier answer that stays the recommendation while this stage runs."""
-        return None
-
-    def noted(self, stage: Stage, findings: Any, state: State, path: np.ndarray) -> Any:
-        """The findings, with what they keep of a finished stage and of its answers on the way."""
-        return findings
-
-    def phase(self, findings: Any, state: State) -> Phase:
-        """How the search ended, if this was its last stage."""
-        return Phase(int(state.phase))
-
-    @property
-    def has_details(self) -> bool:
-        """Whether the last stage's details speak for the whole search."""
-        return True
-
-    @abc.abstractmethod
-    def solver_for(self, stage: Stage, findings: Any) -> tuple[Solver, int]:
-        """The stage's solver and its budget."""
-
-    @abc.abstractmethod
-    def after(
-        self, stage: Stage, findings: Any, state: State, end: np.ndarray, key: Array
-    ) -> Transition:
-        """What follows a stage that recommended `end`."""
-
-    @abc.abstractmethod
-    def account(self, stage: Stage, findings: Any, state: State) -> tuple[str, str]:
-        """The name of the solver behind the answer, and what was chosen and why, in words."""
+    if isinstance(solver, str):
+        return solvers.get(one_of("solver", solver, [DEFAULT_NAME, *solvers.names()]))
+    if isinstance(solver, type) and issubclass(solver, Solver):
+        return solver()
+    if not isinstance(solver, Solver):
+        raise TypeError(f"solver must be a name such as 'sa', or from sj.solvers, not {solver!r}.")
+    return solver
 
 
-@dataclasses.dataclass(frozen=True)
-class OneSolver(Strategy):
-    """One stage, and a second if the first's answer fails a second test of IPA."""
+def strategy_for(
+    problem: Problem, solver: Solver | None, budget: Any, starts: Any = 1, cleanup: Any = None
+) -> Strategy:
+    """The search by this solver, or else the default one, once the arguments are checked."""
+    problem = started_at(problem, flattened(problem).start)  # no edit may reach a search under way
+    flat, solver = flattened(problem), solver and as_it_is_now(solver)
+    budget = each = _checked(flat, solver, budget)
+    starts, closing = as_integer("starts", starts, 1), None
+    if starts > MOST_STARTS:
+        raise ValueError(f"starts={starts} is too many. Use {MOST_STARTS} or fewer.")
+    if cleanup is None:
+        own = traits_of(solver).cleanup if solver else 0
+        cleanup = max(own, _CLEANUP_AFTER_RESTARTS * (starts > 1))
+    least = fewest_calls(solver or default.least_needy(flat), flat)
+    if number_in("cleanup", cleanup, 0, 1, ends="[)") or starts > 1:
+        if not flat.formulation.is_plain:
+            raise ValueError(
+                "starts and cleanup compare means, so they take no risk objective and no "
+                "constraint on an output. Leave them out, and solve from several x0."
+            )
+        fewest = starts * least + closing_calls(0, 0, starts - 1)
+        as_integer("budget", budget, fewest, f" for {starts} searches")
+        closing = min(closing_calls(budget, cleanup, starts - 1), budget - starts * least)
+        each = _checked(flat, solver, (budget - closing) // starts)
+    # A Python simulator sees no call that is not counted. Else a named solver keeps its budget.
+    counts = solver is None or flat.evaluator.backend(flat.start).counts_every_call
+    review = review_calls(budget)
+    if counts and (each < 2 * least or each < _MANY_REVIEWS * review):
+        review = 0
+    return Strategy(problem, budget, solver, starts, each, closing, review, counts)
 
-    solver: Solver
-    why: str = ""
 
-    @property
-    def name(self) -> str:
-        return self.solver.name
-
-    @property
-    def options(self) -> Solver:
-        return self.solver
-
-    def solver_for(self, stage: Stage, findings: Any) -> tuple[Solver, int]:
-        solver = hinted(self.solver, ipa_is_valid=False) if stage.number else self.solver
-        return solver, self.budget - int(stage.spent)
-
-    def after(
-        self, stage: Stage, findings: Any, state: State, end: np.ndarray, key: Array
-    ) -> Transition:
-        gradients = gradients_of(self.solver, state)
-        if stage.number or state.phase == Phase.FAILED or not (gradients and gradients.reserve):
-            return Transition(None, end, 0)
-        flat, calls = self.flat.scaled(state.scale), gradients.reserve * RESERVE_SHARE // TEST_SHARE
-        setting, effort = (
-            checking_setting(flat, end / state.scale),
-            Effort.within(calls, key, flat.size),
-        )
-        found = judge_ipa(flat.objective, setting, effort, anywhere=True)
-        return Transition(None if found.verdict == Verdict.TESTED else 1, end, found.calls)
-
-    def account(self, stage: Stage, findings: Any, state: State) -> tuple[str, str]:
-        return (
-            self.name,
-            f"{self.why} {account_of(self.solver_for(stage, findings)[0], state).note}".strip(),
-        )
+def _checked(flat: FlatProblem, solver: Solver | None, budget: Any) -> int:
+    if solver is not None:
+        return checked_budget(solver, flat, budget)
+    default.choices(flat, budget)
+    return as_integer("budget", budget, 1)

@@ -19,7 +19,7 @@ _AXIS = "simjax_mesh"
 _WORK_PER_CORE = 2**20  # in a step: a tenth of a millisecond, which outweighs the cores' meeting
 
 
-def assemble(plan: Plan, calls: int) -> Mesh | None:
+def assemble(calls: int, plan: Plan) -> Mesh | None:
     """The mesh for steps of so many model calls, if they need one.
 
     Kernels have their own threads, and a hosted step reaches this process's GPUs by itself.

@@ -29,14 +29,12 @@ from simjax._src.gradients.jumps.estimator import (
     sites_for,
 )
 from simjax._src.gradients.pathwise import IPA
-from simjax._src.gradients.primitives import sign_of_value
 from simjax._src.gradients.validity import TEST_SHARE, Effort, Verdict, judge_ipa
 from simjax._src.gradients.weak import slot_count
 from simjax._src.jaxpr.private import is_tracing
 from simjax._src.model import key_reuse
 from simjax._src.model.objective import Objective
 from simjax._src.model.program import replication_key
-from simjax._src.util.editions import edition
 
 _PILOT, _LEAST_FOR_A_PILOT = 512, 50_000  # replications; and model calls in the whole search
 _FEW_SLOTS = 8
@@ -53,9 +51,7 @@ def choose_for_search(
             return _sized_jump(asked, objective, setting, key)
         return Choice(asked), key_reuse.REPLICATIONS * isinstance(asked, ON_LAWS)
     effort = Effort.within(budget // TEST_SHARE, replication_key(key, 0), objective.size)
-    facts = flow(objective, sign_of_value(setting.low))
-    untested = asked or (edition() == 1 and not (facts.jumps or facts.leaks))
-    found = judge_ipa(objective, setting, None if untested else effort, anywhere=True)
+    found = judge_ipa(objective, setting, None if asked else effort, anywhere=True)
     if asked is not None:
         if found.verdict == Verdict.UNTESTED:
             found = judge_ipa(objective, setting, effort, anywhere=True)
@@ -96,7 +92,6 @@ def _or_jumps(
     """On a long x, the jump estimator if a pilot finds it more precise for its calls."""
     facts, key = flow(objective), replication_key(key, 3)
     worthwhile = objective.size > MOST_FOR_DIFFERENCES and budget >= _LEAST_FOR_A_PILOT
-    worthwhile &= edition() > 1
     if not worthwhile or facts.is_irregular or not can_jump(objective, setting.point, key):
         return choice, 0
     jump, calls = _sized_jump(Jump(), objective, setting, key)

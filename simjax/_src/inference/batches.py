@@ -23,6 +23,7 @@ from simjax._src.solvers.sample_average import quasi_newton
 from simjax._src.solvers.sample_average.frozen import Frozen, try_on_sample
 from simjax._src.solvers.sample_average.saa import random_start
 from simjax._src.solvers.scale import evened, measure_scale
+from simjax._src.util.arrays import as_count
 from simjax._src.util.keys import as_key, as_words
 
 PATIENCE = 12  # times an optimizer's usual evaluations
@@ -59,7 +60,7 @@ def _search(n: int, flat: FlatProblem, words: Array, number: Array, start: Array
     own = replication_key(as_key(words), number)
     elsewhere = random_start(flat, replication_key(pilot_key(own, 1), start))
     first = jnp.where(start == 0, flat.start, elsewhere)
-    gradients = Gradients(IPA(), Metadata(""), min(round_size(n), _LANES // 16), 0)
+    gradients = Gradients(IPA(), Metadata(""), as_count(0), min(round_size(n), _LANES // 16), 0)
     sample = Frozen(gradients, jax.random.key_data(own), jnp.asarray(n), quasi_newton.begin(first))
     most = PATIENCE * usual_evaluations(len(first), True)
 

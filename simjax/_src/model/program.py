@@ -54,6 +54,16 @@ class Program:
         """Whether the user has let go of the function, so that nothing can ask for it again."""
         return self.function is not None and self.function.value is None
 
+    @property
+    def may_be_quiet(self) -> bool:
+        """Whether its code leaves open that it has no noise."""
+        return bool(self.callbacks) or not self.uses_key
+
+    @property
+    def has_drawn_unseen(self) -> bool:
+        """Whether it has made draws that its jaxpr does not show."""
+        return any(each.has_drawn for each in self.callbacks)
+
     @functools.cached_property
     def primitives(self) -> frozenset[str]:
         """The names of the primitives that the model uses anywhere."""

@@ -4,12 +4,14 @@ import argparse
 import dis
 import functools
 import hashlib
+import inspect
 import sys
 import sysconfig
 import types
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
+import jax
 import numpy as np
 
 _INSTALLED = tuple({sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib")})
@@ -32,8 +34,13 @@ def _all_code(code: types.CodeType) -> Iterator[types.CodeType]:
             yield from _all_code(each)
 
 
-def within_reach(root: Any, containers: bool) -> Iterator[tuple[str, Any]]:
-    """Each object that can be reached, with its name there. Of a library's, only closures count."""
+def within_reach(
+    root: Any, containers: bool, *, libraries: bool = True
+) -> Iterator[tuple[str, Any]]:
+    """Each object that can be reached, with its name there. Of a library's, only closures count.
+
+    Without `libraries`, only functions in those closures do, and no private attribute of simjax's.
+    """
     waiting, seen = [("", root)], dict[int, Any]()
     while waiting and len(seen) < _MOST_OBJECTS:
         name, value = waiting.pop()
@@ -41,8 +48,16 @@ def within_reach(root: Any, containers: bool) -> Iterator[tuple[str, Any]]:
             if id(value) in seen:
                 continue
             seen[id(value)] = value
-            waiting += _members(value, containers)
+            members = _members(value, containers)
+            waiting += members if libraries else [x for x in members if _is_given(value, *x)]
         yield name, value
+
+
+def _is_given(holder: Any, name: str, member: Any) -> bool:
+    """Whether a member may be the user's, and not a detail of a library's that an upgrade moves."""
+    if isinstance(holder, types.FunctionType) and not _is_users(holder.__module__):
+        return callable(member)
+    return not (name.startswith("_") and type(holder).__module__.startswith("simjax."))
 
 
 def _members(value: Any, containers: bool) -> list[tuple[str, Any]]:
@@ -102,20 +117,50 @@ def code_digest(root: Any, *, containers: bool) -> str:
     What the code itself assigns to, such as a count of calls, is left out. Without `containers`, so
     are lists, dicts and arrays, which it may be filling.
     """
-    reached, digest = list(within_reach(root, containers)), hashlib.sha256()
-    functions = [each for _, each in reached if _is_users_function(each)]
-    codes = [code for each in functions for code in _all_code(each.__code__)]
+    return _digest(list(within_reach(root, containers)), containers, _bytecode)
+
+
+def source_digest(root: Any, *, containers: bool) -> str:
+    """`code_digest` by the functions' text, which no upgrade changes; "" if there are none."""
+    reached = list(within_reach(root, containers, libraries=False))
+    if not any(_is_users_function(each) for _, each in reached):
+        return ""
+    arrays = [(name, np.asarray(x)) for name, x in reached if _is_jax_s_array(x)]
+    return _digest([*reached, *arrays], containers, _text)
+
+
+def _is_jax_s_array(value: Any) -> bool:
+    is_concrete = isinstance(value, jax.Array) and not isinstance(value, jax.core.Tracer)
+    return is_concrete and not jax.dtypes.issubdtype(value.dtype, jax.dtypes.extended)
+
+
+def _bytecode(outer: types.CodeType) -> bytes:
+    def of(code: types.CodeType) -> bytes:
+        constants = [each for each in code.co_consts if isinstance(each, _SCALARS | tuple)]
+        return code.co_code + repr((constants, code.co_names)).encode()
+
+    return b"".join(map(of, _all_code(outer)))
+
+
+def _text(code: types.CodeType) -> bytes:
+    try:
+        return inspect.getsource(code).encode()
+    except OSError:  # it was typed at a prompt
+        return _bytecode(code)
+
+
+def _digest(reached: list, containers: bool, read: Callable[[types.CodeType], bytes]) -> str:
+    functions = [each.__code__ for _, each in reached if _is_users_function(each)]
     assigned = {
         step.argval
-        for code in codes
+        for outer in functions
+        for code in _all_code(outer)
         for step in dis.get_instructions(code)
         if step.opname in ("STORE_GLOBAL", "STORE_DEREF", "STORE_ATTR")
         and code.co_name not in ("__init__", "__post_init__")
         and step.argval not in code.co_cellvars
     }
-    for code in codes:
-        constants = [each for each in code.co_consts if isinstance(each, _SCALARS | tuple)]
-        digest.update(code.co_code + repr((constants, code.co_names)).encode())
+    digest = hashlib.sha256(b"".join(map(read, functions)))
     for name, value in reached:
         if isinstance(value, _SCALARS) and name not in assigned:
             digest.update(repr((name, value)).encode())

@@ -33,7 +33,7 @@ class Traced(Pretraced):
 
     def __init__(self, traces: _Traces, data: list) -> None:
         self._traces, self._data = traces, data
-        self.__name__ = identity.model_name(traces.original)
+        self.__name__, self.original = identity.model_name(traces.original), traces.original
 
     def _flatten(self) -> tuple[list, _Traces]:
         return self._data, self._traces

@@ -17,6 +17,7 @@ from simjax._src.driver.run import next_count
 from simjax._src.engine import traced
 from simjax._src.engine.compiling import compiled, finished
 from simjax._src.jaxpr.fingerprint import afresh, fingerprint
+from simjax._src.model.python_code import source_digest
 from simjax._src.sequential.method import Criterion, Found, Method
 from simjax._src.sequential.processes import Simulator
 
@@ -97,15 +98,16 @@ def with_checkpoint(
         "key": identity.digest([key]),
         "budget": str(budget),
     }
-    with Checkpoint(path, settings, code) as file:
-        position = file.restore("learner", position) if file.found else position
+    source = identity.options_digest(method, source_digest(mdp, containers=True))
+    with Checkpoint(path, identity.Identity(settings, code, dict.fromkeys(code, source))) as file:
+        position = file.restore("learner", position) if file.version else position
         run, stride = onward.lower().compile(), 1
         try:
             while (start := position[0]) < count:
-                file.write({"learner": position}, only_if_due=True)
+                file.write(lambda: ({"learner": position}, None), only_if_due=True)  # noqa: B023
                 began, stop = time.monotonic(), np.int32(min(int(start) + stride, count))
                 position = stop, finished(lambda: run(mdp, key, start, stop, position[1]))  # noqa: B023
                 stride = next_count(stride, began)
         finally:
-            file.write({"learner": position})
+            file.write(lambda: ({"learner": position}, None))
     return whole.finish(jax.tree.map(jax.numpy.asarray, position[1]))

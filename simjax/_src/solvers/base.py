@@ -42,12 +42,14 @@ class Traits(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Hints:
-    """What a strategy tells a solver, and users cannot."""
+    """What a plan tells a solver, and users cannot."""
 
     sized_for: int | None = None  # searches that are sized for one budget share their compiled code
-    ipa_is_valid: bool | None = None  # if the strategy has judged that
+    ipa_is_valid: bool | None = None  # if the plan has judged that
     stops_at_noise_with: int | None = None  # or more calls left, so that another may take over
     code: str = ""  # a digest of the user's functions among its options, so that an edit shows
+    resumes: bool = False  # its first state is wanted only for its shapes, so no pilot need run
+    gradients: tuple | None = None  # the `Gradients.decision` to take, without a choice
 
 
 class Account(NamedTuple):
@@ -97,7 +99,8 @@ class Solver(abc.ABC):
         budget = checked_budget(self, flat, budget)
         # The pilot moves one coordinate at a time, which a region need not allow.
         for_pilot = budget if self._measures_lengths(flat, budget) and flat.region is None else 0
-        scale, spent = measure_scale(flat, replication_key(key, 0), for_pilot, self.common_keys)
+        allowed = 0 if self._hints.resumes else for_pilot
+        scale, spent = measure_scale(flat, replication_key(key, 0), allowed, self.common_keys)
         scale = evened(scale) if self._traits.evens_lengths else scale
         scale = numpy_for(scale).ones_like(scale) if self._traits.keeps_units else scale
         flat, left = flat.scaled(scale), budget - most_pilot_calls(len(scale), for_pilot)

@@ -8,7 +8,7 @@ import numpy as np
 
 from simjax._src.model.python_code import code_digest, users_code
 from simjax._src.problem.flat import FlatProblem
-from simjax._src.solvers.base import Account, Solver, Traits
+from simjax._src.solvers.base import Account, Hints, Solver, Traits
 from simjax._src.solvers.gradient_based import Gradients
 from simjax._src.solvers.state import State
 
@@ -16,6 +16,11 @@ from simjax._src.solvers.state import State
 def traits_of(solver: Solver) -> Traits:
     """Its traits."""
     return solver._traits
+
+
+def hints_of(solver: Solver) -> Hints:
+    """Its hints."""
+    return solver._hints
 
 
 def hinted(solver: Solver, **hints: Any) -> Solver:

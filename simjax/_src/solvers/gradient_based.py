@@ -17,6 +17,7 @@ from simjax._src.model.program import Metadata
 from simjax._src.problem.flat import FlatProblem
 from simjax._src.problem.means import round_size
 from simjax._src.stats.estimate import STATIC
+from simjax._src.util.arrays import as_count
 
 RESERVE_SHARE = 3  # one part of the budget in so many
 _NARROW = 8  # natural lengths, over the root of the precision
@@ -36,9 +37,15 @@ class Gradients:
 
     estimator: Estimator
     reason: Metadata
+    calls: Array  # of the model, that choosing the estimator took
     batch: int = dataclasses.field(metadata=STATIC)  # about how many replications a gradient takes
     # Model calls held back to check IPA at the answer, and to mend it.
     reserve: int = dataclasses.field(metadata=STATIC)
+
+    @property
+    def decision(self) -> tuple:
+        """What `plan_gradients` needs in order to come to this again."""
+        return self.estimator, self.reason.value, self.reserve > 0, int(self.calls)
 
     def __str__(self) -> str:
         return f"Gradients by {self.estimator.name!r}. {self.reason.value}".strip()
@@ -59,7 +66,10 @@ def plan_gradients(
     `batch(estimator, calls)` is the number of replications in one gradient of the search.
     """
     asked, setting = as_estimator("estimator", solver.estimator), checking_setting(flat, flat.start)
-    if solver._hints.ipa_is_valid is None:
+    if solver._hints.gradients is not None:
+        *decided, calls = solver._hints.gradients
+        choice = Choice(*decided)
+    elif solver._hints.ipa_is_valid is None:
         choice, calls = choose_for_search(asked, flat.objective, setting, key, budget)
     elif solver._hints.ipa_is_valid:
         choice, calls = Choice(IPA()), 0
@@ -70,7 +80,7 @@ def plan_gradients(
     if isinstance(estimator, Differences) and not solver.common_keys:
         estimator = dataclasses.replace(estimator, common_keys=False)
     usual = round_size(batch(estimator, budget - calls - reserve))
-    return Gradients(estimator, Metadata(choice.reason), usual, reserve), calls
+    return Gradients(estimator, Metadata(choice.reason), as_count(calls), usual, reserve), calls
 
 
 def checking_setting(flat: FlatProblem, point: Array) -> Setting:

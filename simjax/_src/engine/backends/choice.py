@@ -37,20 +37,19 @@ def backend_for(
     A call from Python gives its `n` replications and its operands, and may stay on the host.
     """
     if n is not None and platform != "cpu" and devices.host() is not None:
-        stays = not call.body.is_pure or n < fewest_for_a_gpu(call, has_kernel=True)
-        if stays:
-            choice = backend_for(call, "cpu")._replace(is_on_host=True)
-            if not call.body.is_pure:
-                return choice
-            if n < fewest_for_a_gpu(call, choice.backend.is_kernel):
-                return choice._replace(refusal=choice.refusal or Unsupported("its light work"))
+        if not call.body.is_pure:  # each of its calls of Python would cross the bus
+            return backend_for(call, "cpu")._replace(is_on_host=True)
+        if n < fewest_for_a_gpu(call, has_kernel=True):
+            backend, refusal, _ = backend_for(call, "cpu")
+            if n < fewest_for_a_gpu(call, backend.is_kernel):
+                return Choice(backend, refusal or Unsupported("its light work"), True)
     if call.body.calls_python:
-        return Choice(python.PYTHON)
+        return Choice(python.PYTHON, _CPU_KERNEL.refusal(call))
     kernel, otherwise = (
         (_CPU_KERNEL, xla.ON_A_CPU) if platform == "cpu" else (cuda.KERNEL, xla.ON_A_GPU)
     )
     if platform != "cpu" and devices.local_gpu() is None:
-        refusal: Unsupported | None = Unsupported("a device that is not NVIDIA's")
+        refusal = Unsupported("a device that is not NVIDIA's")
     elif not call.body.is_pure:
         refusal = _CPU_KERNEL.refusal(call) or Unsupported("its side effects")
     else:

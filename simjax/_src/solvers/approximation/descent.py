@@ -6,7 +6,7 @@ from typing import Any, final
 from simjax._src.gradients.estimator import Estimator
 from simjax._src.solvers.approximation.classical import falling_gain
 from simjax._src.solvers.approximation.defaults import SelfTuning
-from simjax._src.solvers.approximation.outputs import Output, TailMean
+from simjax._src.solvers.approximation.outputs import Average, LastIterate, Output
 from simjax._src.solvers.approximation.recursion import Recursion
 from simjax._src.solvers.approximation.schedules import Schedule
 from simjax._src.solvers.approximation.step import Setup
@@ -69,7 +69,7 @@ class SA(Recursion):
         return falling_gain(setup, estimator, None, self.output)
 
     def _own_output(self, setup: Setup) -> Output:
-        return TailMean(self.averaging)
+        return Average(self.averaging) if self.averaging else LastIterate()
 
 
 @final
@@ -110,7 +110,7 @@ class SPSA(Recursion):
         return falling_gain(setup, estimator, None, self.output)
 
     def _own_output(self, setup: Setup) -> Output:
-        return TailMean(self.averaging)
+        return Average(self.averaging) if self.averaging else LastIterate()
 
 
 def _check_averaging(solver: SA | SPSA) -> None:

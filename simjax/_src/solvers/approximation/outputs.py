@@ -190,28 +190,3 @@ class Average(_Weighted):
         mixed = (shares * apart).sum(0) <= _MIXED * (state.squares.sum(0) / weight - mean**2)
         variance = (shares**2 * apart).sum(0) * BATCHES / (BATCHES - 1)
         return jnp.where(mixed, jnp.sqrt(variance), jnp.nan)
-
-
-class Tail(NamedTuple):
-    """The mean so far, and the iterates in it. Before there are any, the latest iterate."""
-
-    average: Array
-    averaged: Array
-
-
-@dataclasses.dataclass(frozen=True)
-class TailMean(Output):
-    """The running mean of the last `share` of the iterates: `Average` without its interval."""
-
-    share: float
-
-    def _begin(self, start: Array) -> Tail:
-        return Tail(start, jnp.zeros((), int))
-
-    def _after(self, state: Tail, visit: Visit) -> Tail:
-        averaged = state.averaged + (visit.step >= (1 - self.share) * visit.steps)
-        weight = (1 / jnp.maximum(averaged, 1)).astype(visit.point.dtype)
-        return Tail(state.average + weight * (visit.point - state.average), averaged)
-
-    def _answer(self, state: Tail, latest: Array) -> Array:
-        return state.average if self.share else latest

@@ -273,7 +273,7 @@ class Recursion(Solver):
         unknown = Constants._make([np.ones((), dtype)] * len(Constants._fields))
         setup = Setup(lengths, unknown, as_count(steps), as_count(batch))
         flat, constants = setup.within(flat), unknown
-        if n:
+        if n and not self._hints.resumes:
             step = FIRST_PERTURBATION * lengths
             constants = measure_constants(
                 estimator, self._project, round_size(n), flat, lengths, step,

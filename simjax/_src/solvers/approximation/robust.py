@@ -24,6 +24,7 @@ from simjax._src.solvers.approximation.schedules import Decay, Schedule
 from simjax._src.solvers.approximation.step import Setup
 from simjax._src.solvers.base import Traits
 from simjax._src.solvers.gradient_based import Gradients, checking_setting
+from simjax._src.util.arrays import as_count
 from simjax._src.util.checks import settle_number, true_or_false
 
 
@@ -184,7 +185,8 @@ class MirrorDescent(Recursion):
                 f"'mirror-descent' needs direct gradients. {found.reason} Name an estimator that "
                 "you know to be valid, or use 'ce'."
             )
-        return Gradients(asked or IPA(), Metadata(""), round_size(batch(IPA(), budget)), 0), 0
+        usual = round_size(batch(IPA(), budget))
+        return Gradients(asked or IPA(), Metadata(""), as_count(0), usual, 0), 0
 
     def _own_gain(self, setup: Setup, estimator: Estimator) -> Schedule:
         diameter = self.diameter or math.sqrt(2 * math.log(len(setup.lengths)))

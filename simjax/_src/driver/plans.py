@@ -1,0 +1,102 @@
+"""The plans of one or two stages. Their rules are ours."""
+
+from simjax import solvers
+from simjax._src.driver.search import Answer, Ended, Plan, Search, Stage
+from simjax._src.gradients.validity import TEST_SHARE, Effort, Verdict, judge_ipa
+from simjax._src.selection.race import race_points
+from simjax._src.solvers.base import Solver, fewest_calls
+from simjax._src.solvers.driving import hinted
+from simjax._src.solvers.gradient_based import RESERVE_SHARE, NarrowDifferences, checking_setting
+from simjax._src.solvers.state import Phase
+
+_WIDE_CALLS, _WIDE_SHARE = 1000, 0.5  # for each integer, from which a wide search earns that share
+_QUASI_NEWTON_SHARE, _RACE_SHARE = 0.4, 0.03
+
+
+def chosen_because(solver: Solver, why: str) -> str:
+    """The start of a story."""
+    return f"{solver.name!r} was chosen because {why}."
+
+
+def alone(search: Search, solver: Solver, why: str = "") -> Plan:
+    """One stage, and a second if the first's answer fails a second test of IPA."""
+    story = why and chosen_because(solver, why)
+    stage = Stage(0, solver, search.flat.start, search.left, solver.name, story, tells_note=True)
+    ended = first = yield from search.stage(stage)
+    is_due = first.phase != Phase.FAILED and first.reserve
+    if is_due and not search.decided("ipa holds", lambda: _ipa_holds(search, first)):
+        again = hinted(solver, ipa_is_valid=False)
+        ended = yield from search.stage(
+            stage._replace(number=1, solver=again, start=first.point, budget=search.left)
+        )
+    return Answer(ended.point, solver.name, ended.story)
+
+
+def _ipa_holds(search: Search, ended: Ended) -> tuple[bool, int]:
+    flat, calls = search.flat.scaled(ended.scale), ended.reserve * RESERVE_SHARE // TEST_SHARE
+    setting = checking_setting(flat, ended.point / ended.scale)
+    effort = Effort.within(calls, search.key, flat.size)
+    found = judge_ipa(flat.objective, setting, effort, anywhere=True)
+    return found.verdict == Verdict.TESTED, found.calls
+
+
+def on_integers(search: Search) -> Plan:
+    """A wide search of the lattice if the budget allows, and a local one from its answer."""
+    start, local = search.flat.start, solvers.RSPLINE()
+    story = chosen_because(local, "all of x is integer")
+    if search.decided("is wide", lambda: (search.budget >= _WIDE_CALLS * len(start), 0)):
+        story += " It set out from the answer of a wide search by 'ce'."
+        calls = int(_WIDE_SHARE * search.budget)
+        start = (
+            yield from search.stage(Stage(0, solvers.CE(), start, calls, local.name, story))
+        ).point
+        # A small first sample would lead away from what the wide search has found.
+        local = solvers.RSPLINE(replications=max(search.left // (100 * len(start)), 1))
+    else:
+        story += " The optimum is local: the budget is too small for a wide search."
+    ended = yield from search.stage(Stage(1, local, start, search.left, local.name, story))
+    return Answer(ended.point, local.name, story)
+
+
+def by_differences(search: Search) -> Plan:
+    """Quasi-Newton steps, then SA from their answer, and a race to see that it did no harm."""
+    estimator, race = NarrowDifferences(), int(_RACE_SHARE * search.budget)
+    first, second = solvers.QuasiNewton(estimator=estimator), solvers.SA(estimator=estimator)
+    why = chosen_because(
+        first, "the paths showed no jumps, so narrow differences give their gradients"
+    )
+    calls = int(_QUASI_NEWTON_SHARE * search.budget)
+    ended = yield from search.stage(Stage(0, first, search.flat.start, calls, first.name, why))
+    start = ended.start if ended.phase == Phase.FAILED else ended.point
+
+    def story(outcome: str) -> str:
+        return f"{why} {second.name!r} {outcome} its answer. The optimum is local."
+
+    stage = Stage(1, second, start, search.left - race, second.name, story("refined"))
+    end = (yield from search.stage(stage)).point
+    winner = race_points(search.flat, [end, start], search.key, race)
+    search.journal.spent += winner.replications
+    if winner.index == 1:
+        return Answer(winner.x, first.name, story("gained nothing on"))
+    return Answer(winner.x, second.name, stage.story)
+
+
+def until_noise(search: Search) -> Plan:
+    """The augmented Lagrangian. Once that meets noise, a sample average takes over from x0.
+
+    No pilot could tell: a limit on a probability shows noise only near where it binds.
+    """
+
+    def stage(number: int, solver: Solver, why: str) -> Stage:
+        start, story = search.flat.start, chosen_because(solver, why)
+        return Stage(number, solver, start, search.left, solver.name, story, tells_note=True)
+
+    second = solvers.ConstrainedSAA()
+    solver = hinted(
+        solvers.AugmentedLagrangian(), stops_at_noise_with=fewest_calls(second, search.flat)
+    )
+    ended = yield from search.stage(stage(0, solver, "the model showed no noise at first"))
+    if ended.phase == Phase.CONVERGED:
+        solver, why = second, "it takes risk objectives and all constraints"
+        ended = yield from search.stage(stage(1, solver, why))
+    return Answer(ended.point, solver.name, ended.story)
