@@ -39,16 +39,16 @@ def call_centre(rate: Array, key: Array, until: float = 240) -> Array:
 
 
 def _shop(mean: Array, key: Array) -> Array:
+    till = sj.events.Resource(1)
+
     def shopper(p: Any) -> None:
         came = p.now
-        p.acquire("till")
-        p.record("wait", p.now - came)
-        p.wait(sj.random.exponential(p.key(), mean))
-        p.release("till")
+        with p.use(till):
+            p.record("wait", p.now - came)
+            p.wait(sj.random.exponential(p.key(), mean))
 
-    shoppers = sj.events.Source(shopper, rate=1.0)
-    found = sj.events.processes(key, [shoppers], {"till": 1}, until=10.0)
-    return found["wait"]["mean"]
+    shoppers = sj.events.Source(shopper, 1.0)
+    return sj.events.processes(key, [shoppers], until=10.0, max_events=200).totals["wait"]
 
 
 MODELS = {name: (each.model(), each.x) for name, each in WORKLOADS.items()} | {
@@ -92,7 +92,8 @@ def _steps_under_jit() -> Any:
 
 def _in_float64() -> Any:
     with jax.enable_x64():
-        return jax.device_get([sj.gradient(_cost, _X, 0, n=500), sj.simulate(_cost, _X, 0, n=70)])
+        x = np.float64(_X)
+        return jax.device_get([sj.gradient(_cost, x, 0, n=500), sj.simulate(_cost, x, 0, n=70)])
 
 
 def _on_every_device() -> Any:
@@ -117,7 +118,7 @@ WAYS_IN: dict[str, Callable[[], Any]] = {
     "score function": lambda: sj.gradient(
         lambda x, key: gamma_queue(x, key, 4), 0.8, 0, n=1001, method="score"
     ),
-    "select": lambda: sj.select(_cost, _POINTS[::9], 0, budget=1000).means,
+    "select": lambda: sj.select(_cost, _POINTS[::9], 0, budget=1000).estimates,
     "network": lambda: sj.estimate(lambda x, key: call_centre(x, key, 8), 3.0, 0, n=200),
     "processes": lambda: sj.estimate(_shop, 0.7, 0, n=200),
     "float64": _in_float64,

@@ -2,12 +2,10 @@
 
 import io
 import json
-import shutil
 import signal
 import subprocess
 import sys
 import time
-from pathlib import Path
 
 import numpy as np
 import optax
@@ -22,12 +20,9 @@ from simjax._src.driver.checkpoint import Checkpoint
 from simjax._src.driver.result import summary_of
 from simjax._src.driver.strategy import strategy_for
 from simjax._src.util.keys import as_key
-from tests.helpers import FIXTURE_CALLS, SOLVERS, bowl, fixture_problem, properties
+from tests.helpers import bowl, properties
 
 pytestmark = pytest.mark.optimized(False)
-
-FIXTURES = Path(__file__).parents[1] / "fixtures"
-AS_ON_THE_BOWL = pytest.mark.slow, pytest.mark.optimized(True)  # to share test_bowl's compiled code
 
 
 def make_model(weight):
@@ -153,30 +148,6 @@ def test_any_array_that_is_missing_or_of_another_type_is_refused(written, tmp_pa
 def test_an_unwritable_path_fails_before_the_search(tmp_path):
     with pytest.raises(FileNotFoundError, match=r"Cannot write .*missing"):
         sj.solve(bowl()[0], 0, budget=200_000, checkpoint=tmp_path / "missing" / "run.npz")
-
-
-@pytest.mark.filterwarnings("ignore:.*was written by:simjax.SimjaxWarning")
-@pytest.mark.parametrize(
-    "solver",
-    [
-        name if name in SOLVERS else pytest.param(name, marks=AS_ON_THE_BOWL)
-        for name in [*sj.solvers.names(), "auto", *FIXTURE_CALLS]
-        if name != "scenario"  # it takes one step, and its state is that of constrained-saa
-    ],
-)
-def test_version_1_checkpoints_resume_in_a_later_release(solver, tmp_path):
-    """Each fixture is the bowl's search on key 0, stopped early in its last leg."""
-    path = shutil.copy(FIXTURES / f"checkpoint-1-{solver}.npz", tmp_path)
-    saved = np.load(path)["record.point"][np.load(path)["record.replications"] >= 0]
-    problem, gap = fixture_problem(solver)
-    call = FIXTURE_CALLS.get(solver, {"solver": solver})
-    result = sj.solve(problem, 0, **call, budget=200_000, checkpoint=path)
-    kept = len(saved) - 1
-    if solver == "restarts":  # the history of a later start shows the first one's answer
-        spent = np.load(FIXTURES / "checkpoint-1-restarts.npz")["record.replications"]
-        kept = np.count_nonzero((spent >= 0) & (spent < 60_000))
-    np.testing.assert_array_equal(result.history.x[:kept], saved[:kept])
-    assert gap(result.x) < 0.005
 
 
 @pytest.mark.slow

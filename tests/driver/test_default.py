@@ -6,7 +6,7 @@ import pytest
 
 import simjax as sj
 from experiments.default import cases, own, published, testbed
-from simjax._src.driver import default, run
+from simjax._src.driver import default, steps
 from simjax._src.driver.pilot import Kind
 from simjax._src.problem.problem import flattened
 from tests.helpers import bowl, profit
@@ -40,19 +40,19 @@ def test_jumps_lead_to_values_alone_and_the_message_says_so():
     assert "A wide search by 'ce'" in result.message
 
 
-def test_resuming_from_any_leg_gives_the_same_answer(monkeypatch, tmp_path):
-    problem, path, steps, stopped_in = bowl()[0], tmp_path / "run.npz", run._steps, []
+def test_resuming_from_any_stage_gives_the_same_answer(monkeypatch, tmp_path):
+    problem, path, take, stopped_in = bowl()[0], tmp_path / "run.npz", steps.steps, []
 
-    def once_in_each_leg(solver, devices, at, *rest):
-        if at.state.steps > 0 and int(at.stage.number) not in stopped_in:
-            stopped_in.append(int(at.stage.number))
+    def once_in_each_stage(solver, light, at, *rest):
+        if at.state.steps > 0 and int(at.spent) not in stopped_in:
+            stopped_in.append(int(at.spent))
             raise KeyboardInterrupt
-        return steps(solver, devices, at, *rest)
+        return take(solver, light, at, *rest)
 
     whole = sj.solve(problem, 0, budget=200_000)
-    monkeypatch.setattr(run, "_steps", once_in_each_leg)
+    monkeypatch.setattr(steps, "steps", once_in_each_stage)
     results = [sj.solve(problem, 0, budget=200_000, checkpoint=path) for _ in range(4)]
-    assert stopped_in == [0, 1, 2]
+    assert len(stopped_in) == 3
     assert [each.status for each in results[:3]] == ["interrupted"] * 3
     assert bowl()[1](results[1].x) < 0.001  # the wide search has not displaced the local answer
     assert results[3].to_json() == whole.to_json()

@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 import simjax as sj
-from simjax._src.driver import progress, run
+from simjax._src.driver import progress, steps
 from tests.helpers import ADAPTIVE, SOLVERS, assert_agrees, bowl, slowly
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
@@ -113,16 +113,16 @@ def test_a_solver_keeps_its_last_good_state_and_reports_nans(solver):
 
 
 def test_ctrl_c_returns_the_answer_so_far_and_resuming_finishes_it(monkeypatch, tmp_path):
-    problem, path, steps, calls = bowl()[0], tmp_path / "run.npz", run._steps, []
+    problem, path, take, calls = bowl()[0], tmp_path / "run.npz", steps.steps, []
 
     def interrupted(*arguments):
         calls.append(path.exists())
         if len(calls) == 3:
             raise KeyboardInterrupt
-        return steps(*arguments)
+        return take(*arguments)
 
     with monkeypatch.context() as patch:
-        patch.setattr(run, "_steps", interrupted)
+        patch.setattr(steps, "steps", interrupted)
         partial = sj.solve(problem, 0, budget=200_000, checkpoint=path)
     assert all(calls)  # the checkpoint came before the first step
     assert partial.status == "interrupted"

@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import simjax as sj
-from simjax._src.driver import files, run
+from simjax._src.driver import files, run, steps
 from simjax._src.engine import interrupts
 from simjax._src.engine.backends import xla
 from tests.helpers import bowl, profit
@@ -68,15 +68,15 @@ def answers():
 
 def die_after_some_steps(path, process):
     """Search one step at a time, saving each, until the last process is killed."""
-    run._SECONDS_PER_CALL = files._SECONDS_BETWEEN_WRITES = 0
+    steps._SECONDS_PER_CALL = files._SECONDS_BETWEEN_WRITES = 0
     files._MOST_TIME_WRITING = np.inf
-    steps, calls = run.next_count, []
+    usual, calls = run.next_count, []
 
     def mortal(*arguments):
         calls.append(1)
         if len(calls) > 20 and process == jax.process_count() - 1:
             os.kill(os.getpid(), signal.SIGKILL)
-        return steps(*arguments)
+        return usual(*arguments)
 
     run.next_count = mortal
     solved("sa", checkpoint=path)

@@ -11,6 +11,7 @@ from jax import lax
 import simjax as sj
 from simjax._src.compiler.runtime import Kernel
 from simjax._src.engine import devices
+from simjax._src.problem.problem import flattened
 from tests.helpers import compilations, flat, kept_from_xla, profit
 
 
@@ -200,3 +201,16 @@ def test_the_loops_that_a_kernel_takes_get_one_in_a_model_that_has_none():
     assert sj.backend(spectrum_of_a_queue, X).name == "xla"
     assert "kernel" in seen
     np.testing.assert_allclose(found.mean, expected, rtol=1e-4)
+
+
+def test_xla_does_not_pad_one_replication_to_a_chunk():
+    seen = []
+
+    def watched(x, key):
+        jax.debug.callback(seen.append, draw := sj.random.normal(key, x))
+        return draw
+
+    own = flattened(sj.Problem(watched, 0.0))
+    seen.clear()
+    own.evaluator.summary(own.start, 0, 1, of=2**30)
+    assert len(seen) == 1

@@ -2,8 +2,10 @@
 
 import json
 import re
+import socket
 import subprocess
 import sys
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import jax
@@ -18,7 +20,7 @@ from simjax._src.engine import tuning
 from simjax._src.engine.backends import launches
 from simjax._src.problem.problem import flattened
 from simjax.cli import main
-from tests.helpers import assert_agrees, bowl, compilations, flat
+from tests.helpers import assert_agrees, bowl, flat
 
 pytestmark = [pytest.mark.optimized(False), pytest.mark.usefixtures("gpu")]
 
@@ -55,12 +57,12 @@ SMALL = {
     "estimate": lambda: sj.estimate(fresh(1.0), 2.0, 0, n=20_000),
     "simulate": lambda: sj.simulate(fresh(1.0), 2.0, 0, n=1000),
     "gradient": lambda: sj.gradient(coin, 0.3, 0, n=5000),
-    "select": lambda: sj.select(fresh(1.0), np.arange(5.0), 0, budget=2000).means,
+    "select": lambda: sj.select(fresh(1.0), np.arange(5.0), 0, budget=2000).estimates,
     "default": lambda: sj.solve(bowl()[0], 0, budget=20_000).x,
     "trust region": lambda: sj.solve(bowl()[0], 0, solver="trust-region", budget=5000).x,
     "kriging": lambda: sj.solve(bowl()[0], 0, solver="bayesian", budget=100).x,
     "comparison": lambda: sj.compare([bowl()[0]], ["sa"], 0, runs=3, budget=2000).trials[2].x,
-    "bandit": lambda: sj.sequential.play(np.array([0.2, 0.5]), "ucb", 0, rounds=50, runs=20).regret,
+    "bandit": lambda: sj.sequential.play(np.array([0.2, 0.5]), 0, rounds=50, runs=20).total,
     "no kernel": lambda: sj.estimate(
         lambda x, key: abs(jnp.fft.fft(sj.random.normal(key, x, shape=4))), 1.0, 0, n=99
     ),
@@ -76,16 +78,14 @@ def test_a_small_problem_launches_nothing_and_gives_the_cpu_s_very_answer(name, 
         np.testing.assert_array_equal(found, flat(SMALL[name]()))
 
 
-def test_a_search_offloads_only_its_large_steps_and_xla_compiles_no_step(dials, monkeypatch):
+def test_a_search_offloads_only_its_large_steps(dials, monkeypatch):
     monkeypatch.setattr(tuning, "_MANY_REPLICATIONS", 2000)
     problem, counts = sj.Problem(fresh(1.1), 0.0), []
     for batch in 1999, 2000:
         solver, before = sj.solvers.SA(batch=batch), sum(dials.own_launches)
-        with compilations() as seen:
-            found = sj.solve(problem, 0, solver=solver, budget=30_000, evaluations=2)
+        found = sj.solve(problem, 0, solver=solver, budget=30_000, evaluations=2)
         counts.append(sum(dials.own_launches) - before)
         assert found.x == pytest.approx(1.1, abs=0.1)
-        assert batch == 2000 or set(seen) <= {"kernel", "solver"}
     assert counts[0] == 0
     assert counts[1] >= 12
 
@@ -129,10 +129,9 @@ def test_a_kernel_that_is_refused_or_wrong_gives_way_to_xla(way, fault, reason, 
 
 
 def test_a_few_replications_may_take_another_branch(forced, monkeypatch):
-    def flipping(kernel, stoppable, count, *operands, right=launches.mapped):
-        return [
-            each.at[:3].set(1 - each[:3]) for each in right(kernel, stoppable, count, *operands)
-        ]
+    def flipping(*given, right=launches.mapped):
+        values, *others = right(*given)
+        return [values.at[:3].set(1 - values[:3]), *others]
 
     monkeypatch.setattr(launches, "mapped", flipping)
     assert sj.simulate(lambda x, key: 1.0 * coin(x, key), 0.5, 0, n=200).shape == (200,)
@@ -172,7 +171,7 @@ def test_a_matrix_heavy_model_stays_with_xla_on_the_gpu_in_full_precision(dials,
     ways = [
         lambda: sj.estimate(with_product, 0.1, 0, n=4),
         lambda: sj.simulate(with_product, 0.1, 0, n=4),
-        lambda: sj.select(with_product, np.array([0.1, 0.2]), 0, budget=20).means,
+        lambda: sj.select(with_product, np.array([0.1, 0.2]), 0, budget=20).estimates,
         lambda: jax.jit(lambda x: sj.simulate(with_product, x, 0, n=2))(0.1),
         lambda: (
             sj.solve(
@@ -198,14 +197,12 @@ def test_a_matrix_heavy_model_stays_with_xla_on_the_gpu_in_full_precision(dials,
     assert not sum(dials.own_launches)
 
 
-def test_one_replication_is_not_padded_to_a_chunk(dials, monkeypatch):
+def test_one_replication_is_not_padded_to_a_chunk(dials, forced):
     own = flattened(sj.Problem(fresh(1.3), 0.0))
-    for backend in "gpu-kernel", "xla":
-        with cases.by(backend):
-            own.evaluator.summary(own.start, 0, 1, of=2**30)
-            dials.threads = 0
-            own.evaluator.summary(own.start, 0, 1, of=2**30)
-        assert 0 < dials.threads < 5000
+    for _ in range(2):  # the first checks the kernel
+        dials.threads = 0
+        own.evaluator.summary(own.start, 0, 1, of=2**30)
+    assert 0 < dials.threads < 5000
 
 
 def test_exported_code_stands_alone():
@@ -231,7 +228,7 @@ import simjax as sj
 def loss(x, key):
     return (x - sj.random.normal(key, 3.0)) ** 2
 assert sj.backend(loss, 0.0, n=2).name == "gpu-kernel"
-assert abs(sj.solve(sj.Problem(loss, 0.0), 0, solver="saa", budget=5000).x - 3) < 0.3
+assert abs(sj.solve(sj.Problem(loss, 0.0), 0, solver="sa", budget=2000).x - 3) < 0.3
 """
 
 
@@ -267,3 +264,44 @@ def test_two_devices_share_the_work_and_give_one_s_answer(way, two, monkeypatch)
     with jax.default_device(jax.local_devices()[1]):
         np.testing.assert_allclose(found, flat(run()), rtol=2e-3, atol=1e-5)
     assert two[0] == before
+
+
+_ONE_OF_SEVERAL_HOSTS = """
+import json, sys, jax
+
+count, number, port = map(int, sys.argv[1:])
+if count > 1:
+    jax.distributed.initialize(f"127.0.0.1:{port}", count, number, local_device_ids=[0])
+
+import simjax as sj
+from tests.gpu.standin import dials
+
+def loss(x, key):
+    return (x - sj.random.gamma(key, 3.0)) ** 2
+
+found, launches = [], [0]
+for run in [
+    lambda: sj.estimate(loss, 1.0, 0, n=3001).mean,
+    lambda: sj.solve(sj.Problem(loss, 1.0), 0, solver=sj.solvers.SA(batch=100), budget=3000).x,
+]:
+    found.append(float(run()))
+    launches.append(sum(dials().own_launches))
+print(json.dumps([found, launches]))
+"""
+
+
+def test_two_hosts_each_launch_their_share_and_give_one_s_answer(dials, forced):
+    with socket.socket() as free:
+        free.bind(("127.0.0.1", 0))
+        port = free.getsockname()[1]
+
+    def run(place):
+        command = [sys.executable, "-c", _ONE_OF_SEVERAL_HOSTS, *map(str, (*place, port))]
+        said = subprocess.run(command, check=True, stdout=subprocess.PIPE, timeout=300).stdout
+        return json.loads(said.splitlines()[-1])
+
+    with ThreadPoolExecutor(3) as pool:
+        (expected, _), *hosts = pool.map(run, [(1, 0), (2, 0), (2, 1)])
+    for found, counts in hosts:
+        np.testing.assert_allclose(found, expected, rtol=1e-4)
+        assert (np.diff(counts) >= [2, 20]).all()

@@ -31,8 +31,8 @@ from simjax._src.jaxpr.internals import Jaxpr
 
 NAME = "simjax_kernel"
 # A look for Ctrl-C crosses the bus to the host. A thread of a busy GPU should take about a fifth of
-# a second for so many operations.
-_WORK_BETWEEN_LOOKS = 2**24
+# a second for the first of these. It looks sooner once, in case it has started after the signal.
+_WORK_BETWEEN_LOOKS, _WORK_BEFORE_LOOKING = 2**24, 2**18
 
 _HELPERS = """
 declare i32 @llvm.nvvm.read.ptx.sreg.tid.x()
@@ -65,7 +65,7 @@ _PROLOGUE = f"""
 %threads = mul i32 %blocks, %size
 %stride = zext i32 %threads to i64
 %until_look = alloca i32
-store i32 {_WORK_BETWEEN_LOOKS}, ptr %until_look
+store i32 {_WORK_BEFORE_LOOKING}, ptr %until_look
 """
 
 

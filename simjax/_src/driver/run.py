@@ -150,8 +150,7 @@ class Run:
             if traits_of(solver).on_host:
                 held = steps.one_step(solver, light, held, *shared)
             else:
-                with mesh.placed(devices):
-                    held = take(solver, light, held, *shared, np.int32(count))
+                held = take(solver, light, held, *shared, np.int32(count))
             self._move_to(mesh.taken_back(held))
             count = processes.of_first(next_count(count, began))
             tick()

@@ -156,7 +156,7 @@ def in_order(
     pool = ThreadPoolExecutor(len(devices))
     try:
         for place in range(len(jobs)):
-            pending.append(pool.submit(run_alike, place))
+            pending.append(pool.submit(contextvars.copy_context().run, run_alike, place))
             if len(pending) > 2 * len(devices):
                 yield oldest()
         while pending:

@@ -1,6 +1,5 @@
 """Devices that run one compiled program together, and share its replications between them."""
 
-import contextlib
 import functools
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -11,7 +10,7 @@ import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from simjax._src.engine import chunks, devices, processes, traced, tuning
+from simjax._src.engine import chunks, devices, processes, traced
 from simjax._src.engine.plan import Plan, Task, plan_of
 from simjax._src.jaxpr import private
 
@@ -25,18 +24,15 @@ def assemble(calls: int, plan: Plan) -> Mesh | None:
     Kernels have their own threads, and a hosted step reaches this process's GPUs by itself.
     """
     backend = traced.backend_of(plan)
-    visible: Sequence[Any] = jax.devices() if processes.count() > 1 else devices.local()
-    if backend.counts_every_call or (processes.count() == 1 and devices.accelerators()):
+    visible: Sequence[Any] = (
+        processes.meeting_devices() if processes.count() > 1 else devices.local()
+    )
+    if backend.counts_every_call or (visible[0].platform != "cpu" and processes.count() == 1):
         return None
-    if len(visible) == 1 and tuning.current().is_sequential and not backend.is_kernel:
+    if len(visible) == 1 and not backend.is_kernel:
         wanted = min(devices.cores(), int(calls * plan.work / _WORK_PER_CORE))
         visible = _core_devices(devices.cores())[:wanted] if wanted > 1 else visible
     return Mesh(np.array(visible), (_AXIS,)) if len(visible) > 1 else None
-
-
-def placed(mesh: Mesh | None) -> contextlib.AbstractContextManager:
-    """The context in which a mesh's code is traced and run, which is not the host's."""
-    return contextlib.nullcontext() if mesh is None else devices.pinned_to(devices.pinned())
 
 
 @functools.cache

@@ -1,11 +1,13 @@
 """What the processes of a run on several hosts tell each other. With one, nothing is sent."""
 
+import functools
 import hashlib
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import numpy as np
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from simjax._src.engine import devices
 
@@ -22,14 +24,29 @@ def number() -> int:
     return jax.process_index() if count() > 1 else 0
 
 
+def meeting_devices() -> list[devices.Device]:
+    """Those of all processes on which they meet: their CPUs, since little crosses between them."""
+    return jax.devices(None if devices.host() is None else "cpu")
+
+
+@functools.cache
+def _exchange() -> tuple[NamedSharding, Callable[..., Any]]:
+    """A row for each process, and a function that gives every process all the rows."""
+    one_each = {device.process_index: device for device in meeting_devices()}
+    mesh = Mesh(np.array([one_each[each] for each in sorted(one_each)]), "process")
+    whole = jax.jit(lambda rows: rows, out_shardings=NamedSharding(mesh, PartitionSpec()))
+    return NamedSharding(mesh, PartitionSpec("process")), whole
+
+
 def gathered(array: np.ndarray) -> np.ndarray:
     """Every process's array, stacked. They travel as bytes, so float64 stays whole."""
     if count() == 1:
         return array[None]
-    from jax.experimental import multihost_utils
-
-    sent = np.frombuffer(array.tobytes(), np.uint8)
-    received = np.asarray(multihost_utils.process_allgather(sent))
+    shared, whole = _exchange()
+    sent = np.frombuffer(array.tobytes(), np.uint8)[None]
+    own = jax.device_put(sent, next(iter(shared.addressable_devices)))
+    parts = jax.make_array_from_single_device_arrays((count(), sent.size), shared, [own])
+    received = np.asarray(whole(parts).addressable_data(0))
     return np.frombuffer(received.tobytes(), array.dtype).reshape(count(), *array.shape)
 
 

@@ -22,6 +22,7 @@ XLA_FLAGS = {
     "cuda_data_dir": FOLDER,
     "enable_libnvptxcompiler": "false",
     "enable_libnvjitlink": "false",
+    "enable_command_buffer": "FUSION,CUSTOM_CALL",  # graphs, but none with branches
     "autotune_level": 0,
     "gemm_rewrite_size_threshold": 10**9,
     "enable_triton_gemm": "false",

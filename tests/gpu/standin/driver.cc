@@ -31,8 +31,10 @@ using Graph = std::vector<Work *>;  // its nodes run in the order in which they 
 using Lock = std::lock_guard<std::recursive_mutex>;
 
 const size_t DEVICE_BYTES = size_t(1) << 32;
-const std::map<int, int> ATTRIBUTES = {  // those of an H100; the others are 0
-    {CU_DEVICE_ATTRIBUTE_COMPUTE_CAPABILITY_MAJOR, 9},
+const std::map<int, int> ATTRIBUTES = {  // the others are 0
+    // The oldest that simjax takes, for which XLA also emits no matrix instructions.
+    {CU_DEVICE_ATTRIBUTE_COMPUTE_CAPABILITY_MAJOR, 7},
+    {CU_DEVICE_ATTRIBUTE_COMPUTE_CAPABILITY_MINOR, 5},
     {CU_DEVICE_ATTRIBUTE_MULTIPROCESSOR_COUNT, 132},
     {CU_DEVICE_ATTRIBUTE_CLOCK_RATE, 1980000},
     {CU_DEVICE_ATTRIBUTE_MEMORY_CLOCK_RATE, 2619000},

@@ -179,7 +179,8 @@ class Average(_Weighted):
 
     def _answer(self, state: Sums, latest: Array) -> Array:
         weight = state.weights.sum()
-        return jnp.where(weight > 0, state.anchor + state.distances.sum(0) / weight, latest)
+        mean = state.anchor + state.distances.sum(0) / (weight + (weight == 0))
+        return jnp.where(weight > 0, mean, latest)
 
     def _stderr(self, state: Sums) -> Array:
         """NaN while any batch is empty."""
