@@ -134,15 +134,14 @@ def test_a_header_with_any_other_entry_is_refused(written, tmp_path_factory, nam
     assert_refused(path, rewritten(written, header=changed), "left untouched")
 
 
-@properties(25)
-@given(st.data())
-def test_any_array_that_is_missing_or_of_another_type_is_refused(written, tmp_path_factory, data):
-    arrays, buffer = dict(np.load(io.BytesIO(written))), io.BytesIO()
-    array = arrays.pop(name := data.draw(st.sampled_from(sorted(arrays.keys() - {"header"}))))
-    change = data.draw(st.sampled_from([{}, {name: array[None]}, {name: array.astype("f2")}]))
-    np.savez(buffer, **arrays | change)
-    path = tmp_path_factory.mktemp("arrays") / "run.npz"
-    assert_refused(path, buffer.getvalue(), "missing or misshapen")
+def test_any_array_that_is_missing_or_of_another_type_is_refused(written, tmp_path):
+    whole = dict(np.load(io.BytesIO(written)))
+    for number, name in enumerate(sorted(whole.keys() - {"header"})):
+        arrays, buffer = dict(whole), io.BytesIO()
+        array = arrays.pop(name)
+        change = [{}, {name: array[None]}, {name: array.astype("c8")}][number % 3]
+        np.savez(buffer, **arrays | change)
+        assert_refused(tmp_path / "run.npz", buffer.getvalue(), "missing or misshapen")
 
 
 def test_an_unwritable_path_fails_before_the_search(tmp_path):

@@ -22,10 +22,11 @@ from tests.helpers import compilations, profit, properties, shifted_normal
 pytestmark = [pytest.mark.optimized(True), pytest.mark.usefixtures("backend")]
 
 
-@pytest.fixture(scope="module", params=["auto", "xla"])
+@pytest.fixture(scope="module", params=["kernel", "xla"])
 def backend(request):
+    """The kernel is a GPU's where there is one."""
     with pytest.MonkeyPatch.context() as patch:
-        patch.setenv("SIMJAX_BACKEND", request.param)
+        patch.setenv("SIMJAX_BACKEND", "gpu-kernel" if request.param == "kernel" else "xla")
         yield
 
 

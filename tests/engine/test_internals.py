@@ -70,7 +70,12 @@ found = [
     sj.estimate(shop, 1.0, 0, n=50).mean,
 ]
 shift[:] = 1
-found.append(sj.estimate(cost, 1.0, 0, n=500).mean)
+try:
+    found.append(sj.estimate(cost, 1.0, 0, n=500).mean)
+except ValueError as error:
+    assert "shift = shift.copy()" in str(error)
+    shift = shift.copy()
+    found.append(sj.estimate(cost, 1.0, 0, n=500).mean)
 print(json.dumps([list(map(float, found)), str(sj.backend(shop, 1.0))]))
 """
 _WITHOUT_PRIVATE_NAMES = """

@@ -21,7 +21,7 @@ USES = {
     "hessian": lambda model: sj.hessian(model, 2.0, 0, n=100),
     "sobol": lambda model: sj.estimate(model, 2.0, 0, n=256, sampling="sobol"),
     "select": lambda model: sj.select(model, [1.0, 2.0], 0, budget=100).estimates,
-    "scenarios": lambda model: sj.scenarios(model, {"a": 1.0, "b": 2.0}, 0, n=50).estimates,
+    "scenarios": lambda model: sj.scenarios(model, 1.0, 0, cases={"more": 2.0}, n=50).estimates,
     "solve": lambda model: sj.solve(sj.Problem(model, 2.0, (0, 9)), 0, solver="sa", budget=500).x,
     "a problem through jit": lambda model: (
         sj.solve(
@@ -95,7 +95,7 @@ def test_what_must_run_the_model_s_own_code_does_so_unless_that_has_changed():
     shift = np.zeros(())
 
     def model(law, x, key):
-        return law.sample(key) + x + shift
+        return law(key) + x + shift
 
     bare = Partial(
         model, sj.inputs.fit(np.random.default_rng(0).exponential(2, 50), families=["exponential"])

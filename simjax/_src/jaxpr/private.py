@@ -4,7 +4,7 @@ import contextlib
 import contextvars
 import pkgutil
 import threading
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
 import jax
@@ -96,8 +96,7 @@ def copying_arrays() -> Iterator[None]:
     JAX converts an array once, and reuses that while any trace holds it, whatever has since been
     written into the array. It has no setting for this, so its conversion is wrapped meanwhile.
     """
-    if _as_constant is None:
-        jax.clear_caches()
+    if _as_constant is None:  # see `refuse_stale`
         yield
         return
     token = _copies.set({})
@@ -112,3 +111,16 @@ def copying_arrays() -> Iterator[None]:
             _copying.pop()
             if not _copying:
                 _dtypes.canonicalize_value = _as_constant
+
+
+def refuse_stale(arrays: Iterable[tuple[str, Any]]) -> None:
+    """Where `copying_arrays` cannot work, raise if a trace would see a named array's old values."""
+    for name, array in arrays if _as_constant is None else ():
+        if type(array) is np.ndarray and array.dtype.kind in "biuf":
+            with jax.ensure_compile_time_eval():
+                seen = jax.jit(lambda array=array: array)()
+            if not np.array_equal(seen, array.astype(seen.dtype), equal_nan=True):
+                raise ValueError(
+                    f"The array {name} was changed in place, and this version of JAX keeps its old "
+                    f"values. Assign a copy, as in `{name} = {name}.copy()`."
+                )

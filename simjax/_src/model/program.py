@@ -17,6 +17,7 @@ from simjax._src.jaxpr.rewrite import Handler, Site, rewrite
 from simjax._src.jaxpr.walk import Reach
 from simjax._src.model import assertions, identity, mistakes, segments
 from simjax._src.model.callbacks import Callback, Simulator, recording
+from simjax._src.model.python_code import within_reach
 from simjax._src.random.law import draw_p
 from simjax._src.stats.estimate import STATIC
 from simjax._src.store.memory import Cache, without_collecting
@@ -251,6 +252,7 @@ def trace(model: Any, x: Any, *, known: Program | None = None) -> Model:
     refuse_forked()
     if isinstance(model, Pretraced) and (found := model._model_for(x)):
         return found
+    private.refuse_stale(within_reach(model, containers=True))
     parts = as_arrays("The model's data", identity.dismantle(model))
     signature, generators = abstract((parts, x)), identity.generator_states(parts)
     with afresh():

@@ -39,7 +39,7 @@ def within_reach(
 ) -> Iterator[tuple[str, Any]]:
     """Each object that can be reached, with its name there. Of a library's, only closures count.
 
-    Without `libraries`, only functions in those closures do, and no private attribute of simjax's.
+    Without `libraries`, only functions count among those, and among simjax's private attributes.
     """
     waiting, seen = [("", root)], dict[int, Any]()
     while waiting and len(seen) < _MOST_OBJECTS:
@@ -55,9 +55,11 @@ def within_reach(
 
 def _is_given(holder: Any, name: str, member: Any) -> bool:
     """Whether a member may be the user's, and not a detail of a library's that an upgrade moves."""
-    if isinstance(holder, types.FunctionType) and not _is_users(holder.__module__):
-        return callable(member)
-    return not (name.startswith("_") and type(holder).__module__.startswith("simjax."))
+    if isinstance(holder, types.FunctionType):
+        return callable(member) or _is_users(holder.__module__)
+    return callable(member) or not (
+        name[:1] == "_" and type(holder).__module__.startswith("simjax.")
+    )
 
 
 def _members(value: Any, containers: bool) -> list[tuple[str, Any]]:

@@ -23,9 +23,9 @@ _WORK_IN_A_LAUNCH = 2**38  # under a second, after which Python sees its other s
 _MOST_BYTES = 2**28  # of the rows in a launch
 
 
-def rounded(n: int) -> int:
-    """A power of eight. The kernel takes any size, but XLA compiles its code for each."""
-    return 8 ** math.ceil(math.log(max(n, 64) - 0.5, 8))
+def rounded(n: int, base: int = 64) -> int:
+    """A power of the base. The kernel takes any size, but XLA compiles its own code for each."""
+    return base ** math.ceil(math.log(max(n, 64) - 0.5, base))
 
 
 class CUDAKernel(XLA):
@@ -76,10 +76,9 @@ class CUDAKernel(XLA):
         return min(n, max(int(_WORK_IN_A_LAUNCH / plan.work), launches.MOST_THREADS), 2**30)
 
     def _calls(self, plan: Plan, rows: Rows) -> Iterator[tuple[slice, int, int]]:
-        count = len(rows.low)
-        share = -(-count // len(devices.local()))
-        size = min(share, launches.MOST_THREADS, max(_MOST_BYTES // max(plan.output_bytes, 1), 1))
-        room = min(rounded(size), max(_MOST_BYTES // max(plan.output_bytes, 1), 1))
+        count, most = len(rows.low), max(_MOST_BYTES // max(plan.output_bytes, 1), 1)
+        size = min(-(-count // len(devices.local())), launches.MOST_THREADS, most)
+        room = min(rounded(size, 8), most)  # whose results all come back
         for first in range(0, count, max(size, 1)):
             yield slice(first, min(first + size, count)), room, 1
 
