@@ -68,7 +68,7 @@ class ProgressFile:
                 f"{', '.join(dict.fromkeys(differences))}. It was left untouched. To resume, "
                 "repeat the call that wrote it; else choose another path."
             )
-        if not all(is_certain for _, is_certain in found):
+        if any(doubts for _, doubts in found):
             warn(
                 f"The checkpoint {path} was written by {writer}, so its runs may "
                 "come from other code. Resuming."

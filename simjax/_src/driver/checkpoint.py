@@ -82,15 +82,15 @@ class Checkpoint:
                 raise self._refusal("is not a simjax checkpoint")
             if self.version > VERSION:
                 raise self._refusal(f"has format version {self.version}", "Upgrade simjax.")
-            differences, is_certain = self._identity.differences(header)
-        if not (differences or is_certain or self._is_plausible(self.arrays)):
+            differences, doubts = self._identity.differences(header)
+        if "model code" in doubts and not (differences or self._is_plausible(self.arrays)):
             differences = ["model code (its history has values that this model does not give)"]
         if differences:
             raise self._refusal(
                 f"belongs to another run: it differs in {', '.join(differences)}",
                 "To resume, repeat the call that wrote it; else choose another path.",
             )
-        if not is_certain:
+        if doubts:
             warn(
                 f"The checkpoint {self.path} was written by {header['written by']}, and holds too "
                 "little to show a small edit of the model or of the solver's options. Resuming."

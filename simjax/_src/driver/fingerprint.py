@@ -13,7 +13,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from simjax._src.driver.migration import DEFAULT_SOLVERS
 from simjax._src.driver.steps import Record
 from simjax._src.driver.strategy import DEFAULT_NAME, Strategy
 from simjax._src.model.python_code import code_digest, source_digest, users_code
@@ -25,6 +24,8 @@ _SHOWN = "model", "precision", "objective", "solver", "budget"  # settings that 
 # A release that kept no digest of the source, but whose traces are today's. Its files' digests of
 # code are then as good as today's own. Take it out once any model's jaxpr changes.
 _TRACES_ALIKE = "simjax 0.2.0"
+# Where the default ran one of these, version 1 named it and did not say who had chosen.
+_RUN_ALONE = "sa", "ce", "bayesian", "constrained-saa", "augmented-lagrangian"
 _ROWS_CHECKED, _REPLICATIONS = 5, 64
 
 
@@ -39,12 +40,12 @@ class Identity(NamedTuple):
         """What a file keeps."""
         return {"written by": versions(), **self._asdict()}
 
-    def differences(self, saved: Mapping[str, Any]) -> tuple[list[str], bool]:
-        """How a file's run differs from this one, and whether any other difference would show."""
+    def differences(self, saved: Mapping[str, Any]) -> tuple[list[str], list[str]]:
+        """In what a file's run differs from this one; and in what it may, with no way to tell."""
         settings, code, source = saved["settings"], saved["code"], saved.get("source")
-        ours, is_certain = self, True
+        ours = self
         is_old_default = source is None and self.settings["solver"] == DEFAULT_NAME
-        if is_old_default and settings.get("solver") in DEFAULT_SOLVERS:
+        if is_old_default and settings.get("solver") in _RUN_ALONE:
             left = {name: each for name, each in self.code.items() if name != "solver options"}
             ours = Identity(self.settings | {"solver": settings["solver"]}, left, {})
         found = [
@@ -55,11 +56,9 @@ class Identity(NamedTuple):
             if settings.get(name) != value
         ]
         is_alike = saved["written by"] in (versions(), versions(_TRACES_ALIKE))
-        for name in (name for name, value in ours.code.items() if code.get(name) != value):
-            if is_alike or (source is not None and source.get(name) != self.source[name]):
-                found.append(name)
-            is_certain &= bool(source and source.get(name))
-        return found, is_certain
+        changed = [name for name, value in ours.code.items() if code.get(name) != value]
+        found += [x for x in changed if is_alike or (source and source.get(x) != self.source[x])]
+        return found, [name for name in changed if not (source and source.get(name))]
 
 
 def digest(parts: Iterable[Any]) -> str:

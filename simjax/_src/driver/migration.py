@@ -4,7 +4,6 @@ Version 1 held a stage's number and some arrays of "findings", whose names tell 
 running. They become the entries that this plan would have left in the journal.
 """
 
-from collections.abc import Iterator
 from typing import Any
 
 import jax
@@ -22,9 +21,7 @@ from simjax._src.solvers.state import Phase, State
 
 Arrays = dict[str, np.ndarray]
 
-# Those that the default ran alone. Version 1 then named them, and did not say who had chosen.
-DEFAULT_SOLVERS = "sa", "ce", "bayesian", "constrained-saa", "augmented-lagrangian"
-_SA = solvers.SA | solvers.SPSA
+_SA, _CONSTRAINED = solvers.SA | solvers.SPSA, solvers.ConstrainedSAA | solvers.Scenario
 # By the kind of solver, the most special first: how a name starts now, and how it did.
 _RENAMED: list[tuple[Any, dict[str, str]]] = [
     (_SA, {"state.search.setup.steps": "state.search.steps"}),
@@ -36,10 +33,7 @@ _RENAMED: list[tuple[Any, dict[str, str]]] = [
             "state.search.retreat.": "state.search.",
         },
     ),
-    (
-        solvers.ConstrainedSAA | solvers.Scenario,
-        {"state.search.differentiates": "state.search.slopes"},
-    ),
+    (_CONSTRAINED, {"state.search.differentiates": "state.search.slopes"}),
     (object, {"state.nonfinite.": "state.trouble."}),
 ]
 
@@ -51,8 +45,8 @@ def journal_of(arrays: Arrays, header: dict, strategy: Strategy) -> dict[str, An
     entries, prefix, others = dict[str, Any](), "findings", None
     if strategy.closing is not None:
         prefix, finalists = "findings.inner", arrays["findings.finalists"]
-        began = int(arrays["findings.began"]) - strategy.review * strategy.review_counts
-        began = began if header.get("rules") else int(arrays["findings.began"])
+        held_back = strategy.review * strategy.review_counts * (header.get("rules", 1) > 1)
+        began = int(arrays["findings.began"]) - held_back
         phase, others = int(arrays["findings.phase"]), finalists[1:, search]
         for each in range(search):
             entries[f"search {each}"] = finalists[:, each], phase, began, STAGES * each, False
@@ -78,55 +72,38 @@ def journal_of(arrays: Arrays, header: dict, strategy: Strategy) -> dict[str, An
     return entries
 
 
-def _choice(
-    arrays: Arrays, prefix: str, name: str, strategy: Strategy
-) -> tuple[default.Choice, str]:
+def _choice(arrays: Arrays, prefix: str, name: str, strategy: Strategy) -> tuple[tuple, str]:
     """The default's plan, and how the names of its findings start."""
-    flat, budget = strategy.flat, strategy.each
+    flat, budget, kind = strategy.flat, strategy.each, Kind.PAIRED
     if f"{prefix}.kind" in arrays:
         kind = Kind(int(arrays[f"{prefix}.kind"]))
         prefix = f"{prefix}.inner[{kind:d}]"
-        if kind != Kind.PAIRED:
-            return default.choices(flat, budget)[kind], prefix
+    todays = default.choices(flat, budget)[kind]
+    if kind != Kind.PAIRED or (todays[0] == "alone" and todays[1].name == name):
+        return todays, prefix
     if f"{prefix}.gradient" in arrays:
         return ("local and wide", shares_for(flat, budget)), prefix
-    if name == DEFAULT_NAME:
-        return default.usual(flat, budget) if flat.formulation.is_plain else (
-            "until noise",
-        ), prefix
-    for choice in _todays(strategy):
-        if choice[0] == "alone" and choice[1].name == name:
-            return choice, prefix
-    return ("alone", solvers.get(name), "the checkpoint's search began by it"), prefix
-
-
-def _todays(strategy: Strategy) -> Iterator[default.Choice]:
-    yield default.choices(strategy.flat, strategy.each)[Kind.PAIRED]
-    yield default.usual(strategy.flat, strategy.each)
+    is_limited = name == DEFAULT_NAME and not flat.formulation.is_plain
+    return ("until noise",) if is_limited else default.usual(flat, budget), prefix
 
 
 def upgrade_state(arrays: Arrays, solver: Solver, first: State) -> None:
     """Give the state's arrays their new names, and add from the first state those that it lacks."""
-    old = dict(arrays)
+    old, output, lacking = dict(arrays), "state.search.output.", list[str]()
+    if isinstance(solver, _SA):  # it kept no plan, and its average as a mean and a count
+        lacking += ["state.search.setup.", "state.search.start"]
+        lacking += [output] * ("state.search.average" in old)
     for path, leaf in jax.tree.leaves_with_path(first):
         name = f"state{jax.tree_util.keystr(path)}"
         if (earlier := _earlier_name(name, solver)) in old:
             arrays[name] = old[earlier]
-        elif name.endswith("gradients.calls") or (
-            isinstance(solver, _SA)
-            and name.startswith(("state.search.setup.", "state.search.start"))
-        ):
-            arrays[name] = leaf
-    if isinstance(solver, _SA) and "state.search.average" in old:
-        # SA kept a mean and a count. The iterates' spread within them is lost, and not needed.
-        prefix, mean = "state.search.output", old["state.search.average"]
-        for path, leaf in jax.tree.leaves_with_path(first.search.output):
-            arrays[prefix + jax.tree_util.keystr(path)] = np.zeros_like(leaf)
-        if f"{prefix}.anchor" in arrays:
-            arrays[f"{prefix}.anchor"] = mean
-            arrays[f"{prefix}.weights"][0] = old.get(
-                f"{prefix}.averaged", old.get("state.search.averaged")
-            )
+        elif name.startswith(tuple(lacking)) or name.endswith("gradients.calls"):
+            arrays[name] = np.array(leaf)
+    if output in lacking and f"{output}anchor" in arrays:
+        arrays[f"{output}anchor"] = old["state.search.average"]
+        arrays[f"{output}weights"][0] = old.get(
+            f"{output}averaged", old.get("state.search.averaged")
+        )
 
 
 def _earlier_name(name: str, solver: Solver) -> str:

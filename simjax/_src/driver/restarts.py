@@ -6,7 +6,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from simjax._src.driver.search import AFTER, Answer, Plan, Search, stage_key
+from simjax._src.driver.search import Answer, Plan, Search
 from simjax._src.model.program import replication_key
 from simjax._src.selection.halving import halved, most_finalists
 from simjax._src.solvers.random_search.uniform import scattered
@@ -46,7 +46,7 @@ def restarted(
             journal.entries = kept | {name: _outcome(search, answer)}
         finalists[:, number], own_phase, began, last, is_anywhere = journal.entries[name]
         phase = phase if own_phase == Phase.FAILED else own_phase
-        key = stage_key(whole.run_key, last, AFTER)
+        key = whole.keys.after(last)
 
     answer = answer._replace(phase=phase)
     listed = finalists.reshape(-1, finalists.shape[-1])

@@ -14,47 +14,29 @@ from jax.sharding import Mesh
 
 from simjax._src.driver import saved_search, steps
 from simjax._src.driver.checkpoint import Checkpoint
-from simjax._src.driver.inner_loop import is_light
 from simjax._src.driver.restarts import distinct
 from simjax._src.driver.result import History
 from simjax._src.driver.review import EARLIER, Review, reviewed, reviewed_if_infeasible
-from simjax._src.driver.search import (
-    BEGINNING,
-    PILOTS,
-    REVIEW,
-    STEPS,
-    Answer,
-    Ended,
-    Journal,
-    Search,
-    Stage,
-    stage_key,
-)
+from simjax._src.driver.search import Answer, Ended, Journal, Keys, Search, Stage
 from simjax._src.driver.steps import ROWS, Position, Record, next_count
 from simjax._src.driver.strategy import Strategy
 from simjax._src.engine import mesh, processes
 from simjax._src.engine.plan import Plan
-from simjax._src.model.program import replication_key
 from simjax._src.problem.problem import started_at
+from simjax._src.solvers import driving
 from simjax._src.solvers.base import Solver
-from simjax._src.solvers.driving import (
-    account_of,
-    calls_per_step,
-    finalists_of,
-    gradients_of,
-    takes_any_start,
-    traits_of,
-)
 from simjax._src.solvers.state import Phase, State
 from simjax._src.util.keys import as_words
+
+_LIGHT = 2**11  # operations in a step's model calls
 
 
 class Run:
     """Takes a search along its plan, from its start or from a checkpoint."""
 
     def __init__(self, strategy: Strategy, key: Array, file: Checkpoint | None = None) -> None:
-        self.strategy, self.problem, self.key, self.file = strategy, strategy.problem, key, file
-        self.flat = strategy.flat
+        self.strategy, self.keys, self.file = strategy, Keys(key), file
+        self.problem, self.flat = strategy.problem, strategy.flat
         self.position: Position | None = None
         self.answer: Answer | None = None
         self.review, self._integer, self._journal = Review(), jnp.result_type(int), Journal()
@@ -76,12 +58,9 @@ class Run:
         unknown = np.full(ROWS, np.nan, start.dtype)
         return Record(spent, np.tile(start, (ROWS, 1)), unknown, unknown)
 
-    def _first_state(self, stage: Stage, solver: Solver) -> State:
-        problem, key = (
-            started_at(self.problem, stage.start),
-            stage_key(self.key, stage.number, PILOTS),
-        )
-        return solver.init(problem, key, budget=stage.budget)
+    def _first_state(self, stage: Stage) -> State:
+        problem = started_at(self.problem, stage.start)
+        return stage.solver.init(problem, self.keys.pilots(stage.number), budget=stage.budget)
 
     def _enter(self, stage: Stage, state: State, record: Record) -> None:
         spent, entries = np.asarray(self._journal.spent, self._integer), dict(self._journal.entries)
@@ -90,49 +69,47 @@ class Run:
     def begin(self) -> None:
         """Go as far as the first stage, or the checkpoint's."""
         strategy, file, record = self.strategy, self.file, self._first_record()
-        saved = (
-            saved_search.saved_in(file, strategy, self._integer) if file and file.version else None
-        )
-        self._journal = saved.journal if saved else Journal()
-        key, held_back = (
-            replication_key(self.key, BEGINNING),
-            strategy.review * strategy.review_counts,
-        )
-        search = Search(self.problem, strategy.budget, self._journal, self.key, key, -held_back)
+        if file is not None and file.version:
+            self._journal = saved_search.journal_in(file, strategy)
+        began, key = -strategy.review * strategy.review_counts, self.keys.beginning
+        search = Search(self.problem, strategy.budget, self._journal, self.keys, key, began)
         self._plan = strategy.plan(search)
         stage = next(self._plan)
-        if saved is None:
-            return self._enter(stage, self._first_state(stage, stage.solver), record)
-        stage = saved.stage(stage)
-        state = saved.state(stage.solver, self._first_state(stage, saved.for_shapes(stage.solver)))
-        return self._enter(stage, state, saved.file.restore("record", record))
+        if file is None or not file.version:
+            return self._enter(stage, self._first_state(stage), record)
+        stage, state = saved_search.stage_in(file, stage, self._first_state)
+        return self._enter(stage, state, file.restore("record", record))
 
     def save(self, *, only_if_due: bool = False) -> None:
         """Write the checkpoint, if there is one."""
         if self.file is not None and self.position is not None:
-            saved_search.save(self.file, self.strategy, self.position, only_if_due)
+            content = functools.partial(saved_search.content_of, self.strategy, self.position)
+            self.file.write(content, only_if_due=only_if_due)
 
     def finish(self, bar: Any) -> None:
         """Run until the plan ends, on every core or device that pays."""
         self.begin()
         while self.answer is None:
             self.save()
-            devices = None if traits_of(self.solver).on_host else mesh.assemble(*self.step_plan())
+            devices = (
+                None if driving.traits_of(self.solver).on_host else mesh.assemble(*self.step_plan())
+            )
             self.finish_stage(lambda: bar.update(self.replications - bar.n), devices)
             self.save()
             self.next_stage()
 
     def step_plan(self) -> tuple[int, Plan]:
         """The model calls in a step of this stage, and what one of them needs."""
-        calls = calls_per_step(self.solver, self.flat, self.at.state)
+        calls = driving.calls_per_step(self.solver, self.flat, self.at.state)
         return calls, self.flat.evaluator.plan(self.flat.start)
 
     def has_light_steps(self) -> bool:
         """Whether this stage's steps should be compiled together with the model."""
-        return traits_of(self.solver).has_light_steps and is_light(*self.step_plan())
+        calls, plan = self.step_plan()
+        return driving.traits_of(self.solver).has_light_steps and calls * plan.work < _LIGHT
 
     def _step_inputs(self) -> tuple[Position, Array, np.ndarray]:
-        words = as_words(stage_key(self.key, self.at.stage.number, STEPS))
+        words = as_words(self.keys.steps(self.at.stage.number))
         return Position(*self.at[:4]), words, np.asarray(self.strategy.budget, self._integer)
 
     def _move_to(self, stepped: Position) -> None:
@@ -147,7 +124,7 @@ class Run:
         held, *shared = mesh.handed_to(devices, (position, self.problem, words, budget))
         while int(self.at.state.phase) == Phase.RUNNING:
             began = time.monotonic()
-            if traits_of(solver).on_host:
+            if driving.traits_of(solver).on_host:
                 held = steps.one_step(solver, light, held, *shared)
             else:
                 held = take(solver, light, held, *shared, np.int32(count))
@@ -163,7 +140,7 @@ class Run:
         if self.position is None:
             return self.strategy.name, ""
         stage = self.at.stage
-        note = account_of(stage.solver, self.at.state).note if stage.tells_note else ""
+        note = driving.account_of(stage.solver, self.at.state).note if stage.tells_note else ""
         return stage.name, f"{stage.story} {note}".strip()
 
     def recommendation(self) -> np.ndarray:
@@ -172,9 +149,12 @@ class Run:
 
     def _ended(self) -> Ended:
         (start, spent, state, record, stage, _), others = self.at, None
-        points, gradients = np.asarray(record.point), gradients_of(stage.solver, state)
+        points, gradients = np.asarray(record.point), driving.gradients_of(stage.solver, state)
         if stage.finalists:  # from the solver's archive, or else its latest answers
-            path, own = points[record.replications > spent], finalists_of(stage.solver, state)
+            path, own = (
+                points[record.replications > spent],
+                driving.finalists_of(stage.solver, state),
+            )
             listed = [path[-1:], path[::-1][: 4 * stage.finalists] if own is None else own]
             others = distinct(np.concatenate(listed))[1 : stage.finalists]
         return Ended(
@@ -185,7 +165,7 @@ class Run:
             reserve=gradients.reserve if gradients else 0,
             scale=np.asarray(state.scale),
             others=others,
-            takes_any_start=takes_any_start(stage.solver),
+            takes_any_start=driving.takes_any_start(stage.solver),
             story=self.story()[1],
         )
 
@@ -198,7 +178,7 @@ class Run:
         except StopIteration as stop:
             self.answer = self._reviewed(stop.value)
             return
-        fresh = self._first_state(stage, stage.solver)
+        fresh = self._first_state(stage)
         if state.nonfinite.count:  # it is kept in a stage's own units
             point = state.nonfinite.point * state.scale / fresh.scale
             fresh = fresh._replace(nonfinite=state.nonfinite._replace(point=point))
@@ -206,11 +186,8 @@ class Run:
 
     def _reviewed(self, answer: Answer) -> Answer:
         """The answer after a last look. The default goes back to an x0 that is better."""
-        strategy, rows, key = self.strategy, self.history_rows(), replication_key(self.key, REVIEW)
-        phase, calls = (
-            int(self.at.state.phase) if answer.phase is None else answer.phase,
-            strategy.review,
-        )
+        strategy, rows, key = self.strategy, self.history_rows(), self.keys.review
+        phase, calls = answer.phase or int(self.at.state.phase), strategy.review
         if strategy.review_counts and self._journal.spent + calls > strategy.budget:
             calls = 0  # the search began when less was held back
         if phase == Phase.INFEASIBLE:
@@ -258,12 +235,10 @@ def finish_stages_stacked(runs: Sequence[Run], width: int, tick: Callable[[], An
     inputs = [run._step_inputs() for run in runs]
     inputs += inputs[:1] * (width - len(runs))  # so that all groups share their compiled code
     held, keys, budgets = jax.tree.map(lambda *leaves: np.stack(leaves), *inputs)
-    solver, problem = first.solver, first.problem
-    light = first.has_light_steps()
+    solver, problem, light = first.solver, first.problem, first.has_light_steps()
     while (np.asarray(held.state.phase) == Phase.RUNNING).any():
         began = time.monotonic()
         held = steps.stacked_steps(solver, light, held, problem, keys, budgets[0], np.int32(count))
-        jax.block_until_ready(held)
         count = next_count(count, began)
         tick()
     held = jax.device_get(held)

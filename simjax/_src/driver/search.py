@@ -20,8 +20,15 @@ from simjax._src.solvers.state import Phase
 
 Decided = TypeVar("Decided")
 
-PILOTS, STEPS, AFTER = range(3)  # each stage's keys
-BEGINNING, REVIEW = 2**16, 2**16 + 1  # the keys of what precedes all stages, and follows them
+
+class Keys:
+    """A run's keys: three for each stage, one for before them all, and one for after."""
+
+    def __init__(self, key: Array) -> None:
+        self.pilots, self.steps, self.after = (
+            lambda number, own=own: replication_key(key, 3 * number + own) for own in range(3)
+        )
+        self.beginning, self.review = (replication_key(key, 2**16 + own) for own in range(2))
 
 
 class Stage(NamedTuple):
@@ -39,7 +46,7 @@ class Stage(NamedTuple):
 
 
 class Ended(NamedTuple):
-    """What a stage came to."""
+    """What a stage came to. Checkpoints hold its fields in order, so a new one goes last."""
 
     point: np.ndarray
     start: np.ndarray
@@ -58,7 +65,7 @@ class Answer(NamedTuple):
     point: np.ndarray
     name: str
     story: str
-    phase: int | None = None  # unless it is the last stage's
+    phase: int = 0  # unless it is the last stage's
 
 
 Plan = Generator[Stage, Ended, Answer]
@@ -79,7 +86,7 @@ class Search:
     problem: Problem
     budget: int
     journal: Journal
-    run_key: Array
+    keys: Keys
     key: Array  # for what is decided next
     began: int = 0  # the journal's calls that are not this search's; less any held back from it
     # Where it is one of several, with a clean-up among them:
@@ -117,12 +124,7 @@ class Search:
                 finalists=self.finalists,
             )
             self.journal.entries[name] = list(ended)
-        key = stage_key(self.run_key, number, AFTER)
+        key = self.keys.after(number)
         self.key = replication_key(key, 0) if self.finalists else key
         self.stages[number] = Ended(*self.journal.entries[name])
         return self.stages[number]
-
-
-def stage_key(run_key: Array, number: int, purpose: int) -> Array:
-    """One of a stage's keys."""
-    return replication_key(run_key, 3 * number + purpose)

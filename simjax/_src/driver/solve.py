@@ -155,7 +155,7 @@ def status_of(run: Run) -> Status:
         return Status.FAILED
     if run.review.prefers_start and run.strategy.solver is None:
         return Status.BUDGET
-    return _STATUSES[Phase(run.answer.phase or 0)]
+    return _STATUSES[Phase(run.answer.phase)]
 
 
 def _runaway(run: Run) -> str | None:

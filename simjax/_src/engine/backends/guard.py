@@ -70,7 +70,7 @@ def _cut_down(call: Call, operands: Sequence[Any] | None) -> tuple[Call, list | 
     grid = (1,) * len(call.grid)
     if call.primitive is map_p and call.grid:
         rows = max(-(-REPLICATIONS // math.prod(call.grid[1:])), 2)
-        grid = (min(call.grid[0], rows), *call.grid[1:])
+        grid = (rows if call.grid[0] > 1 else 1, *call.grid[1:])
     small = call._replace(grid=grid)
     if operands is None:
         return small, None
@@ -101,27 +101,24 @@ def _made_up(call: Call) -> Iterator[list]:
 
 def _compared(call: Call, operands: list, limit: contextlib.AbstractContextManager) -> bool:
     """Whether there was anything finite to compare. It raises if the kernels differ."""
+    operands = [
+        each if is_threefry(jax.typeof(each).dtype) else np.asarray(each) for each in operands
+    ]
     reference = on_the_cpu(call)
     count, given = min(math.prod(reference.grid), REPLICATIONS), operands
-    if call.primitive is map_p:
-        run = functools.partial(launches.mapped, call, True, count)
-    else:
-        types = operands_of(call._replace(grid=(), mapped=((),) * len(operands)))
-        _, words, *given = (
-            x.reshape(y.shape) if any(z) else x
-            for x, y, z in zip(operands, types, call.mapped, strict=True)
-        )
-        given = [words, 0, np.arange(count), *given[LAUNCH_ARGS - 2 :]]
+    run = functools.partial(launches.mapped, call, True, count)
+    if call.primitive is not map_p:
+        row = [each[(0,) * sum(axes)] for each, axes in zip(operands, call.mapped, strict=True)]
+        given = [row[1], 0, np.arange(count), *row[LAUNCH_ARGS:]]
         run = functools.partial(_each_alone, call)
+
+    def launch() -> list:
+        with cuda.attending():
+            return jax.device_get(jax.jit(lambda *x: [*map(calls.as_words, run(*x))])(*operands))
+
     expected = [np.zeros(x.shape, x.dtype) for x in map(calls.in_words, results_of(reference))]
     with limit:
         cpu.run_map(reference, count, given, expected)
-
-        def launch() -> list:
-            with cuda.attending():
-                return jax.device_get(jax.jit(lambda *x: [*map(calls.as_words, run(*x))])(*on_host))
-
-        on_host = [x if is_threefry(getattr(x, "dtype", int)) else np.asarray(x) for x in operands]
         found = interrupts.run(launch)
     points = math.prod(reference.grid)
     ours, theirs = (
@@ -142,9 +139,13 @@ def _each_alone(call: Call, *operands: Any) -> list:
 
 
 def _differing(found: np.ndarray, expected: np.ndarray) -> np.ndarray:
-    """Rounding builds up along a path, so an entry is held to a share of its output's size."""
+    """Rounding builds up along a path, so an entry is held to a share of its output's spread.
+
+    An output that should be 0 may be all rounding, which is judged by the size of the others.
+    """
     is_finite = np.isfinite(expected)
-    sizes = np.abs(np.where(is_finite, expected, 0))
-    allowed = 1e-3 * (sizes + np.median(sizes, 0)) + 1e-5 * sizes.max(0, initial=0)
+    values = np.where(is_finite, expected, 0)
+    spreads, sizes = np.abs(values - np.median(values, 0)).mean(0), np.abs(values)
+    allowed = 1e-2 * spreads + 2e-4 * sizes + 1e-6 * min(sizes.max(initial=0), 1)
     with np.errstate(invalid="ignore"):
         return np.where(is_finite, ~(np.abs(found - expected) <= allowed), np.isfinite(found))
