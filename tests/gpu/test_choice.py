@@ -78,6 +78,25 @@ def test_a_small_problem_launches_nothing_and_gives_the_cpu_s_very_answer(name, 
         np.testing.assert_array_equal(found, flat(SMALL[name]()))
 
 
+@pytest.mark.parametrize("has_kernel", [True, False])
+def test_data_and_keys_that_were_put_on_the_gpu_serve_the_host_too(has_kernel):
+    def model(table, x, key):
+        def step(total, weight):
+            return total + (weight if has_kernel else jnp.fft.fft(weight[None])[0].real), None
+
+        return (x - sj.random.normal(key, lax.scan(step, 0.0, table)[0])) ** 2
+
+    def answers(table, x, key):
+        own = jax.tree_util.Partial(model, table)
+        solved = sj.solve(sj.Problem(own, x), key, solver="spsa", budget=2000)
+        return flat([sj.estimate(own, x, key, n=100), solved.x])
+
+    given = np.float32([0.5, 1.5]), np.float32(1), jax.random.key(0)
+    np.testing.assert_array_equal(
+        answers(*jax.device_put(given, jax.devices()[0])), answers(*given)
+    )
+
+
 def test_a_search_offloads_only_its_large_steps(dials, monkeypatch):
     monkeypatch.setattr(tuning, "_MANY_REPLICATIONS", 2000)
     problem, counts = sj.Problem(fresh(1.1), 0.0), []

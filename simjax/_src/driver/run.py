@@ -105,8 +105,10 @@ class Run:
 
     def has_light_steps(self) -> bool:
         """Whether this stage's steps should be compiled together with the model."""
+        if not driving.traits_of(self.solver).has_light_steps:
+            return False
         calls, plan = self.step_plan()
-        return driving.traits_of(self.solver).has_light_steps and calls * plan.work < _LIGHT
+        return calls * plan.work < _LIGHT
 
     def _step_inputs(self) -> tuple[Position, Array, np.ndarray]:
         words = as_words(self.keys.steps(self.at.stage.number))

@@ -36,7 +36,7 @@ def _jitted(function: Callable[[list], Any]) -> Callable[[list], Any]:
     jitted = jax.jit(flat)
 
     def call(leaves: list) -> Any:
-        number, found = jitted(leaves)
+        number, found = jitted(devices.brought_home(leaves))
         return structures[number].unflatten(found)
 
     return call

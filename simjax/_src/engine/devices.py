@@ -73,6 +73,18 @@ def accelerators() -> tuple[Device, ...]:
     return tuple(local()) if _hosting.get() else ()
 
 
+def brought_home(leaves: list) -> list:
+    """For code that is traced for the host: arrays that were put on a GPU would take it there."""
+    if jax.default_backend() == "cpu" or current().platform != "cpu" or is_tracing():
+        return leaves
+    return [
+        jax.device_put(each, current())
+        if isinstance(each, jax.Array) and next(iter(each.devices())).platform != "cpu"
+        else each
+        for each in leaves
+    ]
+
+
 @contextlib.contextmanager
 def pinned_to(device: Device | None, *, hosted: bool = False) -> Iterator[None]:
     """A context as if the user had chosen this device, or none."""

@@ -14,7 +14,7 @@ import jax
 import numpy as np
 
 from simjax._src.compiler.kernels import Source, map_kernel
-from simjax._src.engine import interrupts
+from simjax._src.engine import devices, interrupts
 from simjax._src.engine.backends import calls, cpu
 from simjax._src.engine.bodies import Body
 from simjax._src.engine.compiling import finished
@@ -32,11 +32,7 @@ def executable(body: Body) -> Callable[..., list]:
     jitted = jax.jit(lambda *inputs: body(*inputs))
 
     def run(*inputs: Any) -> list:
-        given = [
-            x if is_threefry(y.dtype) else np.asarray(x, y.dtype)
-            for x, y in zip(inputs, body.inputs, strict=True)
-        ]
-        found = finished(lambda: jitted(*given))
+        found = finished(lambda: jitted(*devices.brought_home(list(inputs))))
         return [each if is_threefry(each.dtype) else np.array(each) for each in found]
 
     return run
