@@ -97,7 +97,9 @@ def versions(simjax: str = f"simjax {VERSION}") -> str:
 
 def of_search(strategy: Strategy, key: Array) -> Identity:
     """That of a call of `solve`."""
-    flat, options, model = strategy.flat, strategy.options, strategy.problem.model
+    flat, model, options = strategy.flat, strategy.problem.model, strategy.solver
+    if strategy.closing is not None:
+        options = options, strategy.starts - 1, strategy.closing  # type: ignore[assignment]
     code = {
         "model code": flat.program.marks[0].digest[:16],
         "solver options": digest(_contents(options)),

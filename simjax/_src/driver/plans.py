@@ -26,9 +26,8 @@ def alone(search: Search, solver: Solver, why: str = "") -> Plan:
     is_due = first.phase != Phase.FAILED and first.reserve
     if is_due and not search.decided("ipa holds", lambda: _ipa_holds(search, first)):
         again = hinted(solver, ipa_is_valid=False)
-        ended = yield from search.stage(
-            stage._replace(number=1, solver=again, start=first.point, budget=search.left)
-        )
+        stage = stage._replace(number=1, solver=again, start=first.point, budget=search.left)
+        ended = yield from search.stage(stage)
     return Answer(ended.point, solver.name, ended.story)
 
 
@@ -46,10 +45,8 @@ def on_integers(search: Search) -> Plan:
     story = chosen_because(local, "all of x is integer")
     if search.decided("is wide", lambda: (search.budget >= _WIDE_CALLS * len(start), 0)):
         story += " It set out from the answer of a wide search by 'ce'."
-        calls = int(_WIDE_SHARE * search.budget)
-        start = (
-            yield from search.stage(Stage(0, solvers.CE(), start, calls, local.name, story))
-        ).point
+        wide = Stage(0, solvers.CE(), start, int(_WIDE_SHARE * search.budget), local.name, story)
+        start = (yield from search.stage(wide)).point
         # A small first sample would lead away from what the wide search has found.
         local = solvers.RSPLINE(replications=max(search.left // (100 * len(start)), 1))
     else:
@@ -62,10 +59,8 @@ def by_differences(search: Search) -> Plan:
     """Quasi-Newton steps, then SA from their answer, and a race to see that it did no harm."""
     estimator, race = NarrowDifferences(), int(_RACE_SHARE * search.budget)
     first, second = solvers.QuasiNewton(estimator=estimator), solvers.SA(estimator=estimator)
-    why = chosen_because(
-        first, "the paths showed no jumps, so narrow differences give their gradients"
-    )
-    calls = int(_QUASI_NEWTON_SHARE * search.budget)
+    why = "the paths showed no jumps, so narrow differences give their gradients"
+    why, calls = chosen_because(first, why), int(_QUASI_NEWTON_SHARE * search.budget)
     ended = yield from search.stage(Stage(0, first, search.flat.start, calls, first.name, why))
     start = ended.start if ended.phase == Phase.FAILED else ended.point
 
@@ -92,9 +87,8 @@ def until_noise(search: Search) -> Plan:
         return Stage(number, solver, start, search.left, solver.name, story, tells_note=True)
 
     second = solvers.ConstrainedSAA()
-    solver = hinted(
-        solvers.AugmentedLagrangian(), stops_at_noise_with=fewest_calls(second, search.flat)
-    )
+    least = fewest_calls(second, search.flat)
+    solver = hinted(solvers.AugmentedLagrangian(), stops_at_noise_with=least)
     ended = yield from search.stage(stage(0, solver, "the model showed no noise at first"))
     if ended.phase == Phase.CONVERGED:
         solver, why = second, "it takes risk objectives and all constraints"

@@ -21,11 +21,8 @@ def restarted(
     whole: Search, plan: Callable[[Search], Plan], starts: int, budget: int, closing: int
 ) -> Plan:
     """The plan on this budget from x0 and then from random starts, and a clean-up of `closing`."""
-    flat, journal, ranks = (
-        whole.flat,
-        whole.journal,
-        _FINALISTS_OF_EACH if starts > 1 else _FINALISTS,
-    )
+    flat, journal = whole.flat, whole.journal
+    ranks = _FINALISTS_OF_EACH if starts > 1 else _FINALISTS
     finalists = np.full((ranks, starts, len(flat.start)), np.nan, flat.start.dtype)
     phase, began, key, is_anywhere = int(Phase.FAILED), whole.began, None, False
     for number in range(starts):

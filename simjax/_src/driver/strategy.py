@@ -41,15 +41,10 @@ class Strategy(NamedTuple):
         """What to call the search."""
         return DEFAULT_NAME if self.solver is None else self.solver.name
 
-    @property
-    def options(self) -> Any:
-        """What else a checkpoint must match."""
-        return self.solver if self.closing is None else (self.solver, self.starts - 1, self.closing)
-
     def plan(self, search: Search) -> Plan:
         """The whole search."""
-        own: Any = self.solver and functools.partial(plans.alone, solver=self.solver)
-        own = own or default.default_plan
+        named = functools.partial(plans.alone, solver=self.solver)  # type: ignore[arg-type]
+        own: Any = default.default_plan if self.solver is None else named
         if self.closing is None:
             return own(search)
         return restarted(search, own, self.starts, self.each, self.closing)
