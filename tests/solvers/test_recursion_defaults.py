@@ -70,3 +70,10 @@ def test_the_interval_for_x_is_in_the_users_terms_and_survives_a_file(tmp_path):
     assert found.stderr == loaded.stderr
     assert 0.3 < found.stderr["price"] < 2.2  # it is 1, with 7 degrees of freedom
     assert found.ci() == loaded.ci()
+
+
+@pytest.mark.parametrize("name", ["sa", "spsa"])
+def test_a_self_tuned_search_gives_no_interval_for_x_unless_it_is_asked_to_average(name):
+    problem = sj.Problem(lambda x, key: (x - sj.random.normal(key, 3.0)) ** 2, 0.0)
+    assert sj.solve(problem, 0, solver=name, budget=500).details == {}
+    assert "x" in sj.solve(problem, 0, solver=get(name, output=Average()), budget=500).details

@@ -47,8 +47,7 @@ def write_atomically(path: FilePath, content: bytes) -> None:
     except OSError as error:
         raise type(error)(f"Cannot write {os.fspath(path)}: {error.strerror}.") from None
     finally:
-        if temporary.exists():
-            temporary.unlink()
+        _remove(temporary)
 
 
 def check_writable(path: FilePath) -> None:

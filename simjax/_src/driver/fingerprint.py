@@ -127,16 +127,18 @@ def options_digest(method: Any, *others: Any) -> str:
     )
 
 
-def history_fits(flat: FlatProblem, arrays: Mapping[str, np.ndarray]) -> bool:
-    """Whether this model gives values as good as those that a checkpoint's search saw at the end.
+def history_fits(strategy: Strategy, arrays: Mapping[str, np.ndarray]) -> bool:
+    """Whether this model gives values as good as those that a checkpoint's stage saw at the end.
 
-    A step's value may be of worse points than it recommends, so only this side can be tested.
+    A step's value may be of worse points than it recommends, so only this side can be tested; and
+    neither side for a recursion or a named solver, whose recommendation may lag behind its steps.
     """
-    names = [f"record.{name}" for name in Record._fields]
-    if not (flat.formulation.is_plain and all(name in arrays for name in names)):
+    flat, began = strategy.flat, arrays.get("spent", arrays.get("leg.spent", 0))
+    spent, points, values, errors = (arrays.get(f"record.{x}", np.zeros(0)) for x in Record._fields)
+    rows = np.flatnonzero(spent > began)[-1 - _ROWS_CHECKED :]
+    may_lag = strategy.solver or "state.search.taken" in arrays
+    if may_lag or len(rows) < 2 or not flat.formulation.is_plain:
         return True
-    spent, points, values, errors = (arrays[name] for name in names)
-    rows = np.flatnonzero(spent >= 0)[-1 - _ROWS_CHECKED :]
     found = [flat.evaluator.summary(x, 0, _REPLICATIONS) for x in (flat.start, *points[rows])]
     means, spreads = np.array([(each.mean, each.spread) for each in found]).T
     allowed = spreads[2:] + 6 * np.nan_to_num(errors[rows[1:]]) + abs(means[0] - means[-1]) / 10
@@ -164,10 +166,7 @@ def _contents(value: Any, depth: int = 0) -> Iterator[Any]:
         cells = [cell for cell in value.__closure__ or () if cell != types.CellType()]
         inner = [value.__qualname__, value.__code__.co_consts, *(c.cell_contents for c in cells)]
     elif dataclasses.is_dataclass(value) and not isinstance(value, type):
-        fields = dataclasses.fields(value)
-        inner = [
-            type(value).__name__,
-            *(getattr(value, field.name) for field in fields if field.init),
-        ]
+        given = (getattr(value, field.name) for field in dataclasses.fields(value) if field.init)
+        inner = [type(value).__name__, *given]
     for item in inner if depth < _DEEPEST else ():
         yield from _contents(item, depth + 1)

@@ -16,7 +16,9 @@ from simjax._src.driver.pilot import Kind
 from simjax._src.driver.restarts import STAGES
 from simjax._src.driver.search import Ended
 from simjax._src.driver.strategy import DEFAULT_NAME, Strategy
+from simjax._src.problem.flat import FlatProblem
 from simjax._src.solvers.base import Solver
+from simjax._src.solvers.driving import calls_per_step
 from simjax._src.solvers.state import Phase, State
 
 Arrays = dict[str, np.ndarray]
@@ -87,7 +89,7 @@ def _choice(arrays: Arrays, prefix: str, name: str, strategy: Strategy) -> tuple
     return ("until noise",) if is_limited else default.usual(flat, budget), prefix
 
 
-def upgrade_state(arrays: Arrays, solver: Solver, first: State) -> None:
+def upgrade_state(arrays: Arrays, solver: Solver, flat: FlatProblem, first: State) -> None:
     """Give the state's arrays their new names, and add from the first state those that it lacks."""
     old, output, lacking = dict(arrays), "state.search.output.", list[str]()
     if isinstance(solver, _SA):  # it kept no plan, and its average as a mean and a count
@@ -100,10 +102,16 @@ def upgrade_state(arrays: Arrays, solver: Solver, first: State) -> None:
         elif name.startswith(tuple(lacking)) or name.endswith("gradients.calls"):
             arrays[name] = np.array(leaf)
     if output in lacking and f"{output}anchor" in arrays:
-        arrays[f"{output}anchor"] = old["state.search.average"]
-        arrays[f"{output}weights"][0] = old.get(
-            f"{output}averaged", old.get("state.search.averaged")
+        count = old.get(f"{output}averaged", old.get("state.search.averaged"))
+        arrays[f"{output}anchor"], arrays[f"{output}weights"][0] = (
+            old["state.search.average"],
+            count,
         )
+    if isinstance(solver, solvers.Recursion):  # today's estimator may cost more than the old one
+        steps, left = "state.search.setup.steps", old["state.budget"] - old["state.replications"]
+        each = calls_per_step(solver, flat, first) // first.search.gradients.batch
+        affordable = left // (each * arrays["state.search.setup.batch"])
+        arrays[steps] = np.minimum(arrays[steps], arrays["state.search.taken"] + affordable)
 
 
 def _earlier_name(name: str, solver: Solver) -> str:

@@ -77,7 +77,7 @@ class Run:
         stage = next(self._plan)
         if file is None or not file.version:
             return self._enter(stage, self._first_state(stage), record)
-        stage, state = saved_search.stage_in(file, stage, self._first_state)
+        stage, state = saved_search.stage_in(file, strategy, stage, self._first_state)
         return self._enter(stage, state, file.restore("record", record))
 
     def save(self, *, only_if_due: bool = False) -> None:
@@ -91,9 +91,8 @@ class Run:
         self.begin()
         while self.answer is None:
             self.save()
-            devices = (
-                None if driving.traits_of(self.solver).on_host else mesh.assemble(*self.step_plan())
-            )
+            on_host = driving.traits_of(self.solver).on_host
+            devices = None if on_host else mesh.assemble(*self.step_plan())
             self.finish_stage(lambda: bar.update(self.replications - bar.n), devices)
             self.save()
             self.next_stage()
@@ -153,10 +152,8 @@ class Run:
         (start, spent, state, record, stage, _), others = self.at, None
         points, gradients = np.asarray(record.point), driving.gradients_of(stage.solver, state)
         if stage.finalists:  # from the solver's archive, or else its latest answers
-            path, own = (
-                points[record.replications > spent],
-                driving.finalists_of(stage.solver, state),
-            )
+            path = points[record.replications > spent]
+            own = driving.finalists_of(stage.solver, state)
             listed = [path[-1:], path[::-1][: 4 * stage.finalists] if own is None else own]
             others = distinct(np.concatenate(listed))[1 : stage.finalists]
         return Ended(

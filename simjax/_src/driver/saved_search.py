@@ -93,12 +93,13 @@ def journal_in(file: Checkpoint, strategy: Strategy) -> Journal:
 
 
 def stage_in(
-    file: Checkpoint, asked: Stage, begin: Callable[[Stage], State]
+    file: Checkpoint, strategy: Strategy, asked: Stage, begin: Callable[[Stage], State]
 ) -> tuple[Stage, State]:
     """The saved stage in place of what today's plan asks for, and its state, shaped by `begin`."""
     stage = asked._replace(start=file.restore("start", np.asarray(asked.start)))
     if file.version == 1:  # which did not record what its solver's pilots had found
-        migration.upgrade_state(file.arrays, stage.solver, first := jax.device_get(begin(stage)))
+        first = jax.device_get(begin(stage))
+        migration.upgrade_state(file.arrays, stage.solver, strategy.flat, first)
         return stage, file.restore("state", first)
     with file.reading():
         notes = file.header["notes"]

@@ -108,7 +108,7 @@ def solve(
     evaluations = _checked_evaluations(strategy, evaluations)
     if checkpoint is None:
         return _solved(strategy, key, None, progress, evaluations)
-    is_plausible = functools.partial(fingerprint.history_fits, strategy.flat)
+    is_plausible = functools.partial(fingerprint.history_fits, strategy)
     with Checkpoint(checkpoint, fingerprint.of_search(strategy, key), is_plausible) as file:
         return _solved(strategy, key, file, progress, evaluations)
 

@@ -26,6 +26,7 @@ class Textbook(NamedTuple):
     """A gain from constants that a pilot finds, and one replication a step where that is quick."""
 
     most_steps: int = 2**14
+    has_interval: bool = True  # for the method's own average of the iterates
 
     def needed(self, solver: Any) -> tuple[str, ...]:
         """The constants that a step rests on."""
@@ -75,6 +76,8 @@ class SelfTuning:
 
     The methods are those of `Textbook`, to whose units and rule a gain or a projection leads back.
     """
+
+    has_interval = False  # batch means of these iterates do not cover the optimum
 
     def needed(self, solver: Any) -> tuple[str, ...]:
         return Textbook().needed(solver) if self.in_users_units(solver) else ()

@@ -322,7 +322,8 @@ class Recursion(Solver):
 
     def details(self, problem: Problem, state: State) -> dict[str, Any]:
         search, unravel = state.search, flattened(problem).layout.unravel
-        if not isinstance(output := self._output(search.setup), Average):
+        output = self._output(search.setup) if self._defaults.has_interval else self.output
+        if not isinstance(output, Average):
             return {}
         error = output._stderr(search.output) / search.setup.lengths * state.scale
         error = jnp.where(search.diverged, jnp.nan, error)
