@@ -107,16 +107,20 @@ def report_growth(rounds: int, shrink: int) -> None:
 
 def report_overheads(rounds: int, shrink: int) -> None:
     """What a call, and a population solver's own work, cost."""
-    print_head("A small repeated call, n = 100", ["Call", "Milliseconds"])
+    print_head("Milliseconds for a repeated call, n = 100", ["Call", "The model", "Its snapshot"])
     x = np.ones(6)
+    models = {"plain": _NETWORK, "traced": sj.trace(_NETWORK, x)}
+
+    def repeat(call: Callable, model: Callable, seed: int) -> None:
+        for each in range(_SMALL_CALLS):
+            call(model, x, seed + each, n=100)
+
     for call in sj.estimate, sj.gradient:
-
-        def repeat(seed: int, call: Callable = call) -> None:
-            for each in range(_SMALL_CALLS):
-                call(_NETWORK, x, seed + each, n=100)
-
-        repeat(0)
-        print_row(call.__name__, interleaved({0: repeat}, rounds)[0] / _SMALL_CALLS * 1e3)
+        runs = {name: functools.partial(repeat, call, model) for name, model in models.items()}
+        for run in runs.values():
+            run(0)
+        seconds = interleaved(runs, rounds).values()
+        print_row(call.__name__, *(each / _SMALL_CALLS * 1e3 for each in seconds))
 
     columns = ["Solver", "Seconds", "With a model that costs nothing", "Share in the model"]
     print_head("Population solvers on the M/M/1 queue", columns)
