@@ -4,13 +4,14 @@ Call these inside your `model(x, key)`. Whatever they are given may depend on x,
 """
 
 from simjax._src.events.declarations import Arrivals, Breakdowns, Station
-from simjax._src.events.handlers import Event, Run, run
+from simjax._src.events.handlers import Event, run
 from simjax._src.events.network import network
 from simjax._src.events.processes.log import Log, replay
 from simjax._src.events.processes.process import Process
 from simjax._src.events.processes.run import processes
 from simjax._src.events.processes.shared import Resource, Signal, Source, Stock, Variable
 from simjax._src.events.recursions import line, waits
+from simjax._src.events.results import Run
 from simjax._src.events.schedule import Schedule
 from simjax._src.events.steady_state import batch_means, regenerative, warmup
 

@@ -1,6 +1,7 @@
 """Process models that go wrong say how, in their own names; and their logs and pictures."""
 
 import io
+import itertools
 
 import jax
 import jax.numpy as jnp
@@ -165,3 +166,72 @@ def test_a_replay_is_the_same_replication_and_tells_why_it_failed():
     with pytest.warns(sj.SimjaxWarning, match="Raise max_events|Raise max_rows") as told:
         assert len(sj.events.replay(model, 99.0, 7, max_rows=20)) == 20
     assert len(told) == 2
+
+
+class Ward:
+    beds = 0
+
+    def admit(self, p):
+        self.beds += 1
+
+
+def counting(kind):
+    count, table, waits, array, numbers = 0, {"n": 0}, [], np.zeros(2), itertools.count()
+
+    def by_name(p):
+        nonlocal count
+        count += 1
+
+    def in_a_loop(p):
+        seen = set()
+        p.forever(lambda: (seen.add(1), p.wait(1.0)))
+
+    return {
+        "count": by_name,
+        "table": lambda p: table.update(n=table["n"] + 1),
+        "waits": lambda p: waits.append(p.now),
+        "array": lambda p: np.add(array, 1, out=array),
+        "numbers": lambda p: p.record("n", next(numbers)),
+        "seen": in_a_loop,
+        "": Ward().admit,
+    }[kind]
+
+
+@pytest.mark.parametrize("kind", ["count", "table", "waits", "array", "numbers", "seen", ""])
+def test_state_in_a_python_object_is_refused_by_its_name(kind):
+    with pytest.raises(TypeError, match=f"changes '?{kind}.*Python object.*Variable"):
+        run(counting(kind))
+
+
+@pytest.mark.slow
+def test_only_an_empty_record_that_reaches_an_output_is_blamed():
+    def model(x, key):
+        def life(p):
+            for name in "unread", "mended", "read":
+                p.record(name, where=False)
+
+        means = processes(key, Source(life), max_events=9).means
+        return jnp.nan_to_num(means["mended"]) + means["read"] + sj.random.normal(key)
+
+    with pytest.warns(sj.SimjaxWarning, match="records of 'read'") as told:
+        sj.estimate(model, 0.0, 0, n=4)
+    assert not any(word in str(each.message) for each in told for word in ("unread", "mended"))
+
+
+@pytest.mark.slow
+def test_what_may_bias_a_gradient_is_found_at_the_user_s_own_lines():
+    def job(p, x):
+        with p.use(DESK):
+            p.wait(sj.random.exponential(p.key(), x))
+        p.record("late", p.now > 9)
+
+    def model(x, key):
+        return processes(key, Source(lambda p: job(p, x), 1.0), until=20.0, max_events=999).means[
+            "late"
+        ]
+
+    findings = sj.check_gradient(model, 0.5, 0, n=256).findings
+    assert {each.file for each in findings} == {__file__}
+    first = job.__code__.co_firstlineno
+    assert ("a comparison", first + 3) in [(each.what, each.line) for each in findings]
+    assert "the order of events" in [each.what for each in findings]

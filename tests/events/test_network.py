@@ -299,7 +299,12 @@ ONE = {"a": Station(sj.random.exponential)}
         (lambda: network(0, ONE, Arrivals("A", 1.0), events=9), "Did you mean 'a'"),
         (lambda: network(0, ONE, [], events=9), "arrivals must be"),
         (
-            lambda: network(0, {"a": Station(abs, routes={"a": 1.2})}, Arrivals("a", 1), events=9),
+            lambda: network(
+                0,
+                {"a": Station(sj.random.exponential, routes={"a": 1.2})},
+                Arrivals("a", 1),
+                events=9,
+            ),
             "at most 1",
         ),
         (

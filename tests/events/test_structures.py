@@ -5,32 +5,31 @@ import numpy as np
 import pytest
 from jax import lax
 
-from simjax._src.events.calendar import Calendar
+from simjax._src.events.calendar import NEVER, ROW, Calendar, marked
 from simjax._src.events.queues import Queues
 
 
-@pytest.mark.parametrize("size", [5, 128, 700, 3000])
-def test_the_calendar_knows_its_earliest_date(size):
-    generator, count = np.random.default_rng(size), 6 * size
-    slots = generator.integers(0, np.minimum(np.arange(count) // 2 + 1, size)).astype(np.int32)
-    dates = generator.permutation(count).astype(np.float32)
-    dates[generator.random(count) < 0.2] = np.inf
-    pops = generator.random(count) < 0.3
+@pytest.mark.parametrize("size", [5, 700, 3000, 5000])
+def test_the_calendar_knows_its_least_key(size):
+    generator, count = np.random.default_rng(size), 4 * size
+    slots = generator.integers(0, np.minimum(np.arange(count) + 1, size)).astype(np.int32)
+    keys = ROW * (generator.permutation(count).astype(np.int32) - 9)
+    keys[generator.random(count) < 0.2] = NEVER
+    pops, first = generator.random(count) < 0.3, np.array([ROW * count])
 
     def step(calendar, row):
-        slot, date, pops = row
-        calendar.set(lax.select(pops, calendar.earliest()[1], slot), date, True)
-        calendar.shift(np.float32(1))
-        return calendar, calendar.earliest()[0]
+        slot, key, pops = row
+        calendar.set(lax.select(pops, calendar.earliest()[1], slot), key, True)
+        return calendar, calendar.earliest()[0] // ROW
 
-    dates -= np.arange(count, dtype=np.float32)  # which keeps them distinct
-    found = lax.scan(step, Calendar.empty(size), (slots, dates, pops))[1]
-    kept, wanted = np.full(size, np.inf), []
-    for slot, date, is_pop in zip(slots, dates, pops, strict=True):
-        kept[kept.argmin() if is_pop else slot] = date
-        kept -= 1
-        wanted.append(kept.min())
+    calendar, found = lax.scan(step, Calendar.of(size, first), (slots, keys, pops))
+    kept, wanted = np.r_[first, np.full(size - 1, NEVER)], []
+    for slot, key, is_pop in zip(slots, keys, pops, strict=True):
+        kept[kept.argmin() if is_pop else slot] = key
+        wanted.append(kept.min() // ROW)
     np.testing.assert_array_equal(found, wanted)
+    calendar.replace(calendar.keys.at[last := size // 2 + size // 3].set(marked(-99 * ROW, last)))
+    assert calendar.earliest()[1] == last
 
 
 @pytest.mark.parametrize(("quits", "ranks"), [(False, False), (True, False), (True, True)])
@@ -55,8 +54,11 @@ def test_queues_keep_their_order(quits, ranks):
     def step(queues, row):
         joins, leaves, queue, node, priority, ahead = row
         queues.insert(joins, queue, node, priority, ahead)
-        queues.remove(leaves, queue, node)
-        return queues, jax.numpy.stack([queues.lengths, queues.first, queues.last], 1)
+        is_first = node == queues.first[queue]
+        queues.remove_first(leaves & is_first, queue, node)
+        if quits:
+            queues.remove(leaves & ~is_first, queue, node)
+        return queues, jax.numpy.stack([queues.lengths, queues.first, queues.last], 1)[:3]
 
     empty = Queues.empty(3, nodes + 1, nodes, quits=quits, ranks=ranks)
     found = lax.scan(step, empty, [np.array(each) for each in zip(*rows, strict=True)])[1]

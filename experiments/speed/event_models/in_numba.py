@@ -1,9 +1,11 @@
-"""M/M/c as one would write it by hand for speed: a heap of departures, and a ring of arrivals."""
+"""Models as one would write them by hand for speed: a heap of dates, and a ring for each queue."""
+
+import heapq
 
 import numba
 import numpy as np
 
-from experiments.speed.event_models.sizes import CUSTOMERS, LOAD
+from experiments.speed.event_models.sizes import CUSTOMERS, LOAD, SERVICES
 
 _RING = 4096
 
@@ -58,4 +60,45 @@ def queue(generator: np.random.Generator, servers: int, n: int) -> np.ndarray:
                 busy -= 1
                 _sink(heap, busy, heap[busy])
         means[run] = total / count
+    return means
+
+
+@numba.njit(fastmath=True, inline="always")
+def _service(generator: np.random.Generator, spreads: np.ndarray, station: int) -> float:
+    if station % 2:
+        return generator.gamma(2.0, spreads[station])
+    return generator.lognormal(0.1, spreads[station])
+
+
+@numba.njit(fastmath=True)
+def line(generator: np.random.Generator, spreads: np.ndarray, n: int) -> np.ndarray:
+    """The mean time in the line in each of `n` runs. The heap holds a date, a station and an arrival."""
+    count, means = len(spreads), np.empty(n)
+    rings = np.empty((count, _RING // 16))
+    for run in range(n):
+        due, free = [(generator.standard_exponential(), -1, 0.0)], np.full(count, 2)
+        firsts, lasts, total, done = np.zeros(count, np.int64), np.zeros(count, np.int64), 0.0, 0
+        while due:
+            now, station, came = heapq.heappop(due)
+            if station < 0:
+                if now > SERVICES / count:
+                    continue
+                came = now
+                heapq.heappush(due, (now + generator.standard_exponential(), -1, 0.0))
+            elif firsts[station] < lasts[station]:
+                other = rings[station, firsts[station] % (_RING // 16)]
+                heapq.heappush(due, (now + _service(generator, spreads, station), station, other))
+                firsts[station] += 1
+            else:
+                free[station] += 1
+            station += 1
+            if station == count:
+                total, done = total + now - came, done + 1
+            elif free[station]:
+                free[station] -= 1
+                heapq.heappush(due, (now + _service(generator, spreads, station), station, came))
+            else:
+                rings[station, lasts[station] % (_RING // 16)] = came
+                lasts[station] += 1
+        means[run] = total / done
     return means

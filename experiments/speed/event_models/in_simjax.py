@@ -1,7 +1,10 @@
 """The models in simjax."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 import simjax as sj
@@ -113,3 +116,88 @@ def job_shop(scale: Array, key: Array) -> Array:
 
     jobs = Source(job, sizes.JOBS)
     return sj.events.processes(key, jobs, until=sizes.MONTH, max_events=_MANY).means["stay"]
+
+
+def _line_laws(stations: int, scale: Array) -> list:
+    def law(place: int, spread: float, key: Array) -> Array:
+        if place % 2:
+            return sj.random.gamma(key, 2.0, scale * spread)
+        return sj.random.lognormal(key, 0.1, spread)
+
+    return [functools.partial(law, *each) for each in enumerate(sizes.spreads(stations))]
+
+
+def line(stations: int, scale: Array, key: Array) -> Array:
+    """The mean time in a line of unlike stations, each of which is written out."""
+    desks = [Resource(2) for _ in range(stations)]
+
+    def job(p: Process) -> None:
+        came = p.now
+        for desk, law in zip(desks, _line_laws(stations, scale), strict=True):
+            with p.use(desk):
+                p.wait(law(p.key()))
+        p.record("stay", p.now - came)
+
+    span = {"until": sizes.SERVICES / stations, "max_events": _MANY, "finish": True}
+    return sj.events.processes(key, Source(job, 1.0), **span).means["stay"]
+
+
+def line_network(stations: int, scale: Array, key: Array) -> Array:
+    """The same as a network, by Little's law."""
+    line = {
+        str(k): Station(law, servers=2, routes=str(k + 1) if k + 1 < stations else None)
+        for k, law in enumerate(_line_laws(stations, scale))
+    }
+    until, jobs = sizes.SERVICES / stations, Arrivals("0", 1.0)
+    found = sj.events.network(key, line, jobs, until=until, max_events=_MANY, finish=True)
+    return sum(x["present"] for x in found.values()) / found["0"]["throughput"]
+
+
+def urgent_care(scale: Array, key: Array) -> Array:
+    """How many leave before it closes."""
+    return urgent_care_run(scale, key).counts["stay"].sum()
+
+
+def urgent_care_run(scale: Array, key: Array, as_published: bool = False) -> sj.events.Run:
+    """The waits at each room, and the stays of those without and with trauma.
+
+    `as_published`, a gap has the rate of the hour in which it begins, as it has in treat-sim.
+    """
+    rooms = {name: Resource(count, name=name) for name, count in sizes.ROOMS.items()}
+
+    def patient(p: Process) -> None:
+        def visit(room: str, time: Array) -> None:
+            since = p.now
+            with p.use(rooms[room]):
+                p.record(room, p.now - since)
+                p.wait(time)
+
+        def lognormal(room: str) -> None:
+            visit(room, sj.random.lognormal(p.key(), *sizes.LOGNORMAL[room]))
+
+        came, has_trauma = p.now, sj.random.bernoulli(p.key(), sizes.TRAUMA)
+        p.record("came")
+        visit("triage", sj.random.exponential(p.key(), scale * sizes.MEAN_TRIAGE))
+        with p.when(has_trauma):
+            visit("trauma", sj.random.exponential(p.key(), sizes.MEAN_TRAUMA))
+            lognormal("trauma cubicle")
+        with p.when(~has_trauma):
+            lognormal("registration")
+            visit(
+                "examination",
+                jnp.maximum(sj.random.normal(p.key(), *sizes.EXAMINED), sizes.LEAST_EXAMINED),
+            )
+            with p.when(sj.random.bernoulli(p.key(), sizes.TREATED)):
+                lognormal("cubicle")
+        p.record("stay", p.now - came, where=has_trauma == jnp.arange(2))
+
+    rate = Schedule(60 * np.arange(18), sizes.HOURLY / 60, period=18 * 60)
+
+    def arrive(p: Process) -> None:
+        p.wait(sj.random.exponential(p.key(), 1 / rate.at(p.now)))
+        p.start(patient)
+
+    patients = (
+        Source(lambda p: p.forever(lambda: arrive(p))) if as_published else Source(patient, rate)
+    )
+    return sj.events.processes(key, patients, until=sizes.OPEN, max_events=10_000)

@@ -114,3 +114,41 @@ def job_shop(draw: random.Random) -> float:
     world.process(_arrivals(world, job, lambda: draw.expovariate(sizes.JOBS)))
     world.run(sizes.MONTH)
     return float(np.mean(stays))
+
+
+def urgent_care(draw: random.Random) -> float:
+    """How many leave before it closes."""
+    world, waits, stays = simpy.Environment(), [], []
+    rooms = {name: simpy.Resource(world, count) for name, count in sizes.ROOMS.items()}
+    rates = (sizes.HOURLY / 60).tolist()
+
+    def visit(room: str, time: float | None = None) -> Iterator:
+        since = world.now
+        with rooms[room].request() as request:
+            yield request
+            waits.append(world.now - since)
+            yield world.timeout(time or draw.lognormvariate(*sizes.LOGNORMAL[room]))
+
+    def patient() -> Iterator:
+        came = world.now
+        yield from visit("triage", draw.expovariate(1 / sizes.MEAN_TRIAGE))
+        if draw.random() < sizes.TRAUMA:
+            yield from visit("trauma", draw.expovariate(1 / sizes.MEAN_TRAUMA))
+            yield from visit("trauma cubicle")
+        else:
+            yield from visit("registration")
+            yield from visit("examination", max(draw.gauss(*sizes.EXAMINED), sizes.LEAST_EXAMINED))
+            if draw.random() < sizes.TREATED:
+                yield from visit("cubicle")
+        stays.append(world.now - came)
+
+    def arrivals() -> Iterator:
+        for hour, rate in enumerate([*rates, rates[0]]):
+            while world.now + (gap := draw.expovariate(rate)) < 60 * (hour + 1):
+                yield world.timeout(gap)
+                world.process(patient())
+            yield world.timeout(60 * (hour + 1) - world.now)
+
+    world.process(arrivals())
+    world.run(sizes.OPEN)
+    return len(stays)

@@ -22,3 +22,41 @@ MACHINES, KINDS, OPERATIONS, JOBS, MONTH = 20, 10, 6, 2.8, 1000.0
 ROUTES = np.concatenate(
     [np.random.default_rng(seed).permutation(MACHINES) for seed in range(3)]
 ).reshape(KINDS, OPERATIONS)
+
+# The line: one job in each unit of time, through stations of two servers. Their times are lognormal
+# and gamma in turn, each with a spread or a scale of its own. A run has so many services.
+SERVICES = 20_000
+
+
+def spreads(stations: int) -> np.ndarray:
+    """For each station of a line: the sigma of a lognormal with mu 0.1, or the scale of a gamma(2)."""
+    return np.where(np.arange(stations) % 2, 0.7, 0.5) - 0.02 * np.arange(stations) / stations
+
+
+# The urgent care centre of Nelson (2013), with the numbers of treat-sim (Monks and Harper 2023).
+OPEN, TRAUMA, TREATED = 19 * 60.0, 0.12, 0.6
+HOURLY = (
+    np.array([71, 84, 265, 313, 444, 788, 942, 542, 494, 361, 348, 866, 541, 345, 159, 122, 66, 63])
+    / 30
+)
+ROOMS = {
+    "triage": 1,
+    "registration": 1,
+    "examination": 3,
+    "trauma": 2,
+    "cubicle": 1,
+    "trauma cubicle": 1,
+}
+MEAN_TRIAGE, MEAN_TRAUMA, EXAMINED, LEAST_EXAMINED = 3.0, 90.0, (16.0, 3**0.5), 0.5
+
+
+def _lognormal(mean: float, variance: float) -> tuple[float, float]:
+    spread = np.log1p(variance / mean**2)
+    return np.log(mean) - spread / 2, spread**0.5
+
+
+LOGNORMAL = {
+    "registration": _lognormal(5, 2),
+    "cubicle": _lognormal(13.3, 2),
+    "trauma cubicle": _lognormal(30, 4),
+}

@@ -20,6 +20,7 @@ from simjax._src.compiler.ir import (
     blocks_of,
 )
 from simjax._src.compiler.memory import Memory
+from simjax._src.compiler.schedule import shared_by_branches
 from simjax._src.compiler.writer import Writer
 
 # What the runtime passes. A function returns one of the runtime's statuses.
@@ -66,6 +67,7 @@ class Emitter:
             lambda value: self.memory.load(value),
         )
         self.memory: Memory = self.memory_kind(self.out, function.storage, constants)
+        self.memory.has_masks = not lanes or vector_bits >= 512
         given = {"lane": self.memory.lane_numbers, "lanes": str(lanes or 1)}
         for value in function.variance.values:
             if value.op == "parameter":
@@ -75,6 +77,7 @@ class Emitter:
 
     def block(self, block: Block, mask: str | None) -> None:
         self.memory.begin(block)
+        shared = shared_by_branches(block, self.out.varying)
         for place, statement in enumerate(block.statements):
             if isinstance(statement, Store):
                 run = itertools.takewhile(
@@ -89,6 +92,7 @@ class Emitter:
             elif isinstance(statement, While):
                 self.repeated(statement, mask)
             elif isinstance(statement, If):
+                self.out.compute(shared.get(statement, ()))
                 self.branch(statement, mask)
             elif isinstance(statement, Call):
                 self.other_kernel(statement)

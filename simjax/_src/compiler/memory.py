@@ -13,6 +13,8 @@ _MOST_SCANNED = 12  # entries of a buffer that is read or written whole, to avoi
 class Memory:
     """The buffers of one function."""
 
+    has_masks = True  # whether the processor has quick masked stores
+
     def __init__(self, out: Writer, storage: Storage, constants: list[Buffer]) -> None:
         self.out, self.constants, self.entry = out, constants, []
         self.offsets = lay_out(storage, out.varying, out.lanes)[0]
@@ -94,18 +96,19 @@ class Memory:
             return name
         return self.out.put(f"zext {vector('i1', lanes)} {name} to {vector('i8', lanes)}")
 
-    def _get(self, buffer: Buffer, index: str) -> str:
+    def _get(self, buffer: Buffer, index: str, manner: str = "") -> str:
         """An entry whose index all lanes share."""
         if buffer in self.cells:
             return self.out.put(f"load {self._type(buffer)}, ptr {self.cells[buffer][int(index)]}")
         scope = ", !alias.scope !0" * buffer.read_only
-        name = self.out.put("load {}, {}{}".format(*self._row(buffer, index), scope))
+        name = self.out.put("load{} {}, {}{}".format(manner, *self._row(buffer, index), scope))
         return self._as_bool(buffer, name, self.out.width(buffer))
 
     def _set(self, buffer: Buffer, index: str, name: str, mask: str | None) -> None:
         lanes, kind = self.out.width(buffer), self._type(buffer)
         if mask is not None:
-            old = self._get(buffer, index)
+            # Else LLVM would make a masked store of it, which is slow before AVX-512.
+            old = self._get(buffer, index, "" if self.has_masks else " volatile")
             name = self.out.put(f"select {vector('i1', lanes)} {mask}, {kind} {name}, {kind} {old}")
         if buffer in self.cells:
             self.out.lines.append(f"store {kind} {name}, ptr {self.cells[buffer][int(index)]}")

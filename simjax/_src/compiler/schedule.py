@@ -8,7 +8,7 @@ import collections
 import heapq
 from collections.abc import Container, Sequence
 
-from simjax._src.compiler.ir import Block, Node
+from simjax._src.compiler.ir import Block, If, Node, Store, walk
 
 _UNITS = 3  # vector operations that a core starts in a cycle, as a rule
 
@@ -45,6 +45,33 @@ def missing(goals: Sequence[Node], done: Container[Node]) -> list[Node]:
         if not args:
             found[waiting.pop()] = None
     return list(found)
+
+
+def shared_by_branches(block: Block, varying: Container[Node]) -> dict[If, list[Node]]:
+    """For each branch that lanes take apart, the values that a later one needs too.
+
+    Some lane takes most such branches, so these are better computed once, before the first. Draws
+    from several laws with one key share their random bits so.
+    """
+    branches = [x for x in block.statements if isinstance(x, If) and x.flag in varying]
+    if len(branches) < 2:
+        return {}
+    found, first = collections.defaultdict(list), dict[Node, If | None]()
+    placed = {each for each in block.statements if isinstance(each, Node)}
+    for branch in branches:
+        goals = [
+            goal
+            for each in branch.body.statements
+            for goal in ((each.index, each.value) if isinstance(each, Store) else ())
+        ]
+        inner = {each for each in walk(branch.body.statements) if isinstance(each, Node)}
+        for value in missing(goals, placed):
+            if value in inner or not inner.isdisjoint(value.args):
+                inner.add(value)
+            elif (earlier := first.setdefault(value, branch)) not in (branch, None):
+                found[earlier].append(value)
+                first[value] = None
+    return found
 
 
 def interleaved(values: list[Node], varying: Container[Node], vectors: float) -> list[Node]:

@@ -16,6 +16,7 @@ _VECTORS = 4  # for each value: so many hide the latency of the generator's roun
 _MOST_INSTRUCTIONS = 6000  # beyond which further vectors cost more to compile than they give
 _GATHER_SIZE = 24  # instructions, where it is done a lane at a time
 _CACHE = 2**19  # bytes of state that further vectors may fill
+_MANY_GATHERS, _MORE_ROOM = 32, 4
 _MOST_MEMORY = 2**28  # for each thread, before even one vector has too many lanes
 
 
@@ -83,9 +84,12 @@ class Target:
         is_chain = self.vector_bits == 512 and function.breadth < 1 and not function.diverges
         lanes, shared = vector * _VECTORS * (2 if is_chain else 1), function.memory(0)
         size = len(values) + _GATHER_SIZE * function.gathers
+        # Scattered entries are waited for, and only those are touched. A second vector fills the waits.
+        is_scattered = self.vector_bits < 512 and function.gathers >= _MANY_GATHERS
         while lanes > 1:
             state = function.memory(lanes) - shared
-            fits = state <= _CACHE and size * lanes / vector <= _MOST_INSTRUCTIONS
+            room = _MORE_ROOM if is_scattered and lanes == 2 * vector else 1
+            fits = state <= room * _CACHE and size * lanes / vector <= room * _MOST_INSTRUCTIONS
             if fits if lanes > vector else state <= _MOST_MEMORY:
                 break
             lanes //= 2

@@ -1,109 +1,116 @@
-"""A network's declarations, checked against each other; and the draws that they call for."""
+"""A network's declarations, checked against each other, as plain data."""
 
-import functools
-from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
 
-from simjax import random
-from simjax._src.events.arrivals import Stream
-from simjax._src.events.declarations import Arrivals, Station, as_count
-from simjax._src.events.queues import USUAL_WAITING
-from simjax._src.events.schedule import Schedule
-from simjax._src.events.tables import integer, is_traced, put, real
+from simjax._src.events.declarations import Arrivals, Station
+from simjax._src.events.horizon import Horizon
+from simjax._src.events.processes.description import Flow, flow_of, traced_law
+from simjax._src.events.schedule import Schedule, Timetable, as_number
+from simjax._src.events.staging import Traced
+from simjax._src.events.tables import is_traced
 from simjax._src.util.checks import one_of
 
-OUTSIDE = -1
-_UNLIMITED = 2**30
-_LEAST_EACH = 64  # places, for each station that shares them
-_ROUNDING = 1e-6
+OUTSIDE = -1  # in place of a station's number, or of a law's
+ROUNDING = 1e-6  # of a sum of probabilities
 
 
-def drawn(
-    which: Array, laws: Sequence[Callable[[Array], Any] | None], key: Array, idle: Any
-) -> Array:
-    """A draw from `laws[which]`; or `idle` if that is None or `which` is negative.
+class Route(NamedTuple):
+    """Where customers go next."""
 
-    Only the law that is used counts towards a score or a weak derivative.
-    """
-    distinct = list({id(law): law for law in laws if law is not None}.values())
-    branch = sum(
-        (which == place) * (1 + distinct.index(law)) for place, law in enumerate(laws) if law
-    )
-    idle = jnp.asarray(idle, jnp.result_type(idle))
-    branches = [lambda law=law: jnp.asarray(law(key), idle.dtype).reshape(()) for law in distinct]
-    return lax.switch(branch, [lambda: idle, *branches]) if distinct else idle
+    places: list[int]
+    shares: list[Any]  # of which the rest leaves; none if the first place is certain
 
 
-class Blueprint:
-    """Stations, sources and classes by number. Lists by class are in `classes` order."""
+class Plan(NamedTuple):
+    """One station. It names laws by their places in the network's list, with one for each class."""
 
-    def __init__(self, stations: Any, arrivals: Any) -> None:
-        named = isinstance(stations, Mapping) and stations
-        if not named or not all(isinstance(each, Station) for each in stations.values()):
-            raise TypeError("stations must be a dict of sj.events.Station, by name.")
-        self.sources: list[Arrivals] = [arrivals] if isinstance(arrivals, Arrivals) else arrivals
-        listed = isinstance(self.sources, Sequence) and self.sources
-        if not listed or not all(isinstance(each, Arrivals) for each in self.sources):
-            raise TypeError("arrivals must be an sj.events.Arrivals, or a list of them.")
-        self.names: list[str] = list(stations)
-        self.stations: list[Station] = list(stations.values())
-        priorities = {each.name: each.priority for each in self.sources}
-        if any(priorities[each.name] != each.priority for each in self.sources):
-            raise ValueError("Arrivals of one name must have one priority. Give each its own name.")
-        self.classes, self.priorities = list(priorities), np.array(list(priorities.values()))
-        self.ranks = real(np.unique(self.priorities, return_inverse=True)[1])
-        self.entrances = integer([self._place(each.station) for each in self.sources])
-        self.source_classes = integer([self.classes.index(each.name) for each in self.sources])
+    name: str
+    staff: Any  # a number or a `Timetable`
+    most_servers: int
+    buffer: Any
+    most_waiting: int | None
+    target: Any
+    services: list[int]
+    patiences: list[int]
+    routes: list[Route]
+    uptime: int
+    repair: int
+    wears_idle: bool
 
-        self.services = [self._by_class("service", each.service) for each in self.stations]
-        self.patiences = [self._by_class("patience", each.patience) for each in self.stations]
-        self.routes = [self._routes(each.routes) for each in self.stations]
-        wears = [each.breakdowns for each in self.stations]
-        self.wears = [(each.repair, each.uptime) if each else (None, None) for each in wears]
-        self.wears_idle = np.array([bool(each and each.while_idle) for each in wears])
-        self.targets = jnp.array([each.target for each in self.stations], float)
-        self._size()
 
-        self.abandons = any(each.patience is not None for each in self.stations)
-        self.breaks = any(wears)
-        self.routed = any(each.routes for each in self.stations)
-        self.limited = any(each.buffer is not None for each in self.stations)
-        self.blocks = self.routed and self.limited
+class Blueprint(NamedTuple):
+    """A whole network. Each flow's arguments are its station and its class."""
 
-    def _size(self) -> None:
-        """Count the servers and the places in which customers wait."""
-        servers, waiting = zip(*(each._sizes() for each in self.stations), strict=True)
-        self.most_servers = np.array(servers, np.int32)
-        self.first_servers = integer(np.cumsum(servers) - servers)
-        self.most_waiting = integer([_UNLIMITED if each is None else each for each in waiting])
-        shared = waiting.count(None) and max(USUAL_WAITING, _LEAST_EACH * waiting.count(None))
-        # One place is for a customer who is passing through, and taking it for good is the fault.
-        self.places = sum(each or 0 for each in waiting) + shared + 1
-        self.schedules = {
-            place: each.servers
-            for place, each in enumerate(self.stations)
-            if isinstance(each.servers, Schedule)
-        }
-        staffs = [integer(as_count(each._staff)) for each in self.stations]
-        self.most_staff = jnp.stack([each.max() for each in staffs])
-        self.first_staff = self.most_staff
-        buffers = (_UNLIMITED if each.buffer is None else each.buffer for each in self.stations)
-        self.buffers = integer(jnp.stack(list(map(as_count, buffers))))
-        is_negative = jnp.stack([each.min() < 0 for each in staffs]) | (self.buffers < 0)
-        self.misfits = is_negative | (self.most_staff > self.most_servers)
-        for place, schedule in self.schedules.items():
-            self.first_staff = put(self.first_staff, place, jnp.round(schedule._value(0)))
-            self.misfits = put(self.misfits, place, self.misfits[place] | ~schedule._is_sound())
+    key: Any
+    stations: list[Plan]
+    flows: list[Flow]
+    laws: list[Traced]
+    classes: list[str]
+    ranks: list[int]  # of their priorities
+    span: Horizon
 
-    def _place(self, station: str) -> int:
+
+def blueprint(key: Any, stations: Any, arrivals: Any, span: Horizon) -> Blueprint:
+    """That of a user's declarations."""
+    named = isinstance(stations, Mapping) and stations
+    if not named or not all(isinstance(each, Station) for each in stations.values()):
+        raise TypeError("stations must be a dict of sj.events.Station, by name.")
+    sources = [arrivals] if isinstance(arrivals, Arrivals) else arrivals
+    if not (
+        isinstance(sources, Sequence) and sources and all(isinstance(x, Arrivals) for x in sources)
+    ):
+        raise TypeError("arrivals must be an sj.events.Arrivals, or a list of them.")
+    priorities = {each.name: each.priority for each in sources}
+    if any(priorities[each.name] != each.priority for each in sources):
+        raise ValueError("Arrivals of one name must have one priority. Give each its own name.")
+    reader = _Reader(list(stations), list(priorities))
+    plans = [reader.plan(*each) for each in stations.items()]
+    flows = [
+        flow_of(0, each.rate, each.max_rate, each.gaps)._replace(
+            arguments=(reader.place(each.station), reader.classes.index(each.name))
+        )
+        for each in sources
+    ]
+    ranks = np.unique(list(priorities.values()), return_inverse=True)[1].tolist()
+    return Blueprint(key, plans, flows, reader.laws, reader.classes, ranks, span)
+
+
+class _Reader:
+    def __init__(self, names: list[str], classes: list[str]) -> None:
+        self.names, self.classes = names, classes
+        self.laws, self.numbers = list[Traced](), dict[int, int]()
+
+    def place(self, station: str) -> int:
         return self.names.index(one_of("station", station, self.names))
 
-    def _by_class(self, what: str, given: Any) -> list:
+    def law(self, function: Any) -> int:
+        if function is not None and id(function) not in self.numbers:
+            self.numbers[id(function)] = len(self.laws)
+            self.laws.append(traced_law(function))
+        return self.numbers.get(id(function), OUTSIDE)
+
+    def plan(self, name: str, own: Station) -> Plan:
+        (servers, waiting), wear = own._sizes(), own.breakdowns
+        is_scheduled = isinstance(own.servers, Schedule)
+        return Plan(
+            name=name,
+            staff=own.servers._timetable() if is_scheduled else as_number("servers", own.servers),
+            most_servers=servers,
+            buffer=np.inf if own.buffer is None else as_number("buffer", own.buffer),
+            most_waiting=waiting,
+            target=as_number("target", own.target),
+            services=list(map(self.law, self.by_class("service", own.service))),
+            patiences=list(map(self.law, self.by_class("patience", own.patience))),
+            routes=self.routes(own.routes),
+            uptime=self.law(wear and wear.uptime),
+            repair=self.law(wear and wear.repair),
+            wears_idle=bool(wear and wear.while_idle),
+        )
+
+    def by_class(self, what: str, given: Any) -> list:
         if not isinstance(given, Mapping):
             return [given] * len(self.classes)
         for name in given:
@@ -112,37 +119,26 @@ class Blueprint:
             raise ValueError(f"service has no law for the class {missing.pop()!r}. Give it one.")
         return [given.get(name) for name in self.classes]
 
-    def _routes(self, routes: Any) -> list:
+    def routes(self, routes: Any) -> list[Route]:
         values = routes.values() if isinstance(routes, Mapping) else []
         if any(isinstance(each, Mapping | str) for each in values):
-            return [self._route(each) for each in self._by_class("routes", routes)]
-        return [self._route(routes)] * len(self.classes)
+            return [self.route(each) for each in self.by_class("routes", routes)]
+        return [self.route(routes)] * len(self.classes)
 
-    def _route(self, route: Any) -> Callable[[Array], Any] | None:
-        """The law of the next station's number."""
-        if not route:
-            return None
-        if isinstance(route, str):
-            return functools.partial(lambda place, key: place, self._place(route))
-        places, shares = [*map(self._place, route), OUTSIDE], list(route.values())
+    def route(self, route: Any) -> Route:
+        if not route or isinstance(route, str):
+            return Route([self.place(route) if route else OUTSIDE], [])
+        shares = [as_number("routes", each) for each in route.values()]
         if not any(map(is_traced, shares)) and not (
-            min(shares) >= 0 and sum(shares) <= 1 + _ROUNDING
+            min(shares) >= 0 and sum(shares) <= 1 + ROUNDING
         ):
             raise ValueError(
                 f"routes={route} must hold probabilities that add up to at most 1. What is left "
                 "over leaves the network."
             )
-        rest = 1 - sum(shares)
-        chances = jnp.array([*shares, jnp.where(abs(rest) < _ROUNDING, 0, rest)], float)
-        return lambda key: jnp.array(places)[random.categorical(key, chances)]
+        return Route([*map(self.place, route), OUTSIDE], shares)
 
-    def streams(self, key: Array) -> list[Stream]:
-        """The arrivals of each source."""
-        sources = enumerate(self.sources)
-        return [Stream(key, place, each.rate, each.max_rate, each.gaps) for place, each in sources]
 
-    def first_uptimes(self, keys: Array) -> Array:
-        """Each server's time to its first failure, from a key for each."""
-        by_station = zip(self.wears, jnp.split(keys, self.first_servers[1:]), strict=True)
-        times = [jax.vmap(uptime or (lambda _: jnp.inf))(own) for (_, uptime), own in by_station]
-        return jnp.concatenate(times).astype(float)
+def staffs(plan: Plan) -> Any:
+    """Each number of servers that a station has."""
+    return plan.staff.values if isinstance(plan.staff, Timetable) else plan.staff[None]

@@ -1,11 +1,13 @@
-"""The calendar: a date for each slot, and the earliest of them.
+"""The calendar: an integer key for each slot, and the least of them.
 
-Comparing the next date costs a fortieth as much as fetching one from a place that differs between
+Comparing the next key costs a twentieth as much as fetching one from a place that differs between
 replications. So the first slots are simply searched, and only the others stand in a wide tree,
-which takes O(log n) work for a change. Neither looks at slots that have never been used.
+which takes O(log n) work for a change. Neither looks at slots that have never been used. A key's
+last bits are those of its slot, so that the least in a row tells where it is.
 """
 
 import dataclasses
+import functools
 from typing import Any
 
 import jax.numpy as jnp
@@ -16,103 +18,114 @@ from simjax._src.engine.anywhere import anywhere
 from simjax._src.events.tables import choose, get, get_cell, integer, part, put, unless_nowhere
 from simjax._src.stats.estimate import STATIC
 
-_TOGETHER = 8  # dates that a search compares in one turn
-_SEARCHED = 128  # slots
+ROW = 16  # keys that a search compares in one turn; a caller's keys count in steps of so many
+NEVER = np.int32(2**31 - ROW)  # the key of a slot with nothing due
+_SEARCHED = 1536  # slots
 _ROOTS, _CHILDREN = 64, 32  # of the tree, and of each of its nodes
 
-Entry = tuple[Any, Any]  # a date and its slot
+Entry = tuple[Any, Any]  # a key and its slot
 
 
 @part
 class Calendar:
     """Node i of a level of w nodes has the children i, i + w, i + 2w and so on in the one below."""
 
-    dates: Array  # infinite where nothing is due, as always in the spare slot and those after it
+    keys: Array  # `NEVER` or more where nothing is due, as always in the spare slot and after it
     levels: list[Entry]  # from the lowest up
-    used: Array  # no slot from this one on has had a date, but for the spare one
+    used: Array  # no slot from this one on has had a key, but for the spare one
     size: int = dataclasses.field(metadata=STATIC)
 
     @classmethod
-    def empty(cls, size: int) -> "Calendar":
-        """A calendar whose spare slot is number `size`."""
+    def of(cls, size: int, keys: np.ndarray) -> "Calendar":
+        """A calendar whose first slots have these keys, and whose spare slot is number `size`."""
         widths = [_ROOTS] * (size > _SEARCHED)
         while widths and widths[0] * _CHILDREN < size - _SEARCHED:
             widths.insert(0, widths[0] * _CHILDREN)
-        levels = [(jnp.full(each, np.inf, float), jnp.zeros(each, np.int32)) for each in widths]
-        dates = jnp.full((size // _TOGETHER + 1) * _TOGETHER, np.inf, float)
-        return cls(dates, levels, jnp.zeros((), np.int32), size)
+        levels = [(jnp.full(each, NEVER), jnp.zeros(each, np.int32)) for each in widths]
+        first = marked(integer(keys), np.arange(len(keys), dtype=np.int32))
+        table = jnp.full((size // ROW + 1) * ROW, NEVER).at[: len(keys)].set(first)
+        calendar = cls(table, levels, jnp.int32(len(keys)), size)
+        calendar.replace(table)
+        return calendar
 
-    def set(self, slot: Any, date: Any, is_real: Any) -> None:
-        """Give a slot a date. Unless `is_real`, it must be the spare one, and the date infinite."""
-        self.dates = put(self.dates, slot, date)
-        self.used = jnp.maximum(self.used, choose(is_real, integer(slot) + 1, 0))
+    def set(self, slot: Any, key: Any, is_real: Any) -> None:
+        """Give a slot a key. Unless `is_real`, it must be the spare one, and the key `NEVER`."""
+        self.keys = put(self.keys, slot, key if key is NEVER else marked(key, slot))
+        if key is not NEVER:
+            self.used = jnp.maximum(self.used, choose(is_real, integer(slot) + 1, 0))
         if self.levels:
             in_tree = is_real & (slot >= _SEARCHED)
             self.levels = unless_nowhere(in_tree, lambda own: self._mended(own, slot), self.levels)
 
+    def replace(self, keys: Array) -> None:
+        """Take other keys, which are `marked`, for the slots that have been used."""
+
+        def rebuilt(old: list[Entry]) -> list[Entry]:
+            below = [(keys[_SEARCHED:], jnp.arange(_SEARCHED, len(keys), dtype=np.int32))]
+            for width in (len(each[0]) for each in old):
+                own, slots = (
+                    jnp.pad(x, (0, -len(x) % width), constant_values=NEVER).reshape(-1, width)
+                    for x in below[-1]
+                )
+                below.append((least := own.min(0), jnp.where(own == least, slots, NEVER).min(0)))
+            return below[1:]
+
+        self.keys = keys
+        if self.levels:
+            self.levels = unless_nowhere(self.used > _SEARCHED, rebuilt, self.levels)
+
     def _mended(self, levels: list[Entry], slot: Any) -> list[Entry]:
-        below: Entry = lax.stop_gradient(self.dates), None
+        below: Entry = self.keys, None
         mended, place, offset = [], integer(slot - _SEARCHED), _SEARCHED
-        for dates, slots in levels:
-            place &= len(dates) - 1
-            used = jnp.minimum(self.used - _SEARCHED, len(dates) * _CHILDREN)
-            date, child = _earliest_child(below[0], offset + place, len(dates), used)
+        for keys, slots in levels:
+            place &= len(keys) - 1
+            used = jnp.minimum(self.used - _SEARCHED, len(keys) * _CHILDREN)
+            key, child = _least_child(below[0], offset + place, len(keys), used)
             own = child if below[1] is None else get(below[1], child)
-            below, offset = (put(dates, place, date), put(slots, place, own)), 0
+            below, offset = (put(keys, place, key), put(slots, place, own)), 0
             mended.append(below)
         return mended
 
     def earliest(self) -> Entry:
-        """The earliest date, and its slot."""
-        searched = jnp.minimum(self.used, _SEARCHED) if self.levels else self.used
-        date, slot = _searched(lax.stop_gradient(self.dates), searched)
+        """The least key, and its slot."""
+        rows, count = self.keys.reshape(-1, ROW), jnp.minimum(self.used, _SEARCHED)
 
-        def with_tree(slot: Array) -> Array:
-            dates, slots = self.levels[-1]
-            other, root = _searched(dates, jnp.minimum(self.used - _SEARCHED, _ROOTS))
-            return choose(other < date, get(slots, root), slot)
+        def turn(carry: tuple[Array, Entry]) -> tuple[Array, Entry]:
+            row, best = carry
+            keys = [get_cell(rows, row, k) for k in range(ROW)]
+            least = lax.min(*(functools.reduce(lax.min, each) for each in (keys[::2], keys[1::2])))
+            return row + 1, earlier(best, (least, ROW * row))
 
-        if self.levels:
-            slot = unless_nowhere(self.used > _SEARCHED, with_tree, slot)
-        return get(self.dates, slot), slot
+        def with_tree(first: Entry) -> Entry:
+            keys, slots = self.levels[-1]
+            key, root = _least_child(
+                keys, np.int32(0), 1, jnp.minimum(self.used - _SEARCHED, _ROOTS)
+            )
+            return earlier(first, (key, get(slots, root)))
 
-    def shift(self, by: Array) -> None:
-        """Subtract the same from every date."""
-        self.dates -= by
-        self.levels = unless_nowhere(
-            self.used > _SEARCHED,
-            lambda levels: [(dates - lax.stop_gradient(by), slots) for dates, slots in levels],
-            self.levels,
-        )
+        key, start = lax.while_loop(lambda at: anywhere(ROW * at[0] < count), turn, _START)[1]
+        first = key, start + (key & (ROW - 1))
+        return unless_nowhere(self.used > _SEARCHED, with_tree, first) if self.levels else first
 
 
-def _earlier(first: Entry, second: Entry) -> Entry:
-    is_second = lax.lt(second[0], first[0])
-    return lax.select(is_second, second[0], first[0]), lax.select(is_second, second[1], first[1])
+_START: Any = np.int32(0), (NEVER, np.int32(0))  # a search that has made no turn
 
 
-def _start(dates: Array) -> tuple[Any, Entry]:
-    """A search that has made no turn, and has found nothing."""
-    return np.int32(0), (np.array(np.inf, dates.dtype), np.int32(0))
+def marked(key: Any, slot: Any) -> Any:
+    """A key as the calendar holds it."""
+    return (key & np.int32(-ROW)) | (slot & np.int32(ROW - 1))
 
 
-def _searched(dates: Array, count: Array) -> Entry:
-    """The first of the earliest dates, of at least the first `count`."""
-
-    def turn(carry: tuple[Array, Entry]) -> tuple[Array, Entry]:
-        row, best = carry
-        entries = [(get_cell(rows, row, k), np.int32(k)) for k in range(_TOGETHER)]
-        while len(entries) > 1:  # by pairs, so that no comparison waits for more than a few others
-            entries = list(map(_earlier, entries[::2], entries[1::2]))
-        return row + 1, _earlier(best, (entries[0][0], _TOGETHER * row + entries[0][1]))
-
-    rows = dates.reshape(-1, _TOGETHER)
-    return lax.while_loop(lambda at: anywhere(_TOGETHER * at[0] < count), turn, _start(dates))[1]
+def earlier(first: Entry, second: Entry) -> Entry:
+    """The one with the lesser key; the first if they have the same."""
+    return lax.min(first[0], second[0]), lax.select(
+        lax.lt(second[0], first[0]), second[1], first[1]
+    )
 
 
-def _earliest_child(dates: Array, first: Array, stride: int, span: Array) -> Entry:
+def _least_child(keys: Array, first: Any, stride: int, span: Array) -> Entry:
     def turn(carry: tuple[Array, Entry]) -> tuple[Array, Entry]:
         step, best = carry
-        return step + stride, _earlier(best, (get(dates, first + step), first + step))
+        return step + stride, earlier(best, (get(keys, first + step), first + step))
 
-    return lax.while_loop(lambda at: anywhere(at[0] < span), turn, _start(dates))[1]
+    return lax.while_loop(lambda at: anywhere(at[0] < span), turn, _START)[1]

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from simjax._src.events.schedule import Schedule
+from simjax._src.events.schedule import Schedule, check_single
 from simjax._src.events.tables import is_traced
 from simjax._src.util.checks import as_integer, number_in
 
@@ -24,12 +24,6 @@ def check_time(name: str, law: Any) -> None:
                 f"{name} must be a function from a key to a time, such as "
                 f"lambda key: sj.random.exponential(key, 2.0), not {each!r}."
             )
-
-
-def check_single(name: str, value: Any) -> None:
-    """Refuse a list where one number is meant."""
-    if isinstance(value, list | tuple) or np.ndim(value):
-        raise TypeError(f"{name} must be one number, not {value!r}. For several, use jax.vmap.")
 
 
 def check_rate(rate: Any, max_rate: Any) -> None:

@@ -1,14 +1,19 @@
 """Event models from a state, clocks and handlers."""
 
 from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+import numpy as np
+from jax import Array
 
-from simjax._src.events import loop
-from simjax._src.model.layout import Layout
+from simjax._src.events.clocks import Handled, Handler, simulated
+from simjax._src.events.horizon import horizon
+from simjax._src.events.results import Run
+from simjax._src.events.schedule import as_numbers
+from simjax._src.events.staging import Traced, staged
+from simjax._src.events.tables import real
 from simjax._src.util.arrays import narrowed, plain_array
 from simjax._src.util.keys import as_key
 
@@ -19,7 +24,8 @@ class Event:
     Attributes:
         key: A fresh key. Split it if the handler draws more than once.
         index: Which entry ran out, if the clock is a vector.
-        time: The time now. In float32 it has seven digits, so take durations from clocks.
+        time: The time now. Its sums, differences, remainders, choices and comparisons keep 14
+            digits, also through the state.
     """
 
     def __init__(self, key: Array, index: Array, time: Array) -> None:
@@ -31,30 +37,6 @@ class Event:
         value, where = jnp.broadcast_arrays(jnp.asarray(value, float), jnp.asarray(where, bool))
         total, count = self._records.get(name, (0, 0))
         self._records[name] = total + jnp.where(where, value, 0), count + where.astype(float)
-
-
-class Run(NamedTuple):
-    """What `run` and `processes` return. Its numbers are floats, and NaN unless it is `complete`.
-
-    The warm-up is left out. With windows, all but `state` and `complete` have a row for each.
-
-    Attributes:
-        averages: The time average of what `observe` gives, or of what the processes share.
-        means: The mean of what was recorded under each name; NaN if nothing was.
-        totals: Its sum.
-        counts: How often it was recorded.
-        duration: The time that was observed.
-        state: The last state.
-        complete: Whether the run reached its end within its limits.
-    """
-
-    averages: Any
-    means: dict[str, Array]
-    totals: dict[str, Array]
-    counts: dict[str, Array]
-    duration: Array
-    state: Any
-    complete: Array
 
 
 def run(
@@ -81,8 +63,7 @@ def run(
         key: The replication's key.
         state: The first state: any pytree of arrays.
         clocks: For each kind of event, the time until it happens, or a vector of such times.
-            `jnp.inf` is an idle clock. Of two that tie, up to rounding, the earlier in this dict
-            goes first.
+            `jnp.inf` is an idle clock. Of two that tie, the earlier in this dict goes first.
         handlers: For each clock, `handler(state, clocks, event)`, which returns the new state and
             clocks. It gets copies that it may change, in which the clock that ran out is idle.
         until: The time at which to stop.
@@ -120,26 +101,32 @@ def run(
         >>> print(f"{sj.estimate(machine, 1.0, 0, n=1000).mean:.2f}")
         0.90
     """
-    span = loop.horizon(until, events, max_events, warmup, windows)
-    system = _Handled(as_key(key), state, clocks, handlers, observe, overflow)
-    outcome = loop.simulate(system, system.start, span)
-    return reported_run(outcome, outcome.state.own)
+    span, key = horizon(until, events, max_events, warmup, windows), as_key(key)
+    both = isinstance(clocks, Mapping) and isinstance(handlers, Mapping)
+    if not both or not clocks or set(clocks) != set(handlers):
+        raise ValueError(
+            "clocks and handlers must be dicts with the same names, as in "
+            "clocks={'arrival': 0.0} and handlers={'arrival': arrive}."
+        )
+    times = {name: as_numbers(f"The clock {name!r}", each) for name, each in clocks.items()}
+    if any(each.ndim > 1 for each in times.values()):
+        raise ValueError("Each of the clocks must be a number or a vector. Flatten it.")
+    state, records, observed = _as_numbers("state", state), dict[str, tuple](), []
 
+    def watched(state: Any) -> Any:
+        found = _as_numbers("What observe gives", observe(state) if observe else state)
+        observed.append(jax.tree.map(lambda _: 0, found))
+        return found
 
-def reported_run(outcome: loop.Outcome, state: Any) -> Run:
-    """The result of a run whose totals are a sum and a count for each name."""
-    totals, counts = ({name: pair[i] for name, pair in outcome.totals.items()} for i in (0, 1))
-    means = jax.tree.map(loop.ratio, totals, counts)
-    for name, count in counts.items():
-        loop.mark_if_empty(jnp.where(outcome.complete, count, 1), f"the records of {name!r}")
-    numbers = (outcome.averages, means, totals, counts, outcome.duration, state)
-    return Run._make((*outcome.reported(numbers), outcome.complete))
-
-
-class _State(NamedTuple):
-    own: Any
-    clocks: Array
-    uses: Array  # how often each clock has run out
+    traced = [_traced(handlers[name], name, state, times, key, records) for name in clocks]
+    is_full = overflow and Traced.of(lambda state: jnp.any(overflow(state)), state)
+    watching = Traced.of(watched, state)
+    model = Handled(
+        key, state, list(times.values()), traced, watching, observed[0], is_full, records, span
+    )
+    found, faults = staged(simulated, model)
+    faults.tell()
+    return found
 
 
 def _as_numbers(name: str, tree: Any) -> Any:
@@ -157,84 +144,31 @@ def _as_numbers(name: str, tree: Any) -> Any:
         raise TypeError(f"{name} must hold only numbers and arrays, not {tree!r}.") from None
 
 
-class _Handled(loop.Dynamics):
-    """A user's handlers as `Dynamics`."""
+def _traced(
+    handler: Callable[..., tuple], name: str, state: Any, times: dict, key: Array, records: dict
+) -> Handler:
+    """One handler. The shapes of its records are added to those of the others."""
+    shapes, labels = {label: each.shape for label, each in times.items()}, list[str]()
 
-    def __init__(
-        self, key: Array, state: Any, clocks: Any, handlers: Any, observe: Any, overflow: Any
-    ) -> None:
-        both = isinstance(clocks, Mapping) and isinstance(handlers, Mapping)
-        if not both or not clocks or set(clocks) != set(handlers):
+    def handle(state: Any, clocks: list[Array], key: Array, index: Array, time: Array) -> tuple:
+        event, own = Event(key, index, time), jax.tree.map(lambda leaf: leaf, state)
+        result = handler(own, dict(zip(shapes, clocks, strict=True)), event)
+        if not (isinstance(result, tuple) and len(result) == 2):
+            raise TypeError(f"The handler of {name!r} must end with `return state, clocks`.")
+        own, new = result
+        if not isinstance(new, Mapping) or shapes != {k: jnp.shape(v) for k, v in new.items()}:
             raise ValueError(
-                "clocks and handlers must be dicts with the same names, as in "
-                "clocks={'arrival': 0.0} and handlers={'arrival': arrive}."
+                f"The handler of {name!r} must return all the clocks, with the shapes {shapes}."
             )
-        times = [jnp.asarray(each, float) for each in clocks.values()]
-        if any(each.ndim > 1 for each in times):
-            raise ValueError("Each of the clocks must be a number or a vector. Flatten it.")
-        self.key, self.names, self.handlers = key, list(clocks), handlers
-        self.observed, self.overflow = observe or (lambda state: state), overflow
-        self.layout = Layout(jax.tree.structure(times), tuple(each.shape for each in times))
-        flat = jnp.concatenate([each.ravel() for each in times])
-        self.start = _State(_as_numbers("state", state), flat, jnp.zeros(len(flat), int))
+        for label, (total, _) in event._records.items():
+            if records.setdefault(label, total.shape) != total.shape:
+                raise ValueError(f"The handlers record {label!r} with different shapes.")
+        labels.extend(event._records)
+        clocks = [real(as_numbers(f"The clock {each!r}", new[each])) for each in shapes]
+        return _like(state, own, name), clocks, list(event._records.values())
 
-        self.totals: dict[str, Any] = {}
-        for name in self.names:
-            given = (self.start.own, flat, key, 0, 0.0)
-            for label, pair in jax.eval_shape(self._branch(name), *given)[2].items():
-                if self.totals.setdefault(label, pair)[0].shape != pair[0].shape:
-                    raise ValueError(f"The handlers record {label!r} with different shapes.")
-
-    def _branch(self, name: str) -> Callable[..., tuple]:
-        def handle(state: Any, times: Array, key: Array, index: Array, time: Array) -> tuple:
-            event = Event(key, index, time)
-            clocks = dict(zip(self.names, self.layout.unravel(times), strict=True))
-            result = self.handlers[name](jax.tree.map(lambda leaf: leaf, state), clocks, event)
-            if not (isinstance(result, tuple) and len(result) == 2):
-                raise TypeError(f"The handler of {name!r} must end with `return state, clocks`.")
-            return _like(state, result[0], name), self._flat(result[1], name), event._records
-
-        return handle
-
-    def _flat(self, clocks: Any, handler: str) -> Array:
-        shapes = dict(zip(self.names, self.layout.shapes, strict=True))
-        if not isinstance(clocks, Mapping) or shapes != {
-            k: jnp.shape(v) for k, v in clocks.items()
-        }:
-            raise ValueError(
-                f"The handler of {handler!r} must return all the clocks, with the shapes {shapes}."
-            )
-        return jnp.concatenate([jnp.asarray(clocks[name], float).ravel() for name in self.names])
-
-    def clocks(self, state: _State) -> Array:
-        return state.clocks
-
-    def observe(self, state: _State) -> Any:
-        return _as_numbers("What observe gives", self.observed(state.own))
-
-    def fault(self, state: _State) -> Any:
-        full = False if self.overflow is None else jnp.any(self.overflow(state.own))
-        return jnp.where(full, int(loop.Fault.CAPACITY), 0)
-
-    def move(self, state: _State, delay: Array, fired: Array, time: Array) -> tuple[_State, Any]:
-        idle = fired | (state.clocks == jnp.inf)
-        times = jnp.where(idle, jnp.inf, loop.aged(jnp.where(idle, 0, state.clocks), delay))
-        place = jnp.where(fired, jnp.arange(len(fired)), 0).sum()
-        key = loop.stream_keys(self.key, place, jnp.where(fired, state.uses, 0).sum())
-        parts = [part.ravel() for part in self.layout.unravel(fired)]
-        kind = sum((number + 1) * part.any() for number, part in enumerate(parts))
-        blank = jax.tree.map(lambda each: jnp.zeros(each.shape), self.totals)
-
-        def branch(name: str, part: Array) -> Callable[[], tuple]:
-            def handle() -> tuple:
-                *new, records = self._branch(name)(state.own, times, key, part.argmax(), time)
-                return *new, blank | records
-
-            return handle
-
-        branches = [lambda: (state.own, times, blank), *map(branch, self.names, parts)]
-        own, times, records = lax.switch(kind, branches)
-        return _State(own, times, state.uses + fired), records
+    clocks = [real(np.zeros(shape)) for shape in shapes.values()]
+    return Handler(Traced.of(handle, state, clocks, key, np.int32(0), real(0)), labels)
 
 
 def _like(old: Any, new: Any, handler: str) -> Any:

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from simjax._src.events.tables import add, both, choose, get, integer, part, put, put_if, real
+from simjax._src.events.tables import add, both, choose, get, integer, part, put, real
 from simjax._src.stats.estimate import STATIC
 
 USUAL_WAITING = 1000  # for whom there is room by default
@@ -25,9 +25,9 @@ class Slots:
     taken: Array
 
     @classmethod
-    def unused(cls, size: int) -> "Slots":
-        """The numbers below `size`, which is the spare one."""
-        return cls(jnp.arange(size + 1, dtype=np.int32), jnp.zeros((), np.int32))
+    def unused(cls, size: int, taken: int) -> "Slots":
+        """The numbers below `size`, which is the spare one, of which the first are taken."""
+        return cls(jnp.arange(size + 1, dtype=np.int32), jnp.int32(taken))
 
     def take(self, flag: Any) -> Array:
         """A number; the spare one if the flag does not hold, or if none is left."""
@@ -45,9 +45,9 @@ class Slots:
 
 @part
 class Queues:
-    """A node stands in one queue at most. The spare node stands for nobody."""
+    """A node stands in one queue at most. The spare node stands for nobody. The last queue is spare too."""
 
-    first: Array  # of each queue; they mean nothing in an empty one that is left only at its front
+    first: Array  # of each queue; they mean nothing in an empty one
     last: Array
     lengths: Array
     after: Array  # for each node
@@ -59,15 +59,18 @@ class Queues:
     @classmethod
     def empty(cls, count: int, nodes: int, nobody: int, *, quits: bool, ranks: bool) -> "Queues":
         """Queues that a node may leave from any place if it `quits`."""
-        ends, links = jnp.full(count, nobody, np.int32), jnp.full(nodes, nobody, np.int32)
+        ends, links = jnp.full(count + 1, nobody, np.int32), jnp.full(nodes, nobody, np.int32)
         priorities, other_end = (jnp.zeros(nodes), links) if ranks else (None, None)
         before = links if quits or ranks else None
         return cls(
-            ends, ends, jnp.zeros(count, np.int32), links, before, priorities, other_end, nobody
+            ends, ends, jnp.zeros(count + 1, np.int32), links, before, priorities, other_end, nobody
         )
 
     def _or_nobody(self, flag: Any, node: Any) -> Array:
         return choose(flag, integer(node), np.int32(self.nobody))
+
+    def _set(self, flag: Any, ends: Array, queue: Any, node: Any) -> Array:
+        return put(ends, choose(flag, integer(queue), np.int32(len(ends) - 1)), node)
 
     def insert(
         self, flag: Any, queue: Any, node: Any, priority: Any = 0, ahead: Any = np.False_
@@ -84,8 +87,8 @@ class Queues:
             self.before = put(self.before, node, behind)
             if self.priorities is not None:
                 self.before = put(self.before, following, node)
-        self.first = put_if(both(flag, behind == self.nobody), self.first, queue, node)
-        self.last = put_if(both(flag, following == self.nobody), self.last, queue, node)
+        self.first = self._set(both(flag, behind == self.nobody), self.first, queue, node)
+        self.last = self._set(both(flag, following == self.nobody), self.last, queue, node)
         self.lengths = add(self.lengths, queue, flag)
 
     def _rank(self, node: Array, last: Array, priority: Any, ahead: Any) -> tuple[Array, Array]:
@@ -114,19 +117,25 @@ class Queues:
     def _pair(self, one: Array, other: Array) -> None:
         self.other_end = put(put(self.other_end, one, other), other, one)
 
-    def remove(self, flag: Any, queue: Any, node: Any) -> None:
-        """Take a node out of its queue."""
+    def remove_first(self, flag: Any, queue: Any, node: Any) -> None:
+        """`remove` for the first in its queue, which takes less work."""
         following = get(self.after, node)
         self.lengths = add(self.lengths, queue, choose(flag, -1, 0))
-        if self.before is None:
-            self.first = put_if(flag, self.first, queue, following)
-            return
-        behind = self._or_nobody(flag, get(self.before, node))
-        following = self._or_nobody(flag, following)
+        self.first = self._set(flag, self.first, queue, following)
+        if self.before is not None:
+            self.before = put(self.before, self._or_nobody(flag, following), self.nobody)
+        if self.priorities is not None:
+            end = get(self.other_end, node)
+            self._pair(*(self._or_nobody(flag & (end != node), each) for each in (following, end)))
+
+    def remove(self, flag: Any, queue: Any, node: Any) -> None:
+        """Take a node out of its queue."""
+        self.lengths = add(self.lengths, queue, choose(flag, -1, 0))
+        behind, following = (self._or_nobody(flag, get(x, node)) for x in (self.before, self.after))
         self.after = put(self.after, behind, following)
         self.before = put(self.before, following, behind)
-        self.first = put_if(both(flag, behind == self.nobody), self.first, queue, following)
-        self.last = put_if(both(flag, following == self.nobody), self.last, queue, behind)
+        self.first = self._set(both(flag, behind == self.nobody), self.first, queue, following)
+        self.last = self._set(both(flag, following == self.nobody), self.last, queue, behind)
         if self.priorities is not None:
             priority = get(self.priorities, node)
             equal_behind, equal_following = (self._has(x, priority) for x in (behind, following))

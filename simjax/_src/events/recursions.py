@@ -7,21 +7,23 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from simjax._src.events.declarations import as_count, check_single, most_of
+from simjax._src.events.declarations import as_count, most_of
+from simjax._src.events.schedule import check_single
 from simjax._src.events.tables import is_traced
 from simjax._src.model.causes import cause
 from simjax._src.util.arrays import plain_array
+from simjax._src.util.checks import refuse_dates
 
 
 def _times(name: str, times: Any, axes: int, form: str) -> Array:
+    refuse_dates(name, times)
     times = plain_array(name, times)
     if times.ndim != axes or times.size == 0:
         raise ValueError(f"{name} must have {form}, not the shape {times.shape}.")
     if not is_traced(times) and (times < 0).any():
         raise ValueError(f"{name} holds a negative time, {times.min():g}. Give times of 0 or more.")
-    cause(
-        f"A time in {name} was negative. Use a law that is not, or sj.random.truncated.", times < 0
-    )
+    words = f"A time in {name} was negative. Use a law that is not, or sj.random.truncated."
+    cause({words: times < 0})
     return _nan_if_negative(jnp.asarray(times, float))
 
 

@@ -68,6 +68,18 @@ def choose(flag: Any, first: Any, second: Any) -> Any:
     return lax.select(flag, cast(first, dtype), cast(second, dtype))
 
 
+def where(flags: Any, first: Any, second: Any) -> Any:
+    """`choose` for arrays that broadcast, of which constants stay constants."""
+    given = flags, first, second
+    if not any(map(is_traced, given)):
+        return np.where(*given)
+    shape = np.broadcast_shapes(*map(np.shape, given))
+    flags, first, second = (
+        x if np.shape(x) == shape else jnp.broadcast_to(x, shape) for x in given
+    )
+    return choose(flags, first, second) if is_traced(flags) or not shape else jnp.where(*given)
+
+
 def both(first: Any, second: Any) -> Any:
     """`first & second`, which leaves no operation if either is a constant."""
     if not is_traced(first):
@@ -110,12 +122,6 @@ def put_if(flag: Any, table: Array, index: Any, value: Any) -> Array:
 def add(table: Array, index: Any, amount: Any) -> Array:
     """The table with an amount added to a row."""
     return put(table, index, get(table, index) + cast(amount, table.dtype))
-
-
-def first_true(flags: Array) -> Array:
-    """The place of the first flag that holds; their number if none does."""
-    places, none = np.arange(len(flags), dtype=np.int32), np.int32(len(flags))
-    return choose(flags[0], places[0], none) if none == 1 else jnp.where(flags, places, none).min()
 
 
 def branch(flag: Any, change: Callable[[Part], Part], state: Part) -> Part:

@@ -14,7 +14,7 @@ from simjax._src.jaxpr.rewrite import Site, bodies
 from simjax._src.jaxpr.walk import Analysis, Place
 from simjax._src.model.objective import Objective
 from simjax._src.model.program import Program
-from simjax._src.model.source import in_library, user_line
+from simjax._src.model.source import in_library, is_event_machinery, user_line
 from simjax._src.random.law import Law, draw_p
 
 LOOP_CONDITION = "a loop condition"
@@ -165,6 +165,12 @@ class _Flow(Analysis[Fact]):
 def _spot(equation: Equation, place: Place, what: str) -> Spot:
     # JAX reuses the bodies of its own functions, with the lines of whoever called them first.
     for outer, _ in place.around:
+        if outer.primitive.name == internals.EVENTS:
+            if is_event_machinery(equation):
+                return Spot(
+                    *user_line(outer), known.ORDER if what in known.JUMPS.values() else what
+                )
+            continue
         is_call = outer.primitive.name in internals.CALLS
         if is_call and in_library(internals.defined_at(bodies(outer)[0])[1]):
             return Spot(*user_line(outer), what)

@@ -28,7 +28,9 @@ from simjax._src.model.objective import Objective
 from simjax._src.model.program import Model, pilot_key, trace
 from simjax._src.util.checks import warn
 
-_STEPS = {*known.JUMPS.values(), known.DISCRETE_DRAW, LOOP_CONDITION} - {"stop_gradient"}
+_STEPS = {*known.JUMPS.values(), known.DISCRETE_DRAW, known.ORDER, LOOP_CONDITION} - {
+    "stop_gradient"
+}
 _ELSE = "Use sj.gradient outside JAX's transformations, or differentiate sj.simulate to force IPA."
 
 

@@ -40,6 +40,7 @@ STEEP_FROM = {
 
 COMPARISON = "a comparison"
 DISCRETE_DRAW = "a discrete draw"
+ORDER = "the order of events"
 POLE = "a divisor that may vanish"
 JUMPS = {
     **dict.fromkeys(names("eq ge gt is_finite le le_to lt lt_to ne sign"), COMPARISON),

@@ -58,10 +58,13 @@ class Fingerprint(NamedTuple):
     objects: tuple[Hashable, ...]  # that the digest could not see into
 
 
-def fingerprint(jaxpr: Jaxpr) -> Fingerprint:
-    """That of a jaxpr, with its constants and the user's own rules for derivatives."""
+def fingerprint(code: Any) -> Fingerprint:
+    """That of a jaxpr, with its constants and the user's own rules for derivatives.
+
+    It may also be of a list that holds jaxprs, or of what an equation does to its operands.
+    """
     reader = _Reader()
-    reader.code(jaxpr)
+    (reader.options if hasattr(code, "primitive") else reader.value)(code)
     return Fingerprint(reader.digest.hexdigest(), tuple(reader.objects))
 
 
@@ -92,6 +95,11 @@ class _Reader:
         atoms(body.outvars)
 
     def options(self, equation: Equation) -> None:
+        if equation.primitive.name == internals.EVENTS:
+            marks = equation.params["loop"].marks
+            self.write(marks.digest)
+            self.objects += marks.objects
+            return
         if (inner := internals.behind_custom_rule(equation)) is None:
             self.value(equation.params)
             return

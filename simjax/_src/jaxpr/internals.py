@@ -21,7 +21,8 @@ Equation = Any
 Kind = TypeVar("Kind", bound=type)
 
 JAX_FOLDER = os.path.dirname(jax.__file__) + os.sep
-CALLS = frozenset({"jit", "closed_call", "core_call", "call", "eval_jaxpr"})
+EVENTS = "simjax_events"  # an event model, whose loop is its body
+CALLS = frozenset({"jit", "closed_call", "core_call", "call", "eval_jaxpr", EVENTS})
 REMAT = frozenset({"remat2", "checkpoint"})
 _SAMPLERS: dict[str, tuple[str, dict]] = {  # in JAX 0.12, the functions behind these primitives
     "random_gamma": ("_gamma_impl_local", {"use_vmap": True}),
@@ -59,6 +60,13 @@ def opened(jaxpr: Jaxpr) -> Jaxpr:
 def constants(jaxpr: Jaxpr) -> Sequence[Any]:
     """The values of the jaxpr's `constvars`."""
     return getattr(jaxpr, "consts", ())
+
+
+def with_constants(jaxpr: Jaxpr, values: Sequence[Any]) -> Jaxpr:
+    """The jaxpr with other values for its `constvars`."""
+    if hasattr(jaxpr, "with_consts"):
+        return jaxpr.with_consts(values)
+    return core.ClosedJaxpr(opened(jaxpr), values)
 
 
 def evaluate(jaxpr: Jaxpr, constants: Sequence[Any], inputs: Sequence[Any]) -> list:
@@ -149,10 +157,15 @@ def _in_three(items: Sequence[Any], first: int, second: int) -> tuple[list, list
     return list(items[:first]), list(items[first : first + second]), list(items[first + second :])
 
 
+def as_from(equation: Equation) -> Any:
+    """A context in which what is traced has the equation's line of code."""
+    return source_info_util.user_context(equation.source_info.traceback)
+
+
 def apply(equation: Equation, operands: Sequence[Any]) -> list[Any]:
     """Run one equation on new operands. What is traced of it keeps its line of code."""
     primitive = equation.primitive
-    with equation.ctx.manager, source_info_util.user_context(equation.source_info.traceback):
+    with equation.ctx.manager, as_from(equation):
         outputs = primitive.bind(*operands, **primitive.get_bind_params(equation.params))
     return list(outputs) if primitive.multiple_results else [outputs]
 

@@ -10,6 +10,9 @@ from simjax._src.jaxpr.rewrite import Site, bodies
 
 Fact = TypeVar("Fact")
 
+# The name of a scan's body that only goes on with an inner loop, and so shows nothing new twice.
+GOING_ON = "simjax_going_on"
+
 
 class Place(NamedTuple):
     """Where an equation stands."""
@@ -83,6 +86,9 @@ class Analysis(abc.ABC, Generic[Fact]):
             return [self.decided_by(inputs[0], self.either(x)) for x in zip(*branches, strict=True)]
         if name == "scan":
             fixed, start, rows = internals.scan_operands(equation, inputs)
+            is_plain = not rows and len(start) == len(equation.outvars)
+            if is_plain and internals.defined_at(bodies(equation)[0])[0] == GOING_ON:
+                return list(map(self.either, zip(start, body(0, *fixed, *start), strict=True)))
             return self.after_loop(
                 equation, lambda carry: body(0, *fixed, *carry, *map(self.row, rows)), start
             )

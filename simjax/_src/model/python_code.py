@@ -15,7 +15,7 @@ import jax
 import numpy as np
 
 _INSTALLED = tuple({sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib")})
-_SCALARS = bool | int | float | complex | str | bytes | None | np.number
+SCALARS = bool | int | float | complex | str | bytes | None | np.number
 _NAMESPACES = types.SimpleNamespace | argparse.Namespace
 _MOST_OBJECTS = 10_000
 
@@ -44,12 +44,12 @@ def within_reach(
     waiting, seen = [("", root)], dict[int, Any]()
     while waiting and len(seen) < _MOST_OBJECTS:
         name, value = waiting.pop()
-        if not isinstance(value, _SCALARS):
+        if not isinstance(value, SCALARS):
             if id(value) in seen:
                 continue
             seen[id(value)] = value
-            members = _members(value, containers)
-            waiting += members if libraries else [x for x in members if _is_given(value, *x)]
+            own = members(value, containers)
+            waiting += own if libraries else [x for x in own if _is_given(value, *x)]
         yield name, value
 
 
@@ -62,7 +62,8 @@ def _is_given(holder: Any, name: str, member: Any) -> bool:
     )
 
 
-def _members(value: Any, containers: bool) -> list[tuple[str, Any]]:
+def members(value: Any, containers: bool) -> list[tuple[str, Any]]:
+    """What an object holds or a function reads, by name."""
     if isinstance(value, types.FunctionType):
         cells = zip(value.__code__.co_freevars, value.__closure__ or (), strict=True)
         found = [(name, cell.cell_contents) for name, cell in cells if cell != types.CellType()]
@@ -138,7 +139,7 @@ def _is_jax_s_array(value: Any) -> bool:
 
 def _bytecode(outer: types.CodeType) -> bytes:
     def of(code: types.CodeType) -> bytes:
-        constants = [each for each in code.co_consts if isinstance(each, _SCALARS | tuple)]
+        constants = [each for each in code.co_consts if isinstance(each, SCALARS | tuple)]
         return code.co_code + repr((constants, code.co_names)).encode()
 
     return b"".join(map(of, _all_code(outer)))
@@ -164,7 +165,7 @@ def _digest(reached: list, containers: bool, read: Callable[[types.CodeType], by
     }
     digest = hashlib.sha256(b"".join(map(read, functions)))
     for name, value in reached:
-        if isinstance(value, _SCALARS) and name not in assigned:
+        if isinstance(value, SCALARS) and name not in assigned:
             digest.update(repr((name, value)).encode())
         elif containers and isinstance(value, np.ndarray) and not value.dtype.hasobject:
             digest.update(value.tobytes())

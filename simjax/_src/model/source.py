@@ -10,15 +10,27 @@ from simjax._src.util.checks import PACKAGE_FOLDER
 _SOURCE = os.path.join(PACKAGE_FOLDER, "_src")
 _LIBRARY = (
     internals.JAX_FOLDER,
-    *(os.path.join(_SOURCE, name, "") for name in ("analysis", "engine", "gradients", "random")),
+    *(
+        os.path.join(_SOURCE, name, "")
+        for name in ("analysis", "engine", "events", "gradients", "random")
+    ),
     os.path.join(_SOURCE, "estimation", "linear_program.py"),
 )
-_TRACING = os.path.join(_SOURCE, "engine", "model.py")  # whose callers are outside the model
+_EVENTS = os.path.join(_SOURCE, "events", "")
+_TRACING = os.path.join(_SOURCE, "model", "program.py")  # whose callers are outside the model
 
 
 def in_library(file: str) -> bool:
     """Whether the file belongs to JAX or to simjax's machinery, and so not to a model."""
     return file.startswith(_LIBRARY)
+
+
+def is_event_machinery(equation: Equation) -> bool:
+    """Whether an equation in an event model's loop is the loop's own, and not from a user's code."""
+    files = (file for file, _, _ in internals.call_stack(equation))
+    return next((x for x in files if x.startswith(_EVENTS) or not in_library(x)), "").startswith(
+        _EVENTS
+    )
 
 
 def own_line(equations: Sequence[Equation]) -> tuple[str, int] | None:

@@ -19,12 +19,14 @@ from simjax._src.jaxpr.private import is_tracing
 from simjax._src.jaxpr.rewrite import Site, bodies
 from simjax._src.jaxpr.walk import Analysis, Place
 from simjax._src.model.program import Model, Program
+from simjax._src.model.source import is_event_machinery
 from simjax._src.random.law import draw_p
 from simjax._src.util.checks import warn
 
 _SHARE = 1e-3  # of the draws, from which their rounding is told
 _SHAPES = {"gamma": 1, "weibull": 1, "beta": 2}  # how many of the first parameters are shapes
 _DIVIDING = {"div": 1, "log": 0, "log1p": 0, "rsqrt": 0, "pow": 0}  # and the operand at risk
+_COMPARISONS = internals.names("eq ne lt le gt ge is_finite")
 
 
 class _Divisors(Analysis[frozenset[Site]]):
@@ -39,16 +41,20 @@ class _Divisors(Analysis[frozenset[Site]]):
     def either(self, cases: Sequence[frozenset[Site]]) -> frozenset[Site]:
         return frozenset[Site]().union(*cases)
 
+    def decided_by(self, choice: frozenset[Site], fact: frozenset[Site]) -> frozenset[Site]:
+        return fact
+
     def outputs(self, equation: Equation, inputs: list, place: Place) -> list[frozenset[Site]]:
         name = equation.primitive.name
         if equation.primitive is draw_p:
             return [frozenset([place.site] * (equation.params["law"].name in _SHAPES))]
         if bodies(equation):
-            return self.through(equation, inputs, place)
-        if name in _DIVIDING:
+            found = self.through(equation, inputs, place)
+            return [frozenset()] * len(found) if name == internals.EVENTS else found  # of sums
+        if name in _DIVIDING and inputs[_DIVIDING[name]] and not is_event_machinery(equation):
             self.found |= inputs[_DIVIDING[name]]
         shifts = [x for x in equation.invars if internals.is_literal(x) and np.all(x.val > 0)]
-        lifted = name in ("add", "max") and shifts
+        lifted = (name in ("add", "max") and shifts) or name in _COMPARISONS
         return [self.either([] if lifted else inputs)] * len(equation.outvars)
 
 

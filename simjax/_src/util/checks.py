@@ -1,5 +1,6 @@
 """Checks of users' arguments, and the warning that simjax issues."""
 
+import datetime
 import difflib
 import math
 import numbers
@@ -82,8 +83,24 @@ def number_in(
     return number
 
 
+def refuse_dates(name: str, given: Any) -> None:
+    """Raise if these are dates or durations, which NumPy would read in a unit of its own."""
+    while isinstance(given, list | tuple) and given:
+        given = given[0]
+    kind = getattr(getattr(given, "dtype", None), "kind", "")
+    if kind == "O" and np.size(given):
+        given = np.asarray(given).flat[0]
+    if kind in ("m", "M") or isinstance(given, datetime.date | datetime.time | datetime.timedelta):
+        raise TypeError(
+            f"{name} holds dates or durations, but needs plain numbers in the model's unit of "
+            "time. Subtract the start from dates, and divide by the unit, as in "
+            "(dates - start) / np.timedelta64(1, 'm')."
+        )
+
+
 def as_floats(name: str, given: Any) -> np.ndarray:
     """A user's numbers, in float64."""
+    refuse_dates(name, given)
     if hasattr(given, "isna") or hasattr(given, "toarray"):
         given = plain_array(name, given)
     elif isinstance(given, list | tuple) and all(hasattr(each, "toarray") for each in given):

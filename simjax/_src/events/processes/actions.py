@@ -1,21 +1,30 @@
-"""What each action does to the run, in the replications where its flag holds."""
+"""What each of the machinery's actions does to the run, in the replications where its flag holds."""
 
 from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
-from simjax._src.events.processes.layout import side
-from simjax._src.events.processes.shared import Resource, Shared, Signal, Stock, Variable
+from simjax._src.events import wide
+from simjax._src.events.processes import basics
 from simjax._src.events.processes.turn import Turn
-from simjax._src.events.tables import add, both, choose, get, integer, is_traced, put, put_if, real
+from simjax._src.events.tables import (
+    add,
+    both,
+    choose,
+    either,
+    get,
+    integer,
+    put,
+    put_if,
+    real,
+    where,
+)
+from simjax._src.events.wide import Wide
 
-# Each takes the turn, a flag, and its operands and options by name. It returns its result, if any.
+# Each takes the turn, a flag, and its operands and options by name. It returns its results, if any.
 ACTIONS: dict[str, Callable[..., Any]] = {}
-_PLAINLY = {"units": np.float32(1), "priority": np.float32(0)}
-_DONE = {"put": "puts", "get": "gets", "wait_for": "wakes"}
 _JOINING, _CHILD = 1, 2  # in a process's count of its children
 
 
@@ -24,232 +33,283 @@ def _action(function: Callable[..., Any]) -> Callable[..., Any]:
     return function
 
 
-def _insist(turn: Turn, flag: Any, holds: Any, words: str) -> None:
-    turn.fail(both(flag, ~holds if is_traced(holds) else np.False_ if holds else np.True_), words)
-
-
-def _place(turn: Turn, flag: Any, shared: Shared, index: Any) -> Any:
-    """An index into an array of shared things, which is checked."""
-    if not is_traced(index):
-        return index
-    size, name = shared._shape[0], turn.layout.names[shared]
-    words = f"used an index outside 0 to {size - 1} for {name!r}. Check how it is chosen"
-    _insist(turn, flag, (index >= 0) & (index < size), words)
-    return jnp.clip(index, 0, size - 1)
-
-
-def _pool(turn: Turn, flag: Any, shared: Shared, index: Any, own_side: str = "level") -> Any:
-    return integer(turn.layout.pools[shared, own_side].first + _place(turn, flag, shared, index))
-
-
-def _holder(turn: Turn, depth: int) -> Array:
-    return turn.slot + (depth + 1) * (turn.nobody + 1)
+# Looking, and keeping what processes tell.
 
 
 @_action
-def _now(turn: Turn, flag: Any, **_: Any) -> Array:
-    return turn.world.epoch + turn.world.now
+def _now(turn: Turn, flag: Any) -> Wide:
+    now = turn.progress.now
+    return now if turn.layout.has_slack else now._replace(slack=real(0))
 
 
 @_action
-def _number(turn: Turn, flag: Any, **_: Any) -> Array:
-    return turn.number
+def _slot(turn: Turn, flag: Any) -> list:
+    return [turn.world.slot]
 
 
 @_action
-def _slot(turn: Turn, flag: Any, **_: Any) -> Array:
-    return turn.slot
+def _look(turn: Turn, flag: Any, table: str, account: Any = None, thing: Any = None) -> Any:
+    world = turn.world
+    tables = {"levels": world.levels, "capacity": turn.ledger.capacity}
+    own = tables.get(table, Wide(world.queues.lengths, None, None))
+    if account is not None:
+        return list(map(real, own.row(account)))
+    span, shape = turn.layout.span_of(thing), turn.layout.things[thing].shape
+    return [real(np.zeros(shape) if each is None else each[span]) for each in own]
 
 
 @_action
-def _begin(turn: Turn, flag: Any, number: Any, kind: int, **_: Any) -> None:
-    if turn.world.log is not None:
-        turn.world.log.introduce(choose(flag, turn.slot, turn.nobody), flag, kind, number)
-    turn.note(flag, "starts")
+def _read(turn: Turn, flag: Any, thing: int, index: Any = None) -> list:
+    parts = (each for each in turn.world.variables[thing] if each is not None)
+    return [each if index is None else get(each, index) for each in parts]
 
 
 @_action
-def _end(turn: Turn, flag: Any, process: str, parent: Any = None, **_: Any) -> None:
-    turn.ends |= flag
-    turn.note(flag, "ends")
-    if turn.layout.acquires:
-        for shared in turn.layout.resources:
-            pools = turn.layout.pools[shared, "level"]
-            places = turn.ledger.holding(turn.slot, pools.first + np.arange(pools.size, dtype="i4"))
-            words = f"had a {process!r} end while it held {turn.layout.names[shared]!r}. Release it"
-            _insist(turn, flag, (turn.ledger.held[places] == 0).all(), words)
-    if parent is not None:
-        world, parent = turn.world, choose(flag, parent, turn.nobody)
-        left = get(world.children, parent) - _CHILD
-        wakes = flag & (left == _JOINING)
-        world.children = put(world.children, parent, choose(wakes, 0, left))
-        turn.queue(wakes, queue=np.int32(turn.layout.ready), node=parent, **_PLAINLY)
+def _write(turn: Turn, flag: Any, thing: int, index: Any = None, **parts: Any) -> None:
+    def written(old: Any, new: Any) -> Any:
+        return choose(flag, new, old) if index is None else put_if(flag, old, index, new)
+
+    old = turn.world.variables[thing]
+    turn.world.variables[thing] = old._replace(
+        **{k: written(getattr(old, k), x) for k, x in parts.items()}
+    )
 
 
 @_action
-def _join(turn: Turn, flag: Any, **_: Any) -> Array:
-    pauses = flag & (get(turn.world.children, turn.slot) > 0)
-    turn.world.children = add(turn.world.children, turn.slot, choose(pauses, _JOINING, 0))
-    turn.note(pauses, "joins")
-    return pauses
+def _record(
+    turn: Turn, flag: Any, value: Any, label: str | None, index: Any = None, **given: Any
+) -> None:
+    sums = turn.sums.totals["" if label is None else f" {label}"]
+    counts = flag & given["where"]
+    for place, each in enumerate([where(counts, value, real(0)), real(counts)]):
+        sums[place] = sums[place] + each if index is None else add(sums[place], index, each)
 
 
-def start(turn: Turn, flag: Any, reports: bool) -> Array:
-    """Make a new process ready to go, and return its slot."""
-    slot = turn.new_slot(flag)
-    turn.ledger.enter(flag & (slot != turn.nobody), np.int32(turn.layout.ready), slot, **_PLAINLY)
-    if reports:
-        turn.world.children = add(turn.world.children, turn.slot, choose(flag, _CHILD, 0))
+@_action
+def _note(turn: Turn, flag: Any, queue: Any, value: Any, when: Any, what: tuple[str, str]) -> None:
+    turn.note(both(flag, when), what[0], queue, value, label=what[1])
+
+
+@_action
+def _insist(turn: Turn, flag: Any, holds: Any, words: dict) -> None:
+    turn.fail(both(flag, ~holds), words)
+
+
+# Beginning, waiting and ending.
+
+
+@_action
+def _again(
+    turn: Turn, flag: Any, first: Any, follows: Any, is_now: Any, rank: Any, **date: Any
+) -> Any:
+    slot = turn.new_slot(flag & follows, first)
+    turn.book(slot != turn.nobody, slot, Wide(**date), is_now, rank)
     return slot
 
 
 @_action
-def _wait(
-    turn: Turn, flag: Any, duration: Any, restart: bool, process: str, holding: list, **_: Any
-) -> Any:
-    place = f" while it held {turn.layout.names[holding[-1]]!r}" if holding else ""
-    words = (
-        f"had a {process!r} wait for a negative time or for NaN{place}. Draw the time from a law "
-        "that is never negative, or use jnp.maximum(time, 0)"
-    )
-    _insist(turn, flag, duration >= 0, words)
-    turn.wait(flag, duration, restart)
-    turn.note(flag, "waits", value=duration)
-    return flag
+def _start(turn: Turn, flag: Any, first: Any, reports: bool) -> Any:
+    slot, world = turn.new_slot(flag, first), turn.world
+    turn.hurry(slot != turn.nobody, slot)
+    if reports:
+        world.children = add(world.children, world.slot, choose(flag, _CHILD, 0))
+    return slot
+
+
+@_action
+def _begin(turn: Turn, flag: Any, number: Any, is_inside: Any, process: str = "") -> None:
+    world = turn.world
+    if world.inside is not None:
+        world.inside += both(flag, is_inside)
+    if world.log is not None:
+        world.log.introduce(choose(flag, world.slot, turn.nobody), flag, process, number)
+
+
+@_action
+def _leave(turn: Turn, flag: Any) -> None:
+    turn.world.inside -= flag
+
+
+@_action
+def _empty_handed(turn: Turn, flag: Any, words: dict) -> None:
+    world = turn.world
+    fails = flag & (get(world.holds, world.slot) != 0)
+    world.culprit = choose(fails & (turn.progress.fault == 0), world.slot, world.culprit)
+    turn.fail(fails, {block: (name,) for block, name in words.items()})
+
+
+@_action
+def _wait(turn: Turn, flag: Any, may_be_preempted: Any, **parts: Any) -> None:
+    world, duration, passes = turn.world, Wide(**parts), flag
+    if world.states is not None:
+        is_held_up = both(may_be_preempted, get(world.lost, world.slot) > 0)
+        state = choose(duration.high == 0, basics.UNTIMED, basics.TIMED)
+        slot = choose(both(flag, may_be_preempted), world.slot, turn.nobody)
+        world.states = put(world.states, slot, choose(is_held_up, basics.SUSPENDED, state))
+        passes = both(flag, ~is_held_up)
+    turn.book(passes, world.slot, wide.later(turn.progress.now, duration), duration.high == 0)
+    turn.pause(flag)
+
+
+@_action
+def _state(turn: Turn, flag: Any) -> list:
+    """How a wait that could be preempted has ended."""
+    world = turn.world
+    state = get(world.states, world.slot)
+    world.states = put(world.states, choose(flag, world.slot, turn.nobody), basics.UNTIMED)
+    return [state]
+
+
+@_action
+def _hop(turn: Turn, flag: Any) -> None:
+    """Go on after all that is booked for now."""
+    pauses = flag & ~turn.agenda.is_clear
+    turn.push(pauses, turn.world.slot + (turn.nobody + 1))
+    turn.pause(pauses)
+
+
+@_action
+def _join(turn: Turn, flag: Any) -> None:
+    world = turn.world
+    pauses = flag & (get(world.children, world.slot) > 0)
+    world.children = add(world.children, world.slot, choose(pauses, _JOINING, 0))
+    turn.note(pauses, "joins", np.int32(-1), np.nan)
+    turn.pause(pauses)
+
+
+@_action
+def _report(turn: Turn, flag: Any, parent: Any) -> None:
+    world, parent = turn.world, choose(flag, parent, turn.nobody)
+    left = get(world.children, parent) - _CHILD
+    wakes = flag & (left == _JOINING)
+    world.children = put(world.children, parent, choose(wakes, 0, left))
+    turn.hurry(wakes, parent)
+
+
+# Asking and giving.
 
 
 @_action
 def _request(
     turn: Turn,
     flag: Any,
-    index: Any,
-    units: Any,
+    queue: Any,
+    depth: Any,
+    serves_all: Any,
     priority: Any,
-    verb: str,
-    shared: Shared,
-    patience: Any = None,
-    **_: Any,
-) -> Array:
-    ledger, name = turn.ledger, turn.layout.names[shared]
-    pool = _pool(turn, flag, shared, index, side(verb))
-    is_sound = both(units >= 0, priority == priority)
-    words = f"asked {name!r} for a negative amount, or with a NaN or negative patience. Check them"
-    _insist(turn, flag, is_sound if patience is None else both(is_sound, patience >= 0), words)
-    is_bounded = isinstance(shared, Resource) or getattr(shared, "_capacity", None) is not None
-    if is_bounded and patience is None and turn.layout.pools[shared, side(verb)].varies:
-        most = get(turn.layout.most(shared), index)  # type: ignore[arg-type]
-        words = f"asked for more of {name!r} than its capacity, and would wait forever. Raise that"
-        _insist(turn, flag, (units <= most) | (most == 0), words)
-    at_once = flag & (get(ledger.queues.lengths, pool) == 0) & (units <= get(ledger.free, pool))
-    ledger.take(at_once, pool, turn.slot, units)
-    pauses = flag & ~at_once
-    turn.queue(pauses, queue=pool, units=units, priority=priority)
-    if patience is not None:
-        turn.date = choose(pauses, turn.world.now + patience, turn.date)
-    turn.note(pauses, "queues", pool, units)
-    return pauses
+    pauses: Any,
+    **parts: Any,
+) -> list:
+    """Join a queue, whose first is then served if that can be. It returns whether that was this one."""
+    ledger, slot, amount = turn.ledger, turn.world.slot, Wide(**parts)
+    is_first, (fits, level) = ledger.length(queue) == 0, ledger.tried(queue, amount)
+    at_once = flag & is_first & fits
+    waits, holds = flag & ~at_once, both(at_once, depth > 0)
+    ledger.settle(at_once, queue, slot, amount, level)
+    joined = choose(holds, queue + np.int32(turn.layout.holders), queue)
+    ledger.enter(either(waits, holds), joined, ledger.node(slot, depth), amount, priority)
+    turn.note(waits, "queues", queue, abs(amount.high))
+    turn.grant(at_once, queue, slot)
+    may_move = either(either(fits, depth > 0), both(serves_all, ~is_first))
+    turn.serve_first(waits & may_move, queue, serves_all)
+    turn.pause(both(flag, pauses))
+    return [at_once]
 
 
 @_action
-def _granted(
+def _wake(turn: Turn, flag: Any, queue: Any, depth: Any, leaves: Any, **_: Any) -> list:
+    """Stop the timer of a patience. It returns whether the request has been granted."""
+    world, ledger = turn.world, turn.ledger
+    node = ledger.node(world.slot, depth)
+    turn.agenda.cancel(flag, world.slot)
+    waits = ledger.is_in(node, queue)
+    if world.displaced is not None:
+        waits &= get(world.displaced, node) == 0
+    if leaves is not np.False_:
+        ledger.leave(both(flag & waits, leaves), queue, node)
+    return [~waits]
+
+
+def _let_go(
+    turn: Turn, flag: Any, waits: Any, queue: Any, depth: Any, serves_all: Any, amount: Wide
+) -> None:
+    """Leave the queue if the process `waits` there, and else give back what it was granted."""
+    world, ledger = turn.world, turn.ledger
+    node, has_it = ledger.node(world.slot, depth), both(flag, ~waits)
+    ledger.settle(has_it, queue, world.slot, amount, ledger.tried(queue, amount)[1])
+    holds = both(has_it, depth > 0)
+    if (leaves := either(both(flag, waits), holds)) is not np.False_:
+        ledger.leave(leaves, choose(holds, queue + np.int32(turn.layout.holders), queue), node)
+    if world.displaced is not None:
+        world.lost = add(world.lost, world.slot, choose(flag, -get(world.displaced, node), 0))
+        world.displaced = put(world.displaced, choose(flag, node, turn.nobody), 0)
+    turn.book_serving(flag, queue, serves_all)
+
+
+@_action
+def _withdraw(
     turn: Turn,
     flag: Any,
-    index: Any,
-    units: Any,
-    priority: Any,
-    verb: str,
-    shared: Any,
-    depth: int,
-    may_quit: bool,
-    **_: Any,
-) -> Any:
-    """What follows a request, whether or not it had to wait."""
-    quit = flag & turn.is_resumed & turn.gave_up if may_quit else np.False_
-    served, pools = both(flag, ~quit), turn.layout.pools
-    if isinstance(shared, Stock):
-        other = "level" if verb == "put" else "room"
-        if (shared, side(verb)) not in pools:
-            words = f"put a negative amount or NaN into {turn.layout.names[shared]!r}. Use p.get"
-            _insist(turn, flag, units >= 0, words)
-        if (shared, other) in pools:
-            turn.ledger.give(served, _pool(turn, flag, shared, index, other), units)
-    pool = pools.get((shared, side(verb)), pools[shared, "level"]).first + index
-    if isinstance(shared, Resource) and shared._preemptive:
-        holders = integer(turn.layout.count + pool)
-        turn.ledger.enter(served, holders, _holder(turn, depth), units, priority)
-    turn.note(quit, "gives up", pool, units)
-    turn.note(served, _DONE.get(verb, "takes"), pool, units)
-    return served
+    queue: Any,
+    depth: Any,
+    serves_all: Any,
+    is_late: Any,
+    gives_back: Any,
+    **parts: Any,
+) -> list:
+    """Give up, if the patience ran out first; but keep what a stock has granted since."""
+    waits = turn.ledger.is_in(turn.ledger.node(turn.world.slot, depth), queue)
+    gives_up = flag & is_late & either(gives_back, waits)
+    amount = Wide(**parts).negated()
+    turn.seldom(
+        gives_up, lambda own: _let_go(own, gives_up, waits, queue, depth, serves_all, amount)
+    )
+    return [gives_up]
 
 
 @_action
 def _release(
-    turn: Turn, flag: Any, index: Any, units: Any, shared: Resource, depth: int = 0, **_: Any
+    turn: Turn,
+    flag: Any,
+    queue: Any,
+    depth: Any,
+    serves_all: Any,
+    is_checked: Any,
+    words: dict,
+    **parts: Any,
 ) -> None:
-    ledger, pool, has_them = turn.ledger, _pool(turn, flag, shared, index), flag
-    if turn.layout.acquires and not shared._preemptive:
-        held = get(ledger.held, ledger.holding(turn.slot, pool))
-        words = f"released more of {turn.layout.names[shared]!r} than it held. Acquire it first"
-        _insist(turn, flag, (units <= held) & (units >= 0), words)
-    if shared._preemptive:  # it may have been woken by something else while it was preempted
-        node = _holder(turn, depth)
-        queue = choose(flag, get(ledger.queue_of, node), pool)
-        ledger.leave(flag, queue, node)
-        has_them = flag & (queue != pool)
-        turn.own["lost"] -= flag & ~has_them
-    ledger.take(has_them, pool, turn.slot, -units)
-    turn.note(flag, "releases", pool, units)
+    ledger, slot, amount = turn.ledger, turn.world.slot, Wide(**parts).negated()
+    if turn.layout.acquires:
+        has_them = ledger.held_after(ledger.holding(slot, queue), amount)[0]
+        turn.fail(both(flag, both(is_checked, ~has_them)), words)
+    waits = (
+        both(depth > 0, ledger.is_in(ledger.node(slot, depth), queue))
+        if turn.layout.preemptive
+        else np.False_
+    )
+    _let_go(turn, flag, waits, queue, depth, serves_all, amount)
 
 
 @_action
-def _signal(turn: Turn, flag: Any, count: Any, shared: Signal, **_: Any) -> None:
-    ledger, pool = turn.ledger, _pool(turn, flag, shared, np.int32(0))
-    words = f"gave {turn.layout.names[shared]!r} to a negative number, or NaN. Check its count"
-    _insist(turn, flag, count >= 0, words)
-    woken = jnp.minimum(jnp.floor(count), get(ledger.queues.lengths, pool) - get(ledger.free, pool))
-    ledger.give(flag, pool, woken)
-    turn.note(flag, "signals", pool, woken)
+def _seize(turn: Turn, flag: Any, queue: Any) -> None:
+    """Take a unit that is known to be free, with no pause."""
+    one = wide.exact(1)
+    turn.ledger.settle(flag, queue, turn.world.slot, one, turn.ledger.tried(queue, one)[1])
 
 
 @_action
-def _record(turn: Turn, flag: Any, value: Any, where: Any, label: str, **_: Any) -> None:
-    total, count = turn.records[label]
-    counts = flag & where
-    turn.records[label] = total + jnp.where(counts, value, 0), count + real(counts)
-    if not jnp.ndim(total):
-        turn.note(counts, "records", value=value, label=label)
-
-
-def _look(table: Callable[[Any], Array]) -> Callable[..., Array]:
-    def look(turn: Turn, flag: Any, shared: Shared, index: Any = None, **_: Any) -> Array:
-        own = real(turn.layout.pools[shared, "level"].of(table(turn.ledger)))
-        if index is None:
-            return own.reshape(shared._shape)
-        return get(own, _place(turn, flag, shared, index))
-
-    return look
-
-
-ACTIONS |= {
-    "waiting": _look(lambda ledger: ledger.queues.lengths),
-    "in_use": _look(lambda ledger: ledger.capacity - ledger.free[: len(ledger.capacity)]),
-    "capacity": _look(lambda ledger: ledger.capacity),
-    "level": _look(lambda ledger: ledger.free),
-}
+def _signal(turn: Turn, flag: Any, queue: Any, count: Any) -> None:
+    woken = wide.exact(wide.still(jnp.minimum(jnp.floor(count), real(turn.ledger.length(queue)))))
+    turn.ledger.settle(flag, queue, turn.world.slot, woken, woken)
+    turn.note(flag, "signals", queue, woken.high)
+    turn.serve_first(flag & (woken.high > 0), queue, True)
 
 
 @_action
-def _read(turn: Turn, flag: Any, shared: Variable, index: Any = None, **_: Any) -> Array:
-    value = turn.world.variables[turn.layout.variables.index(shared)]
-    return value if index is None else get(value, _place(turn, flag, shared, index))
-
-
-@_action
-def _write(
-    turn: Turn, flag: Any, value: Any, shared: Variable, index: Any = None, **_: Any
-) -> None:
-    variables, which = turn.world.variables, turn.layout.variables.index(shared)
-    if index is None:
-        variables[which] = choose(flag, value, variables[which])
-    else:
-        variables[which] = put_if(flag, variables[which], _place(turn, flag, shared, index), value)
+def _resize(turn: Turn, flag: Any, queue: Any, capacity: Any) -> None:
+    world = turn.world
+    world.capacity = put(
+        world.capacity, choose(flag, queue, np.int32(turn.layout.accounts)), capacity
+    )
+    matters = either(turn.ledger.length(queue) > 0, integer(queue) < turn.layout.preemptive)
+    turn.serve_first(flag & matters, queue, True)

@@ -1,51 +1,53 @@
-"""Cutting a traced process into blocks, at each pause and each branch or loop that holds an action.
+"""Cutting a lowered process into blocks, at each pause and each branch or loop that holds an action.
 
-What does not depend on the process is computed here, once. An action in a `with` block that may be
-skipped gets a guard, so that all arithmetic has a value.
+What does not depend on the process is computed here, once.
 """
 
+import collections
 import dataclasses
 import functools
-import operator
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from simjax._src.events.processes.blocks import Block, Instruction, Local, locals_among
-from simjax._src.events.processes.script import Action, Script, action_of, holds_actions
-from simjax._src.events.processes.shared import Resource
-from simjax._src.events.tables import cast, get, integer, put
+from simjax._src.events.processes.script import COUNT, FLAG, Action, action_of, holds_actions
+from simjax._src.events.staging import Traced
+from simjax._src.events.tables import get, integer, put
 from simjax._src.jaxpr import internals
+from simjax._src.jaxpr.fingerprint import fingerprint
 from simjax._src.jaxpr.internals import Equation, Jaxpr
 from simjax._src.jaxpr.rewrite import bodies
-from simjax._src.util.keys import child_keys, key_words
+from simjax._src.util.threefry import threefry
 
 _FIRST_IN_A_LOOP = 2**20  # of a process's keys; those before it go by their place in the code
-_LOOKS = internals.names("now waiting in_use capacity level read")
-_REQUESTS = internals.names("use acquire get put wait_for")
+_MOST_UNCUT = 2  # branches of a switch that draws; any more may share their draws
+_LOOKS = internals.names("now slot look read")
 _PLAIN = internals.names(
     """
-    add sub neg and or not eq ne lt le gt ge min max convert_element_type select_n broadcast_in_dim
-    squeeze reshape jit
+    abs add and bitcast_convert_type broadcast_in_dim clamp convert_element_type eq floor ge gt iota
+    is_finite jit le lt max min ne neg not or random_unwrap random_wrap reshape select_n slice
+    squeeze stop_gradient sub
     """
 )
-_FLAG, _COUNT = ((), np.dtype(bool)), ((), np.dtype(np.int32))
+_COSTLY = internals.names("simjax_draw simjax_threefry random_bits random_gamma scan while")
 
 
 @dataclasses.dataclass
 class Code:
     """The blocks of all of a model's processes."""
 
+    scripts: list[Traced]  # that sources become
+    users: collections.Counter  # how many sources become each
     blocks: list[Block] = dataclasses.field(default_factory=list)
-    kinds: list[str] = dataclasses.field(default_factory=list)  # the names of the processes
+    shared: dict[int, tuple[Block, list[Local]]] = dataclasses.field(default_factory=dict)
 
     def block(self) -> Block:
         """A new block."""
-        self.blocks.append(Block(len(self.blocks)))
+        self.blocks.append(Block())
         return self.blocks[-1]
 
     def actions(self, *names: str) -> list[Instruction]:
@@ -53,88 +55,55 @@ class Code:
         code = (each for block in self.blocks for each in block.code)
         return [each for each in code if each.function is None and each.name in names]
 
-    def add(self, script: Script, key: Array) -> Block:
-        """Add the process of a source, and return its first block."""
-        life = _Life(self, script, key, Local(*_COUNT))
-        life.act("number", {}, [life.number], is_pure=True)
-        life.live(internals.constants(script.jaxpr), None)
-        return life.first
-
-
-class _Scope(NamedTuple):
-    """A `with` block."""
-
-    guard: Any
-    request: Instruction | None = None
+    def add(self, process: Traced) -> tuple[Block, list[Local]]:
+        """Add a process, and return its first block and its inputs."""
+        life = _Life(self, _like(internals.opened(process.jaxpr).invars))
+        life.follow(process.jaxpr, life.inputs, process.constants)
+        return life.first, life.inputs
 
 
 def _like(atoms: Sequence[Any]) -> list[Local]:
     return [Local(each.aval.shape, each.aval.dtype) for each in atoms]
 
 
-def _joins(script: Script) -> bool:
-    actions = map(action_of, internals.all_equations(script.jaxpr))
-    return any(each is not None and each.name == "join" for each in actions)
+def _names_in(equation: Equation) -> set[str]:
+    inner = (x for body in internals.inner_jaxprs(equation) for x in internals.all_equations(body))
+    return {each.primitive.name for each in (equation, *inner)}
 
 
 class _Life:
     """Writes the blocks of one process."""
 
-    def __init__(self, code: Code, script: Script, key: Any, number: Local) -> None:
-        self.code, self.script, self.key, self.number = code, script, key, number
+    def __init__(self, code: Code, inputs: list[Local]) -> None:
+        self.code, self.inputs, self.loops, self.keys = code, inputs, 0, 0
         self.block = self.first = code.block()
-        self.scopes, self.loops, self.keys = [_Scope(np.True_)], 0, 0
-        self.kind, self.joins = len(code.kinds), _joins(script)
-        code.kinds.append(script.name)
         self.next_key = Local((), np.dtype(np.uint32))
-
-    def live(self, constants: Sequence[Any], parent: Local | None) -> None:
-        self.act("begin", {"number": self.number}, kind=self.kind)
         self.move([self.next_key], [np.uint32(_FIRST_IN_A_LOOP)])
-        self.follow(self.script.jaxpr, [], constants)
-        if self.joins:  # its slot must outlast its children, which report to it
-            self.pause("join", {})
-        self.act("end", {} if parent is None else {"parent": parent})
 
-    # Instructions.
-
-    def compute(self, function: Callable[..., Any], *inputs: Any, like: tuple) -> Any:
-        """One cheap value."""
-        if not any(locals_among(inputs)):
-            return function(*inputs)
-        self.assign("plain", lambda *values: [function(*values)], inputs, [result := Local(*like)])
-        return result
-
-    def assign(self, name: str, function: Any, inputs: Sequence[Any], outputs: list[Local]) -> None:
-        plain = name == "plain"
-        own = Instruction(name, dict(enumerate(inputs)), outputs, function, {}, True, plain)
-        self.block.code.append(own)
+    def compute(
+        self,
+        form: Any,
+        function: Callable[..., Any],
+        inputs: Sequence[Any],
+        like: tuple,
+        **flags: bool,
+    ) -> Local:
+        """One value. Functions of one `form` do the same."""
+        own, flags = lambda *values: [function(*values)], {"is_plain": True} | flags
+        outputs, name = [Local(*like)], form if isinstance(form, str) else form[0]
+        self.block.code.append(
+            Instruction(name, dict(enumerate(inputs)), outputs, own, {}, form, True, **flags)
+        )
+        return outputs[0]
 
     def move(self, targets: list[Local], values: Sequence[Any]) -> None:
         """Set the targets, all at once. Each can be dropped by itself."""
         held = [Local(each.shape, each.dtype) for each in targets]
         for pairs in zip(held, values, strict=True), zip(targets, held, strict=True):
-            for target, value in pairs:
-                self.assign("plain", lambda x, own=target: [cast(x, own.dtype)], [value], [target])
-
-    def act(
-        self, name: str, inputs: dict, outputs: Any = (), is_pure: bool = False, **options: Any
-    ) -> Instruction:
-        inputs = inputs if is_pure else inputs | {"guard": self.scopes[-1].guard}
-        options["process"] = self.script.name
-        self.block.code.append(Instruction(name, inputs, list(outputs), None, options, is_pure))
-        return self.block.code[-1]
+            self.block.code += [Instruction("move", {0: x}, [to], is_pure=True) for to, x in pairs]
 
     def go(self, *exits: Block, choice: Any = 0, then: Block | None = None) -> None:
         self.block.exits, self.block.choice, self.block = list(exits), choice, then or exits[-1]
-
-    def pause(self, name: str, inputs: dict, **options: Any) -> Instruction:
-        instruction = self.act(name, inputs, [pauses := Local(*_FLAG)], **options)
-        self.block.is_timed = name == "wait"
-        is_certain = name == "wait" and self.scopes[-1].guard is np.True_
-        self.block.pauses = np.True_ if is_certain else pauses
-        self.go(self.code.block())
-        return instruction
 
     # Equations.
 
@@ -144,21 +113,20 @@ class _Life:
     def equation(self, _: int, equation: Equation, operands: list) -> list:
         name = equation.primitive.name
         if (action := action_of(equation)) is not None:
-            return self.action(action, dict(zip(action.operands, operands, strict=True)))
+            return self.action(action, action.operands(operands))
         if holds_actions(equation):
-            if name in internals.CALLS:
-                return self.follow(bodies(equation)[0], operands)
             return getattr(self, f"_{name}")(equation, operands)
         if not equation.effects and not any(locals_among(operands)):
             return internals.apply(equation, operands)
-        inner = [
-            x for body in internals.inner_jaxprs(equation) for x in internals.all_equations(body)
-        ]
-        is_plain = all(each.primitive.name in _PLAIN for each in (equation, *inner))
-        function, outputs = lambda *x: internals.apply(equation, x), _like(equation.outvars)
-        self.assign("plain" if is_plain else name, function, operands, outputs)
-        self.block.code[-1].is_pure = not equation.effects
-        return outputs
+        inner = _names_in(equation)
+        if name == "cond" and len(bodies(equation)) > _MOST_UNCUT and inner & _COSTLY:
+            return self._cond(equation, operands)
+        instruction = Instruction(name, dict(enumerate(operands)), _like(equation.outvars))
+        instruction.function = lambda *values: internals.apply(equation, values)
+        instruction.form, instruction.is_pure = (name, fingerprint(equation)), not equation.effects
+        instruction.is_plain, instruction.is_costly = inner <= _PLAIN, bool(inner & _COSTLY)
+        self.block.code.append(instruction)
+        return instruction.outputs
 
     def _cond(self, equation: Equation, operands: list) -> list:
         outputs, starts = _like(equation.outvars), [self.code.block() for _ in bodies(equation)]
@@ -176,9 +144,7 @@ class _Life:
         self.move(carry, start)
         self.go(head)
         self.loops += 1
-        (goes_on,) = self.follow(test, [*test_fixed, *carry])
-        goes_on = self.compute(operator.and_, goes_on, self.scopes[-1].guard, like=_FLAG)
-        self.go(after, inside, choice=goes_on)
+        self.go(after, inside, choice=self.follow(test, [*test_fixed, *carry])[0])
         self.move(carry, self.follow(body, [*fixed, *carry]))
         self.loops -= 1
         self.go(head, then=after)
@@ -187,7 +153,7 @@ class _Life:
     def _scan(self, equation: Equation, operands: list) -> list:
         fixed, start, wholes = internals.scan_operands(equation, operands)
         outputs, length = _like(equation.outvars), equation.params["length"]
-        carry, stacks, turn = outputs[: len(start)], outputs[len(start) :], Local(*_COUNT)
+        carry, stacks, turn = outputs[: len(start)], outputs[len(start) :], Local(*COUNT)
         self.move([turn, *outputs], [np.int32(0), *start, *map(zeros, stacks)])
         if length == 0:
             return outputs
@@ -195,99 +161,93 @@ class _Life:
         self.loops += 1
         place = turn
         if equation.params["reverse"]:
-            place = self.compute(lambda turn: length - 1 - turn, turn, like=_COUNT)
+            place = self.compute("less", lax.sub, [np.int32(length - 1), turn], COUNT)
         found = self.follow(
             bodies(equation)[0], [*fixed, *carry, *(self.row(each, place) for each in wholes)]
         )
-        for stack, row in zip(stacks, found[len(carry) :], strict=True):
-            self.assign("put", lambda *x: [put(*x)], [stack, place, row], [stack])
-        following = self.compute(lambda turn: turn + 1, turn, like=_COUNT)
-        self.move([turn, *carry], [following, *found[: len(carry)]])
+        longer = [
+            self.compute(
+                "put", put, [stack, place, row], (stack.shape, stack.dtype), is_plain=False
+            )
+            for stack, row in zip(stacks, found[len(carry) :], strict=True)
+        ]
+        following = self.compute("plus", lax.add, [turn, np.int32(1)], COUNT)
+        self.move([turn, *outputs], [following, *found[: len(carry)], *longer])
         self.loops -= 1
-        goes_on = self.compute(lambda turn: turn < length, turn, like=_FLAG)
+        goes_on = self.compute("below", lax.lt, [turn, np.int32(length)], FLAG)
         self.go(after := self.code.block(), head, choice=goes_on, then=after)
         return outputs
 
     def row(self, whole: Any, place: Local) -> Local:
-        shape = whole.shape[1:]
-        kept, corner = Local((1, *shape), whole.dtype), [place, *[np.int32(0)] * len(shape)]
-        sliced = functools.partial(lax.dynamic_slice, slice_sizes=kept.shape)
-        self.assign("dynamic_slice", lambda x, *at: [sliced(x, at)], [whole, *corner], [kept])
-        return self.compute(lambda kept: get(kept, 0), kept, like=(shape, whole.dtype))
+        shape, corner = whole.shape[1:], [place, *[np.int32(0)] * (len(whole.shape) - 1)]
+
+        def sliced(whole: Array, *corner: Any) -> Array:
+            return lax.dynamic_slice(whole, corner, (1, *shape))
+
+        kept = self.compute("dynamic_slice", sliced, [whole, *corner], ((1, *shape), whole.dtype))
+        return self.compute("row", functools.partial(get, index=0), [kept], (shape, whole.dtype))
 
     # Actions.
 
     def action(self, action: Action, operands: dict[str, Any]) -> list:
         name, options = action.name, action.options
-        results = [Local(each.shape, each.dtype) for each in action.results]
-        if name in ("number", "key"):
-            return [self.number if name == "number" else self.fresh_key()]
-        if name in _REQUESTS:
-            self.request(name, operands, results[0], options["shared"])
-        elif name == "enter":
-            both = self.compute(operator.and_, self.scopes[-1].guard, operands["flag"], like=_FLAG)
-            self.scopes.append(_Scope(both))
-        elif name == "leave":
-            if (request := self.scopes[-1].request) is not None:
-                given = {each: request.inputs[each] for each in ("index", "units")}
-                self.act("release", given, **request.options)
-            self.scopes.pop()
+        if name == "key":
+            return self.fresh_key(**operands)
+        numbered = [operands.pop(str(k)) for k in range(len(operands)) if str(k) in operands]
+        if name == "become":
+            return self.become(options["script"], numbered)
+        if name == "again":
+            operands |= {"first": self.first, **dict(zip(self.inputs, numbered, strict=True))}
         elif name == "start":
-            self.start(options["script"], list(operands.values()))
-        elif name in ("wait", "join"):
-            self.pause(name, operands, holding=self.held(), **options)
-        else:
-            self.act(name, operands, results, is_pure=name in _LOOKS, **options)
+            operands |= self.child(options.pop("jaxpr"), numbered)
+        results, pause = [Local(*each) for each in action.results], options.pop("pause", None)
+        self.block.code.append(
+            Instruction(name, operands, results, None, options, None, name in _LOOKS)
+        )
+        if pause:
+            self.block.pause = pause
+            self.go(self.code.block())
         return results
 
-    def held(self) -> list[Resource]:
-        """The resources of the `with` blocks around this point."""
-        return [each.request.options["shared"] for each in self.scopes if each.request]
-
-    def fresh_key(self) -> Local:
+    def fresh_key(self, first: Any, second: Any, number: Any) -> list[Local]:
         self.keys += 1
-        count, key = self.next_key if self.loops else np.uint32(self.keys), Local((), _key_dtype())
-        self.assign("key", _key, [self.key, self.number, count], [key])
+        inputs = [first, second, number, self.next_key if self.loops else np.uint32(self.keys)]
+        words = [Local((), np.dtype(np.uint32)) for _ in range(2)]
+        own = Instruction(
+            "key", dict(enumerate(inputs)), words, _words, {}, "key", True, True, True
+        )
+        self.block.code.append(own)
         if self.loops:
-            self.assign("plain", lambda count: [count + 1], [count], [self.next_key])
-        return key
+            like = (), self.next_key.dtype
+            self.move(
+                [self.next_key],
+                [self.compute("plus", lax.add, [self.next_key, np.uint32(1)], like)],
+            )
+        return words
 
-    def request(self, verb: str, operands: dict[str, Any], served: Local, shared: Any) -> None:
-        depth = sum(each._preemptive for each in self.held())
-        options = {"verb": verb, "shared": shared, "depth": depth}
-        if verb == "put" and shared._capacity is None:
-            operands = {each: operands[each] for each in ("index", "units", "priority")}
-            request = None
-        else:
-            request = self.pause("request", operands, holding=self.held(), **options)
-        given = {each: operands[each] for each in ("index", "units", "priority")}
-        self.act("granted", given, [served], may_quit="patience" in operands, **options)
-        if verb == "use":
-            guard = served if "patience" in operands else self.scopes[-1].guard
-            self.scopes.append(_Scope(guard, request))
+    def become(self, script: int, inputs: list) -> list:
+        """Go on as a script, of which several sources share one copy."""
+        code, process = self.code, self.code.scripts[script]
+        if code.users[script] == 1:
+            return self.follow(process.jaxpr, inputs, process.constants)
+        if script not in code.shared:
+            code.shared[script] = code.add(process)
+        first, targets = code.shared[script]
+        self.move(targets, inputs)
+        self.go(first, then=code.block())
+        return []
 
-    def start(self, script: Script, constants: list) -> None:
-        passed: dict[Local, Any] = {}
-
-        def own(value: Any) -> Any:
-            if not isinstance(value, Local):
-                return value
-            passed[copy := Local(value.shape, value.dtype)] = value
-            return copy
-
-        slot = Local(*_COUNT)
-        self.act("slot", {}, [slot], is_pure=True)
-        child = _Life(self.code, script, own(self.fresh_key()), own(self.number))
-        child.live(list(map(own, constants)), own(slot) if self.joins else None)
-        self.act("start", passed, first=child.first, reports=self.joins)
+    def child(self, jaxpr: Jaxpr, constants: list) -> dict:
+        """The first block of a process that this one starts, and what is passed to it."""
+        own = [Local(x.shape, x.dtype) if isinstance(x, Local) else x for x in constants]
+        child = _Life(self.code, [])
+        child.follow(jaxpr, [], own)
+        passed = zip(own, constants, strict=True)
+        return {"first": child.first} | {to: x for to, x in passed if isinstance(to, Local)}
 
 
-def _key(key: Array, number: Array, count: Any) -> list[Array]:
-    return [child_keys(key_words(key), integer(number), count)]
-
-
-def _key_dtype() -> Any:
-    return jax.eval_shape(lambda: jax.random.key(0, impl="threefry2x32")).dtype
+def _words(first: Any, second: Any, number: Any, count: Any) -> list[Array]:
+    return list(threefry((first, second), (integer(number), count)))
 
 
 def zeros(local: Local, *rows: int) -> Array:

@@ -1,145 +1,137 @@
 """What a model's processes share, by number, and which parts of the machinery they need.
 
-Each thing that can be waited for is a *pool*: an amount that is free, and a queue. A resource is
-one pool. A stock is two, of its level and of its room. A signal is one that is empty until it is
-given. Processes that can go on at once queue at a pool that has no end.
+Each resource, signal and stock is an *account*, with a level, a capacity and a queue of the same
+number. A resource's level is what is in use, and a signal's is how many it has yet to wake. Stocks
+come last, and each has a second queue, of those who wait to put. After those come the lists of the
+holders of preemptive resources, which are the first accounts; the next to be preempted is last.
 """
 
 import graphlib
+import itertools
 import math
-from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 
-from simjax._src.events.processes.blocks import Instruction, Local
-from simjax._src.events.processes.cutting import Code
-from simjax._src.events.processes.shared import Resource, Shared, Source, Stock, Variable
+from simjax._src.events import wide
+from simjax._src.events.processes.description import Description, Thing
+from simjax._src.events.processes.script import Action, all_actions
 from simjax._src.events.queues import USUAL_WAITING
-from simjax._src.events.tables import is_traced
+from simjax._src.events.tables import is_traced, real
 
+REQUESTS = frozenset({"use", "acquire", "get", "put", "wait_for"})
 _MOST_COUNTED = 4096  # units of one resource for whose holders there is room by default
+_MOST_APART = 8  # names of records that each have sums of their own
+_ORDER = "Resource", "Signal", "Stock"
 
 
-class Pools(NamedTuple):
-    """The pools of one side of a shared thing, one for each of its members."""
-
-    first: int
-    size: int
-    varies: bool  # whether requests may be for other than one unit
-
-    def of(self, table: Any, offset: int = 0) -> Any:
-        """Their part of an array that has an entry for each pool."""
-        return table[offset + self.first : offset + self.first + self.size]
-
-
-def is_known(value: Any, number: float) -> bool:
-    """Whether an operand is this number, whatever the process and x."""
-    return not isinstance(value, Local) and not is_traced(value) and bool(value == number)
-
-
-def side(verb: str) -> str:
-    """Which pool of its shared thing a request queues at."""
-    return "room" if verb == "put" else "level"
+def _may_differ(action: Action, operand: str, value: float) -> bool:
+    return operand in action.traced or dict(action.known).get(operand, value) != value
 
 
 class Layout:
-    """Preemptive resources come first and other resources next, each in the order they were made.
+    """A process has a node with which to queue, and one for each depth of preemptive resources."""
 
-    The holders of preemptive pool i are listed in queue `count + i`, the next to be preempted last.
-    A process has a node for waiting, and one for each depth of the preemptive resources that it
-    holds.
-    """
-
-    def __init__(self, code: Code, names: Mapping[Shared, str | None], slots: int) -> None:
-        names = dict(sorted(names.items(), key=lambda item: item[0]._birth))
-        self.names, self.slots = _distinct(names), slots
-        requests = code.actions("request")
-        self.resources = sorted(
-            (each for each in names if isinstance(each, Resource)), key=lambda x: not x._preemptive
+    def __init__(self, model: Description) -> None:
+        self.model, self.things = model, model.things
+        actions = [x for script in model.scripts for x in all_actions(script.code.jaxpr)]
+        done = {each.name for each in actions}
+        requests = [each for each in actions if each.name in REQUESTS]
+        listed = [k for k, each in enumerate(self.things) if each.kind in _ORDER]
+        listed.sort(
+            key=lambda k: (_ORDER.index(self.things[k].kind), not self.things[k].preemptive)
         )
-        self.variables = [each for each in names if isinstance(each, Variable)]
-        self.scheduled = [each for each in self.resources if each._schedule is not None]
-        self.pools: dict[tuple[Any, str], Pools] = {}
-        self.count = 0
-        for shared in dict.fromkeys([*self.resources, *names]):
-            if not isinstance(shared, Variable):
-                self._add(shared, "level", requests)
-            if isinstance(shared, Stock) and shared._capacity is not None:
-                self._add(shared, "room", requests)
-        self.ready = self.count
-        if code.actions("start"):
-            self._add(None, "level", requests)
-        sizes = [(each._preemptive, math.prod(each._shape)) for each in self.resources]
-        self.resource_count = sum(size for _, size in sizes)
-        self.preemptive = sum(size for flag, size in sizes if flag)
-        holds = [x for x in requests if getattr(x.options["shared"], "_preemptive", False)]
-        self.nodes = (slots + 1) * (2 + max((x.options["depth"] for x in holds), default=-1))
-        self.quits = any("patience" in each.inputs for each in requests)
-        self.ranks = bool(holds) or not all(is_known(x.inputs["priority"], 0) for x in requests)
-        self.restarts = any(each.options["restart"] for each in code.actions("wait"))
-        self.joins = bool(code.actions("join"))
-        self.acquires = any(each.options["verb"] == "acquire" for each in requests) or any(
-            "verb" not in each.options for each in code.actions("release")
+        sizes = [math.prod(self.things[k].shape) for k in listed]
+        self.firsts = dict(
+            zip(listed, itertools.accumulate(sizes, initial=0), strict=False)
+        )  # of their accounts
+        self.accounts = sum(sizes)
+        self.resources, self.stocks = (self._size(lambda x, k=k: x.kind == k) for k in _ORDER[::2])
+        self.preemptive = self._size(lambda each: each.preemptive)
+        self.holders = self.accounts + self.stocks  # the first of those lists
+        self.nowhere = np.int32(self.holders + self.preemptive)  # the spare queue
+        self.varying = {x.options["thing"] for x in requests if _may_differ(x, "units", 1)}
+        self.has_units = bool(self.varying) or self.accounts > self.resources
+        self.is_wide = bool(self.varying or self.stocks)
+        self.quits = any("patience" in x.traced or "patience" in dict(x.known) for x in requests)
+        self.ranks = bool(self.preemptive) or any(_may_differ(x, "priority", 0) for x in requests)
+        self.joins, self.resizes, self.starts = (x in done for x in ("join", "resize", "start"))
+        self.acquires = any(
+            x.name in ("acquire", "release") and x.options["counted"] for x in actions
         )
-        self.may_deadlock = self.acquires or _nest_in_a_cycle(requests)
+        self.most_processes = model.most_processes or self._usual_room()
+        self.slots = self.most_processes + len(model.flows) + 1  # a source has one for its next
+        self.endless_shifts = sum(
+            x.times is not None and x.times.period is not None for x in model.flows
+        )
+        self.records, self.labels = _records(actions)
+        # What the processes are found to need as they are lowered.
+        self.has_slack, self.depth, self.blocks = False, 0, 0
+        self.nests: dict[int, set[int]] = {}  # what may be held while each resource is asked for
 
-    def _add(self, shared: Any, own_side: str, requests: list[Instruction]) -> None:
-        own = [
-            each.inputs["units"]
-            for each in requests
-            if each.options["shared"] is shared and side(each.options["verb"]) == own_side
-        ]
-        size = 1 if shared is None else math.prod(shared._shape)
-        self.pools[shared, own_side] = Pools(self.count, size, not all(is_known(x, 1) for x in own))
-        self.count += size
+    def _size(self, counts: Any) -> int:
+        return sum(math.prod(each.shape) for each in self.things if counts(each))
 
-    def most(self, shared: Resource | Stock) -> Any:
-        """The largest capacity that each member ever has."""
-        if isinstance(shared, Resource):
-            return jnp.round(shared._levels.max(0)).ravel()
-        return jnp.broadcast_to(shared._capacity, shared._shape).ravel()
+    def span_of(self, thing: int) -> slice:
+        """Where a thing's accounts are."""
+        return slice(self.firsts[thing], self.firsts[thing] + math.prod(self.things[thing].shape))
 
+    def queue_names(self) -> list[str]:
+        """What a log calls each queue."""
+        names = []
+        for thing in (self.things[each] for each in self.firsts):
+            names += (
+                [f"{thing.name}[{k}]" for k in range(*thing.shape)] if thing.shape else [thing.name]
+            )
+        return [*names, *(f"room in {each}" for each in names[self.accounts - self.stocks :])]
 
-def _nest_in_a_cycle(requests: list[Instruction]) -> bool:
-    """Whether the resources have no order in which all processes take them."""
-    held: dict[Shared, set] = {}
-    for each in requests:
-        if isinstance(each.options["shared"], Resource):
-            held.setdefault(each.options["shared"], set()).update(each.options["holding"])
-    try:
-        graphlib.TopologicalSorter(held).prepare()
-    except graphlib.CycleError:
-        return True
-    return False
+    @property
+    def may_deadlock(self) -> bool:
+        """Whether the resources may have no order in which all processes take them."""
+        try:
+            graphlib.TopologicalSorter(self.nests).prepare()
+        except graphlib.CycleError:
+            return True
+        return self.acquires
 
-
-def _distinct(names: Mapping[Shared, str | None]) -> dict[Shared, str]:
-    given = [each.name for each in names if each.name]
-    if repeated := [name for name in given if given.count(name) > 1]:
-        raise ValueError(f"Two shared things have the name {repeated[0]!r}. Rename one.")
-    found: dict[Shared, str] = {}
-    for shared, name in names.items():
-        label = base = name or type(shared).__name__.lower()
-        number = 1
-        while not shared.name and (label in given or label in found.values()):
-            label = f"{base} {(number := number + 1)}"
-        found[shared] = label
-    return found
+    def _usual_room(self) -> int:
+        flows = [each for each in self.model.flows if not each.is_shift]
+        sizes = [each.count if each.times is None else len(each.times.times) for each in flows]
+        known = [int(each) for each in sizes if each is not None and not is_traced(each)]
+        holders = 0
+        for each in (x for x in self.things if x.kind == "Resource"):
+            if each.limit is not None:
+                holders += each.limit * math.prod(each.shape)
+            elif not is_traced(each.capacity):
+                holders += int(np.minimum(each.capacity.max(0), _MOST_COUNTED).sum())
+        at_once = [x.count for x in flows if x.rate is None and x.gaps is None and x.times is None]
+        usual = USUAL_WAITING + holders + sum(int(x) for x in at_once if not is_traced(x))
+        is_bounded = len(known) == len(flows) and not self.starts
+        return max(min(usual, sum(known)), 1) if is_bounded else usual
 
 
-def usual_slots(code: Code, sources: list[Source], shared: Any) -> int:
-    """For how many processes at once there is room by default."""
-    sizes = [each.count if each.times is None else len(each.times) for each in sources]
-    known = [int(each) for each in sizes if each is not None and not is_traced(each)]
-    holders = 0
-    for each in (x for x in shared if isinstance(x, Resource)):
-        if each._limit is not None:
-            holders += each._limit * math.prod(each._shape)
-        elif not is_traced(each._levels):
-            holders += int(np.minimum(each._levels.max(0), _MOST_COUNTED).sum())
-    at_once = [x.count for x in sources if x.rate is None and x.gaps is None and x.times is None]
-    usual = USUAL_WAITING + holders + sum(int(x) for x in at_once if not is_traced(x))
-    is_bounded = len(known) == len(sources) and not code.actions("start")
-    return max(min(usual, sum(known)), 1) if is_bounded else usual
+def _records(actions: list[Action]) -> tuple[dict[str, tuple], dict[str, int]]:
+    """The shape of what is recorded under each name; and a place for each, if they are many."""
+    shapes: dict[str, tuple] = {}
+    for options in (each.options for each in actions if each.name == "record"):
+        if shapes.setdefault(options["label"], options["shape"]) != options["shape"]:
+            raise ValueError(f"The processes record {options['label']!r} with different shapes.")
+    single = [label for label, shape in shapes.items() if not shape]
+    return shapes, {label: k for k, label in enumerate(single) if len(single) > _MOST_APART}
+
+
+def rounded(capacity: Any) -> Any:
+    """A resource's capacity as a whole number."""
+    return wide.exact(capacity).high.round()
+
+
+def most_of(thing: Thing) -> wide.Wide:
+    """The largest capacity that each member ever has."""
+    capacity = np.array([np.inf]) if thing.capacity is None else thing.capacity
+    most = wide.given(rounded(capacity.max(0)) if thing.kind == "Resource" else capacity[0])
+    return by_account(most, thing)
+
+
+def by_account(value: wide.Wide, thing: Thing) -> wide.Wide:
+    """A value for each of a thing's members, from one that may be for them all."""
+    return wide.Wide._make(each + real(np.zeros(math.prod(thing.shape))) for each in value)

@@ -4,19 +4,23 @@ import dataclasses
 import math
 from typing import Any
 
+import jax
 import numpy as np
 from jax.tree_util import Partial
 
 from simjax._src.engine.devices import hosted
 from simjax._src.engine.host import collect
-from simjax._src.events.processes.layout import Layout
 from simjax._src.events.processes.recording import recorded
-from simjax._src.jaxpr.fingerprint import afresh
+from simjax._src.jaxpr.fingerprint import afresh, fingerprint
+from simjax._src.jaxpr.internals import constants, evaluate
 from simjax._src.model.program import as_arrays, editable, replication_key
+from simjax._src.store.memory import stored
 from simjax._src.util import formatting
 from simjax._src.util.checks import as_integer, refuse_tracing, warn
+from simjax._src.util.keys import as_key, as_words
 
 _SHOWN = 40  # rows that are printed
+_LATE = 1e5  # from when a time is printed with more digits
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -59,7 +63,15 @@ class Log:
             *vars(shown).values(), strict=True
         ):
             figures = ("" if math.isnan(each) else f"{each:.6g}" for each in (value, waiting))
-            cells.append([f"{time:.6g}", f"{process} {number}", event, subject, *figures])
+            cells.append(
+                [
+                    f"{time:.12g}" if time >= _LATE else f"{time:.6g}",
+                    f"{process} {number}",
+                    event,
+                    subject,
+                    *figures,
+                ]
+            )
         more = [f"and {len(self) - _SHOWN:,} more rows"] * (len(self) > _SHOWN)
         return "\n".join([*map(str.rstrip, formatting.columns(cells, "><<<>>")), *more])
 
@@ -108,47 +120,39 @@ def replay(model: Any, x: Any, key: Any, *, index: int = 0, max_rows: int = 100_
     """
     refuse_tracing("sj.events.replay")
     model = editable("sj.events.replay", model)
-    own = replication_key(key, as_integer("index", index, 0))
+    given = as_arrays("x", x), as_words(replication_key(key, as_integer("index", index, 0)))
 
-    def logged(x: Any, _: Any) -> tuple:
-        recording.found.clear()
-        model(x, own)
+    def logged(x: Any, words: Any) -> tuple:
+        model(x, as_key(words))
         if len(recording.found) != 1:
             raise ValueError(
                 f"sj.events.replay needs a model that calls sj.events.processes once, but this one "
                 f"calls it {len(recording.found)} times. For other models, use sj.replay."
             )
-        outcome = recording.found[0][0]
-        return outcome.state.log.columns, outcome.state.log.count, list(outcome.faults.values())
+        return recording.found[0]
 
     with recorded(as_integer("max_rows", max_rows, 1)) as recording, afresh():
-        columns, (count,), faults = collect(Partial(logged, as_arrays("x", x)), 0, 1)
-    outcome, kinds = recording.found[0]
-    for words, (holds,) in zip(outcome.faults, faults, strict=True):
-        if holds:
-            warn(f"The event model {words}.")
-    if count > max_rows:
+        jaxpr, shapes = jax.make_jaxpr(logged, return_shape=True)(*given)
+        marks = fingerprint(jaxpr)
+    run = stored(
+        (replay, marks), lambda: lambda inputs, _: evaluate(jaxpr, constants(jaxpr), inputs)
+    )
+    found = collect(Partial(run, jax.tree.leaves(given)), 0, 1)
+    log, faults = jax.tree.unflatten(jax.tree.structure(shapes), found)
+    for words in faults.found():
+        warn(f"The event model {words}.")
+    if (count := log.count[0]) > max_rows:
         warn(f"The log holds the first {max_rows:,} of {count:,} rows. Raise max_rows for all.")
-    rows = {name: each[0, : min(count, max_rows)] for name, each in columns.items()}
-    events, labels = np.array(list(recording.events), object).T[:, rows["event"]]
-    has_pool = rows["pool"] >= 0
-    pools = np.array(_pool_names(outcome.state.ledger.layout), object)[rows["pool"]]
+    rows = {name: each[0, : min(count, max_rows)] for name, each in log.columns.items()}
+    events, labels = np.array(list(log.legend.events), object).T[:, rows["event"]]
+    has_queue = rows["queue"] >= 0
     return Log(
-        rows["time"],
-        np.array(kinds, object)[rows["kind"]],
+        rows["time"].astype(float) + rows["low"],
+        np.array(list(log.legend.kinds), object)[rows["kind"]],
         rows["number"],
         rows["identity"],
         events,
-        np.where(has_pool, pools, labels),
+        np.where(has_queue, np.array([*log.legend.queues, ""], object)[rows["queue"]], labels),
         rows["value"],
-        np.where(has_pool, rows["waiting"], np.nan),
+        np.where(has_queue, rows["waiting"], np.nan),
     )
-
-
-def _pool_names(layout: Layout) -> list[str]:
-    names = []
-    for (shared, side), pools in layout.pools.items():
-        name = ("room in " if side == "room" else "") + layout.names.get(shared, "")
-        is_array = shared is not None and shared._shape
-        names += [f"{name}[{k}]" if is_array else name for k in range(pools.size)]
-    return [*names, ""]

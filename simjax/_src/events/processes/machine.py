@@ -1,157 +1,184 @@
 """A process model as the dynamics of the event loop."""
 
-import functools
-import operator
+import collections
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from simjax._src.events import loop
-from simjax._src.events.arrivals import Stream
-from simjax._src.events.calendar import Calendar
-from simjax._src.events.processes.blocks import Block
+from simjax._src.events import loop, wide
+from simjax._src.events.agenda import Agenda
+from simjax._src.events.horizon import Stop
+from simjax._src.events.processes import diagnosis
+from simjax._src.events.processes.arrivals import Arrivals
 from simjax._src.events.processes.cutting import Code, zeros
-from simjax._src.events.processes.diagnosis import diagnose
-from simjax._src.events.processes.layout import Layout
-from simjax._src.events.processes.running import run_blocks
-from simjax._src.events.processes.shared import Resource, Stock
+from simjax._src.events.processes.description import Description, Thing
+from simjax._src.events.processes.layout import Layout, by_account, most_of, rounded
+from simjax._src.events.processes.lowering import lowered
+from simjax._src.events.processes.merging import merged
+from simjax._src.events.processes.recording import Rows
+from simjax._src.events.processes.running import run_half
+from simjax._src.events.processes.scopes import ScriptKinds
 from simjax._src.events.processes.storage import Storage
-from simjax._src.events.processes.turn import Turn, own_tables
-from simjax._src.events.processes.world import Ledger, World
-from simjax._src.events.queues import Slots
-from simjax._src.events.tables import choose, copy_of, like, real
+from simjax._src.events.processes.turn import Turn
+from simjax._src.events.processes.world import NONE, World
+from simjax._src.events.queues import Queues, Slots
+from simjax._src.events.tables import is_traced, real, where
+from simjax._src.events.wide import Wide
+from simjax._src.events.widening import Kind, widened
+
+_LISTED = 3  # things that can be booked for now, for each process
 
 
-class Machine(loop.Dated):
-    """An event is one process's turn, a change of a schedule, or an arrival that is thinned out."""
+def _first_capacity(thing: Thing) -> Wide:
+    if thing.shifts is None:
+        return most_of(thing)
+    return wide.exact(rounded(thing.shifts.value(thing.shifts.passed_at_first())).ravel())
 
-    def __init__(
-        self, code: Code, layout: Layout, sources: list[tuple[Stream, Block, str]]
-    ) -> None:
-        self.layout, self.sources = layout, sources
-        self.storage = Storage(code, [first for _, first, _ in sources])
-        self.faults: dict[str, int] = {}
-        self.totals: dict[str, Any] = {}
-        for each in code.actions("record"):
-            label, blank = each.options["label"], np.zeros(each.options["shape"], real(0).dtype)
-            if self.totals.setdefault(label, (blank, blank))[0].shape != blank.shape:
-                raise ValueError(f"The processes record {label!r} with different shapes.")
 
-    def start(self, log: Any) -> World:
-        """The state at time 0."""
-        layout, zero, none = self.layout, jnp.zeros(()), jnp.zeros((), np.int32)
-        rows, ledger = layout.slots + 1, Ledger.first(layout)
+def _joined(rows: list[Wide], is_wide: bool) -> Wide:
+    """A table by account, with a spare entry."""
+    parts = zip(*rows, wide.exact(np.zeros(1)), strict=True)
+    found = [(jnp if any(map(is_traced, each)) else np).concatenate(each) for each in parts]
+    return Wide(*found) if is_wide else Wide(found[0], None, None)
+
+
+class Machine(loop.Dynamics):
+    """An event is a start, the end of a wait or a patience, or a step of a source or a schedule."""
+
+    def __init__(self, model: Description) -> None:
+        self.layout = layout = Layout(model)
+        self.kinds = ScriptKinds(layout)
+        scripts = [lowered(layout, self.kinds, k) for k in range(len(model.scripts))]
+        code = Code(scripts, collections.Counter(each.script for each in model.flows))
+        self.firsts = [code.add(Arrivals(layout, k).traced())[0] for k in range(len(model.flows))]
+        self.storage = storage = Storage(code, self.firsts)
+        self.halves = [merged(each, storage) for each in storage.halves]
+        layout.blocks, self.turns = len(storage.numbers), 2 * storage.longest_run + 2
+        self.hopping = {storage.numbers[each.exits[0]] for each in storage.numbers if each.hops}
+        self.faults: dict[int, Any] = {}
+        things = [layout.things[each] for each in layout.firsts]
+        self.capacity = _joined(list(map(_first_capacity, things)), layout.is_wide)
+        self.start = self._start(things)
+        shapes = {f" {x}": shape for x, shape in layout.records.items() if x not in layout.labels}
+        shapes |= {"": (len(layout.labels),)} if layout.labels else {}
+        totals = {label: [np.zeros(shape)] * 2 for label, shape in shapes.items()}
+        self.nothing = loop.Sums(self.observe(self.start), totals)
+
+    def _start(self, things: list[Thing]) -> World:
+        layout, storage, there = self.layout, self.storage, len(self.firsts)
+        rows, none, logged = layout.slots + 1, np.int32(0), layout.model.log_rows
+        nodes, quits = rows * (layout.depth + 1), layout.quits or bool(layout.preemptive)
+
+        def counts(size: int, is_needed: Any, value: int = 0) -> Any:
+            return jnp.full(size, value, np.int32) if is_needed else None
+
+        def amounts(size: int, is_needed: Any) -> Any:
+            rest = jnp.zeros(size) if layout.is_wide else None
+            return Wide(jnp.zeros(size), rest, rest) if is_needed else None
+
+        levels = [by_account(wide.given(each.level), each) for each in things]
+        firsts = np.array([storage.numbers[each] for each in self.firsts], np.int32)
         world = World(
-            epoch=zero,
-            now=zero,
-            last_shift=zero,
-            calendar=Calendar.empty(layout.slots),
-            ledger=ledger,
-            arrivals=[stream.first() for stream, *_ in self.sources],
-            shifts=[each._schedule._first_shift() for each in layout.scheduled],
-            variables=[each._value for each in layout.variables],
-            slots=Slots.unused(layout.slots),
-            own=own_tables(layout),
-            children=jnp.zeros(rows, np.int32) if layout.joins else None,
-            columns=[jnp.zeros(rows, dtype) for dtype in self.storage.dtypes],
-            tables=[zeros(each, rows) for each in self.storage.tables],
-            fault=none,
-            log=log,
-            going_on=none + layout.slots,
-            due=none + len(ledger.queues.lengths) - 1,
-            earliest=(zero + np.inf, none),
+            progress=loop.Progress.first(-there),
+            agenda=Agenda.first(layout.slots, there, _LISTED * rows, layout.has_slack),
+            slots=Slots.unused(layout.slots, there),
+            slot=jnp.int32(layout.slots),
+            block=jnp.int32(0),
+            serving=jnp.int32(NONE),
+            inside=none if layout.model.span.finishes else None,
+            variables={k: self._first_value(k) for k in self.kinds.variables},
+            log=Rows.blank(logged, rows, layout.queue_names()) if logged else None,
+            levels=_joined(levels, layout.is_wide),
+            capacity=self.capacity.high if layout.resizes else None,
+            queues=Queues.empty(
+                int(layout.nowhere), nodes, layout.slots, quits=quits, ranks=layout.ranks
+            ),
+            amounts=amounts(nodes, layout.has_units),
+            queue_of=counts(nodes, quits or layout.may_deadlock, NONE),
+            displaced=counts(nodes, layout.preemptive),
+            blocks=jnp.zeros(rows, np.int32).at[:there].set(firsts),
+            columns=[jnp.zeros(rows, dtype) for dtype in storage.dtypes],
+            tables=[zeros(each, rows) for each in storage.tables],
+            children=counts(rows, layout.joins),
+            lost=counts(rows, layout.preemptive),
+            states=counts(rows, layout.preemptive),
+            held=amounts(rows * (layout.resources + 1), layout.may_deadlock),
+            holds=counts(rows, layout.may_deadlock),
+            culprit=none if layout.acquires else None,
         )
-        self._check(Turn(world, self.faults))
-        return jax.tree.map(jnp.asarray, world)
+        for words, holds in diagnosis.requirements(layout):
+            if is_traced(holds) or not holds:
+                Turn(self, world, loop.Sums(None, None)).fail(~holds, {0: words})
+        return world
 
-    def _check(self, turn: Turn) -> None:
-        """What could not be checked when it was declared, since it depends on x."""
-        for shared, name in self.layout.names.items():
-            if isinstance(shared, Resource):
-                most = np.inf if shared._limit is None else shared._limit
-                levels = jnp.round(shared._levels)
-                words = (
-                    f"gave {name!r} a capacity outside 0 to {most}. Raise max_capacity, or bound x"
-                )
-                turn.fail(~((levels >= 0) & (levels <= most)).all(), words)
-                if shared._schedule is not None:
-                    words = (
-                        f"gave {name!r} a schedule whose times fall or pass its period. Order them"
-                    )
-                    turn.fail(~shared._schedule._is_sound(), words)
-            elif isinstance(shared, Stock):
-                most = np.inf if shared._capacity is None else shared._capacity
-                words = f"started {name!r} below 0 or above its capacity. Bound x"
-                turn.fail(~((shared._level >= 0) & (shared._level <= most)).all(), words)
+    def _first_value(self, thing: int) -> Wide:
+        value = self.layout.things[thing].level
+        return (
+            widened(value) if self.kinds.variables[thing] is Kind.WIDE else Wide(value, None, None)
+        )
 
-    def clocks(self, world: World) -> Array:
-        spare = len(world.ledger.queues.lengths) - 1
-        is_urgent = (world.going_on != self.layout.slots) | (world.due != spare)
-        dates = [each.date for each in world.shifts]
-        dates += [world.earliest[0], *(each.date for each in world.arrivals)]
-        return loop.clocks_of(is_urgent, dates, world.now)
+    def observe(self, world: World) -> dict[str, Any]:
+        """By account. An infinite capacity is averaged apart, so that it makes no NaN."""
+        count, levels = self.layout.accounts, world.levels.high
+        found = {"waiting": real(world.queues.lengths[:count]), "levels": levels[:count]}
+        if world.capacity is not None:
+            is_endless = world.capacity[:count] == np.inf
+            capacity = where(is_endless, real(0), world.capacity[:count])
+            present = wide.larger(capacity, found["levels"])
+            found |= {"capacity": capacity, "endless": real(is_endless), "present": present}
+        return found | {"variables": {k: real(each.high) for k, each in world.variables.items()}}
 
-    def observe(self, world: World) -> dict[str, dict[str, Any]]:
-        ledger, found = world.ledger, {}
-        for (shared, side), pools in self.layout.pools.items():
-            if shared is not None and side == "level":
-                own = {"waiting": pools.of(ledger.queues.lengths)}
-                if isinstance(shared, Resource):
-                    own["capacity"] = pools.of(ledger.capacity)
-                    own["in_use"] = own["capacity"] - pools.of(ledger.free)
-                    own["present"] = jnp.maximum(own["capacity"], own["in_use"])
-                elif isinstance(shared, Stock):
-                    own["level"] = pools.of(ledger.free)
-                found[self.layout.names[shared]] = {
-                    what: real(each).reshape(shared._shape) for what, each in own.items()
+    def by_thing(self, observed: dict[str, Any]) -> dict[str, dict[str, Any]]:
+        """What `observe` gives, or its averages, by the names of the things and their measures."""
+        layout, found, levels = self.layout, {}, observed["levels"]
+        capacity = present = self.capacity.high[: layout.accounts] + jnp.zeros_like(levels)
+        if "capacity" in observed:
+            capacity, present = (
+                jnp.where(observed["endless"] > 0, np.inf, observed[x])
+                for x in ("capacity", "present")
+            )
+        measures = {
+            "waiting": observed["waiting"],
+            "level": levels,
+            "in_use": levels,
+            "capacity": capacity,
+        }
+        measures |= {"present": present, "utilization": levels / jnp.where(present > 0, present, 1)}
+        for place, thing in enumerate(layout.things):
+            if thing.kind == "Variable":
+                found[thing.name] = {"value": observed["variables"][place]}
+            else:
+                span, shape = layout.span_of(place), (*levels.shape[:-1], *thing.shape)
+                found[thing.name] = {
+                    x: measures[x][..., span].reshape(shape) for x in _MEASURES[thing.kind]
                 }
-        for shared, value in zip(self.layout.variables, world.variables, strict=True):
-            found[self.layout.names[shared]] = {"value": real(value)}
         return found
 
-    def fault(self, world: World) -> Array:
-        is_sound = functools.reduce(operator.and_, (each.is_sound for each in world.arrivals))
-        return choose((world.fault == 0) & is_sound, 0, int(loop.Fault.OWN))
+    def records(self, totals: dict[str, list]) -> dict[str, list]:
+        """The sum and the count of what was recorded under each name."""
+        apart = {label[1:]: pair for label, pair in totals.items() if label}
+        return apart | {
+            x: [each[..., k] for each in totals[""]] for x, k in self.layout.labels.items()
+        }
+
+    def turn(self, world: World, sums: loop.Sums, stop: Stop) -> loop.Sums:
+        turn = Turn(self, world, sums)
+        turn.take_dated(stop)
+        run_half(turn, self.halves[0], self.storage)
+        if self.layout.accounts:
+            turn.serve()
+        turn.take_ready()
+        run_half(turn, self.halves[1], self.storage)
+        return turn.sums
 
     def diagnose(self, world: World) -> dict[str, Array]:
-        """What is wrong at the end of a run, if anything."""
-        return diagnose(world, self.faults, [name for *_, name in self.sources])
+        return diagnosis.diagnose(self.layout, world, self.faults)
 
-    def move(self, old: World, delay: Array, fired: Array, time: Array) -> tuple[World, Any]:
-        world, count = copy_of(old), len(old.shifts)
-        world.now += delay
-        turn = Turn(world, self.faults)
-        turn.records = dict(self.totals)
-        for place, resource in enumerate(self.layout.scheduled):
-            self._change_shift(world, fired[1 + place], place, resource)
-        arrivals = []
-        for place, (stream, first, _) in enumerate(self.sources):
-            own, flag = world.arrivals[place], fired[count + 2 + place]
-            world.arrivals[place], comes = stream.fired(flag, own, world.now, world.epoch)
-            arrivals.append((comes, own.number, first.number))
-        turn.begin(fired[0], fired[count + 1], arrivals)
-        run_blocks(turn, self.storage)
-        turn.finish()
-        going_on = choose(turn.goes_on, turn.slot, turn.nobody)
-        world.going_on = choose(fired[0] | turn.goes_on, going_on, world.going_on)
-        return like(world, old), turn.records
 
-    def _change_shift(self, world: World, flag: Array, place: int, resource: Resource) -> None:
-        ledger, pools = world.ledger, self.layout.pools[resource, "level"]
-        world.shifts[place], value = resource._schedule._shift(
-            flag, world.shifts[place], world.epoch
-        )
-        rise = jnp.round(value).ravel() - pools.of(ledger.capacity)
-        ledger.capacity, ledger.free = (
-            lax.dynamic_update_slice(each, pools.of(each) + rise, (pools.first,))
-            for each in (ledger.capacity, ledger.free)
-        )
-
-    def shifted(self, world: World, by: Array) -> World:
-        world.calendar.shift(by)
-        world.earliest = world.earliest[0] - by, world.earliest[1]
-        loop.shift_dates([*world.shifts, *world.arrivals], by)
-        return world
+_MEASURES = {
+    "Resource": ("waiting", "in_use", "capacity", "present", "utilization"),
+    "Stock": ("waiting", "level"),
+    "Signal": ("waiting",),
+}

@@ -6,13 +6,13 @@ import inspect
 from collections.abc import Callable, Iterator
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from simjax._src.events.declarations import check_single
-from simjax._src.events.processes.script import Script, act
+from simjax._src.events.processes.description import Thing
+from simjax._src.events.processes.python_state import without_python_state
+from simjax._src.events.processes.script import COUNT, FLAG, Script, act, reals
 from simjax._src.events.processes.shared import (
     Member,
     Resource,
@@ -23,23 +23,22 @@ from simjax._src.events.processes.shared import (
     check_process,
     is_inside_a_process,
 )
+from simjax._src.events.schedule import as_number, check_single
+from simjax._src.events.staging import Traced
 from simjax._src.events.tables import cast, integer, is_traced, real
 from simjax._src.jaxpr import internals
+from simjax._src.model.program import abstract_key
 from simjax._src.util.checks import PACKAGE_FOLDER, number_in, true_or_false
-from simjax._src.util.keys import THREEFRY
 
-_FLAG, _COUNT = jax.ShapeDtypeStruct((), bool), jax.ShapeDtypeStruct((), np.int32)
-
-
-def _reals(shape: tuple[int, ...] = ()) -> jax.ShapeDtypeStruct:
-    return jax.ShapeDtypeStruct(shape, real(0).dtype)
+_MOST_GENERATIONS = 12  # of processes that start one another
 
 
 def _number(name: str, value: Any, least: float = 0) -> Any:
-    check_single(name, value)
+    value = as_number(name, value)
     if not is_traced(value):
         number_in(name, value, least, ends="[]")
-    return real(value)
+        return value
+    return value if jnp.issubdtype(value.dtype, jnp.signedinteger) else real(value)
 
 
 class Process:
@@ -61,24 +60,26 @@ class Process:
         ...     p.record("gave up", ~served)
     """
 
+    _counts_holds = True  # so that a wrong release or a deadlock can be told
+
     def __init__(self) -> None:
-        self._names: dict[Shared, str | None] = {}
-        self._running: list[Callable[..., Any]] = []
+        self._known: dict[Shared, tuple[int, str | None]] = {}  # each one's place, and its name
+        self._running: list[str] = []
         self._unentered = 0
 
     @property
     def now(self) -> Array:
-        """The time. In float32 it has seven digits, though the run itself keeps more."""
-        return act("now", {}, [_reals()])[0]
+        """The time. Its sums, differences, remainders, choices and comparisons keep 14 digits."""
+        return act("now", {}, [reals()])[0]
 
     @property
     def number(self) -> Array:
         """How many came from the same source before this process, or before its parent."""
-        return act("number", {}, [_COUNT])[0]
+        return act("number", {}, [COUNT])[0]
 
     def key(self) -> Array:
         """A fresh key. It depends on the process alone, so runs at different x stay in step."""
-        return act("key", {}, [jax.eval_shape(lambda: jax.random.key(0, impl=THREEFRY))])[0]
+        return act("key", {}, [((), abstract_key().dtype)])[0]
 
     def wait(self, duration: Any, *, restart: bool = False) -> None:
         """Let time pass. After a preemption the wait resumes; with `restart`, it begins again."""
@@ -92,7 +93,10 @@ class Process:
         """
         if not isinstance(name, str):
             raise TypeError(f"name must be a string, as in p.record('wait', 2.0), not {name!r}.")
-        value, where = real(jnp.asarray(value)), cast(where, bool)
+        value, where = (
+            real(jnp.asarray(value) if isinstance(value, list | tuple) else value),
+            cast(jnp.asarray(where) if isinstance(where, list | tuple) else where, bool),
+        )
         shape = np.broadcast_shapes(value.shape, where.shape)
         act("record", {"value": value, "where": where}, label=name, shape=shape)
 
@@ -109,7 +113,8 @@ class Process:
 
     def forever(self, body: Callable[[], Any]) -> None:
         """Call `body()` again and again until the run ends, as `while True` would."""
-        lax.while_loop(lambda _: True, lambda same: (body(), same)[1], ())
+        with without_python_state(body, self._running[-1]):
+            lax.while_loop(lambda _: True, lambda same: (body(), same)[1], ())
 
     def use(
         self, resource: Any, *, units: Any = 1, priority: Any = 0, patience: Any = None
@@ -125,7 +130,7 @@ class Process:
         @contextlib.contextmanager
         def block() -> Iterator[Array]:
             self._unentered -= 1
-            yield act("use", asked[1], [_FLAG], shared=asked[0])[0]
+            yield act("use", asked[1], [FLAG], thing=asked[0])[0]
             act("leave", {})
 
         return block()
@@ -134,42 +139,47 @@ class Process:
         self, resource: Any, *, units: Any = 1, priority: Any = 0, patience: Any = None
     ) -> Array:
         """`use` without a block, for holds that overlap. It returns whether it got the units."""
-        shared, operands = self._asked(resource, Resource, units, priority, patience)
-        if shared._preemptive:
+        thing, operands = self._asked(resource, Resource, units, priority, patience)
+        if _whole(resource)._preemptive:
             raise TypeError("A preemptive resource is held by `with p.use(...)`, not p.acquire.")
-        return act("acquire", operands, [_FLAG], shared=shared)[0]
+        return act("acquire", operands, [FLAG], thing=thing, counted=self._counts_holds)[0]
 
     def release(self, resource: Any, *, units: Any = 1) -> None:
         """Give back what `acquire` took."""
-        shared, operands = self._asked(resource, Resource, units, 0, None)
-        if shared._preemptive:
+        thing, operands = self._asked(resource, Resource, units, 0, None)
+        if _whole(resource)._preemptive:
             raise TypeError("A preemptive resource is released at the end of `with p.use(...)`.")
-        act("release", {name: operands[name] for name in ("index", "units")}, shared=shared)
+        given = {name: operands[name] for name in ("index", "units")}
+        act("release", given, thing=thing, counted=self._counts_holds)
 
     def put(self, stock: Any, amount: Any = 1, *, priority: Any = 0, patience: Any = None) -> Array:
         """Add to a stock, once there is room. It returns false if its patience ran out."""
-        shared, operands = self._asked(stock, Stock, amount, priority, patience)
-        return act("put", operands, [_FLAG], shared=shared)[0]
+        thing, operands = self._asked(stock, Stock, amount, priority, patience)
+        return act("put", operands, [FLAG], thing=thing)[0]
 
     def get(self, stock: Any, amount: Any = 1, *, priority: Any = 0, patience: Any = None) -> Array:
         """Take from a stock, once it holds enough. It returns false if its patience ran out."""
-        shared, operands = self._asked(stock, Stock, amount, priority, patience)
-        return act("get", operands, [_FLAG], shared=shared)[0]
+        thing, operands = self._asked(stock, Stock, amount, priority, patience)
+        return act("get", operands, [FLAG], thing=thing)[0]
 
     def wait_for(self, signal: Signal, *, priority: Any = 0, patience: Any = None) -> Array:
         """Wait until another process gives the signal. It returns false if its patience ran out."""
-        shared, operands = self._asked(signal, Signal, 1, priority, patience)
-        return act("wait_for", operands, [_FLAG], shared=shared)[0]
+        thing, operands = self._asked(signal, Signal, 1, priority, patience)
+        return act("wait_for", operands, [FLAG], thing=thing)[0]
 
     def signal(self, signal: Signal, count: Any = np.inf) -> None:
         """Wake those who are waiting for the signal now: all, or the first `count` of them."""
-        act("signal", {"count": _number("count", count)}, shared=self._found(signal, Signal)[0])
+        act("signal", {"count": _number("count", count)}, thing=self._found(signal, Signal)[0])
 
     def start(self, process: Callable[..., Any], *arguments: Any) -> None:
         """Start `process(p, *arguments)` as a process of its own, and go on without waiting."""
-        script = self._traced(process, arguments)
-        given = {str(k): each for k, each in enumerate(internals.constants(script.jaxpr))}
-        act("start", given, script=script)
+        name, code = self._traced(process, arguments)
+        act(
+            "start",
+            {f"c{k}": x for k, x in enumerate(code.constants)},
+            jaxpr=code.jaxpr,
+            child=name,
+        )
 
     def join(self) -> None:
         """Wait until all the processes that this one has started have ended."""
@@ -181,7 +191,7 @@ class Process:
 
     def in_use(self, resource: Any) -> Array:
         """How many units of a resource are held."""
-        return self._seen("in_use", resource, Resource)
+        return self._seen("levels", resource, Resource)
 
     def capacity(self, resource: Any) -> Array:
         """How many units a resource has now."""
@@ -189,68 +199,73 @@ class Process:
 
     def level(self, stock: Any) -> Array:
         """How much a stock holds."""
-        return self._seen("level", stock, Stock)
+        return self._seen("levels", stock, Stock)
 
     def read(self, variable: Any) -> Array:
         """The value of a `Variable`, or of its row `variable[i]`."""
-        shared, index = self._found(variable, Variable)
-        shape = jax.ShapeDtypeStruct(shared._shape[len(index) :], shared._value.dtype)
-        return act("read", index, [shape], shared=shared)[0]
+        (thing, index), value = self._found(variable, Variable), _whole(variable)._value
+        return act("read", index, [(value.shape[len(index) :], value.dtype)], thing=thing)[0]
 
     def write(self, variable: Any, value: Any) -> None:
         """Replace the value of a `Variable`, or of its row `variable[i]`."""
-        shared, index = self._found(variable, Variable)
-        shape, dtype = shared._shape[len(index) :], shared._value.dtype
+        (thing, index), first = self._found(variable, Variable), _whole(variable)._value
+        shape, dtype = first.shape[len(index) :], first.dtype
         if jnp.result_type(dtype, value).kind != dtype.kind or jnp.shape(value) not in (shape, ()):
             raise TypeError(
                 f"p.write was given a {jnp.result_type(value)} of shape {jnp.shape(value)} for a "
                 f"{dtype} of shape {shape}. Start the Variable as what it becomes, such as 0.0."
             )
-        act("write", index | {"value": jnp.full(shape, value, dtype)}, shared=shared)
+        act("write", index | {"value": jnp.full(shape, value, dtype)}, thing=thing)
 
-    def _seen(self, name: str, given: Any, kind: Any) -> Array:
-        shared, index = self._found(given, kind)
-        return act(name, index, [_reals(() if index else shared._shape)], shared=shared)[0]
+    def _seen(self, table: str, given: Any, kind: Any) -> Array:
+        thing, index = self._found(given, kind)
+        return act("look", index, [reals(() if index else given._shape)], thing=thing, table=table)[
+            0
+        ]
 
-    def _found(self, given: Any, kind: Any) -> tuple[Any, dict[str, Any]]:
-        """What is meant, and its index as an operand if it has one."""
-        shared = given.whole if isinstance(given, Member) else given
-        if not isinstance(shared, kind):
+    def _found(self, given: Any, kind: Any) -> tuple[int, dict[str, Any]]:
+        """The place of what is meant, and its index as an operand if it has one."""
+        if not isinstance(shared := _whole(given), kind):
             wanted = " or ".join(each.__name__ for each in getattr(kind, "__args__", [kind]))
             raise TypeError(f"This needs an sj.events.{wanted}, not a {type(shared).__name__}.")
-        if shared not in self._names:
-            self._names[shared] = shared.name or _variable_name(shared)
-        return shared, {"index": integer(given.place)} if isinstance(given, Member) else {}
+        if shared not in self._known:
+            self._known[shared] = len(self._known), shared.name or _variable_name(shared)
+        return self._known[shared][0], {
+            "index": integer(given.place)
+        } if shared is not given else {}
 
     def _asked(
         self, given: Any, kind: type, units: Any, priority: Any, patience: Any
-    ) -> tuple[Any, dict[str, Any]]:
-        shared, index = self._found(given, kind)
-        if shared._shape and not index:
+    ) -> tuple[int, dict[str, Any]]:
+        thing, index = self._found(given, kind)
+        if not index and given._shape:
             raise TypeError(
-                f"This is an array of {shared._shape[0]} {kind.__name__}s. Pick one by its index."
+                f"This is an array of {given._shape[0]} {kind.__name__}s. Pick one by its index."
             )
         operands = {"index": np.int32(0), **index}
         operands["units"] = _number("amount" if kind is Stock else "units", units)
         operands["priority"] = _number("priority", priority, -np.inf)
         if patience is not None:
             operands["patience"] = _number("patience", patience)
-        return shared, operands
+        return thing, operands
 
-    def _traced(self, process: Callable[..., Any], arguments: tuple = ()) -> Script:
+    def _traced(
+        self, process: Callable[..., Any], arguments: tuple = (), likes: tuple = ()
+    ) -> Script:
+        """The process with these arguments, and then traced ones like the others."""
         check_process(process)
         named = process.func if isinstance(process, functools.partial) else process
-        name, code = getattr(named, "__name__", "process"), getattr(named, "__code__", named)
-        if code in self._running:
+        name = getattr(named, "__name__", "process")
+        if len(self._running) == _MOST_GENERATIONS:
             raise TypeError(
-                f"The process {name!r} starts itself, so its trace would never end. Start each "
-                "from a loop in another process, or from a Source."
+                f"The process {name!r} starts itself, or is the last of {_MOST_GENERATIONS} that "
+                "start one another. Start each from a loop in another process, or from a Source."
             )
-        self._running.append(code)
+        self._running.append(name)
         token = is_inside_a_process.set(True)
         try:
-            with jax.disable_jit(False):
-                jaxpr = jax.make_jaxpr(lambda: _no_result(process(self, *arguments)))()
+            with without_python_state((process, arguments), name):
+                traced = Traced.of(lambda *x: _no_result(process(self, *arguments, *x)), *likes)
         finally:
             is_inside_a_process.reset(token)
             self._running.pop()
@@ -259,7 +274,28 @@ class Process:
                 f"The process {name!r} calls p.use outside a with statement, where it does "
                 "nothing. Write `with p.use(resource):`, or call p.acquire."
             )
-        return Script(name, jaxpr)
+        return Script(name, traced)
+
+    def _things(self) -> list[Thing]:
+        """All that its processes have used, with distinct names."""
+        given = [each.name for each in self._known if each.name]
+        if len(taken := set(given)) < len(given):
+            repeated = next(name for name in given if given.count(name) > 1)
+            raise ValueError(f"Two shared things have the name {repeated!r}. Rename one.")
+        names, numbers = {}, dict[str, int]()
+        for shared in sorted(self._known, key=lambda each: each._birth):
+            label = base = self._known[shared][1] or type(shared).__name__.lower()
+            while not shared.name and label in taken:
+                numbers[base] = numbers.get(base, 1) + 1
+                label = f"{base} {numbers[base]}"
+            names[shared] = label
+            taken.add(label)
+        made = {each: place for place, each in enumerate(names)}
+        return [x._described(names[x])._replace(made=made[x]) for x in self._known]
+
+
+def _whole(given: Any) -> Any:
+    return given.whole if isinstance(given, Member) else given
 
 
 def _no_result(result: Any) -> None:

@@ -10,34 +10,41 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from simjax._src.events.loop import Outcome
-from simjax._src.events.processes.layout import Layout
-from simjax._src.events.tables import choose, get, integer, part, put, real
+from simjax._src.events.tables import choose, get, part, put
+from simjax._src.events.wide import Wide
 from simjax._src.stats.estimate import STATIC
 
-_INTEGERS = "identity", "kind", "number", "event", "pool", "waiting"
-_REALS = "time", "value"
+_INTEGERS = "identity", "kind", "number", "event", "queue", "waiting"
+_REALS = "time", "low", "value"
 
 
 class Recording(NamedTuple):
     """A replay in progress."""
 
     rows: int
-    events: dict[tuple[str, str], int]  # the number of each kind of row, with any record's name
-    found: list[Any]
+    found: list[Any]  # for each process model that has been run: its log and its faults
 
 
-_recording = contextvars.ContextVar[Recording | None]("recording", default=None)
+recording = contextvars.ContextVar[Recording | None]("recording", default=None)
 
 
 @contextlib.contextmanager
 def recorded(rows: int) -> Iterator[Recording]:
     """A context in which each process model that is traced keeps a log of so many rows at most."""
-    token = _recording.set(recording := Recording(rows, {}, []))
+    token = recording.set(own := Recording(rows, []))
     try:
-        yield recording
+        yield own
     finally:
-        _recording.reset(token)
+        recording.reset(token)
+
+
+@dataclasses.dataclass(eq=False)
+class Legend:
+    """What a log's numbers stand for."""
+
+    events: dict[tuple[str, str], int]  # each kind of row, with any record's name
+    kinds: dict[str, int]  # the names of the processes
+    queues: list[str]
 
 
 @part
@@ -48,43 +55,31 @@ class Rows:
     count: Array  # which goes on past the last row
     slots: dict[str, Array]
     processes: Array
-    size: int = dataclasses.field(metadata=STATIC)
+    legend: Legend = dataclasses.field(metadata=STATIC)
 
-    def introduce(self, slot: Any, flag: Any, kind: int, number: Any) -> None:
+    @classmethod
+    def blank(cls, rows: int, slots: int, queues: list[str]) -> "Rows":
+        """An empty log."""
+        columns = {name: jnp.zeros(rows + 1, np.int32) for name in _INTEGERS}
+        columns |= {name: jnp.zeros(rows + 1) for name in _REALS}
+        none, own = jnp.zeros((), np.int32), {x: jnp.zeros(slots, np.int32) for x in _INTEGERS[:3]}
+        return cls(columns, none, own, none, Legend({}, {}, queues))
+
+    def introduce(self, slot: Any, flag: Any, name: str, number: Any) -> None:
         """Note who a new process is."""
-        for name, value in {"identity": self.processes, "kind": kind, "number": number}.items():
-            self.slots[name] = put(self.slots[name], slot, value)
+        kind = self.legend.kinds.setdefault(name, len(self.legend.kinds))
+        for column, value in {"identity": self.processes, "kind": kind, "number": number}.items():
+            self.slots[column] = put(self.slots[column], slot, value)
         self.processes += flag
 
-    def add(self, flag: Any, what: tuple[str, str], turn: Any, pool: Any, value: Any) -> None:
-        """Add a row for the process whose turn it is."""
-        recording = _recording.get()
-        assert recording is not None
-        joins = what[0] in ("queues", "is preempted")  # which it does at the end of its turn
-        row = {name: get(table, turn.slot) for name, table in self.slots.items()} | {
-            "event": recording.events.setdefault(what, len(recording.events)),
-            "pool": pool,
-            "waiting": get(turn.ledger.queues.lengths, integer(pool)) + joins,
-            "time": turn.world.epoch + turn.world.now,
-            "value": real(value),
-        }
-        place = choose(flag, jnp.minimum(self.count, self.size), np.int32(self.size))
+    def add(self, flag: Any, what: tuple[str, str], slot: Any, now: Wide, row: dict) -> None:
+        """Add a row for the process in a slot."""
+        event, spare = (
+            self.legend.events.setdefault(what, len(self.legend.events)),
+            len(self.columns["time"]) - 1,
+        )
+        row = row | {name: get(table, slot) for name, table in self.slots.items()}
+        row |= {"event": event, "time": now.high, "low": now.low}
+        place = choose(flag, jnp.minimum(self.count, spare), np.int32(spare))
         self.columns = {name: put(each, place, row[name]) for name, each in self.columns.items()}
         self.count += flag
-
-
-def blank_log(layout: Layout) -> Rows | None:
-    """An empty log, if this is a replay."""
-    if (recording := _recording.get()) is None:
-        return None
-    rows, none = recording.rows + 1, jnp.zeros((), np.int32)
-    columns = {name: jnp.zeros(rows, np.int32) for name in _INTEGERS}
-    slots = {name: jnp.zeros(layout.slots + 1, np.int32) for name in _INTEGERS[:3]}
-    columns |= {name: jnp.zeros(rows) for name in _REALS}
-    return Rows(columns, none, slots, none, recording.rows)
-
-
-def hand_over(outcome: Outcome, kinds: list[str]) -> None:
-    """Give a finished run to the replay, if this is one."""
-    if (recording := _recording.get()) is not None:
-        recording.found.append((outcome, kinds))

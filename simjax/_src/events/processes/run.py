@@ -3,21 +3,23 @@
 from collections.abc import Sequence
 from typing import Any
 
-import jax.numpy as jnp
+import numpy as np
+from jax import lax
 
 from simjax._src.events import loop
-from simjax._src.events.arrivals import STREAMS, Stream
-from simjax._src.events.handlers import Run, reported_run
-from simjax._src.events.processes import recording
-from simjax._src.events.processes.cutting import Code
-from simjax._src.events.processes.layout import Layout, usual_slots
+from simjax._src.events.horizon import horizon
+from simjax._src.events.processes.description import Description, Flow, flow_of
 from simjax._src.events.processes.machine import Machine
 from simjax._src.events.processes.process import Process
+from simjax._src.events.processes.recording import recording
+from simjax._src.events.processes.script import Script, act
 from simjax._src.events.processes.shared import Source
+from simjax._src.events.results import Run, reported_run
+from simjax._src.events.schedule import Timetable
+from simjax._src.events.staging import Traced, staged
+from simjax._src.events.tables import real
 from simjax._src.util.checks import as_integer
 from simjax._src.util.keys import as_key
-
-_OWN_STREAM = 2  # of a source's, for the keys of its processes
 
 
 def processes(
@@ -29,25 +31,27 @@ def processes(
     warmup: Any = 0.0,
     windows: int | None = None,
     max_processes: int | None = None,
+    finish: bool = False,
 ) -> Run:
     """Run a model in which each customer, job or machine lives by a function of straight code.
 
     Choose it for anything that you would write in SimPy. `Process` lists what the function can do.
     It is traced once and cut at its waits, so the model runs as fast as any other, and has
-    gradients. Of things that are due at once, schedules change first, then processes go on, and
-    arrivals come last.
+    gradients. Things that are due at once happen in SimPy's order: a process that has just been
+    started goes first, and all else in the order in which it was booked.
 
     Args:
         key: The replication's key.
         sources: Where the processes come from.
         until: The time at which to stop. By default, when nothing more is due.
-        max_events: The most events that the run may take. An event is each time that a process
-            starts or goes on after a pause. Be generous: those that are not needed cost almost
-            nothing.
+        max_events: The most events that the run may take. An event is each start of a process, and
+            each end of a wait. Be generous: those that are not needed cost almost nothing.
         warmup: The time to leave out at the start.
         windows: Report this many equal stretches apart.
         max_processes: The most that may exist at once. By default, 1,000 more than the resources
             can serve.
+        finish: Whether to close the doors at `until`, and let those inside finish. The run then
+            ends once all its processes have, apart from those that call `p.forever`.
 
     Returns:
         A `Run`. Its `means`, `totals` and `counts` are of what the processes recorded. Its
@@ -75,22 +79,49 @@ def processes(
     sources = [sources] if isinstance(sources, Source) else sources
     if not (isinstance(sources, Sequence) and sources and all(type(x) is Source for x in sources)):
         raise TypeError("sources must be a list of sj.events.Source(process, rate).")
-    span, key = loop.open_horizon(until, max_events, warmup, windows), as_key(key)
-    code, p, streams = Code(), Process(), []
-    for place, each in enumerate(sources):
-        own = loop.stream_keys(key, _OWN_STREAM + STREAMS * place, 0)
-        stream = Stream(key, place, each.rate, each.max_rate, each.gaps, each.times, each.count)
-        script = p._traced(each.process)
-        streams.append((stream, code.add(script, own), script.name))
-    if max_processes is None:
-        max_processes = usual_slots(code, list(sources), p._names)
-    layout = Layout(code, p._names, as_integer("max_processes", max_processes, 1))
-    machine = Machine(code, layout, streams)
-    outcome = loop.simulate(machine, machine.start(recording.blank_log(layout)), span)
-    recording.hand_over(outcome, code.kinds)
-    state = machine.observe(outcome.state)
-    for levels in (*outcome.averages.values(), *state.values()):
-        if "present" in levels:
-            present = levels.pop("present")
-            levels["utilization"] = levels["in_use"] / jnp.where(present > 0, present, 1)
-    return reported_run(outcome, state)
+    span = horizon(until, None, max_events, warmup, windows, finish, may_be_open=True)
+    most = None if max_processes is None else as_integer("max_processes", max_processes, 1)
+    p, replay = Process(), recording.get()
+    scripts = [p._traced(each.process) for each in sources]
+    flows = [
+        flow_of(place, each.rate, each.max_rate, each.gaps)._replace(
+            times=None if each.times is None else Timetable(each.times), count=each.count
+        )
+        for place, each in enumerate(sources)
+    ]
+    model = Description(
+        as_key(key), p._things(), scripts, flows, span, most, replay.rows if replay else 0
+    )
+    run, faults, log = staged(_simulated, model)
+    faults.tell()
+    if replay is not None:
+        replay.found.append((log, faults))
+    return run
+
+
+def _with_shifts(model: Description) -> Description:
+    """The model with a source for each schedule, ahead of the others."""
+    scripts, flows = list(model.scripts), []
+    for place, thing in sorted(enumerate(model.things), key=lambda each: each[1].made):
+        if thing.shifts is not None:
+
+            def change(values: Any, place: int = place) -> None:
+                def resize(index: Any, value: Any) -> tuple[Any, None]:
+                    act("resize", {"index": index, "capacity": value}, thing=place)
+                    return index + 1, None
+
+                lax.scan(resize, np.int32(0), values) if values.ndim else resize(0, values)
+
+            flows.append(Flow(len(scripts), times=thing.shifts))
+            scripts.append(Script(thing.name, Traced.of(change, real(np.zeros(thing.shape)))))
+    return model._replace(scripts=scripts, flows=[*flows, *model.flows])
+
+
+def _simulated(model: Description) -> tuple[Run, loop.Faults, Any]:
+    machine = Machine(_with_shifts(model))
+    outcome = loop.simulate(machine, machine.start, model.span)
+    averages, state = map(machine.by_thing, (outcome.averages, machine.observe(outcome.state)))
+    for measures in (*averages.values(), *state.values()):
+        measures.pop("present", None)
+    outcome = outcome._replace(averages=averages, totals=machine.records(outcome.totals))
+    return reported_run(outcome, state), outcome.faults, outcome.state.log

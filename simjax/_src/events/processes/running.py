@@ -1,138 +1,217 @@
-"""Running the blocks of a process for one event."""
+"""Running the steps of half a turn, for a process that may be in any of their blocks."""
 
+import collections
 import itertools
-from collections.abc import Sequence
+from collections.abc import Collection, Hashable, Mapping
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from simjax._src.events.processes import actions
-from simjax._src.events.processes.blocks import Block, Instruction, Local, locals_among
+from simjax._src.events.processes.actions import ACTIONS
+from simjax._src.events.processes.blocks import Local
 from simjax._src.events.processes.cutting import zeros
+from simjax._src.events.processes.merging import Made, Step, Stored
 from simjax._src.events.processes.storage import Storage
-from simjax._src.events.processes.turn import Turn
-from simjax._src.events.tables import both, cast, choose, either, get, integer, is_traced, put
+from simjax._src.events.processes.turn import Turn, is_among
+from simjax._src.events.tables import both, cast, choose, either, get, integer, put
 
-Values = dict[Local, Any]
+_MOST_CHOSEN = 2  # distinct constants among which to choose; any more are looked up
 
 
-def run_blocks(turn: Turn, storage: Storage) -> None:
-    """Take the process from the block at which it stands to its next pause, or to its end."""
-    runner, world = _Runner(turn, storage), turn.world
-    for block in storage.order:
-        runner.run(block)
-    world.columns = [
-        put(each, turn.slot, runner.carried[k]) for k, each in enumerate(world.columns)
-    ]
+def _is_arithmetic(step: Step) -> bool:
+    return bool(step.first.wiring)
+
+
+def run_half(turn: Turn, steps: list[Step], storage: Storage) -> None:
+    """Take the process from the block at which it stands to its next pause, or as far as it gets."""
+    if not steps:
+        return
+    runner, world = _Runner(turn, steps, storage), turn.world
+    for (is_arithmetic, _), group in itertools.groupby(
+        steps, lambda x: (_is_arithmetic(x), x.pieces.keys())
+    ):
+        if is_arithmetic:
+            runner.compute(list(group))
+        for step in () if is_arithmetic else group:
+            (runner.act if step.first.code else runner.jump)(step)
+    for column, (flag, value) in runner.changed.items():
+        runner.store(column, choose(flag, world.slot, turn.nobody), value)
+    turn.finish_half()
 
 
 class _Runner:
-    def __init__(self, turn: Turn, storage: Storage) -> None:
-        self.turn, self.storage = turn, storage
-        self.reached: dict[Block, Any] = {}
-        # What goes from block to block: by the number of its column, or else by its local.
-        self.carried: dict[Any, Any] = {
-            k: get(column, turn.slot) for k, column in enumerate(turn.world.columns)
+    def __init__(self, turn: Turn, steps: list[Step], storage: Storage) -> None:
+        self.turn, self.storage, self.world = turn, storage, turn.world
+        self.running = turn.begin_half()
+        self.carried: dict[Hashable, Any] = {
+            k: get(column, self.world.slot) for k, column in enumerate(self.world.columns)
+        }
+        self.changed: dict[int, tuple[Any, Any]] = {}  # columns: whether, and to what
+        self.made: dict[Made, Any] = {}
+        self.readers = collections.defaultdict[Made, set[Step]](set)
+        for step in steps:
+            for each in (x for piece in step.pieces.values() for x in piece.operands.values()):
+                if isinstance(each, Made):
+                    self.readers[each].add(step)
+
+    def is_in(self, numbers: Collection[int], among: Collection[int] | None = None) -> Any:
+        """Whether the process is in one of these blocks, given that it is in one of some others."""
+        return is_among(self.world.block, numbers, among or range(-1, len(self.storage.numbers)))
+
+    def operand(self, step: Step, name: Any, like: Any = None) -> Any:
+        """What the process's own block gives a step under this name."""
+        given = {k: x.operands[name] for k, x in step.pieces.items() if name in x.operands}
+        like = like or step.pieces[next(iter(given))].likes[name]
+        groups = collections.defaultdict[Any, dict](dict)
+        for number, each in given.items():
+            groups[each if isinstance(each, Stored | Made) else None][number] = each
+        found = None
+        for source, own in groups.items():
+            value = (
+                self.constant(own, like) if source is None else cast(self.read(source), like.dtype)
+            )
+            found = value if found is None else choose(self.is_in(own, given), value, found)
+        return found
+
+    def read(self, source: Stored | Made) -> Any:
+        if isinstance(source, Made):
+            return self.made[source]
+        if source.home in self.storage.tables:
+            return get(self.world.tables[self.storage.tables[source.home]], self.world.slot)  # type: ignore[index]
+        return cast(self.carried[source.home], source.dtype)
+
+    def constant(self, values: Mapping[int, Any], like: Local) -> Any:
+        """That of the process's block, by the cheapest means."""
+        values = {
+            k: x if isinstance(x, jax.Array) else cast(x, like.dtype) for k, x in values.items()
+        }
+        groups = collections.defaultdict[Any, list[int]](list)
+        for number, each in values.items():
+            groups[id(each) if isinstance(each, jax.Array) else each.tobytes()].append(number)
+        first, last, block = min(values), max(values), self.world.block
+        is_known = not any(isinstance(each, jax.Array) for each in values.values())
+        if is_known and len(groups) > 1 and like.dtype.kind in "iu" and not like.shape:
+            slope = (int(values[last]) - int(values[first])) // (last - first)
+            if all(int(x) == int(values[first]) + slope * (k - first) for k, x in values.items()):
+                place = lax.clamp(np.int32(first), block, np.int32(last)) - np.int32(first)
+                return cast(place * np.int32(slope), like.dtype) + values[first]
+        if is_known and len(groups) == 2 and like.dtype == bool and not like.shape:
+            return self.is_in([k for k, each in values.items() if each], values)
+        if len(groups) > _MOST_CHOSEN:
+            rows = [cast(values.get(k, values[first]), like.dtype) for k in range(first, last + 1)]
+            return get((np if is_known else jnp).stack(rows), block - np.int32(first))
+        found = None
+        for numbers in groups.values():
+            value = cast(values[numbers[0]], like.dtype)
+            found = value if found is None else choose(self.is_in(numbers, values), value, found)
+        return found
+
+    def compute(self, steps: list[Step]) -> None:
+        """Arithmetic. All but the plainest is a branch, so that only real draws count as made."""
+        likes = {
+            Made(step, place): like
+            for step in steps
+            for place, like in enumerate(x for each in step.first.code for x in each.outputs)
+            if not self.readers[Made(step, place)].issubset(steps)
         }
 
-    def run(self, block: Block) -> None:
-        turn, storage = self.turn, self.storage
-        turn.is_resumed = turn.block == block.number if block in storage.resumed else np.False_
-        active, values = either(turn.is_resumed, self.reached.get(block, np.False_)), Values()
-        kept, done = storage.alive_after(block), 0
-        for is_action, group in itertools.groupby(block.code, lambda each: each.function is None):
-            code = list(group)
-            done += len(code)
-            if is_action:
-                for each in code:
-                    self.act(each, active, values)
-            else:
-                later = (x for each in block.code[done:] for x in each.inputs.values())
-                self.compute(code, active, values, {*kept, *locals_among([block.choice, *later])})
-        choice, pauses = (self.read(each, values) for each in (block.choice, block.pauses))
-        for local, value in values.items():
-            if local in kept:
-                self.keep(local, value, active)
-        for number, following in enumerate(block.exits):
-            goes = both(active, integer(choice) == number)
-            at_once = both(goes, ~pauses)
-            if storage.is_onward(block, following):
-                self.reached[following] = either(self.reached.get(following, np.False_), at_once)
-                goes = both(goes, pauses)
-            else:
-                turn.goes_on = either(turn.goes_on, at_once)
-            turn.later = choose(goes, np.int32(following.number), turn.later)
-
-    def read(self, operand: Any, values: Values) -> Any:
-        if not isinstance(operand, Local):
-            return operand
-        if operand in values:
-            return values[operand]
-        if operand in self.storage.tables:
-            return get(self.table(operand), self.turn.slot)
-        return cast(self.carried[self.storage.columns.get(operand, operand)], operand.dtype)
-
-    def table(self, local: Local) -> Any:
-        return self.turn.world.tables[self.storage.tables[local]]
-
-    def keep(self, local: Local, value: Any, active: Any) -> None:
-        if local in self.storage.tables:
-            return self.store(local, choose(active, self.turn.slot, self.turn.nobody), value)
-        home = self.storage.columns.get(local, local)
-        old = self.carried.get(home, value)
-        self.carried[home] = choose(active, cast(value, old.dtype), old)
-        return None
-
-    def store(self, local: Local, slot: Any, value: Any) -> None:
-        world, storage = self.turn.world, self.storage
-        arrays, which = (
-            (world.tables, storage.tables) if local.shape else (world.columns, storage.columns)
-        )
-        arrays[which[local]] = put(arrays[which[local]], slot, value)
-
-    def act(self, instruction: Instruction, active: Any, values: Values) -> None:
-        given = {name: self.read(each, values) for name, each in instruction.inputs.items()}
-        flag, options = both(active, given.pop("guard", np.True_)), instruction.options
-        if instruction.name == "start":
-            slot, own = actions.start(self.turn, flag, options["reports"]), self.turn.world.own
-            own["block"] = put(own["block"], slot, options["first"].number)
-            for local in (each for each in given if each in self.storage.alive[options["first"]]):
-                self.store(local, slot, given[local])
-            return
-        result = actions.ACTIONS[instruction.name](self.turn, flag, **given, **options)
-        values.update((each, cast(result, each.dtype)) for each in instruction.outputs)
-
-    def compute(
-        self, code: Sequence[Instruction], active: Any, values: Values, wanted: set
-    ) -> None:
-        """Arithmetic. All but the plainest is a branch, so that only real draws count as made."""
-        outputs = list(dict.fromkeys(x for each in code for x in each.outputs if x in wanted))
-
         def computed() -> list:
-            own = dict(values)
-            for each in code:
-                own.update(zip(each.outputs, self.results(each, own), strict=True))
-            return [cast(own[each], each.dtype) for each in outputs]
+            for step in steps:
+                self.made.update((Made(step, k), x) for k, x in enumerate(self.results(step)))
+            return [cast(self.made[each], like.dtype) for each, like in likes.items()]
 
-        if is_traced(active) and not all(each.is_plain for each in code):
-            found = lax.cond(active, computed, lambda: list(map(zeros, outputs)))
-        else:
+        if all(each.is_plain for step in steps for each in step.first.code):
             found = computed()
-        values.update(zip(outputs, found, strict=True))
+        else:
+            flag = self.running & self.is_in(steps[0].pieces)
+            found = lax.cond(flag, computed, lambda: list(map(zeros, likes.values())))
+        self.made.update(zip(likes, found, strict=True))
 
-    def results(self, instruction: Instruction, values: Values) -> list:
-        assert instruction.function is not None
-        operands = list(instruction.inputs.values())
-        whole = next(locals_among(operands[:1]), None)
-        is_stored = whole in self.storage.tables and whole not in values
-        if instruction.name == "dynamic_slice" and whole is not None and is_stored:
-            corner = [self.turn.slot, *(self.read(each, values) for each in operands[1:])]
-            shape = (1, *instruction.outputs[0].shape)  # the rest of the row is not fetched
-            return [
-                jnp.squeeze(
-                    lax.dynamic_slice(self.table(whole), list(map(integer, corner)), shape), 0
+    def results(self, step: Step) -> list:
+        piece, found = step.first, list[Any]()
+        whole = piece.operands.get(0)
+        if (
+            piece.code[0].name == "dynamic_slice"
+            and isinstance(whole, Stored)
+            and whole.home in self.storage.tables
+        ):
+            corner = [self.world.slot, *(self.operand(step, x) for x in piece.operands if x)]
+            table = self.world.tables[self.storage.tables[whole.home]]  # type: ignore[index]
+            shape = (1, *piece.code[0].outputs[0].shape)  # the rest of the row is not fetched
+            return [jnp.squeeze(lax.dynamic_slice(table, list(map(integer, corner)), shape), 0)]
+        for instruction, wires in zip(piece.code, piece.wiring, strict=True):
+            assert instruction.function is not None
+            found += instruction.function(
+                *(found[~k] if k < 0 else self.operand(step, k) for k in wires)
+            )
+        return found
+
+    def store(self, home: Hashable, slot: Any, value: Any) -> None:
+        is_column = isinstance(home, int)
+        arrays = self.world.columns if is_column else self.world.tables
+        which: Any = home if is_column else self.storage.tables[home]  # type: ignore[index]
+        arrays[which] = put(arrays[which], slot, value)
+
+    def act(self, step: Step) -> None:
+        instruction, flag = step.first.code[0], self.running & self.is_in(step.pieces)
+        names = dict.fromkeys(name for piece in step.pieces.values() for name in piece.operands)
+        given = {name: self.operand(step, name) for name in names if isinstance(name, str)}
+        passed = {x.home: self.kept(step, x) for x in names if isinstance(x, Stored)}
+        if "words" in instruction.options:
+            given["words"] = {k: x.code[0].options["words"] for k, x in step.pieces.items()}
+        found = ACTIONS[instruction.name](self.turn, flag, **instruction.options | given)
+        for home, value in passed.items():  # to the new process, whose slot was found
+            self.store(home, found, value)
+        self.made.update((Made(step, k), found[k]) for k in range(len(instruction.outputs)))
+
+    def jump(self, step: Step) -> None:
+        turn, world, running = self.turn, self.world, self.running
+        names = dict.fromkeys(name for piece in step.pieces.values() for name in piece.operands)
+
+        def having(name: Any) -> list[int]:
+            return [number for number, piece in step.pieces.items() if name in piece.operands]
+
+        target, count, is_here = None, Local((), np.dtype(np.int32)), self.is_in(step.pieces)
+        if "targets" in names:
+            target = get(self.operand(step, "targets"), self.operand(step, "choice", count))
+        elif "first" in names:
+            target = self.operand(step, "first")
+            if "second" in names:
+                is_second = both(
+                    self.is_in(having("second"), step.pieces),
+                    self.operand(step, "choice", count) > 0,
                 )
-            ]
-        return instruction.function(*(self.read(each, values) for each in operands))
+                target = choose(is_second, self.operand(step, "second"), target)
+        writes = {
+            x.home: (running & self.is_in(having(x)), self.kept(step, x))
+            for x in names
+            if isinstance(x, Stored)
+        }
+        for home, (flag, value) in writes.items():
+            self.keep(home, flag, value)
+        goes = having("targets" if "targets" in names else "first")
+        if ends := step.pieces.keys() - goes:
+            turn.end(running & self.is_in(ends))
+        if target is not None:
+            flag, target = running & self.is_in(goes), integer(target)
+            turn.stops = either(turn.stops, both(flag, target < 0))
+            world.block = choose(flag, choose(target < 0, ~target, target), world.block)
+        self.running = running & ~both(is_here, turn.stops)
+
+    def kept(self, step: Step, name: Stored) -> Any:
+        is_column = isinstance(name.home, int)
+        return self.operand(
+            step, name, Local((), self.storage.dtypes[name.home]) if is_column else None
+        )  # type: ignore[call-overload]
+
+    def keep(self, home: Hashable, flag: Any, value: Any) -> None:
+        if home in self.storage.tables:
+            self.store(home, choose(flag, self.world.slot, self.turn.nobody), value)
+            return
+        self.carried[home] = choose(flag, value, self.carried.get(home, value))
+        if isinstance(home, int):
+            before, old = self.changed.get(home, (np.False_, value))
+            self.changed[home] = either(before, flag), choose(flag, value, old)

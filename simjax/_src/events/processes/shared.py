@@ -10,8 +10,9 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from simjax._src.events.declarations import Time, check_rate, check_single, check_time
-from simjax._src.events.schedule import Schedule, as_numbers, in_order
+from simjax._src.events.declarations import Time, check_rate, check_time
+from simjax._src.events.processes.description import Thing
+from simjax._src.events.schedule import Schedule, as_numbers, check_single, in_order
 from simjax._src.events.tables import is_traced
 from simjax._src.util.checks import as_integer, true_or_false
 
@@ -33,6 +34,9 @@ class Shared:
         if not isinstance(name, str | None):
             raise TypeError(f"name must be a string, not {name!r}.")
         self.name, self._birth = name, next(_births)
+
+    def _described(self, name: str) -> Thing:
+        return Thing("Signal", name, ())
 
     def __getitem__(self, index: Any) -> "Member":
         if not self._shape:
@@ -73,7 +77,8 @@ class Resource(Shared):
     the resource is preemptive.
 
     Args:
-        capacity: The number of units, which is rounded; or a `Schedule` of it. A vector makes an
+        capacity: The number of units, which is rounded, and may be `np.inf`; or a `Schedule` of it.
+            A vector makes an
             array of resources, each with its own queue: `machines[i]` is one, and i may be traced.
         max_capacity: The most that a capacity which depends on x can be. It makes room for so many
             more processes, and a larger capacity is reported.
@@ -96,15 +101,19 @@ class Resource(Shared):
         name: str | None = None,
     ) -> None:
         super().__init__(name)
-        self._schedule: Any = capacity if isinstance(capacity, Schedule) else None
-        if self._schedule is not None:
-            _amounts("capacity", capacity.values.min(0))
-        self._levels = capacity.values if self._schedule else _amounts("capacity", capacity)[None]
+        self._shifts = capacity._timetable() if isinstance(capacity, Schedule) else None
+        if self._shifts is not None:
+            _amounts("capacity", self._shifts.values.min(0))
+        self._levels = self._shifts.values if self._shifts else _amounts("capacity", capacity)[None]
         self._shape, self._preemptive = (
             self._levels.shape[1:],
             true_or_false("preemptive", preemptive),
         )
         self._limit = None if max_capacity is None else as_integer("max_capacity", max_capacity, 0)
+
+    def _described(self, name: str) -> Thing:
+        own = self._levels, self._shifts, self._preemptive, self._limit
+        return Thing("Resource", name, self._shape, 0.0, *own)
 
 
 class Stock(Shared):
@@ -131,6 +140,10 @@ class Stock(Shared):
         known = not (capacity is None or is_traced(self._level) or is_traced(self._capacity))
         if known and (self._level > self._capacity).any():
             raise ValueError(f"level={level!r} is above capacity={capacity!r}. Lower it.")
+
+    def _described(self, name: str) -> Thing:
+        capacity = None if self._capacity is None else self._capacity[None]
+        return Thing("Stock", name, self._shape, self._level, capacity)
 
 
 class Signal(Shared):
@@ -166,8 +179,11 @@ class Variable(Shared):
     def __init__(self, value: Any, *, name: str | None = None) -> None:
         super().__init__(name)
         as_numbers("value", value)
-        self._value = jnp.asarray(value)
+        self._value = jnp.asarray(value, jnp.asarray(value).dtype)
         self._shape = self._value.shape
+
+    def _described(self, name: str) -> Thing:
+        return Thing("Variable", name, self._shape, self._value)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

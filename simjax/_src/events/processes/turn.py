@@ -1,147 +1,305 @@
-"""One event of a process model: whose turn it is, and what becomes of that process."""
+"""One turn of a process model: who runs in each half, and whose request is granted between them."""
 
-from typing import Any
+from collections.abc import Callable, Collection, Mapping
+from typing import Any, Protocol
 
-import jax.numpy as jnp
+import jax
 import numpy as np
-from jax import Array
+from jax import lax
 
-from simjax._src.events.processes.world import NO_QUEUE, World
-from simjax._src.events.tables import both, choose, either, get, put, real
+from simjax._src.events import wide
+from simjax._src.events.agenda import Agenda
+from simjax._src.events.horizon import Stop
+from simjax._src.events.loop import Fault, Progress, Sums
+from simjax._src.events.processes import basics
+from simjax._src.events.processes.layout import Layout
+from simjax._src.events.processes.ledger import Ledger
+from simjax._src.events.processes.world import NONE, World
+from simjax._src.events.tables import (
+    add,
+    both,
+    choose,
+    copy_of,
+    either,
+    get,
+    integer,
+    put,
+    unless_nowhere,
+)
+from simjax._src.events.wide import Wide
 
-NOWHERE = -1  # in place of a block's number
-FULL = "had more processes at once than max_processes"
-_UNTIMED = -1.0  # in place of the work that is left
+FULL = Fault.OWN  # more processes than there is room for
+
+
+class Rules(Protocol):
+    """What a turn needs to know of the model."""
+
+    layout: Layout
+    capacity: Wide
+    hopping: set[int]  # the blocks that follow a "hop"
+    faults: dict[int, Any]  # words that follow "The event model", by the fault's number
+
+    def observe(self, world: World) -> Any:
+        """What is averaged over time."""
+
+
+def is_among(number: Any, chosen: Collection[int], possible: Collection[int]) -> Any:
+    """Whether a number that is one of those that are possible is one of the chosen."""
+    others, least, most = set(possible).difference(chosen), min(chosen), max(chosen)
+    if not others:
+        return np.True_
+    if least == most:
+        return number == least
+    if not any(least < each < most for each in others):
+        above = number >= least if min(others) < least else np.True_
+        return both(above, number <= most if max(others) > most else np.True_)
+    flags = np.isin(np.arange((max(possible) // 32 + 1) * 32), list(chosen))
+    words = np.packbits(flags, bitorder="little").view("<i4").astype(np.int32)
+    word = words[0] if len(words) == 1 else get(words, number >> 5)
+    return lax.shift_right_logical(word, number & 31) & 1 == 1
 
 
 class Turn:
-    """It collects what the process does, so that the calendar and the queues are changed once.
+    """Its methods change the world where their flag holds.
 
-    If it is nobody's turn, the slot is the spare one.
+    In the list of what was booked for now, a code is a slot; or that and the number of slots, for a
+    "hop"; or the complement of a value for `World.serving`.
     """
 
-    def __init__(self, world: World, faults: dict[str, int]) -> None:
-        self.world, self.ledger, self.layout = world, world.ledger, world.ledger.layout
-        self.faults, self.nobody = faults, np.int32(self.layout.slots)
-        self.slot: Any = self.nobody
-        self.block: Any = np.int32(NOWHERE)  # with which the event begins
-        self.later: Any = np.int32(NOWHERE)  # with which the process's next event will
-        self.number: Any = np.int32(0)  # of an arrival
-        self.gave_up: Any = np.False_
-        self.is_resumed: Any = np.False_  # whether the event began with the block that is running
-        self.goes_on: Any = np.False_
+    def __init__(self, rules: Rules, world: World, sums: Sums) -> None:
+        self.rules, self.layout, self.world, self.sums = rules, rules.layout, world, sums
+        self.ledger = Ledger(world, self.layout, rules.capacity)
+        self.nobody = self.ledger.nobody
+        self.stops: Any = np.False_  # whether the process's block is its last in this half
+        self.pauses: Any = np.False_
         self.ends: Any = np.False_
-        self.date: Any = real(np.inf)
-        self.queued: dict[str, Any] = {"flag": np.False_}
-        self.own: dict[str, Any] = {}  # its entries of `World.own`
-        self.records: dict[str, tuple[Any, Any]] = {}
 
-    def fail(self, flag: Any, words: str) -> None:
-        """End the run if the flag holds. The words follow "The event model"."""
-        if flag is not np.False_:
-            number = self.faults.setdefault(words, len(self.faults) + 1)
-            self.world.fault = choose(both(flag, self.world.fault == 0), number, self.world.fault)
+    @property
+    def progress(self) -> Progress:
+        """How far the run has come."""
+        return self.world.progress
+
+    @property
+    def agenda(self) -> Agenda:
+        """What is due."""
+        return self.world.agenda
+
+    def fail(self, flag: Any, words: Mapping[int, Any]) -> None:
+        """End the run, with the words for the block in which the process is."""
+        first = max(self.rules.faults, default=FULL) + 1 - min(words)
+        self.rules.faults |= {first + block: each for block, each in words.items()}
+        self.progress.fail(flag, np.int32(first) + self.world.block)
 
     def note(
-        self, flag: Any, what: str, pool: Any = NO_QUEUE, value: Any = np.nan, label: str = ""
+        self, flag: Any, what: str, queue: Any, value: Any, slot: Any = None, label: str = ""
     ) -> None:
         """Add a row to the log, if one is kept."""
-        if self.world.log is not None:
-            self.world.log.add(flag, (what, label), self, pool, value)
+        if (world := self.world).log is not None:
+            row = {"queue": queue, "waiting": self.ledger.length(queue), "value": value}
+            own = world.slot if slot is None else slot
+            world.log.add(flag, (what, label), own, self.progress.now, row)
 
-    def new_slot(self, flag: Any) -> Array:
-        """A slot for a new process."""
+    def seldom(self, flag: Any, change: Callable[["Turn"], None]) -> None:
+        """Make a change to the world, which is skipped unless the flag holds in some replication."""
+
+        def changed(world: World) -> World:
+            change(Turn(self.rules, world := copy_of(world), self.sums))
+            return world
+
+        vars(self.world).update(vars(unless_nowhere(flag, changed, self.world)))
+
+    # Booking.
+
+    def new_slot(self, flag: Any, first: Any) -> Any:
+        """A slot for a new process, which begins with this block."""
         slot = self.world.slots.take(flag)
-        self.fail(both(flag, slot == self.nobody), FULL)
+        self.progress.fail(both(flag, slot == self.nobody), FULL)
+        self.world.blocks = put(self.world.blocks, slot, first)
         return slot
 
-    def queue(self, flag: Any, **entry: Any) -> None:
-        """Have the process join a queue at the end of its turn. `entry` is for `Ledger.enter`."""
-        entry = {"node": self.slot, "ahead": np.False_} | entry
-        old = self.queued
-        self.queued = {name: choose(flag, new, old.get(name, new)) for name, new in entry.items()}
-        self.queued["flag"] = either(old["flag"], flag)
+    def push(self, flag: Any, code: Any) -> None:
+        """Book something for now."""
+        if flag is not np.False_:
+            self.agenda.ready.push(flag, code, self.progress.now.high)
 
-    def wait(self, flag: Any, duration: Any, restart: bool) -> None:
-        """Have the process wait for a time, which passes only while it is not preempted."""
-        if self.layout.preemptive:
-            self.own["work"] = choose(flag, duration, self.own["work"])
-            if self.layout.restarts:
-                self.own["restarts"] = choose(flag, np.int32(restart), self.own["restarts"])
-            flag = both(flag, self.own["lost"] == 0)
-        self.date = choose(flag, self.world.now + duration, self.date)
+    def book(self, flag: Any, slot: Any, date: Wide, is_now: Any, rank: Any = 0) -> None:
+        """Book a process for a date, which may be now."""
+        self.agenda.book(both(flag, ~is_now), slot, date, rank)
+        self.push(both(flag, is_now), slot)
+        self.progress.events += both(flag, is_now)
 
-    def begin(self, is_urgent: Array, is_timed: Array, arrivals: list[tuple]) -> None:
-        """Find the process. Each of the arrivals is a flag, a number and a first block."""
-        world, ledger, layout = self.world, self.ledger, self.layout
-        goes_on = is_urgent & (world.going_on != self.nobody)
-        is_called, queue = is_urgent & ~goes_on, world.due
-        node = get(ledger.queues.first, queue)
-        is_ousted = is_called & (queue >= layout.count) if layout.preemptive else np.False_
-        pool = choose(is_ousted, queue - layout.count, queue) if layout.preemptive else queue
-        if layout.preemptive:
-            node = choose(is_ousted, get(ledger.queues.last, queue), node)
-        arrives = np.False_
-        for flag, number, first in arrivals:
-            arrives, self.number = either(arrives, flag), choose(flag, number, self.number)
-            self.block = choose(flag, np.int32(first), self.block)
-        slot = choose(is_timed, world.earliest[1], self.new_slot(arrives))
-        owner = node % (self.nobody + 1) if layout.preemptive else node
-        self.slot = slot = choose(goes_on, world.going_on, choose(is_called, owner, slot))
-        self.own = {name: get(table, slot) for name, table in world.own.items()}
-        self.later = self.own.pop("block")
-        is_moved = is_called & (node > self.nobody) if layout.preemptive else np.False_
-        runs = both(is_urgent | is_timed, ~is_moved)
-        self.block, self.later = (
-            choose(runs, self.later, self.block),
-            choose(runs, NOWHERE, self.later),
+    def hurry(self, flag: Any, slot: Any) -> None:
+        """Book a process ahead of all but those that were hurried before it."""
+        self.agenda.book(flag, slot, self.progress.now, self.agenda.urgent_rank(flag))
+
+    def book_serving(self, flag: Any, queue: Any, serves_all: Any) -> None:
+        """Book a look at a queue, unless nobody could be in it by then."""
+        others_run = self.agenda.is_due | ~self.agenda.ready.has_only_negatives
+        is_needed = (self.ledger.length(queue) > 0) | others_run
+        self.push(both(flag, is_needed), ~(2 * queue + integer(serves_all)))
+
+    def serve_first(self, flag: Any, queue: Any, serves_all: Any) -> None:
+        """Have a queue served before the process goes on."""
+        self.world.serving = choose(flag, 2 * queue + integer(serves_all), self.world.serving)
+        self.stops = either(self.stops, flag)
+
+    def grant(self, flag: Any, queue: Any, slot: Any, goes_on: Any = np.True_) -> None:
+        """Book what follows a grant: a look at a stock's other queue, and then the process."""
+        if self.layout.stocks:
+            stocks, is_put = np.int32(self.layout.stocks), queue >= self.layout.accounts
+            is_bounded = self.ledger.capacity.row(queue).high < np.inf
+            matters = both(flag, both(self.ledger.is_stock(queue), is_put | is_bounded))
+            self.book_serving(matters, choose(is_put, queue - stocks, queue + stocks), True)
+        self.push(both(flag, goes_on), slot)
+
+    # The halves.
+
+    def pause(self, flag: Any) -> None:
+        """Have the process wait until it is booked."""
+        self.stops, self.pauses = either(self.stops, flag), either(self.pauses, flag)
+
+    def end(self, flag: Any) -> None:
+        """End the process."""
+        self.pause(flag)
+        self.ends = either(self.ends, flag)
+
+    def begin_half(self) -> Any:
+        """Whether a process runs."""
+        self.stops = self.pauses = self.ends = np.False_
+        return self._is_free() & (self.world.slot != self.nobody)
+
+    def finish_half(self) -> None:
+        """Keep the place of the process, or give back its slot."""
+        world = self.world
+        world.blocks = put(world.blocks, world.slot, world.block)
+        if self.ends is not np.False_:
+            world.slots.give_back(self.ends, world.slot)
+        world.slot = choose(self.pauses, self.nobody, world.slot)
+
+    def _is_free(self) -> Any:
+        return self.progress.going & (self.world.serving == NONE)
+
+    def _is_idle(self) -> Any:
+        return self._is_free() & (self.world.slot == self.nobody)
+
+    def _resume(self, flag: Any, slot: Any, block: Any) -> None:
+        self.world.slot = choose(flag, slot, self.world.slot)
+        self.world.block = choose(flag, block, self.world.block)
+
+    def _areas_after(self, delay: Any) -> Any:
+        levels = self.rules.observe(self.world)
+        return jax.tree.map(lambda area, level: area + delay * level, self.sums.areas, levels)
+
+    def take_dated(self, stop: Stop) -> None:
+        """Find the next process in the calendar, and move the time on if nothing is due now."""
+        progress, agenda, span = self.progress, self.agenda, self.layout.model.span
+        wants, before = self._is_idle() & (agenda.is_due | (agenda.ready.count == 0)), progress.now
+        if stop.events is not None:
+            progress.going &= ~(wants & (progress.events >= stop.events))
+            wants &= progress.going
+        goes_on, may_go_on = np.False_, np.True_
+        if span.finishes:
+            goes_on = stop.is_last & (self.world.inside > 0)
+        elif span.until is None and self.layout.endless_shifts:
+            may_go_on = self.world.slots.taken > self.layout.endless_shifts
+        slot, progress.now, halts = agenda.pop(
+            wants, before, lambda date: both(either(stop.admits(date), goes_on), may_go_on)
         )
+        is_taken = slot != self.nobody
+        progress.halt(halts, stop)
+        progress.events += is_taken
+        if stop.events is None:
+            progress.fail(progress.events > span.most_events, Fault.LIMIT)
+        else:
+            progress.fail(halts, Fault.STALLED)
+        delay = (progress.now.high - before.high) + (progress.now.low - before.low)
+        self.sums = self.sums._replace(areas=self._areas_after(delay))
+        self._resume(is_taken, slot, get(self.world.blocks, slot))
 
-        units, leaves = ledger.units_of(node), is_called
-        ledger.take(is_called, pool, slot, choose(is_ousted, -units, units))
-        if layout.quits:
-            waited_at = get(ledger.queue_of, slot)
-            self.gave_up = is_timed & (waited_at != NO_QUEUE)
-            leaves, queue = is_called | self.gave_up, choose(self.gave_up, waited_at, queue)
-            node = choose(self.gave_up, slot, node)
-        ledger.leave(leaves, queue, node)
+    def _take_listed(self, is_process: bool) -> tuple[Any, Any]:
+        """The first code in the list, and whether it is its turn and it is of this sort."""
+        ready, now = self.agenda.ready, self.progress.now
+        code, time = ready.front[0]
+        flag = (
+            self._is_idle() & ~self.agenda.is_due & (ready.count > 0) & ((code >= 0) == is_process)
+        )
+        self.progress.fail(ready.count > ready.size, FULL)
+        ready.pop(flag)
+        cause = choose(flag, time, now.high)
+        areas = jax.tree.map(wide.moving_as, self.sums.areas, self._areas_after(cause - now.high))
+        self.sums = self.sums._replace(areas=areas)
+        self.progress.now = now._replace(high=wide.moving_as(now.high, cause))
+        return flag, code
+
+    def _is_hopping(self, block: Any) -> Any:
+        hopping = self.rules.hopping
+        if not (hopping and self.layout.quits):
+            return np.False_
+        return is_among(block, hopping, range(self.layout.blocks))
+
+    def take_ready(self) -> None:
+        """Find the next process in the list. Of a grant and a timer, the second does nothing."""
+        flag, code = self._take_listed(True)
+        is_hop = code > self.nobody if self.rules.hopping else np.False_
+        slot = choose(is_hop, code - (self.nobody + 1), code)
+        block = get(self.world.blocks, slot)
+        self._resume(both(flag, either(is_hop, ~self._is_hopping(block))), slot, block)
+
+    def serve(self) -> None:
+        """Grant the first request in a queue, if it fits; or else preempt the last holder."""
+        world, ledger, layout = self.world, self.ledger, self.layout
+        is_booked, code = self._take_listed(False)
+        serving = choose(is_booked, ~code, world.serving)
+        flag = self.progress.going & (serving != NONE)
+        queue, serves_all = choose(flag, serving >> 1, np.int32(0)), serving & 1 == 1
+        node, waiting = get(world.queues.first, queue), ledger.length(queue)
+        fits, level = ledger.tried(queue, ledger.amount(node))
+        grants = flag & (waiting > 0) & fits
+        goes_on = grants & serves_all & (waiting > 1)
         if layout.preemptive:
-            self._move(is_moved, is_ousted, pool, node, units)
+            is_new, ousts = self._move(flag & (queue < layout.preemptive), grants, queue, node)
+            goes_on |= ousts
+            grants_plainly = grants & (queue >= layout.preemptive)
+        else:
+            is_new, grants_plainly = np.True_, grants
+        slot = ledger.owner(node)
+        ledger.settle(grants, queue, slot, ledger.amount(node), level)
+        ledger.leave(grants_plainly, queue, node, is_first=True)
+        self.grant(grants, queue, slot, both(is_new, ~self._is_hopping(get(world.blocks, slot))))
+        world.serving = choose(goes_on, serving, np.int32(NONE))
 
-    def _move(self, flag: Any, is_ousted: Any, pool: Array, node: Array, units: Any) -> None:
-        """Send a holder back to the queue, or make it a holder again. It runs none of its code."""
-        now, own, date = self.world.now, self.own, get(self.world.calendar.dates, self.slot)
-        is_timed = flag & (own["work"] != _UNTIMED)
-        stops = is_timed & is_ousted & (own["lost"] == 0)
-        keeps_work = stops & (own["restarts"] == 0) if self.layout.restarts else stops
-        left = choose(keeps_work, date, now) - now
-        own["work"] = choose(keeps_work, choose(left > 0, left, 0), own["work"])
-        own["lost"] += choose(flag, choose(is_ousted, np.int32(1), np.int32(-1)), np.int32(0))
-        resumed = choose(own["lost"] == 0, now + own["work"], np.inf)
-        self.date = choose(flag, choose(is_timed, resumed, date), np.inf)
-        own["work"] = choose(flag, own["work"], _UNTIMED)
-        queue = choose(is_ousted, pool, pool + self.layout.count)
-        priority = get(self.ledger.queues.priorities, node)
-        self.queue(flag, queue=queue, node=node, units=units, priority=priority, ahead=is_ousted)
-        self.note(is_ousted, "is preempted", pool, units)
-        self.note(flag & ~is_ousted, "resumes", pool, units)
+    def _move(self, flag: Any, grants: Any, queue: Any, first: Any) -> tuple[Any, Any]:
+        """Move a node between a preemptive resource's queue and its holders.
 
-    def finish(self) -> None:
-        """Store what the process has done, and look ahead."""
-        world, slot = self.world, self.slot
-        if self.queued["flag"] is not np.False_:
-            self.ledger.enter(**self.queued)
-        world.calendar.set(slot, self.date, slot != self.nobody)
-        for name, value in (self.own | {"block": self.later}).items():
-            world.own[name] = put(world.own[name], slot, value)
-        world.slots.give_back(self.ends, slot)
-        world.due, world.earliest = self.ledger.due(), world.calendar.earliest()
-
-
-def own_tables(layout: Any) -> dict[str, Array]:
-    """What the machinery keeps for each process."""
-    counts = {"lost": layout.preemptive, "restarts": layout.preemptive and layout.restarts}
-    rows = layout.slots + 1
-    own = {name: jnp.zeros(rows, np.int32) for name, needed in counts.items() if needed}
-    own["block"] = jnp.full(rows, NOWHERE, np.int32)
-    return own | ({"work": jnp.full(rows, _UNTIMED, float)} if layout.preemptive else {})
+        It returns whether the first in the queue is to go on if it is granted, and whether a holder
+        was preempted.
+        """
+        world, ledger, queues = self.world, self.ledger, self.world.queues
+        holders = choose(flag, queue + np.int32(self.layout.holders), self.layout.nowhere)
+        last, is_outranked = get(queues.last, holders), ledger.length(queue) > 0
+        is_outranked &= get(queues.priorities, first) < get(queues.priorities, last)
+        is_over = ~ledger.tried(queue, wide.exact(0))[0]
+        ousts = flag & ~grants & (ledger.length(holders) > 0) & (is_outranked | is_over)
+        moves, node = ousts | (flag & grants), choose(ousts, last, first)
+        slot, amount, priority = (
+            ledger.owner(node),
+            ledger.amount(node),
+            get(queues.priorities, node),
+        )
+        ledger.settle(
+            ousts, queue, slot, amount.negated(), ledger.tried(queue, amount.negated())[1]
+        )
+        ledger.leave(moves, choose(ousts, holders, queue), node)
+        ledger.enter(moves, choose(ousts, queue, holders), node, amount, priority, ousts)
+        regains = moves & ~ousts & (get(world.displaced, node) == 1)
+        world.displaced = put(world.displaced, choose(moves, node, self.nobody), ousts)
+        world.lost = add(world.lost, slot, integer(ousts) - regains)
+        state = get(world.states, slot)
+        interrupts = ousts & (state == basics.TIMED)
+        resumes = regains & (state == basics.SUSPENDED) & (get(world.lost, slot) == 0)
+        state = choose(interrupts, basics.INTERRUPTED, choose(resumes, basics.RESUMED, state))
+        world.states = put(world.states, slot, state)
+        self.hurry(interrupts, slot)
+        self.note(ousts, "is preempted", queue, amount.high, slot)
+        self.note(regains, "resumes", queue, amount.high, slot)
+        return ~regains | resumes, ousts

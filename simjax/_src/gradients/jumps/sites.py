@@ -104,6 +104,8 @@ def _found(jaxpr: Jaxpr, leaves: int) -> Sites:
                 sites.sources.add(site)
             if not set(moving) <= set(law.weak):
                 sites.obstacles.append(Spot(*user_line(equation), f"the size of {law.name}"))
+        elif equation.primitive.name == internals.EVENTS:
+            sites.obstacles.append(Spot(*user_line(equation), known.ORDER))
         elif known.in_continuous_code(equation):
             continue
         elif has_margin(equation):

@@ -1,0 +1,100 @@
+"""How long a run lasts, and how it is cut into stretches: a warm-up, and then each window."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from simjax._src.events import wide
+from simjax._src.events.schedule import as_number
+from simjax._src.events.tables import is_traced
+from simjax._src.events.wide import Wide
+from simjax._src.util.checks import as_integer, number_in, true_or_false
+
+
+class Stop(NamedTuple):
+    """The end of a stretch."""
+
+    time: Wide  # infinite if it ends otherwise
+    events: Any  # from the start of the run; None unless they end it
+    is_last: Any
+
+    def admits(self, date: Wide) -> Any:
+        """Whether an event at this date is in the stretch. Only the last one holds its end."""
+        is_before, is_at = wide.compare(date, self.time)
+        return is_before | (is_at & self.is_last & (date.high < np.inf))
+
+
+class Horizon(NamedTuple):
+    """With neither `until` nor `events`, a run goes on while anything is due."""
+
+    until: Any
+    events: int | None
+    warmup: Any
+    windows: int | None
+    most_events: int
+    finishes: bool  # whether those who are inside at `until` finish
+
+    @property
+    def warms_up(self) -> bool:
+        """Whether the first stretch is left out."""
+        return is_traced(self.warmup) or bool(self.warmup != 0)
+
+    def stops(self) -> Stop:
+        """A row for each stretch."""
+        count = self.windows or 1
+        steps = np.arange(int(not self.warms_up), count + 1)
+        endless, is_last = wide.exact(np.full(len(steps), np.inf)), steps == count
+        if self.events is not None:
+            events = self.warmup + (self.events - self.warmup) * steps // count
+            return Stop(endless, events.astype(np.int32), is_last)
+        if self.until is None:
+            return Stop(endless, None, is_last)
+        first, last = map(wide.given, (self.warmup, self.until))
+        if is_traced(self.until) or is_traced(self.warmup):
+            offsets = wide.given(wide.add(last, first.negated()).high * steps / count)
+        else:
+            offsets = wide.given((float(self.until) - float(self.warmup)) * steps / count)
+        times = wide.add(first, offsets._replace(slack=offsets.slack + last.slack * steps / count))
+        return Stop(jax.tree.map(jnp.asarray, wide.either(is_last, last, times)), None, is_last)
+
+
+def horizon(
+    until: Any,
+    events: Any,
+    max_events: Any,
+    warmup: Any,
+    windows: Any,
+    finish: Any = False,
+    *,
+    may_be_open: bool = False,
+) -> Horizon:
+    """The checked arguments that say how long to run."""
+    is_open = may_be_open and until is None
+    if (until is None) == (events is None) and not is_open:
+        raise TypeError("Give either until, the time to stop at, or events, how many to run.")
+    windows = None if windows is None else as_integer("windows", windows, 1)
+    if true_or_false("finish", finish) and until is None:
+        raise TypeError("finish=True closes the doors at a time. Give until.")
+    if events is not None:
+        warmup, why = as_integer("warmup", warmup, 0), " for its warm-up and windows"
+        most = events = as_integer("events", events, warmup + (windows or 1), why)
+        if max_events is not None:
+            raise TypeError("max_events limits a run until a time. With events, leave it out.")
+    else:
+        warmup = as_number("warmup", warmup)
+        if is_open and (windows is not None or is_traced(warmup) or warmup != 0):
+            raise TypeError("windows and warmup divide a run of a known length. Give until.")
+        if max_events is None:
+            raise TypeError(
+                "Give max_events, the most events that a run until a time may take. Be generous: "
+                "events that are not needed cost almost nothing."
+            )
+        most = as_integer("max_events", max_events, 1)
+        until = None if is_open else as_number("until", until)
+        if not (is_open or is_traced(until) or is_traced(warmup)):
+            number_in("warmup", warmup, 0, number_in("until", until, 0), ends="[)")
+    if most >= 2**31 - 1:
+        raise ValueError(f"{most} events are too many for one replication. Run several.")
+    return Horizon(until, events, warmup, windows, most, bool(finish))

@@ -1,0 +1,143 @@
+"""Sources as processes: each arrival books the next one, and then lives its own life.
+
+That is SimPy's order, in which a generator starts a process and books its own next turn before the
+new process runs. A source's first process, whose state is all zeros, only books an arrival.
+"""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from simjax import random
+from simjax._src.events import agenda, wide
+from simjax._src.events.loop import stream_keys
+from simjax._src.events.processes import basics
+from simjax._src.events.processes.basics import insist, now
+from simjax._src.events.processes.layout import Layout
+from simjax._src.events.processes.script import act
+from simjax._src.events.schedule import Timetable
+from simjax._src.events.staging import Traced
+from simjax._src.events.tables import branch, choose, is_traced, real
+from simjax._src.events.wide import Wide
+from simjax._src.events.widening import Drawn, Kinds, Widener
+from simjax._src.util.keys import key_words
+
+_STREAMS = 7  # of keys, for each source
+_GAPS, _THINNING, _PROCESSES = range(3)
+_ROUNDING = 1e-6
+
+
+class Arrivals:
+    """Traces the process of one source."""
+
+    def __init__(self, layout: Layout, place: int) -> None:
+        self.layout, self.place, self.flow = layout, place, layout.model.flows[place]
+        self.stream = _STREAMS * sum(not each.is_shift for each in layout.model.flows[:place])
+        self.words = (
+            f"met a gap or a rate for {layout.model.scripts[self.flow.script].name!r} that is "
+            "negative, NaN or above max_rate. Raise max_rate, or check how they are computed"
+        )
+
+    def traced(self) -> Traced:
+        """A function of the source's state."""
+        count = np.int32(0)
+        if isinstance(self.flow.rate, Timetable):
+            return Traced.of(self._by_schedule, count, count, real(0))
+        if isinstance(self.flow.rate, Traced):
+            return Traced.of(self._thinned, count, count)
+        return Traced.of(self._plain, count)
+
+    def _key(self, stream: int, count: Any) -> Array:
+        return stream_keys(self.layout.model.key, self.stream + stream, count)
+
+    def _after(self, gap: Any) -> tuple[Wide, Any]:
+        """The date after a gap, and whether that is now."""
+        gap = basics.as_duration(self.layout, gap, self.words)
+        return wide.later(now(), gap), gap.high == 0
+
+    def _at(self, date: Wide) -> tuple[Wide, Any]:
+        self.layout.has_slack = True
+        return date, ~wide.compare(now(), date)[0]
+
+    def _gap(self, rate: Any, draws: Array) -> Drawn:
+        key, rate = self._key(_GAPS, draws), real(rate)
+        if not is_traced(rate):
+            return Drawn(random.exponential(key, 1 / rate) if rate else real(np.inf))
+        is_closed = rate == 0
+        return Drawn(
+            choose(is_closed, np.inf, random.exponential(key, 1 / choose(is_closed, 1, rate)))
+        )
+
+    def _plain(self, booked: Array) -> None:
+        flow, rank, more = self.flow, 0, ()
+        if flow.times is not None:
+            passed = booked + flow.times.passed_at_first() if flow.is_shift else booked
+            date, is_now = self._at(flow.times.time(passed))
+            more = (flow.times.value(passed),) if flow.is_shift else ()
+        elif flow.gaps is not None:
+            inputs = [self._key(_GAPS, booked)]
+            date, is_now = self._after(
+                *Widener(Kinds()).run(flow.gaps.jaxpr, inputs, flow.gaps.constants)
+            )
+        elif flow.rate is not None:
+            date, is_now = self._after(self._gap(flow.rate, booked))
+        else:
+            date, is_now, rank = now(), np.False_, agenda.initial(self.place)
+        self._go_on([booked + 1], date, is_now, booked > 0, booked, rank, more)
+
+    def _thinned(self, draws: Array, came: Array) -> None:
+        """After Lewis and Shedler (1979)."""
+
+        def is_kept(_: Any) -> Array:
+            share = self.flow.rate(now().high)[0] / real(self.flow.max_rate)
+            insist((share >= 0) & (share <= 1 + _ROUNDING), self.words)
+            return random.bernoulli(self._key(_THINNING, draws), jnp.clip(share, 0, 1))
+
+        comes = branch(draws > 0, is_kept, np.False_)
+        date, is_now = self._after(self._gap(self.flow.max_rate, draws))
+        self._go_on([draws + 1, came + comes], date, is_now, comes, came + comes)
+
+    def _by_schedule(self, draws: Array, changes: Array, hazard: Array) -> None:
+        """Invert the rate's integral, one piece at a time, so that dates move smoothly with x.
+
+        The hazard is what is left of that integral at this date; 0 if someone arrives.
+        """
+        table, is_spent = self.flow.rate, hazard == 0
+        hazard = branch(is_spent, lambda _: random.exponential(self._key(_GAPS, draws)), hazard)
+        changes += ~is_spent
+        rate, (end, is_at_end) = table.value(changes), self._at(table.time(changes))
+        insist(rate >= 0, self.words)
+        is_last = end.high == np.inf
+        length = (choose(is_last, 0, end.high) - now().high) + (end.low - now().low)
+        left = hazard - rate * choose(is_last, 0, length)
+        is_within = (rate > 0) & ((left <= 0) | is_last)
+        date, is_now = self._after(Drawn(hazard / choose(is_within, rate, 1)))
+        left = choose(is_within, 0, jnp.maximum(left, np.finfo(left.dtype).tiny))
+        date, is_now = wide.either(is_within, date, end), choose(is_within, is_now, is_at_end)
+        came = draws - ~is_spent
+        self._go_on([draws + is_spent, changes, left], date, is_now, is_spent & (draws > 0), came)
+
+    def _go_on(
+        self,
+        state: list,
+        date: Wide,
+        is_now: Any,
+        comes: Any,
+        came: Any,
+        rank: Any = 0,
+        more: tuple = (),
+    ) -> None:
+        """Book the next, and live if someone `comes`. With that one, so many have come."""
+        flow, span = self.flow, self.layout.model.span
+        follows = date.high < np.inf
+        if flow.count is not None:
+            follows &= came < flow.count
+        if span.finishes and not flow.is_shift:
+            follows &= ~wide.compare(wide.given(span.until), date)[0]
+        given = {"follows": follows, "is_now": is_now, "rank": np.int32(rank), **date._asdict()}
+        act("again", given | {str(k): each for k, each in enumerate(state)})
+        inputs = [*key_words(self._key(_PROCESSES, 0)), came - 1, *flow.arguments, *more]
+        given = {str(k): each for k, each in enumerate(inputs)}
+        lax.cond(comes, lambda: act("become", given, script=flow.script), list)

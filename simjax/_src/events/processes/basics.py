@@ -1,0 +1,76 @@
+"""Small pieces of a lowered process, which every kind of process is made of."""
+
+from typing import Any
+
+import numpy as np
+from jax import lax
+
+from simjax._src.events import wide
+from simjax._src.events.processes.layout import Layout
+from simjax._src.events.processes.script import COUNT, act, reals
+from simjax._src.events.tables import choose, is_traced
+from simjax._src.events.wide import Wide
+from simjax._src.events.widening import Drawn, Kind, duration_of, kind_of, narrow, snapped, widened
+from simjax._src.jaxpr import internals
+from simjax._src.jaxpr.internals import Jaxpr
+
+# The states of a wait that can be preempted.
+UNTIMED, TIMED, INTERRUPTED, SUSPENDED, RESUMED = map(np.int32, range(5))
+
+
+def now() -> Wide:
+    """The time."""
+    return Wide(*act("now", {}, [reals()] * 3))
+
+
+def insist(holds: Any, words: str) -> None:
+    """End the run unless this holds. The words follow "The event model"."""
+    if is_traced(holds) or not holds:
+        act("insist", {"holds": holds}, words=words)
+
+
+def not_negative(value: Any, words: str) -> Any:
+    """A value of the widening pass, which is checked."""
+    value = snapped(value)
+    insist(narrow(value) >= 0, words)
+    return value
+
+
+def as_duration(layout: Layout, value: Any, words: str) -> Wide:
+    """A duration for `wide.later`, which is checked."""
+    layout.has_slack |= not isinstance(value, Drawn)
+    found = duration_of(value, now() if isinstance(value, Wide) else None)
+    insist(found.high >= 0, words)
+    return found
+
+
+def as_amount(value: Any) -> Wide:
+    """An amount. Its slack is negative if that does not add to the slack of a level."""
+    found = wide.given(value.value) if isinstance(value, Drawn) else widened(value)
+    return found if kind_of(value) is Kind.GIVEN else found._replace(slack=-found.slack)
+
+
+def wait(duration: Wide, pause: str = "timed", may_be_preempted: bool = False) -> None:
+    """Let time pass."""
+    act("wait", duration._asdict() | {"may_be_preempted": may_be_preempted}, pause=pause)
+
+
+def wait_unless_preempted(layout: Layout, duration: Wide, restart: bool) -> None:
+    """Let time pass, but only while the process has all that it holds."""
+
+    def attempt(left: Wide) -> tuple[Any, Wide]:
+        end = wide.add(now(), left)
+        wait(left, may_be_preempted=True)
+        (state,), rest = act("state", {}, [COUNT]), wide.add(end, now().negated())
+        rest = wide.either(rest.high > 0, rest, wide.exact(rest.high - wide.still(rest.high)))
+        rest = rest._replace(slack=choose(left.slack < 0, left.slack, left.slack + 2 * now().slack))
+        return state > TIMED, left if restart else wide.either(state == INTERRUPTED, rest, left)
+
+    lax.while_loop(lambda carry: carry[0], lambda carry: attempt(carry[1]), attempt(duration))
+
+
+def is_endless(jaxpr: Jaxpr) -> bool:
+    """Whether a process has a loop whose test is always true, as that of `p.forever` is."""
+    loops = (x for x in internals.all_equations(jaxpr) if x.primitive.name == "while")
+    tests = (internals.opened(each.params["cond_jaxpr"]).outvars[0] for each in loops)
+    return any(internals.is_literal(each) and bool(each.val) for each in tests)
