@@ -24,6 +24,12 @@ def limited(x, generator):
     return {"cost": float(((x - 2) ** 2).sum()), "load": x.sum() + 0.1 * generator.normal()}
 
 
+def queueing(x, key):
+    desk = sj.events.Station(lambda key: sj.random.exponential(key, 1 / x[0]))
+    found = sj.events.network(key, {"desk": desk}, sj.events.Arrivals("desk", 1.0), events=400)
+    return found["desk"]["present"] + x[0]
+
+
 def in_a_box(model, size=2, **options):
     return sj.Problem(model, np.full(size, -2.0), (-5.0, 5.0), **options)
 

@@ -12,7 +12,7 @@ import pytest
 import simjax as sj
 from simjax._src.driver import default, fingerprint, local_and_wide, run
 from simjax._src.driver.pilot import Kind
-from tests.driver.searches import SEARCHES, in_a_box, with_a_jump
+from tests.driver.searches import SEARCHES, in_a_box, queueing, with_a_jump
 from tests.helpers import FIXTURE_CALLS, SOLVERS, fixture_problem, slowly
 
 pytestmark = pytest.mark.optimized(False)
@@ -252,3 +252,19 @@ def test_an_edited_model_does_not_resume_a_version_1_file(tmp_path, monkeypatch)
     with pytest.raises(ValueError, match="values that this model does not give"):
         sj.solve(moved(1.5), 0, budget=20_000, checkpoint=path)
     assert sj.solve(moved(0), 0, budget=20_000, checkpoint=path).status == "budget"
+
+
+@pytest.mark.slow
+def test_a_version_1_file_of_an_event_model_resumes_though_its_trace_has_changed(
+    tmp_path, monkeypatch
+):
+    path = shutil.copy(FIXTURES / "checkpoint-1-events.npz", tmp_path)
+    saved = dict(np.load(path))
+    writer = json.loads(saved["header"].tobytes())["written by"]
+    monkeypatch.setattr(fingerprint, "versions", lambda *release: writer if release else "today's")
+    problem = sj.Problem(queueing, np.array([4.0]), (1.2, 5.0))
+    with pytest.warns(sj.SimjaxWarning, match="was written by"):
+        result = sj.solve(problem, 0, solver="spsa", budget=20_000, checkpoint=path)
+    kept = saved["record.point"][saved["record.replications"] >= 0][:-1]
+    np.testing.assert_array_equal(result.history.x[: len(kept)], kept)
+    assert abs(result.x[0] - 2) < 0.1  # the least of 1 / (x - 1) + x

@@ -17,7 +17,7 @@ POINTS, DAYS = 6, 360
 
 
 def supply_chain(demand, delay, x, key):
-    """Each point's fill rate and mean stock, with `demand(p, point, day)` and `delay(p, point, day)`."""
+    """Each point's fill rate and mean stock. `demand` and `delay` take p, a point and a day."""
     base, reorder = jnp.r_[10_000, x["base"]], jnp.r_[0, x["reorder"]]
     on_hand, position = Variable(0.9 * base), Variable(0.9 * base)
     owed, placed = Variable(jnp.zeros(POINTS)), Variable(jnp.zeros(POINTS, int))

@@ -72,7 +72,7 @@ def _service(generator: np.random.Generator, spreads: np.ndarray, station: int) 
 
 @numba.njit(fastmath=True)
 def line(generator: np.random.Generator, spreads: np.ndarray, n: int) -> np.ndarray:
-    """The mean time in the line in each of `n` runs. The heap holds a date, a station and an arrival."""
+    """The mean time in the line in `n` runs. The heap holds a date, a station and an arrival."""
     count, means = len(spreads), np.empty(n)
     rings = np.empty((count, _RING // 16))
     for run in range(n):

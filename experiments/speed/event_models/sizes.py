@@ -29,7 +29,7 @@ SERVICES = 20_000
 
 
 def spreads(stations: int) -> np.ndarray:
-    """For each station of a line: the sigma of a lognormal with mu 0.1, or the scale of a gamma(2)."""
+    """For each station: the sigma of a lognormal with mu 0.1, or the scale of a gamma(2)."""
     return np.where(np.arange(stations) % 2, 0.7, 0.5) - 0.02 * np.arange(stations) / stations
 
 

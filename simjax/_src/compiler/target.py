@@ -84,7 +84,7 @@ class Target:
         is_chain = self.vector_bits == 512 and function.breadth < 1 and not function.diverges
         lanes, shared = vector * _VECTORS * (2 if is_chain else 1), function.memory(0)
         size = len(values) + _GATHER_SIZE * function.gathers
-        # Scattered entries are waited for, and only those are touched. A second vector fills the waits.
+        # Of large arrays only scattered entries are touched. A second vector fills the waits.
         is_scattered = self.vector_bits < 512 and function.gathers >= _MANY_GATHERS
         while lanes > 1:
             state = function.memory(lanes) - shared

@@ -15,14 +15,15 @@ from jax import Array
 
 from simjax._src.driver.steps import Record
 from simjax._src.driver.strategy import DEFAULT_NAME, Strategy
+from simjax._src.model.causes import marks_in
 from simjax._src.model.python_code import code_digest, source_digest, users_code
 from simjax._src.problem.flat import FlatProblem
 from simjax._src.util.version import VERSION
 
 _DEEPEST = 12
 _SHOWN = "model", "precision", "objective", "solver", "budget"  # settings that are not digests
-# A release that kept no digest of the source, but whose traces are today's. Its files' digests of
-# code are then as good as today's own. Take it out once any model's jaxpr changes.
+# A release that kept no digest of the source. Its traces are today's, but for those of event
+# models, so its digests of code are as good as today's own. Take it out once others change.
 _TRACES_ALIKE = "simjax 0.2.0"
 # Where the default ran one of these, version 1 named it and did not say who had chosen.
 _RUN_ALONE = "sa", "ce", "bayesian", "constrained-saa", "augmented-lagrangian"
@@ -35,10 +36,12 @@ class Identity(NamedTuple):
     settings: dict[str, str]  # the run's inputs, in terms that no upgrade changes
     code: dict[str, str]  # what is computed, in terms that an upgrade may change
     source: dict[str, str]  # the user's own code; "" where there is none
+    has_events: bool
 
     def as_json(self) -> dict[str, Any]:
         """What a file keeps."""
-        return {"written by": versions(), **self._asdict()}
+        digests = {"settings": self.settings, "code": self.code, "source": self.source}
+        return {"written by": versions(), **digests}
 
     def differences(self, saved: Mapping[str, Any]) -> tuple[list[str], list[str]]:
         """In what a file's run differs from this one; and in what it may, with no way to tell."""
@@ -47,7 +50,7 @@ class Identity(NamedTuple):
         is_old_default = source is None and self.settings["solver"] == DEFAULT_NAME
         if is_old_default and settings.get("solver") in _RUN_ALONE:
             left = {name: each for name, each in self.code.items() if name != "solver options"}
-            ours = Identity(self.settings | {"solver": settings["solver"]}, left, {})
+            ours = self._replace(settings=self.settings | {"solver": settings["solver"]}, code=left)
         found = [
             f"{name} (it has {settings[name].strip()})"
             if name in _SHOWN and name in settings
@@ -55,7 +58,8 @@ class Identity(NamedTuple):
             for name, value in ours.settings.items()
             if settings.get(name) != value
         ]
-        is_alike = saved["written by"] in (versions(), versions(_TRACES_ALIKE))
+        alike = [versions()] if self.has_events else [versions(), versions(_TRACES_ALIKE)]
+        is_alike = saved["written by"] in alike
         changed = [name for name, value in ours.code.items() if code.get(name) != value]
         found += [x for x in changed if is_alike or (source and source.get(x) != self.source[x])]
         return found, [name for name in changed if not (source and source.get(name))]
@@ -113,7 +117,8 @@ def of_search(strategy: Strategy, key: Array) -> Identity:
         code["model code"] += code_digest(simulators, containers=False) + (seen := _behaviour(flat))
         source += seen
     own = options_digest(strategy.solver, strategy.starts, strategy.closing)
-    return Identity(settings(strategy, key), code, {"model code": source, "solver options": own})
+    sources = {"model code": source, "solver options": own}
+    return Identity(settings(strategy, key), code, sources, bool(marks_in(flat.program.jaxpr)))
 
 
 def options_digest(method: Any, *others: Any) -> str:

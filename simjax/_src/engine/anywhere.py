@@ -3,9 +3,10 @@
 from jax import Array
 from jax.extend.core import Primitive
 from jax.interpreters import batching, mlir
+from jax.typing import ArrayLike
 
 
-def anywhere(flag: Array) -> Array:
+def anywhere(flag: ArrayLike) -> Array:
     """True if the flag is, and perhaps also if it is in a replication that runs alongside.
 
     A branch on it needs no mask in a kernel, and is really skipped under vmap.

@@ -88,7 +88,7 @@ class _Clocks(loop.Dynamics):
         return [piece.reshape(shape) for piece, shape in zip(pieces, shapes, strict=True)]
 
     def advance(self, state: _State, stop: Stop) -> Array:
-        """Move the time on, and return a flag for each clock: whether it is the one that runs out."""
+        """Move the time on, and return for each clock whether it is the one that runs out."""
         progress, dates, span = (
             state.progress,
             wide.still(state.dates),

@@ -171,7 +171,7 @@ def simulate(system: Dynamics, state: Any, span: Horizon) -> Outcome:
 
         def block(carry: tuple) -> tuple:
             (state, sums), _ = lax.scan(turn, (carry[0], nothing), length=_BLOCK)
-            return state, *compensated(*carry[1:], sums)
+            return state, *compensated(carry[1], carry[2], sums)
 
         began, state = state.progress.now, copy_of(state)
         state.progress.going = state.progress.fault == 0

@@ -57,13 +57,14 @@ class _Network(Machine):
             ] = overfull == place
             if is_traced(self.misfits[place]):
                 own[
-                    f"outgrew a capacity: {plan.name!r} needs from 0 to {plan.most_servers} servers, "
-                    "and a buffer that is not negative. Raise its max_servers, or bound x"
+                    f"outgrew a capacity: {plan.name!r} needs from 0 to {plan.most_servers} "
+                    "servers, and a buffer that is not negative. Raise its max_servers, or bound x"
                 ] = self.misfits[place]
             if stuck is not None:
                 own[
-                    f"ended in a deadlock: {plan.name!r} is full, and all its servers wait for room "
-                    "at stations that are so too. Enlarge a buffer on the cycle, or lower the load"
+                    f"ended in a deadlock: {plan.name!r} is full, and all its servers wait for "
+                    "room at stations that are so too. Enlarge a buffer on the cycle, or lower "
+                    "the load"
                 ] = stuck[place]
         return own | found
 

@@ -45,7 +45,7 @@ class Slots:
 
 @part
 class Queues:
-    """A node stands in one queue at most. The spare node stands for nobody. The last queue is spare too."""
+    """A node is in one queue at most. The spare node stands for nobody. The last queue is spare."""
 
     first: Array  # of each queue; they mean nothing in an empty one
     last: Array

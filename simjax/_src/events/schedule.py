@@ -139,4 +139,4 @@ class Schedule:
 
     def _timetable(self) -> Timetable:
         period = None if self.period is None else as_number("period", self.period)
-        return Timetable(*(as_numbers(x, getattr(self, x)) for x in ("times", "values")), period)
+        return Timetable(as_numbers("times", self.times), as_numbers("values", self.values), period)

@@ -136,13 +136,13 @@ class Stations:
     def drawn(self, p: Agent, numbers: Sequence[int], index: Any) -> Any:
         """A time from the law whose number is at an index; infinite if there is none."""
         own = [OUTSIDE if each == OUTSIDE else self.alike[each] for each in numbers]
-        laws = [
-            (lambda _: real(np.inf)) if k == OUTSIDE else lambda key, k=k: self.net.laws[k](key)[0]
-            for k in dict.fromkeys(own)
-        ]
-        return lax.switch(
-            entry(list(map(list(dict.fromkeys(own)).index, own)), index), laws, p.key()
-        )
+        distinct = list(dict.fromkeys(own))
+
+        def draw(law: int, key: Array) -> Any:
+            return real(np.inf) if law == OUTSIDE else self.net.laws[law](key)[0]
+
+        laws = [functools.partial(draw, each) for each in distinct]
+        return lax.switch(entry(list(map(distinct.index, own)), index), laws, p.key())
 
     def tally(self, p: Agent, cell: Any, label: str, value: Any = 1.0, flag: Any = True) -> None:
         """Add to one of a cell's sums."""
@@ -165,9 +165,9 @@ class Stations:
     def customer(self, service: Callable[..., None], p: Agent, station: Any, kind: Any) -> None:
         """A whole life."""
         station, kind = station if len(self.plans) > 1 else 0, kind if self.kinds > 1 else 0
-        visit, has_room = functools.partial(self.visit, service, p, kind), np.True_
+        visit = functools.partial(self.visit, service, p, kind)
+        has_room = p.has_room(self.places[station]) if self.is_limited else np.True_
         if self.is_limited:
-            has_room = p.has_room(self.places[station])
             for label in "arrived", "lost":
                 self.tally(p, station * self.kinds + kind, label, flag=~has_room)
         with p.when(has_room):
@@ -224,7 +224,7 @@ class Stations:
         """Keep the server until the next station has room. It returns that station."""
         ahead = integer(entry([each.places[0] for each in self.routes], cell))
         if random_routes := list({id(each): each for each in self.routes if each.shares}.values()):
-            laws = [functools.partial(_next_station, each) for each in random_routes]
+            laws: list = [functools.partial(_next_station, each) for each in random_routes]
             places = {id(each): k for k, each in enumerate(random_routes)}
             if not all(each.shares for each in self.routes):
                 laws.append(lambda _, certain=ahead: certain)

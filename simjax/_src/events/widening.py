@@ -238,13 +238,14 @@ def _whole(equation: Equation, value: Wide) -> list[Wide]:
     return [wide.add(wide.exact(high), wide.exact(jnp.where(jnp.isfinite(high), rest, 0)))]
 
 
-_RULES: dict[str, Callable[..., list]] = {
-    **dict.fromkeys(names("add sub"), _sum),
-    **dict.fromkeys(names("eq ne lt le gt ge"), _compared),
-    **dict.fromkeys(names("max min"), _extreme),
-    **dict.fromkeys(names("reduce_max reduce_min argmax argmin"), _reduced),
-    **dict.fromkeys(names("floor ceil"), _whole),
+_RULES_BY_NAMES: dict[str, Callable[..., list]] = {
+    "add sub": _sum,
+    "eq ne lt le gt ge": _compared,
+    "max min": _extreme,
+    "reduce_max reduce_min argmax argmin": _reduced,
+    "floor ceil": _whole,
     "neg": lambda _, value: [value.negated()],
     "abs": lambda _, value: [wide.either(value.high < 0, value.negated(), value)],
     "rem": lambda _, *operands: [wide.remainder(*map(widened, operands))],
 }
+_RULES = {name: rule for listed, rule in _RULES_BY_NAMES.items() for name in names(listed)}

@@ -15,10 +15,10 @@ from jax.tree_util import Partial
 
 from simjax._src.engine.host import collect
 from simjax._src.jaxpr import internals
-from simjax._src.jaxpr.internals import Equation
+from simjax._src.jaxpr.internals import Equation, Jaxpr
 from simjax._src.jaxpr.private import is_tracing
 from simjax._src.jaxpr.rewrite import Site
-from simjax._src.model.program import Model, Program, replication_key
+from simjax._src.model.program import Model, replication_key
 from simjax._src.util.keys import as_key, as_words
 
 _PREFIX, _BETWEEN = "simjax cause: ", "\x1f"
@@ -39,7 +39,7 @@ def cause(conditions: Mapping[str, Any]) -> None:
 
 
 def nan_because(trees: Mapping[str, Any]) -> list:
-    """The pytrees of floats, each marked by a sentence that is told if its NaN reaches an output."""
+    """The pytrees of floats, each with a sentence that is told if its NaN reaches an output."""
     values, structure = jax.tree.flatten(list(trees.values()))
     sentences = [words for words, tree in trees.items() for _ in jax.tree.leaves(tree)]
     return jax.tree.unflatten(structure, _marked(sentences, values))
@@ -73,18 +73,18 @@ class _Marks:
         return held, outputs
 
 
-def _all_marks(program: Program) -> dict[str, bool]:
+def marks_in(jaxpr: Jaxpr) -> dict[str, bool]:
     """Each sentence, and whether it marks a condition."""
     return {
         words: atom.aval.dtype == bool
-        for equation in internals.all_equations(program.jaxpr)
+        for equation in internals.all_equations(jaxpr)
         for words, atom in zip(_sentences(equation), equation.invars, strict=False)
     }
 
 
 def _held(model: Model, x: Any, words: Array, mended: Array, _: Array) -> tuple[Array, Array]:
     """Which of the marks held, and how many outputs were not finite."""
-    listed = list(_all_marks(model.program))
+    listed = list(marks_in(model.program.jaxpr))
     marks, none = _Marks(dict(zip(listed, mended, strict=True))), dict.fromkeys(listed, np.False_)
     held, outputs = model.handled(marks, none, x, as_key(words))
     count = sum((~jnp.isfinite(each)).sum() for each in jax.tree.leaves(outputs))
@@ -93,7 +93,7 @@ def _held(model: Model, x: Any, words: Array, mended: Array, _: Array) -> tuple[
 
 def causes(model: Model, x: Any, key: Any) -> str:
     """What went wrong in the replication that has this key, as sentences; "" if nothing says."""
-    marks = _all_marks(model.program)
+    marks = marks_in(model.program.jaxpr)
     if not marks or model.program.callbacks or is_tracing():
         return ""
 

@@ -26,7 +26,7 @@ def in_library(file: str) -> bool:
 
 
 def is_event_machinery(equation: Equation) -> bool:
-    """Whether an equation in an event model's loop is the loop's own, and not from a user's code."""
+    """Whether an equation in an event model's loop is the loop's own, and not a user's."""
     files = (file for file, _, _ in internals.call_stack(equation))
     return next((x for x in files if x.startswith(_EVENTS) or not in_library(x)), "").startswith(
         _EVENTS

@@ -17,6 +17,7 @@ from simjax._src.driver.run import next_count
 from simjax._src.engine import traced
 from simjax._src.engine.compiling import compiled, finished
 from simjax._src.jaxpr.fingerprint import afresh, fingerprint
+from simjax._src.model.causes import marks_in
 from simjax._src.model.python_code import source_digest
 from simjax._src.sequential.method import Criterion, Found, Method
 from simjax._src.sequential.processes import Simulator
@@ -99,7 +100,10 @@ def with_checkpoint(
         "budget": str(budget),
     }
     source = identity.options_digest(method, source_digest(mdp, containers=True))
-    with Checkpoint(path, identity.Identity(settings, code, dict.fromkeys(code, source))) as file:
+    own = identity.Identity(
+        settings, code, dict.fromkeys(code, source), bool(marks_in(onward.jaxpr))
+    )
+    with Checkpoint(path, own) as file:
         position = file.restore("learner", position) if file.version else position
         run, stride = onward.lower().compile(), 1
         try:

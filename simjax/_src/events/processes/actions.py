@@ -1,4 +1,4 @@
-"""What each of the machinery's actions does to the run, in the replications where its flag holds."""
+"""What each of the machinery's actions does, in the replications where its flag holds."""
 
 from collections.abc import Callable
 from typing import Any
@@ -200,7 +200,7 @@ def _request(
     pauses: Any,
     **parts: Any,
 ) -> list:
-    """Join a queue, whose first is then served if that can be. It returns whether that was this one."""
+    """Join a queue, whose first is served if it fits. It returns whether that was this one."""
     ledger, slot, amount = turn.ledger, turn.world.slot, Wide(**parts)
     is_first, (fits, level) = ledger.length(queue) == 0, ledger.tried(queue, amount)
     at_once = flag & is_first & fits

@@ -71,7 +71,7 @@ class Arrivals:
         )
 
     def _plain(self, booked: Array) -> None:
-        flow, rank, more = self.flow, 0, ()
+        flow, rank, more = self.flow, np.int32(0), tuple[Any, ...]()
         if flow.times is not None:
             passed = booked + flow.times.passed_at_first() if flow.is_shift else booked
             date, is_now = self._at(flow.times.time(passed))
@@ -95,7 +95,7 @@ class Arrivals:
             insist((share >= 0) & (share <= 1 + _ROUNDING), self.words)
             return random.bernoulli(self._key(_THINNING, draws), jnp.clip(share, 0, 1))
 
-        comes = branch(draws > 0, is_kept, np.False_)
+        comes = branch(draws > 0, is_kept, jnp.bool(False))
         date, is_now = self._after(self._gap(self.flow.max_rate, draws))
         self._go_on([draws + 1, came + comes], date, is_now, comes, came + comes)
 

@@ -15,7 +15,7 @@ class Local:
 
 @dataclasses.dataclass(eq=False)
 class Instruction:
-    """Arithmetic, if it has a `function` of its inputs; a "move" of each to an output; or an action."""
+    """Arithmetic, if it has a `function`; a "move" of each input to an output; or an action."""
 
     name: str
     inputs: dict[Any, Any]

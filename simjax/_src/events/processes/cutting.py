@@ -1,4 +1,4 @@
-"""Cutting a lowered process into blocks, at each pause and each branch or loop that holds an action.
+"""Cutting a lowered process into blocks, at each pause and each branch or loop with an action.
 
 What does not depend on the process is computed here, once.
 """
@@ -197,7 +197,8 @@ class _Life:
         if name == "become":
             return self.become(options["script"], numbered)
         if name == "again":
-            operands |= {"first": self.first, **dict(zip(self.inputs, numbered, strict=True))}
+            state: dict[Any, Any] = dict(zip(self.inputs, numbered, strict=True))
+            operands |= {"first": self.first} | state
         elif name == "start":
             operands |= self.child(options.pop("jaxpr"), numbered)
         results, pause = [Local(*each) for each in action.results], options.pop("pause", None)

@@ -22,8 +22,11 @@ def requirements(layout: Layout) -> Iterator[tuple[str, Any]]:
     for thing in layout.things:
         if thing.kind == "Resource":
             most, levels = np.inf if thing.limit is None else thing.limit, rounded(thing.capacity)
-            words = f"gave {thing.name!r} a capacity outside 0 to {most}. Raise max_capacity, or bound x"
-            yield words, ((levels >= 0) & (levels <= most)).all()
+            words = f"gave {thing.name!r} a capacity outside 0 to {most}"
+            yield (
+                f"{words}. Raise max_capacity, or bound x",
+                ((levels >= 0) & (levels <= most)).all(),
+            )
         elif thing.kind == "Stock":
             is_above = wide.compare(most_of(thing), wide.given(thing.level))[0]
             words = f"started {thing.name!r} below 0 or above its capacity. Bound x"
@@ -63,8 +66,8 @@ def diagnose(layout: Layout, world: World, faults: dict[int, Any]) -> dict[str, 
             found[f"had a {words[0]!r} end while it held {name!r}. Release it"] = (
                 holds & held[span].any()
             )
-    stuck = _deadlocked(layout, world) if layout.may_deadlock else None
-    for name, span in resources.items() if stuck is not None else ():
+    stuck: Any = _deadlocked(layout, world) if layout.may_deadlock else None
+    for name, span in resources.items() if layout.may_deadlock else ():
         found[
             f"ended in a deadlock: the holders of {name!r} wait for what others hold, who wait in "
             "turn. Have all take resources in one order, or give a patience"

@@ -114,7 +114,7 @@ class Ledger:
 def _changed(level: Wide, amount: Wide, capacity: Wide, is_stock: Any) -> tuple[Any, Wide]:
     """A level that comes within its slack of 0, or a stock's of its capacity, is set to that.
 
-    The slack of given amounts adds up in a stock, but a resource's units take theirs back with them.
+    The slack of given amounts adds up in a stock, but a resource's units take theirs back.
     """
     own, falls, size = abs(amount.slack), amount.high < 0, abs(wide.still(amount.high))
     new = wide.add(level, amount._replace(slack=own), related=True)

@@ -36,7 +36,7 @@ class Request(NamedTuple):
     is_counted: bool  # whether what each process holds is kept track of
 
     def operands(self, layout: Layout) -> dict[str, Any]:
-        """Those of the actions that deal with it. A resource of single units serves one at a time."""
+        """Those of its actions. A resource of single units serves one at a time."""
         serves_all = layout.things[self.thing].kind != "Resource" or self.thing in layout.varying
         own = {"queue": self.queue, "depth": np.int32(self.depth), "serves_all": serves_all}
         return own | self.amount._asdict()
@@ -110,9 +110,9 @@ class Life(Scoped):
         if not is_traced(index):
             return integer(index)
         own = self.layout.things[thing]
-        words = f"used an index outside 0 to {own.shape[0] - 1} for {own.name!r}. Check how it is chosen"
+        words = f"used an index outside 0 to {own.shape[0] - 1} for {own.name!r}"
         kept = lax.clamp(np.int32(0), index, np.int32(own.shape[0] - 1))
-        insist(kept == index, words)
+        insist(kept == index, f"{words}. Check how it is chosen")
         return kept
 
     def _account(self, thing: int, index: Any) -> Any:
@@ -229,16 +229,15 @@ class Life(Scoped):
         counted: bool = False,
     ) -> Any:
         layout, own, priority = self.layout, self.layout.things[thing], real(narrow(priority))
-        words = f"asked {own.name!r} for a negative amount, or with a NaN or negative patience. Check them"
+        words = f"asked {own.name!r} for a negative amount, or with a NaN or negative patience"
+        words += ". Check them"
         units = basics.not_negative(units, words)
         insist(priority == priority, words)
         if own.capacity is not None and patience is None and thing in layout.varying:
             most = most_of(own).row(index)
             fits = ~wide.compare(most, widened(units))[0] | (most.high == 0)
-            insist(
-                fits,
-                f"asked for more of {own.name!r} than its capacity, and would wait forever. Raise that",
-            )
+            excess = f"asked for more of {own.name!r} than its capacity"
+            insist(fits, f"{excess}, and would wait forever. Raise that")
         if own.kind == "Resource" and (counted or verb == "use"):
             layout.nests.setdefault(thing, set()).update(each.thing for each in self.requests)
         request = self._asked(verb, thing, index, units, counted)
@@ -255,7 +254,7 @@ class Life(Scoped):
         return served
 
     def _raced(self, request: Request, given: dict[str, Any], patience: Wide) -> Any:
-        """As SimPy's `yield request | timeout`, which goes on one booking after the first of them."""
+        """As SimPy's `yield request | timeout`, which goes on one booking after either."""
         kind, own = self.layout.things[request.thing].kind, request.operands(self.layout)
         (at_once,) = act("request", given, [FLAG], pause="maybe")
         basics.wait(patience._replace(high=choose(at_once, real(np.inf), patience.high)), "served")

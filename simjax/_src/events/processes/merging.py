@@ -74,7 +74,8 @@ class _Pieces:
             if each.name == "move":
                 self.values[each.outputs[0]] = self.read(each.inputs[0])
             elif each.function is None:
-                run = self.action(each)
+                self.action(each)
+                run = None
             else:
                 whole = self.read(each.inputs[0]) if each.name == "dynamic_slice" else None
                 is_row = isinstance(whole, Stored) and whole.home in storage.tables
@@ -160,17 +161,14 @@ class _Pieces:
         if len(targets) > 1:
             self.enter(piece, "choice", block.choice)
         for local in (each for each in self.values if each in storage.alive_after(block)):
-            if (
-                self.read(local) != Stored(storage.homes[local], local.dtype)
-                if isinstance(self.read(local), Stored)
-                else True
-            ):
+            value = self.read(local)
+            if not (isinstance(value, Stored) and value == (storage.homes[local], local.dtype)):
                 self.enter(piece, Stored(storage.homes[local], None), local)
         self.pieces.append(piece)
 
 
 def _aligned(pieces: list[Piece], steps: list[Step]) -> list[int | None]:
-    """For each piece, the place of a step to share: the latest of the common subsequences of most worth."""
+    """For each piece, the place of a step to share, by the latest best common subsequence."""
     forms = [each.first.form for each in steps]
     best = [[0] * (len(steps) + 1)]
     for piece in pieces:

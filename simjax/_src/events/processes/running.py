@@ -26,7 +26,7 @@ def _is_arithmetic(step: Step) -> bool:
 
 
 def run_half(turn: Turn, steps: list[Step], storage: Storage) -> None:
-    """Take the process from the block at which it stands to its next pause, or as far as it gets."""
+    """Take the process from its block to its next pause, or as far as it gets."""
     if not steps:
         return
     runner, world = _Runner(turn, steps, storage), turn.world
@@ -202,10 +202,8 @@ class _Runner:
         self.running = running & ~both(is_here, turn.stops)
 
     def kept(self, step: Step, name: Stored) -> Any:
-        is_column = isinstance(name.home, int)
-        return self.operand(
-            step, name, Local((), self.storage.dtypes[name.home]) if is_column else None
-        )  # type: ignore[call-overload]
+        like = Local((), self.storage.dtypes[name.home]) if isinstance(name.home, int) else None
+        return self.operand(step, name, like)
 
     def keep(self, home: Hashable, flag: Any, value: Any) -> None:
         if home in self.storage.tables:

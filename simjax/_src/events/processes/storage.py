@@ -21,7 +21,7 @@ _DEEPEST = 10  # blocks in a row within one half, since each may need code of it
 
 
 def _finishing_order(firsts: Iterable[Block], after: Callable[[Block], Iterable[Block]]) -> list:
-    """What a depth-first search finds. But for its cycles, each comes before those that it leads to."""
+    """What a depth-first search finds. But for cycles, each is before those it leads to."""
     found: list[Block] = []
     seen: set[Block] = set()
     path: list[tuple[Any, Any]] = [(None, iter(firsts))]
@@ -67,9 +67,7 @@ class Storage:
 
     def _shorten(self, blocks: list[Block], entries: set[Block]) -> None:
         """Join each block to the only one that leads to it, and skip those that do nothing."""
-        for block in (
-            each for each in blocks if not each.hops
-        ):  # the block after a hop is its mark
+        for block in (x for x in blocks if not x.hops):  # the block after a hop is its mark
             for place, following in enumerate(block.exits):
                 passed = set()
                 while not following.code and len(following.exits) == 1 and following not in passed:

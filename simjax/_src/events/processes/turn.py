@@ -100,7 +100,7 @@ class Turn:
             world.log.add(flag, (what, label), own, self.progress.now, row)
 
     def seldom(self, flag: Any, change: Callable[["Turn"], None]) -> None:
-        """Make a change to the world, which is skipped unless the flag holds in some replication."""
+        """Make a change to the world, unless the flag holds in no replication."""
 
         def changed(world: World) -> World:
             change(Turn(self.rules, world := copy_of(world), self.sums))
@@ -197,7 +197,8 @@ class Turn:
         if stop.events is not None:
             progress.going &= ~(wants & (progress.events >= stop.events))
             wants &= progress.going
-        goes_on, may_go_on = np.False_, np.True_
+        goes_on: Any = np.False_
+        may_go_on: Any = np.True_
         if span.finishes:
             goes_on = stop.is_last & (self.world.inside > 0)
         elif span.until is None and self.layout.endless_shifts:
