@@ -219,9 +219,8 @@ class Process:
 
     def _seen(self, table: str, given: Any, kind: Any) -> Array:
         thing, index = self._found(given, kind)
-        return act("look", index, [reals(() if index else given._shape)], thing=thing, table=table)[
-            0
-        ]
+        result = reals(() if index else given._shape)
+        return act("look", index, [result], thing=thing, table=table)[0]
 
     def _found(self, given: Any, kind: Any) -> tuple[int, dict[str, Any]]:
         """The place of what is meant, and its index as an operand if it has one."""
@@ -230,9 +229,8 @@ class Process:
             raise TypeError(f"This needs an sj.events.{wanted}, not a {type(shared).__name__}.")
         if shared not in self._known:
             self._known[shared] = len(self._known), shared.name or _variable_name(shared)
-        return self._known[shared][0], {
-            "index": integer(given.place)
-        } if shared is not given else {}
+        index = {} if shared is given else {"index": integer(given.place)}
+        return self._known[shared][0], index
 
     def _asked(
         self, given: Any, kind: type, units: Any, priority: Any, patience: Any

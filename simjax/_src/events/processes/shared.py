@@ -78,8 +78,8 @@ class Resource(Shared):
 
     Args:
         capacity: The number of units, which is rounded, and may be `np.inf`; or a `Schedule` of it.
-            A vector makes an
-            array of resources, each with its own queue: `machines[i]` is one, and i may be traced.
+            A vector makes an array of resources, each with its own queue: `machines[i]` is one,
+            and i may be traced.
         max_capacity: The most that a capacity which depends on x can be. It makes room for so many
             more processes, and a larger capacity is reported.
         preemptive: Whether a request takes the units of a holder whose priority is a higher number.
