@@ -44,6 +44,9 @@ def test_a_repeated_call_traces_no_loop_and_an_edited_model_does(monkeypatch):
 
         return sj.events.processes(key, sj.events.Source(job), max_events=9).duration
 
-    found = [float(model(x, 0)) for x in (jax.numpy.ones(()), 2 * jax.numpy.ones(()))]
+    def traced_anew(x):
+        return float(jax.jit(lambda x: model(x, 0))(x))
+
+    found = [traced_anew(1.0), traced_anew(2.0)]
     time = 0.25
-    assert ([*found, model(jax.numpy.ones(()), 0)], len(traced)) == ([1.125, 2.125, 1.25], 2)
+    assert ([*found, traced_anew(1.0)], len(traced)) == ([1.125, 2.125, 1.25], 2)
