@@ -12,8 +12,13 @@ import pytest
 
 import simjax as sj
 from experiments.sweep import sweep
+from simjax._src.compiler import runtime
 from simjax._src.compiler.kernels import Source
 from simjax._src.engine import bodies, interrupts
+from simjax._src.engine.compiling import compiled
+from simjax._src.jaxpr import private
+from simjax._src.model import program
+from simjax._src.store import memory
 
 # Each call first runs with a loop that ends, so that the signal finds it compiled.
 _ENDLESS = """
@@ -184,3 +189,18 @@ def test_the_collector_rests_during_a_trace_and_is_left_as_it_was(collecting, re
     with pytest.raises(ZeroDivisionError):
         sj.estimate(broken, 1.0, 0, n=2)
     assert (seen[0], gc.isenabled()) == (False, collecting)
+
+
+def test_jitted_code_keeps_its_kernels_when_jax_s_traces_are_forgotten():
+    def mean(power, x):
+        return sj.estimate(lambda x, key: sj.random.normal(key, x) ** power, x, 0, n=64).mean
+
+    both = jax.jit(lambda x: mean(5, x)), compiled(lambda x: mean(7, x))
+    before = [each(1.0) for each in both]
+    private.forget_traces(beyond=0)
+    program._programs.drop(lambda *_: True)
+    memory._owned.drop(lambda *_: True)
+    bodies._recent.clear()
+    gc.collect()
+    runtime.loaded().sweep()
+    assert [each(1.0) for each in both] == before

@@ -1,6 +1,5 @@
 """The end of a run: those who are left waiting, and doors that close."""
 
-import jax.numpy as jnp
 import numpy as np
 import pytest
 
@@ -98,10 +97,22 @@ def test_a_schedule_that_repeats_does_not_keep_an_empty_run_going():
 @pytest.mark.slow
 def test_those_on_overtime_take_no_room_from_a_buffer():
     def model(x, key):
-        desk = Station(
-            lambda key: 50.0, servers=Schedule([0, 3.5], jnp.array([3.0, 1.0])), buffer=2
-        )
+        desk = Station(lambda key: 50.0, servers=Schedule([0, 3.5], [3, 1]), buffer=2)
         callers = Arrivals("desk", gaps=lambda key: 1.0)
         return network(key, {"desk": desk}, callers, until=9.0, max_events=99)["desk"]["counts"]
 
     assert once(model)["lost"] == 9 - 3 - 2
+
+
+@pytest.mark.slow
+def test_a_station_may_have_infinitely_many_servers():
+    def model(rate, key):
+        field = {"field": Station(sj.random.exponential, servers=np.inf)}
+        found = network(
+            key, field, Arrivals("field", rate), until=20.0, warmup=10.0, max_events=9999
+        )
+        return found["field"]["present"], found["field"]["queue"]
+
+    found = sj.estimate(model, 30.0, 0, n=2000)
+    assert abs(found.mean[0] - 30) < 4 * found.stderr[0]
+    assert found.mean[1] == 0

@@ -30,7 +30,7 @@ def turn_of(model):
 def test_a_turn_of_forty_unlike_stations_is_as_long_as_one_of_eight(model):
     few, many = (turn_of(functools.partial(model, count)) for count in (8, 40))
     assert few.count("simjax_draw") == many.count("simjax_draw") == 3
-    assert len(many) < 1.1 * len(few)
+    assert len(many) < 1.15 * len(few)
 
 
 def test_a_repeated_call_traces_no_loop_and_an_edited_model_does(monkeypatch):

@@ -232,12 +232,13 @@ def test_a_capacity_may_be_infinite():
         run = processes(
             key, Source(visitor, times=[1, 2, 5, 9, 9]), until=12.0, windows=3, max_events=99
         )
-        return run.totals["left"], run.averages["gate"], run.averages["field"]["in_use"]
+        gate = run.averages["gate"] | {"capacity": 1 / (1 + run.averages["gate"]["capacity"])}
+        return run.totals["left"], gate, run.averages["field"]["in_use"]
 
     left, gate, field = once(model, 1.0)
     assert (left.tolist(), field.tolist()) == ([0, 16, 21], [0, 0.75, 0.5])
     assert (gate["capacity"].tolist(), gate["utilization"].tolist()) == (
-        [0, np.inf, 1],
+        [1, 0, 0.5],
         [0, 0, 0.5],
     )
 

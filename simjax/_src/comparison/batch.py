@@ -11,7 +11,7 @@ from jax import Array
 from simjax._src.comparison.result import Trial
 from simjax._src.driver.result import Status
 from simjax._src.driver.run import Run, finish_stages_stacked
-from simjax._src.driver.solve import status_of, story_of
+from simjax._src.driver.solve import concluded
 from simjax._src.driver.strategy import Strategy
 from simjax._src.model.program import replication_key
 from simjax._src.solvers.driving import traits_of
@@ -93,15 +93,15 @@ def _runs_stacked(run: Run) -> bool:
 
 def _evaluated(job: Job, number: int, run: Run, key: Array) -> Trial:
     strategy: Strategy = job.strategy
-    rows, words, flat = run.history_rows(), as_words(key), strategy.flat.objective
+    words, flat, judge = as_words(key), strategy.flat.objective, strategy.flat.evaluator.judge
+    status, last, _, message = concluded(run, words, job.evaluations, judge)
+    rows = run.history_rows()
     marks = np.arange(job.marks + 1) * strategy.budget // job.marks
     places = np.searchsorted(rows.replications, marks, "right") - 1
-    found = {
-        place: strategy.flat.evaluator.judge(rows.point[place], words, job.evaluations).value
-        for place in set(places.tolist())
-    }
+    found = {len(rows.point) - 1: last.value}
+    for place in set(places.tolist()) - found.keys():
+        found[place] = judge(rows.point[place], words, job.evaluations).value
     values, stderrs = np.array([(found[each].mean, found[each].stderr) for each in places]).T
-    status, message = status_of(run), story_of(run)[1]
     if not_finite := found[places[-1]].nonfinite:
         status = Status.FAILED
         message += f" {not_finite:,} of {job.evaluations:,} replications at x were not finite."

@@ -92,8 +92,8 @@ def compare(
     if failed := [each for each in study.trials if not each._counts]:
         first = failed[0]
         warn(
-            f"{len(failed)} of {len(routes) * runs} runs failed or were infeasible, and are left "
-            f"out of the means. The first, of {first.solver!r} on {first.problem!r}: "
+            f"{len(failed)} of {len(routes) * runs} runs failed or were infeasible, and get the "
+            f"worst value in the means. The first, of {first.solver!r} on {first.problem!r}: "
             f"{first.message}"
         )
     return study

@@ -8,10 +8,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from simjax._src.comparison import bootstrap, text
+from simjax._src.comparison import text
 from simjax._src.driver import tree_json
 from simjax._src.driver.files import FilePath, json_bytes, read_json, write_atomically
 from simjax._src.driver.result import Status
+from simjax._src.stats.intervals import mean_bounds
 from simjax._src.util import tables
 from simjax._src.util.checks import number_in, one_of
 
@@ -49,7 +50,8 @@ class Trial(NamedTuple):
 class Row(NamedTuple):
     """A solver's final value on a problem, and how far that is behind the best solver's.
 
-    Each has an interval. `runs` counts those that they rest on; the `failed` ones are left out.
+    Each has an interval. `runs` counts those with an answer. Each of the `failed` ones is given the
+    worst value that x0 or any answer to the problem has, so that failing never helps.
     """
 
     problem: str
@@ -77,8 +79,7 @@ class Curve(NamedTuple):
 class Comparison(tables.Tabular):
     """The answer of `sj.compare`. It prints as a table.
 
-    Intervals are bootstrapped over the runs, so they hold both the search's and the evaluation's
-    noise. With under ten runs they cover less often than they claim.
+    Intervals are over the runs, so they hold both the search's and the evaluation's noise.
 
     Attributes:
         problems: For each problem's label, its `maximize`, `budget` and `evaluations`.
@@ -139,10 +140,19 @@ class Comparison(tables.Tabular):
         sign = -1 if self.problems[problem].maximize else 1
         return sign * np.stack([self.values(problem, each) for each in self.solvers])
 
+    def _scores(self, problem: str, solver: str) -> np.ndarray:
+        """`values`, with the worst of all for each failed run of a solver that has any answer."""
+        values, sign = self.values(problem, solver), -1 if self.problems[problem].maximize else 1
+        if not np.isnan(values[:, -1]).all():
+            losses = self._losses(problem)
+            worst = np.fmax(np.fmax.reduce(losses, (0, 1)), np.fmax.reduce(losses[..., 0], None))
+            values[[x.run for x in self._cell(problem, solver) if not x._counts]] = sign * worst
+        return values
+
     def curve(self, problem: str, solver: str, *, level: float = 0.95) -> Curve:
         """The mean value along the budget."""
-        values, level = self.values(problem, solver), number_in("level", level, 0, 1)
-        return Curve(*bootstrap.mean_with_interval(values[~np.isnan(values[:, -1])], level))
+        values, level = self._scores(problem, solver), number_in("level", level, 0, 1)
+        return Curve(*_mean_with_interval(values[~np.isnan(values[:, -1])], level))
 
     def solvability(self, solver: str, *, tolerance: float = 0.1, level: float = 0.95) -> Curve:
         """The share of runs, over all problems, that are solved at each fraction of the budget.
@@ -157,27 +167,29 @@ class Comparison(tables.Tabular):
             own = losses[place]
             best = np.fmin(np.fmin.reduce(losses[..., -1]), own[:, 0])[:, None]
             shares.append(own - best <= tolerance * (own[:, :1] - best))
-        # Run r of each problem has the same key, so those are resampled together.
+        # Run r of each problem has the same key, so those are averaged first.
         ended = [
             all((problem, solver, run) in self._trials for problem in self.problems)
             for run in range(self.runs)
         ]
         solved, level = np.mean(shares, 0)[ended], number_in("level", level, 0, 1)
-        return Curve(*bootstrap.mean_with_interval(solved, level))
+        return Curve(*_mean_with_interval(solved, level, are_shares=True).clip(0, 1))
 
     def table(self, *, level: float = 0.95) -> list[Row]:
         """A row for each problem and solver. `behind` is a paired difference from the best."""
         rows, level = [], number_in("level", level, 0, 1)
 
         def summary(values: np.ndarray) -> list[float]:
-            return bootstrap.mean_with_interval(values[~np.isnan(values)], level).tolist()
+            return _mean_with_interval(values[~np.isnan(values), None], level)[:, 0].tolist()
 
         for problem in self.problems:
-            finals = self._losses(problem)[..., -1]
-            best = np.nan_to_num([summary(each)[0] for each in finals], nan=np.inf).argmin()
+            sign = -1 if self.problems[problem].maximize else 1
+            finals = np.array([self._scores(problem, each)[:, -1] for each in self.solvers])
+            best = np.nan_to_num([sign * summary(each)[0] for each in finals], nan=np.inf).argmin()
             for solver, own in zip(self.solvers, finals, strict=True):
-                cell, counted = self._cell(problem, solver), int((~np.isnan(own)).sum())
-                figures = summary(self.values(problem, solver)[:, -1]) + summary(own - finals[best])
+                cell = self._cell(problem, solver)
+                counted = sum(each._counts for each in cell)
+                figures = summary(own) + summary(sign * (own - finals[best]) + 0)
                 calls = sum(each.replications for each in cell) / max(len(cell), 1)
                 rows.append(
                     Row._make((problem, solver, *figures, counted, len(cell) - counted, calls))
@@ -225,6 +237,15 @@ class Comparison(tables.Tabular):
     def load(cls, path: FilePath) -> "Comparison":
         """Read a study's .json file, or its checkpoint."""
         return read_json(path, FORMAT, VERSION, "Comparison.save", from_content)
+
+
+def _mean_with_interval(rows: np.ndarray, level: float, are_shares: bool = False) -> np.ndarray:
+    """The mean of the rows and its interval's ends, on a first axis; NaN where too few tell."""
+    unknown = np.full(rows.shape[1:], np.nan)
+    if len(rows) < 2:
+        return np.stack([rows[0] if len(rows) else unknown, unknown, unknown])
+    rooms = (rows == rows[0]).all(0) * np.array([rows[0], 1 - rows[0]]) if are_shares else ()
+    return np.vstack([rows.mean(0), mean_bounds(rows, (1 - level) / 2, *rooms)])
 
 
 def saved_suffix(path: FilePath) -> str:

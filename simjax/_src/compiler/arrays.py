@@ -20,6 +20,7 @@ from simjax._src.compiler.statements import load, local, new_loop, repeat, store
 from simjax._src.compiler.values import Value, constant, pick
 
 SMALL = 4  # an array of up to this many entries is a list of values, and has no loop
+_DEEPEST = 64  # views of views, beyond which the array is stored
 Shape = tuple[int, ...]
 Index = tuple[Any, ...]  # of Python integers and values
 
@@ -33,6 +34,7 @@ class View:
     at: Callable[[Index], Value]
     buffers: frozenset[Buffer] = frozenset()  # those that `at` reads
     buffer: Buffer | None = None  # if the array is all of that buffer, in order
+    depth: int = 0  # of the views through which `at` goes
 
 
 @dataclasses.dataclass(eq=False, slots=True)
@@ -267,7 +269,11 @@ def view(source: Array, shape: Shape, locate: Callable[[Index], Index]) -> Array
             with inside(loop.body):
                 return stacked(loop, axis, view(source.row, put(shape, axis, 1), in_row))
     whole = settled(source)
-    return computed(shape, source.dtype, lambda index: whole.at(locate(index)), whole.buffers)
+    if whole.depth >= _DEEPEST:
+        whole = held_in(copied(whole), whole.shape)
+    found = computed(shape, source.dtype, lambda index: whole.at(locate(index)), whole.buffers)
+    found.depth = whole.depth + 1
+    return found
 
 
 def broadcast(source: Array, shape: Shape, axes: Sequence[int] | None = None) -> Array:

@@ -17,7 +17,8 @@ def _reflections(matrix: Array) -> tuple[Array, Array]:
 
     def step(matrix: Array, k: Array) -> tuple[Array, Array]:
         head, tail = matrix[k, k], jnp.where(rows > k, matrix[:, k], 0)
-        reflects, length = (tail != 0).any(), jnp.hypot(head, jnp.linalg.norm(tail))
+        reflects, unit = (tail != 0).any(), abs(tail).max()  # in which no square leaves the range
+        length = jnp.hypot(head, unit * jnp.linalg.norm(tail / jnp.where(reflects, unit, 1)))
         diagonal = jnp.where(reflects, -jnp.copysign(length, head), head)
         tail, weight = (
             jnp.where(reflects, each, 0) for each in (tail / (head - diagonal), 1 - head / diagonal)

@@ -38,7 +38,7 @@ from simjax._src.compiler.ir import (
 )
 from simjax._src.compiler.lowering import RULES, check_dtype, lower
 from simjax._src.compiler.memory import READ_ONLY_SCOPE
-from simjax._src.compiler.moments import Partials
+from simjax._src.compiler.moments import FIGURES, Partials
 from simjax._src.compiler.ownership import needing
 from simjax._src.compiler.routines import Routine
 from simjax._src.compiler.rules.keys import threefry
@@ -213,7 +213,7 @@ def moments_kernel(jaxpr: Jaxpr, dtype: np.dtype, points: int) -> Source:
             partials.add(parameter("piece"), outputs, *lanes[:3])
     with new_program() as finish:
         results = (
-            Buffer(3 * partials.size * points, dtype, slot=4 + count),
+            Buffer(FIGURES * partials.size * points, dtype, slot=4 + count),
             Buffer(2 * points, INT32, slot=5 + count),
         )
         partials.merge(parameter("pieces"), *results)

@@ -1,7 +1,7 @@
 """The moments of a kernel's outputs: each piece's running sums, and how the pieces are merged.
 
 Sums are float64, of deviations from the piece's first replication. Those of float64 outputs are in
-units of the largest deviation so far, so that no square overflows.
+units of the largest deviation so far, so that no power overflows.
 """
 
 import dataclasses
@@ -20,10 +20,15 @@ from simjax._src.compiler.statements import across_lanes, cell, load, repeat, st
 from simjax._src.compiler.values import Value, constant, convert, select, unary
 
 NONE_YET = np.iinfo(np.int32).max  # in place of the first replication that was not finite
+FIGURES = (
+    5  # for an output: the mean, what rounding took from it, the spread, skewness and kurtosis
+)
 
-# A piece's record at a point holds these, and then the next four for each output.
+# A piece's record at a point holds these, and then the others for each output.
 _COUNT, _NONFINITE, _FIRST_NONFINITE, _HEAD = range(4)
-_CENTRE, _UNIT, _SUM, _SQUARES, _EACH = range(5)
+_CENTRE, _UNIT, _SUM = range(3)  # after which come the sums of the higher powers
+_POWERS = 4
+_EACH = _SUM + _POWERS
 _TINY = float(np.finfo(float).tiny)
 
 
@@ -64,7 +69,8 @@ class Partials:
             record[_FIRST_NONFINITE] = NONE_YET
             with repeat(self.size) as number:
                 sums = record.output(number)
-                sums[_CENTRE] = sums[_SUM] = sums[_SQUARES] = 0
+                for field in _CENTRE, *range(_SUM, _EACH):
+                    sums[field] = 0
                 sums[_UNIT] = _TINY if self.dtype == FLOAT64 else 1
 
     def add(
@@ -98,20 +104,19 @@ class Partials:
         first = convert(across_lanes("first", entry), FLOAT64)
         sums[_CENTRE] = centre = select(is_first, first, sums[_CENTRE])
         deviation = convert(select(real, entry, convert(centre, entry.dtype)), FLOAT64) - centre
-        total, squares = sums[_SUM], sums[_SQUARES]
+        totals = [sums[field] for field in range(_SUM, _EACH)]
         if self.dtype == FLOAT64:
             old = sums[_UNIT]
             sums[_UNIT] = unit = maximum(old, across_lanes("most", abs(deviation)))
-            deviation, shrink = deviation / unit, old / unit
-            total, squares = total * shrink, squares * shrink * shrink
-        sums[_SUM] = total + across_lanes("sum", deviation)
-        sums[_SQUARES] = squares + across_lanes("sum", deviation * deviation)
+            deviation, totals = deviation / unit, _shrunk(totals, old / unit)
+        for field, (total, power) in enumerate(zip(totals, _powers(deviation), strict=True), _SUM):
+            sums[field] = total + across_lanes("sum", power)
 
     def merge(self, pieces: Value, figures: Buffer, not_finite: Buffer) -> None:
         """Write each point's results.
 
-        The figures are rows of the means, of what rounding took from them, and of the spreads. The
-        other two numbers count the replications that were not finite, and name the first.
+        There is a row for each of the `FIGURES`. The other two numbers count the replications that
+        were not finite, and name the first.
         """
         with repeat(self.points) as point:
 
@@ -128,15 +133,13 @@ class Partials:
                 store(not_finite, 2 * point + place, convert(value, INT32))
             with repeat(self.size) as number:
                 anchor = self._record(0, point).output(number)[_CENTRE]
-                offset, spread = _pooled(over, n, anchor, number)
+                offset, spread, *shape = _pooled(over, n, anchor, number)
                 mean = convert(anchor + offset, self.dtype)
                 remainder = offset - (convert(mean, FLOAT64) - anchor)
-                for row, value in enumerate(
-                    [select(abs(mean) < np.inf, mean, np.nan), remainder, spread]
-                ):
-                    store(
-                        figures, (3 * point + row) * self.size + number, convert(value, self.dtype)
-                    )
+                mean = select(abs(mean) < np.inf, mean, np.nan)
+                for row, value in enumerate([mean, remainder, spread, *shape]):
+                    place = (FIGURES * point + row) * self.size + number
+                    store(figures, place, convert(value, self.dtype))
 
 
 class ThreadSums:
@@ -147,9 +150,9 @@ class ThreadSums:
         self._count, self._nonfinite, self._first = (
             cell(constant(each, INT32)) for each in (0, 0, NONE_YET)
         )
-        self._centres, self._sums, self._squares, self._units = (
+        self._centres, self._units, *self._sums = (
             arrays.copied(arrays.filled((size,), constant(each, FLOAT64)))
-            for each in (0, 0, 0, _TINY)
+            for each in (0, _TINY, *[0] * _POWERS)
         )
         arrays.close_loops()
 
@@ -173,20 +176,16 @@ class ThreadSums:
 
     def _add(self, place: Any, entry: Value, is_first: Value) -> None:
         store(self._centres, place, centre := select(is_first, entry, load(self._centres, place)))
-        deviation, total, squares = (
-            entry - centre,
-            *(load(x, place) for x in (self._sums, self._squares)),
-        )
+        deviation = entry - centre
         if self.dtype == FLOAT64:
             with when(abs(deviation) > (old := load(self._units, place))):
-                shrink = old / abs(deviation)
                 store(self._units, place, abs(deviation))
-                store(self._sums, place, total * shrink)
-                store(self._squares, place, squares * shrink * shrink)
-            total, squares = load(self._sums, place), load(self._squares, place)
+                totals = _shrunk([load(each, place) for each in self._sums], old / abs(deviation))
+                for sums, total in zip(self._sums, totals, strict=True):
+                    store(sums, place, total)
             deviation = deviation / load(self._units, place)
-        store(self._sums, place, total + deviation)
-        store(self._squares, place, squares + deviation * deviation)
+        for sums, power in zip(self._sums, _powers(deviation), strict=True):
+            store(sums, place, load(sums, place) + power)
 
     def write(self, figures: Buffer, not_finite: Buffer, locate: Callable[[Any], Value]) -> None:
         """Write what `Partials.merge` does, with each number where `locate` puts its place."""
@@ -197,11 +196,12 @@ class ThreadSums:
         def write_output(index: Index) -> None:
             place = arrays.flat(index, (self.size,))
             unit = load(self._units, place) if self.dtype == FLOAT64 else 1
-            centre, offset = load(self._centres, place), load(self._sums, place) * share
-            variance = _at_least(0, load(self._squares, place) * share - offset * offset)
-            mean = convert(centre + offset * unit, self.dtype)
+            centre, means = load(self._centres, place), [load(x, place) * share for x in self._sums]
+            offset, (second, *higher) = means[0], _about(means, -means[0])
+            mean, variance = convert(centre + offset * unit, self.dtype), _at_least(0, second)
             remainder = offset * unit - (convert(mean, FLOAT64) - centre)
-            for row, value in enumerate([mean, remainder, unary("sqrt", variance) * unit]):
+            spread, shape = unary("sqrt", variance) * unit, _shape(variance, *higher)
+            for row, value in enumerate([mean, remainder, spread, *shape]):
                 store(figures, locate(row * self.size + place), convert(value, self.dtype))
 
         arrays.for_each((self.size,), write_output)
@@ -211,10 +211,33 @@ def _at_least(least: float, value: Value) -> Value:
     return maximum(value, constant(least, FLOAT64))
 
 
-def _pooled(
-    over: Callable[..., Value], n: Value, anchor: Value, number: Any
-) -> tuple[Value, Value]:
-    """One output's mean less the anchor, and its spread."""
+def _powers(value: Value) -> list[Value]:
+    square = value * value
+    return [value, square, square * value, square * square]
+
+
+def _shrunk(sums: Sequence[Value], factor: Value) -> list[Value]:
+    return [total * power for total, power in zip(sums, _powers(factor), strict=True)]
+
+
+def _about(means: Sequence[Value], shift: Value) -> list[Value]:
+    """The means of the second to the fourth power of some values plus a shift, from their own."""
+    first, second, third, fourth = means
+    return [
+        second + shift * (first * 2 + shift),
+        third + shift * (second * 3 + shift * (first * 3 + shift)),
+        fourth + shift * (third * 4 + shift * (second * 6 + shift * (first * 4 + shift))),
+    ]
+
+
+def _shape(variance: Value, third: Value, fourth: Value) -> tuple[Value, Value]:
+    """The skewness and the kurtosis, which are 0 for a constant."""
+    size = select(variance > 0, variance, np.inf)
+    return third / size / unary("sqrt", size), fourth / size / size
+
+
+def _pooled(over: Callable[..., Value], n: Value, anchor: Value, number: Any) -> list[Value]:
+    """One output's mean less the anchor, its spread, its skewness and its kurtosis."""
 
     def offset_of(record: _Record) -> Value:
         sums = record.output(number)
@@ -230,9 +253,19 @@ def _pooled(
             sums[_UNIT] / scale,
             (offset_of(record) - offset) / scale,
         )
-        within = _at_least(0, sums[_SQUARES] / own - mean * mean) * unit * unit
+        within = _at_least(0, sums[_SUM + 1] / own - mean * mean) * unit * unit
         return total + record[_COUNT] / n * (within + between * between)
+
+    def with_power(place: int, total: Value, record: _Record) -> Value:
+        sums = record.output(number)
+        means = [sums[field] / _at_least(1, record[_COUNT]) for field in range(_SUM, _EACH)]
+        shift = (sums[_CENTRE] - anchor - offset) / scale
+        return (
+            total + record[_COUNT] / n * _about(_shrunk(means, sums[_UNIT] / scale), shift)[place]
+        )
 
     offset = over(0, lambda total, record: total + record[_COUNT] / n * offset_of(record))
     scale = over(_TINY, widest)
-    return offset, scale * unary("sqrt", over(0, with_variance))
+    variance, higher = over(0, with_variance), (functools.partial(with_power, k) for k in (1, 2))
+    shape = _shape(variance, *(over(0, each) for each in higher))
+    return [offset, scale * unary("sqrt", variance), *shape]

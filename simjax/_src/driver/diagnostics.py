@@ -3,7 +3,7 @@
 import numpy as np
 
 from simjax._src.problem.flat import FlatProblem
-from simjax._src.stats.estimate import Estimate, never_varied
+from simjax._src.stats.estimate import Estimate
 
 _FAR = 1e12  # times the start, or 1 if that is smaller
 _FEW_ROUNDINGS = 4
@@ -25,12 +25,10 @@ def runaway(flat: FlatProblem, point: np.ndarray) -> str | None:
 
 
 def about_value(flat: FlatProblem, value: Estimate) -> str:
-    """What to tell the user, if the objective shows no noise, or no more than its rounding."""
+    """What to tell the user, if the objective shows no more noise than its rounding."""
     if not value.n:
         return "The model was too slow for its value to be estimated at once."
     precision, noise = np.finfo(flat.start.dtype), value.stderr * value.n**0.5
-    if noise == 0 and flat.formulation.is_plain and flat.program.uses_key:
-        return never_varied(value.n)
     if not 0 < noise < _FEW_ROUNDINGS * float(precision.eps) * abs(value.mean):
         return ""
     return (

@@ -12,6 +12,7 @@ import numpy as np
 from simjax._src.driver import tree_json
 from simjax._src.driver.files import FilePath, read_json, write_atomically
 from simjax._src.stats.estimate import Estimate, columns_of, flattened
+from simjax._src.stats.intervals import Tails
 from simjax._src.util import formatting, tables
 from simjax._src.util.keys import as_key
 from simjax._src.util.labels import row_names
@@ -199,6 +200,9 @@ def _from_content(content: dict[str, Any]) -> Result:
     def floats(values: Any) -> Any:
         return tree_json.restored(values, "float64")
 
+    tails = value.get("tails") and Tails(
+        *np.nan_to_num(floats(value["tails"]), nan=np.inf, posinf=np.inf)
+    )
     if nonfinite is not None:
         key = as_key(np.array(nonfinite["key"], np.uint32))
         nonfinite = Nonfinite(
@@ -207,7 +211,11 @@ def _from_content(content: dict[str, Any]) -> Result:
     return Result(
         x=decisions(content["x"]),
         value=Estimate(
-            floats(value["mean"]), floats(value["stderr"]), int(value["n"]), int(value["nonfinite"])
+            floats(value["mean"]),
+            floats(value["stderr"]),
+            int(value["n"]),
+            int(value["nonfinite"]),
+            tails=tails,
         ),
         status=Status(content["status"]),
         replications=int(content["replications"]),
@@ -228,6 +236,8 @@ def _from_content(content: dict[str, Any]) -> Result:
 def summary_of(result: Result) -> dict[str, Any]:
     """The main fields, ready for JSON."""
     value = {name: getattr(result.value, name) for name in ("mean", "stderr", "n", "nonfinite")}
+    if result.value.tails is not None and np.isfinite(result.value.stderr):
+        value["tails"] = tuple(result.value.tails)
     return {
         "x": tree_json.plain(result.x),
         "value": tree_json.plain(value),

@@ -23,12 +23,6 @@ class Review(NamedTuple):
     behind_start: float = 0.0  # of the answer, where x0 is feasible
     late_gain: float = 0.0  # on the earlier answer
     calls: int = 0
-    only_start_is_feasible: bool = False
-
-    @property
-    def prefers_start(self) -> bool:
-        """Whether x0 would be the better answer."""
-        return bool(self.behind_start) or self.only_start_is_feasible
 
 
 def review_calls(budget: int) -> int:
@@ -53,14 +47,6 @@ def reviewed(
     _, on_start, late = np.where(is_clear, gains, 0)[places]
     is_worth_saying = late > _WORTH_SAYING * abs(gains[places[1]])
     return Review(max(-on_start, 0.0), late if is_worth_saying else 0.0, n * len(points))
-
-
-def reviewed_if_infeasible(flat: FlatProblem, key: Any, calls: int) -> Review:
-    """See whether x0 meets the constraints, which the answer was not confirmed to."""
-    if (n := min(calls, flat.formulation.most_replications())) < _BATCHES:
-        return Review()
-    is_feasible = _with_limits(flat, flat.start[None], as_words(key), n, 0)[2][0]
-    return Review(calls=n, only_start_is_feasible=bool(is_feasible))
 
 
 def _paired(flat: FlatProblem, points: np.ndarray, key: Any, n: int, answer: int) -> tuple:

@@ -16,7 +16,7 @@ from simjax._src.driver import saved_search, steps
 from simjax._src.driver.checkpoint import Checkpoint
 from simjax._src.driver.restarts import distinct
 from simjax._src.driver.result import History
-from simjax._src.driver.review import EARLIER, Review, reviewed, reviewed_if_infeasible
+from simjax._src.driver.review import EARLIER, Review, reviewed
 from simjax._src.driver.search import Answer, Ended, Journal, Keys, Search, Stage
 from simjax._src.driver.steps import ROWS, Position, Record, next_count
 from simjax._src.driver.strategy import Strategy
@@ -189,13 +189,11 @@ class Run:
         phase, calls = answer.phase or int(self.at.state.phase), strategy.review
         if strategy.review_counts and self._journal.spent + calls > strategy.budget:
             calls = 0  # the search began when less was held back
-        if phase == Phase.INFEASIBLE:
-            self.review = reviewed_if_infeasible(self.flat, key, calls)
-        elif phase != Phase.FAILED:
+        if phase not in (Phase.FAILED, Phase.INFEASIBLE):
             earlier = rows.point[rows.replications <= EARLIER * self.replications][-1]
             self.review = reviewed(self.flat, answer.point, earlier, key, calls)
         self._journal.spent += self.review.calls * strategy.review_counts
-        goes_back = self.review.prefers_start and strategy.solver is None
+        goes_back = self.review.behind_start and strategy.solver is None
         return answer._replace(point=self.flat.start if goes_back else answer.point, phase=phase)
 
     @property

@@ -100,10 +100,17 @@ def stage_in(
     if file.version == 1:  # which did not record what its solver's pilots had found
         first = jax.device_get(begin(stage))
         migration.upgrade_state(file.arrays, stage.solver, strategy.flat, first)
-        return stage, file.restore("state", first)
+        return stage, _state_in(file, first)
     with file.reading():
         notes = file.header["notes"]
         solver, decision = _decoded([notes["solver"], notes["gradients"]], [])
         stage = stage._replace(solver=solver or stage.solver, budget=int(notes["budget"]))
     unpiloted = hinted(stage.solver, resumes=True, gradients=decision)
-    return stage, file.restore("state", begin(stage._replace(solver=unpiloted)))
+    return stage, _state_in(file, begin(stage._replace(solver=unpiloted)))
+
+
+def _state_in(file: Checkpoint, first: State) -> State:
+    """Some files lack the losses that a search under constraints has seen."""
+    if (losses := getattr(first.search, "losses", None)) is not None:
+        file.arrays.setdefault("state.search.losses", np.asarray(losses))
+    return file.restore("state", first)

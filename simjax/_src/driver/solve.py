@@ -16,6 +16,7 @@ from simjax._src.driver.progress import progress_bar
 from simjax._src.driver.result import Nonfinite, Result, Status
 from simjax._src.driver.run import Run
 from simjax._src.driver.strategy import Strategy, as_solver, strategy_for
+from simjax._src.driver.verdict import verdict_on
 from simjax._src.engine import interrupts, processes
 from simjax._src.engine.devices import hosted
 from simjax._src.model.causes import causes
@@ -23,6 +24,7 @@ from simjax._src.model.program import as_arrays, replication_key
 from simjax._src.problem.evaluator import Judged
 from simjax._src.problem.flat import FlatProblem
 from simjax._src.problem.problem import Problem, check_problem, started_at
+from simjax._src.solvers.base import Account
 from simjax._src.solvers.driving import account_of
 from simjax._src.solvers.state import Phase
 from simjax._src.stats.estimate import NEEDS_TWO, Estimate
@@ -42,10 +44,6 @@ _REASONS = {
     Status.BUDGET: "The budget is spent.",
     Status.CONVERGED: "The search can improve no further.",
     Status.INTERRUPTED: "The search was interrupted; x is its answer so far.",
-    Status.INFEASIBLE: (
-        "No point was found that meets {}; x is the nearest miss. Loosen the constraint or the "
-        "bounds, try another x0, or raise the budget if it is borderline."
-    ),
     Status.FAILED: (
         "Step after step was not finite, so x is the last good point. Check the model there, "
         "tighten the bounds, or lower the gain if you set one."
@@ -137,12 +135,14 @@ def _solved(
     return _result(run, fresh_key, evaluations, functools.partial(_in_a_hurry, flat))
 
 
-def _in_a_hurry(flat: FlatProblem, point: np.ndarray, key: Array, evaluations: int) -> Judged:
+def _in_a_hurry(
+    flat: FlatProblem, point: np.ndarray, key: Array, evaluations: int, losses: Any = None
+) -> Judged:
     """The value after Ctrl-C. It is NaN, from no replications, if a few would take too long."""
     n = min(evaluations, _HURRIED_EVALUATIONS)
     try:
         with interrupts.within(_HURRIED_SECONDS):
-            return flat.evaluator.judge(point, key, n)
+            return flat.evaluator.judge(point, key, n, losses=losses)
     except interrupts.OutOfTime:
         return Judged(Estimate(np.float64("nan"), np.float64("nan"), 0), 0, ())
 
@@ -153,7 +153,7 @@ def status_of(run: Run) -> Status:
         return Status.INTERRUPTED
     if _runaway(run):
         return Status.FAILED
-    if run.review.prefers_start and run.strategy.solver is None:
+    if run.review.behind_start and run.strategy.solver is None:
         return Status.BUDGET
     return _STATUSES[Phase(run.answer.phase)]
 
@@ -165,14 +165,11 @@ def _runaway(run: Run) -> str | None:
 def story_of(run: Run) -> tuple[str, str]:
     """The name of the solver behind the run's answer, and the run's story."""
     name, story = run.story()
-    return name, " ".join(filter(None, [_reason(run), story, _about_review(run)]))
+    return name, " ".join(filter(None, [_reason(run, status_of(run)), story, _about_review(run)]))
 
 
 def _about_review(run: Run) -> str:
-    behind, gain, _, only_start_is_feasible = run.review
-    if only_start_is_feasible:
-        outcome = ", so x is x0. Raise the budget." if run.strategy.solver is None else "."
-        return f"The search ended without a feasible point, but x0 is one{outcome}"
+    behind, gain, _ = run.review
     if behind and run.strategy.solver is None:
         return f"The search ended worse than it began, by {behind:.3g}, so x is x0."
     if behind:
@@ -188,23 +185,55 @@ def _about_review(run: Run) -> str:
     return ""
 
 
-def _reason(run: Run) -> str:
-    if (status := status_of(run)) == Status.FAILED:
+def _reason(run: Run, status: Status) -> str:
+    if status == Status.FAILED:
         return _runaway(run) or account_of(run.solver, run.at.state).failure or _REASONS[status]
-    if status != Status.INFEASIBLE:
-        return _REASONS[status]
-    unmet = account_of(run.solver, run.at.state).unmet
-    return _REASONS[status].format(run.flat.formulation.constraints[unmet])
+    return _REASONS.get(status, "")
+
+
+def concluded(
+    run: Run, key: Array, evaluations: int, judge: Callable[..., Judged]
+) -> tuple[Status, Judged, str, str]:
+    """The status, the fresh replications at the answer, the solver's name and the story.
+
+    If the answer cannot be called feasible and x0 can, the run's answer becomes x0.
+    """
+    status, point, flat = status_of(run), run.recommendation(), run.flat
+    is_judged = flat.formulation.constraints and status not in (Status.INTERRUPTED, Status.FAILED)
+    account = account_of(run.solver, run.at.state) if is_judged else Account()
+
+    def judged(at: np.ndarray) -> Judged:
+        return judge(at, key, evaluations, losses=account.losses)
+
+    if not (answer := judged(point)).reports or not is_judged:
+        return status, answer, *story_of(run)
+    is_unmet, (name, story) = status == Status.INFEASIBLE, run.story()
+    may_go_back = run.strategy.solver is None or bool(account.confirmed_on)
+    at_start = functools.partial(judged, flat.start) if may_go_back else None
+    found = verdict_on(flat.formulation, account, is_unmet, answer, at_start)
+    if found.is_start and run.answer is not None:
+        run.answer = run.answer._replace(point=flat.start)
+    if not found.is_feasible:
+        return Status.INFEASIBLE, found.judged, name, f"{found.words} {story}"
+    status = Status.BUDGET if is_unmet or found.is_start else status
+    review = "" if found.is_start else _about_review(run)
+    return (
+        status,
+        found.judged,
+        name,
+        " ".join(filter(None, [_REASONS[status], story, found.words, review])),
+    )
 
 
 def _result(run: Run, key: Array, evaluations: int, judge: Callable[..., Judged]) -> Result:
-    layout, point = run.flat.layout, run.recommendation()
-    status, (name, story), nonfinite = status_of(run), story_of(run), None
+    status, (value, first_nonfinite, reports, _), name, story = concluded(
+        run, key, evaluations, judge
+    )
+    layout, point, nonfinite = run.flat.layout, run.recommendation(), None
     if run.position is not None and (met := run.at.state.nonfinite).count:
         where = layout.unravel(np.array(met.point * run.at.state.scale))
         nonfinite = Nonfinite(int(met.count), where, as_key(met.key))
 
-    value, first_nonfinite, reports = judge(point, key, evaluations)
     remarks = []
     if nonfinite is not None:
         remarks.append(
@@ -216,7 +245,7 @@ def _result(run: Run, key: Array, evaluations: int, judge: Callable[..., Judged]
         remarks.append(_replay_advice(run.flat, f"of {value.n:,} at the answer", at_answer))
         nonfinite = nonfinite or at_answer
     if remarks or status in (Status.FAILED, Status.INFEASIBLE):
-        warn(" ".join([_reason(run), *remarks]))
+        warn(" ".join([_reason(run, status) or story, *remarks]))
     return Result(
         x=layout.shown(point),
         value=value,

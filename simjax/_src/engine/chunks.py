@@ -8,8 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from simjax._src.compiler.moments import NONE_YET
+from simjax._src.compiler.moments import FIGURES, NONE_YET
 from simjax._src.model.layout import Layout
+from simjax._src.stats.intervals import shape_about
 from simjax._src.util.keys import as_key, child_keys, key_words
 
 Index = tuple[Any, Any]  # a replication's number, as its high and low 32 bits
@@ -20,11 +21,13 @@ Chunk = Callable[[Array], list[Array]]
 
 
 class Moments(NamedTuple):
-    """A summary of replications. The first three fields are shaped like one replication."""
+    """A summary of replications. The first five fields are shaped like one replication."""
 
     mean: Any
     remainder: Any  # what rounding took from the mean
     spread: Any  # the root of the mean squared deviation
+    skewness: Any
+    kurtosis: Any
     nonfinite: Array  # how many replications held a NaN or an infinity
     first_nonfinite: Array  # the first of them, counted from the start; NONE_YET if there is none
 
@@ -38,13 +41,12 @@ class Moments(NamedTuple):
 class FlatMoments(NamedTuple):
     """`Moments` in two arrays, as they travel."""
 
-    figures: Array  # rows for the mean, the remainder and the spread
+    figures: Array  # a row for each of the first five
     not_finite: Array  # `nonfinite` and `first_nonfinite`
 
     def shaped(self, layout: Layout) -> Moments:
         """The moments of a task whose outputs have this layout."""
-        mean, remainder, spread = map(layout.unravel, self.figures)
-        return Moments(mean, remainder, spread, *self.not_finite)
+        return Moments(*map(layout.unravel, self.figures), *self.not_finite)
 
 
 def index(number: Any) -> Index:
@@ -65,8 +67,8 @@ def chunk_keys(key: Array, start: Index, chunk: int) -> Array:
 
 
 def _merge(values: Array, old: tuple, real: Array, count: Array, before: Array) -> tuple:
-    """Merge a chunk into a mean and spread, by the rule of Chan, Golub and LeVeque (1979)."""
-    mean, remainder, spread = old
+    """Merge a chunk into the figures, by the rule of Chan, Golub and LeVeque (1979)."""
+    mean, remainder, spread, *shape = old
     count, before = count.astype(values.dtype), before.astype(values.dtype)
     share = count / (before + count)
     # Deviations are taken from a nearby value, and squared in units of their own size, so that
@@ -86,7 +88,14 @@ def _merge(values: Array, old: tuple, real: Array, count: Array, before: Array) 
     # The spread moves by an increment: squaring and rooting it at every chunk would let it drift.
     roots = earlier + jnp.sqrt(jnp.where(change == 0, 1, earlier**2 + change))
     spread += unit * change / roots
-    return mean, remainder - (mean - centre), spread
+    ratio = lax.stop_gradient(unit / jnp.where(spread > 0, spread, jnp.inf))
+    scores = lax.stop_gradient(jnp.where(real, scaled + (1 - share) * between, 0)) * ratio
+    apart, wide = (lax.stop_gradient(each) * ratio for each in (-share * between, earlier))
+    skewness, kurtosis = (
+        own + share * ((scores**power).sum(0) / count - own)
+        for power, own in enumerate(shape_about(apart, wide, *shape), 3)
+    )
+    return mean, remainder - (mean - centre), spread, skewness, kurtosis
 
 
 def exact_cover(n: Any, chunk: int) -> list[tuple[int, Any]]:
@@ -132,7 +141,8 @@ def moments(run: Chunk, key: Array, n: Any, chunk: int, start: Index) -> FlatMom
         return advanced(start, np.uint32(chunk)), summary, nonfinite, first
 
     rows = jax.eval_shape(rows_from, start)
-    carry = (start, (jnp.zeros(rows.shape[1], rows.dtype),) * 3, jnp.int32(0), jnp.int32(NONE_YET))
+    none = (jnp.zeros(rows.shape[1], rows.dtype),) * FIGURES
+    carry = (start, none, jnp.int32(0), jnp.int32(NONE_YET))
     _, (mean, *others), *not_finite = lax.fori_loop(0, chunks, add_chunk, carry)
     mean = jnp.where(jnp.isfinite(mean), mean, jnp.nan)
     return FlatMoments(jnp.stack([mean, *others]), jnp.stack(not_finite))
@@ -148,7 +158,7 @@ def of_operands(
 
 def pooled(parts: FlatMoments, counts: Array, starts: Array) -> FlatMoments:
     """The moments of stacked runs, of these sizes and from these starts."""
-    means, remainders, spreads = jnp.moveaxis(parts.figures, 1, 0)
+    means, remainders, spreads, *shapes = jnp.moveaxis(parts.figures, 1, 0)
     shares = (counts / counts.sum()).astype(means.dtype)[:, None]
     anchor = means[jnp.argmax(counts)]
     offsets = jnp.where(shares > 0, means - anchor + remainders, 0)
@@ -156,10 +166,13 @@ def pooled(parts: FlatMoments, counts: Array, starts: Array) -> FlatMoments:
     deviations = jnp.concatenate([spreads, offsets - offset]) * jnp.sqrt(jnp.tile(shares, (2, 1)))
     unit = jnp.maximum(jnp.abs(deviations).max(0), jnp.finfo(means.dtype).tiny)
     spread, mean = unit * jnp.sqrt(((deviations / unit) ** 2).sum(0)), anchor + offset
+    size = jnp.where(spread > 0, spread, jnp.inf)
+    own = (jnp.where(shares > 0, each / size, 0) for each in (offsets - offset, spreads))
+    shape = ((shares * lax.stop_gradient(each)).sum(0) for each in shape_about(*own, *shapes))
     not_finite, places = parts.not_finite.T
     first = jnp.where(not_finite > 0, starts + places, NONE_YET).min()
     return FlatMoments(
-        jnp.stack([mean, offset - (mean - anchor), spread]),
+        jnp.stack([mean, offset - (mean - anchor), spread, *shape]),
         jnp.stack([not_finite.sum(), first]).astype(jnp.int32),
     )
 

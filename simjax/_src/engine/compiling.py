@@ -11,7 +11,7 @@ from simjax._src.engine import devices, interrupts
 from simjax._src.engine.bodies import chosen, general_obstacle, merged, setting
 from simjax._src.jaxpr import internals
 from simjax._src.jaxpr.fingerprint import afresh, fingerprint
-from simjax._src.jaxpr.private import is_tracing
+from simjax._src.jaxpr.private import is_tracing, keeper
 from simjax._src.model import callbacks
 from simjax._src.model.program import StandIn, generalized, programs_in
 from simjax._src.model.python_code import users_code
@@ -25,7 +25,7 @@ class _Number(int):
 
 def _jitted(function: Callable[[list], Any]) -> Callable[[list], Any]:
     """`jax.jit` of a function of leaves. JAX keeps any structure that it sees, model and all."""
-    structures = []
+    structures, kernels = [], list[Any]()
 
     @functools.wraps(function)
     def flat(leaves: list) -> tuple[_Number, list]:
@@ -36,7 +36,11 @@ def _jitted(function: Callable[[list], Any]) -> Callable[[list], Any]:
     jitted = jax.jit(flat)
 
     def call(leaves: list) -> Any:
-        number, found = jitted(devices.brought_home(leaves))
+        token = keeper.set(kernels)
+        try:
+            number, found = jitted(devices.brought_home(leaves))
+        finally:
+            keeper.reset(token)
         return structures[number].unflatten(found)
 
     return call

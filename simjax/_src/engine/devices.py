@@ -18,6 +18,7 @@ from simjax._src.jaxpr.private import is_tracing
 from simjax._src.util.forks import refuse_forked
 
 Device = Any
+_BYTES_FOR_AN_ENTRY = 256  # in the sums of two pieces, the figures and the result
 
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -181,3 +182,12 @@ def in_order(
     finally:
         stop.set()
         pool.shutdown(cancel_futures=True)
+
+
+def check_room(what: str, entries: int) -> None:
+    """Refuse an estimate of so many entries if it could not be held."""
+    if (needed := entries * _BYTES_FOR_AN_ENTRY) > (available := host_bytes() // 2):
+        raise ValueError(
+            f"{what} is too large: its {entries:,} entries need about {needed / 1e9:,.1f} GB, and "
+            f"half of this process's memory is {available / 1e9:,.1f} GB. Ask for a part of it."
+        )

@@ -38,7 +38,7 @@ def summarize(
     if is_tracing():
         chunk = chunk_size or plan.chunk(n)
         own = traced.moments(task, as_key(key), n, chunk, chunks.index(start))
-        return Summary(n, own.mean, own.spread, own.nonfinite, own.first_nonfinite)
+        return Summary(n, own.mean, *own[2:])
     words, hosts = as_words(key), processes.count()
     processes.check_same((task, words, n, start))
     wanted = Range(task, words, start, n, chunk_size, of, processes.number(), hosts)
@@ -47,8 +47,8 @@ def summarize(
     if hosts > 1:
         parts = _from_all_processes(parts, plan.outputs.size)
     total = functools.reduce(Summary.joined, parts)
-    mean, spread = map(plan.outputs.unravel, (total.mean, total.spread))
-    return Summary(n, mean, spread, total.nonfinite, total.first_nonfinite)
+    mean, spread, skewness, kurtosis = map(plan.outputs.unravel, total.figures)
+    return Summary(n, mean, spread, skewness, kurtosis, total.nonfinite, total.first_nonfinite)
 
 
 def _at_most_one(parts: Any) -> list[Summary]:
@@ -57,12 +57,13 @@ def _at_most_one(parts: Any) -> list[Summary]:
 
 
 def _from_all_processes(parts: list[Summary], size: int) -> list[Summary]:
-    nothing, found = Summary(0, np.zeros(size), np.zeros(size), 0, NONE_YET), []
+    nothing, found = Summary(0, *np.zeros((4, size)), 0, NONE_YET), []  # type: ignore[call-arg]
     own = functools.reduce(Summary.joined, parts, nothing)
     counts = np.array([own.n, own.nonfinite, own.first_nonfinite], np.int64)
-    for row in processes.gathered(np.concatenate([counts.view(float), own.mean, own.spread])):
+    for row in processes.gathered(np.concatenate([counts.view(float), *own.figures])):
         n, nonfinite, first = row[:3].view(np.int64).tolist()
-        found += [Summary(n, row[3 : 3 + size], row[3 + size :], nonfinite, first)] * (n > 0)
+        mean, spread, skewness, kurtosis = row[3:].reshape(4, size)
+        found += [Summary(n, mean, spread, skewness, kurtosis, nonfinite, first)] * (n > 0)
     return found
 
 

@@ -25,7 +25,7 @@ def _lower(
     else:
         backend = backend_for(call, platform).backend
         run = offload.lowered(call, backend) if platform == "cpu" else backend.lowered(call)
-        context.module_context.add_keepalive(run)
+        private.keep_with_code(context, run)
     return mlir.lower_fun(lambda *given: run(*given))(context, *operands)
 
 

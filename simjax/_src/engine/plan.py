@@ -18,7 +18,15 @@ from simjax._src.jaxpr import internals
 from simjax._src.jaxpr.rewrite import bodies
 from simjax._src.jaxpr.walk import Place, Reach
 from simjax._src.model.layout import Layout
-from simjax._src.model.program import StandIn, abstract, abstract_key, programs_in, with_program
+from simjax._src.model.program import (
+    Model,
+    StandIn,
+    abstract,
+    abstract_key,
+    programs_in,
+    with_program,
+)
+from simjax._src.model.ranges import Range, output_range
 from simjax._src.store.memory import stored
 
 # A callable pytree. It maps one replication's key to a pytree of arrays.
@@ -99,6 +107,19 @@ def _for_any_model(task: Task, stand_in: StandIn) -> Plan:
         return plan
     stand_in.tasks[plan.body] = task
     return plan._replace(footprint=8.0, work=1.0)
+
+
+def range_of(task: Task) -> Range:
+    """That of the task's outputs in a row. A Python simulator is random once it has drawn."""
+    body, programs = plan_of(task).body, programs_in(task)
+    found = body.made("range", lambda: output_range(body.jaxpr, 0))
+    is_quiet = any(each.general and not each.has_drawn_unseen for each in programs)
+    return found._replace(is_random=found.is_random & (not is_quiet))
+
+
+def model_range(model: Model, x: Any) -> Range:
+    """That of a model's outputs in a row."""
+    return range_of(jax.tree_util.Partial(Model.__call__, model, x))
 
 
 def work_of(body: Body) -> float:

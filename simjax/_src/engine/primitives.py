@@ -17,6 +17,7 @@ from jax import Array
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching
 
+from simjax._src.compiler.moments import FIGURES
 from simjax._src.engine.bodies import Body, Flags, chosen, is_real, merged, setting
 
 Grid = tuple[int, ...]
@@ -56,7 +57,8 @@ def over_grid(function: Callable[..., Any], call: Call) -> Callable[..., Any]:
 def figures_of(body: Body) -> jax.ShapeDtypeStruct:
     """The type of the first result of `moments_p` at one point."""
     size = sum(math.prod(each.shape) for each in body.outputs)
-    return jax.ShapeDtypeStruct((3, size), jnp.result_type(*(each.dtype for each in body.outputs)))
+    dtype = jnp.result_type(*(each.dtype for each in body.outputs))
+    return jax.ShapeDtypeStruct((FIGURES, size), dtype)
 
 
 def operands_of(call: Call) -> list[jax.ShapeDtypeStruct]:
@@ -156,7 +158,8 @@ def _moments_jvp(
         **options,
     )
     of_mean, of_spread = jnp.split(changes[..., 0, :], 2, -1)
-    change = jnp.stack([of_mean, jnp.zeros_like(mean), of_spread], -2)
+    still = jnp.zeros_like(mean)
+    change = jnp.stack([of_mean, still, of_spread, still, still], -2)
     return [figures, not_finite], [change, _still(not_finite)]
 
 

@@ -1,8 +1,6 @@
 """Running a model: its raw outputs, their means and quantiles, and single replications."""
 
 import dataclasses
-import math
-from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -12,37 +10,34 @@ from jax import Array
 from jax.tree_util import Partial
 
 from simjax._src.engine.devices import hosted
-from simjax._src.engine.host import collect, summarize
-from simjax._src.engine.summary import Summary, warn_of_nonfinite
-from simjax._src.estimation.covariance import covariance_of
+from simjax._src.engine.host import collect
+from simjax._src.engine.summary import warn_of_flagged
+from simjax._src.estimation.covariance import with_covariance
+from simjax._src.estimation.stages import Sample, to_precision
 from simjax._src.gradients.inside_jax import missed_by_ipa
 from simjax._src.jaxpr.fingerprint import afresh
 from simjax._src.jaxpr.private import is_tracing
 from simjax._src.model.callbacks import retraced_for_dicts
 from simjax._src.model.causes import causes_by_number
 from simjax._src.model.layout import Layout
-from simjax._src.model.program import Model, Ordinary, as_arrays, replication_key, trace
-from simjax._src.model.underflow import warn_of_underflow
+from simjax._src.model.program import Model, Ordinary, as_arrays, as_real, replication_key, trace
+from simjax._src.model.underflow import refuse_underflow
 from simjax._src.sampling.controls import Controls
-from simjax._src.sampling.running import check_count, freedom, summarize_under, usable
+from simjax._src.sampling.running import check_count, summarize_under, usable
 from simjax._src.sampling.schemes import as_scheme
 from simjax._src.stats.estimate import (
     NEEDS_TWO,
     Estimate,
-    critical_value,
-    flattened,
-    never_varied,
-    sample_quantiles,
 )
-from simjax._src.util.checks import as_integer, number_in, true_or_false, warn
+from simjax._src.stats.quantiles import QuantileEstimate
+from simjax._src.util.checks import as_integer, number_in, true_or_false
 from simjax._src.util.keys import as_key, as_words
 
 __all__ = ["estimate", "replay", "simulate"]
 
-_FIRST_STAGE = 2048
 _MOST_MEAN_REPLICATIONS = 10**9
 _MOST_QUANTILE_REPLICATIONS = 10**8
-_ENOUGH_WITHOUT_VARIANCE = 2**20
+_FINE = 1024  # roundings in a standard deviation, from which they do not matter
 _CLASHES = {
     ("quantile", "sampling"): "a quantile's interval needs independent replications",
     ("quantile", "controls"): "controls keep only the mean right",
@@ -54,21 +49,55 @@ _CLASHES = {
 }
 
 
+def _exactly(model: Model, x: Any, key: Array, others: Any) -> Any:
+    """The outputs less some others. Whole numbers are subtracted before they are rounded."""
+    possible, outputs = model.handled(Ordinary(model.program.overflow_sites), np.True_, x, key)
+
+    def less(one: Array, other: Array) -> Array:
+        if not jnp.issubdtype(one.dtype, jnp.signedinteger):
+            return as_real(one, possible) - as_real(other, np.True_)
+        halves = (
+            as_real(x - y, possible) for x, y in [(one >> 8, other >> 8), (one & 255, other & 255)]
+        )
+        return 256 * next(halves) + next(halves)
+
+    return jax.tree.map(less, outputs, others)
+
+
 def _differences(model: Model, x: Any, other: Any, key: Array) -> Any:
-    return jax.tree.map(jnp.subtract, model(x, key), model(other, key))
+    possible, others = model.handled(Ordinary(model.program.overflow_sites), np.True_, other, key)
+    return jax.tree.map(lambda each: as_real(each, possible), _exactly(model, x, key, others))
+
+
+def _beyond(model: Model, x: Any, origins: Any, key: Array) -> Any:
+    return _exactly(model, x, key, origins)
+
+
+def _origins(model: Model, found: Estimate) -> Any:
+    """Near each whole output's estimate, if floats are too coarse for one of them; else None."""
+    shapes, needed = model.program.outputs, []
+    if (
+        is_tracing()
+        or found.nonfinite
+        or not any(x.dtype.kind == "i" for x in jax.tree.leaves(shapes))
+    ):
+        return None
+
+    def origin(shape: Any, mean: Any, stderr: Any) -> Any:
+        own = np.reshape(mean, (-1, *shape.shape))[0] * (shape.dtype.kind == "i")
+        grain = np.spacing(abs(own).astype(jnp.result_type(float)))
+        needed.append(((grain > 1) & (np.min(stderr) * found.n**0.5 < _FINE * grain)).any())
+        return np.asarray(own * (1 - 1e-7), shape.dtype)
+
+    origins = jax.tree.map(origin, shapes, found.mean, found.stderr)
+    return origins if any(needed) else None
 
 
 def _raw_outputs(model: Model, x: Any, key: Array) -> tuple[Any, Array]:
     """The outputs as the model gave them, and whether the replication is not finite."""
-    possible, outputs = model.handled(Ordinary(), np.True_, x, key)
+    possible, outputs = model.handled(Ordinary(model.program.overflow_sites), np.True_, x, key)
     finite = jnp.stack([jnp.isfinite(leaf).all() for leaf in jax.tree.leaves(outputs)]).all()
     return outputs, ~(finite & possible)
-
-
-def _warn_of_nonfinite(not_finite: Any, why: Callable[[int], str]) -> None:
-    if not is_tracing() and not_finite.any():
-        first = int(not_finite.argmax())
-        warn_of_nonfinite(int(not_finite.sum()), len(not_finite), first, "output", why(first))
 
 
 @hosted
@@ -94,9 +123,9 @@ def simulate(model: Any, x: Any, key: Any, *, n: int, chunk_size: int | None = N
         (1000,)
     """
     n, key, x = as_integer("n", n, 1), as_key(key), as_arrays("x", x)
-    warn_of_underflow(traced := trace(model, x), x)
+    refuse_underflow(traced := trace(model, x), x)
     outputs, not_finite = collect(Partial(_raw_outputs, traced, x), key, n, chunk_size=chunk_size)
-    _warn_of_nonfinite(not_finite, causes_by_number(traced, x, key))
+    warn_of_flagged(not_finite, causes_by_number(traced, x, key))
     return outputs
 
 
@@ -152,8 +181,8 @@ def estimate(
         x: The decision: any pytree of numbers.
         key: A JAX key or an integer seed.
         n: The number of replications. With a precision, the most that may run.
-        precision: Run until each output's interval has at most this half-width. The stages are
-            ours; the stopping rule is Chow and Robbins's (1965).
+        precision: Run until both ends of each output's interval are this near its estimate. The
+            stages are ours; the stopping rule is Chow and Robbins's (1965).
         relative_precision: The same, as a share of the estimate. With both, either suffices.
         level: The confidence level of the interval that a precision refers to.
         quantile: A probability, or a list of them: estimate these quantiles, not the mean.
@@ -204,7 +233,7 @@ def estimate(
     check_count(scheme, n)
     decisions = [x] if minus is None else _alike(x, as_arrays("minus", minus))
     traced, fitted = trace(model, decisions[0]), None
-    warn_of_underflow(traced, decisions[0])
+    refuse_underflow(traced, decisions[0])
 
     def task(model: Model) -> Partial:
         plain = Partial(Model.__call__ if minus is None else _differences, model, *decisions)
@@ -215,27 +244,35 @@ def estimate(
     if scheme := usable(scheme, traced, decisions[0], key):
         groups = summarize_under(scheme, task, traced, key, n, chunk_size)
         groups.warn_of_nonfinite()
-        found = Estimate(
-            groups.mean, groups.stderr, n, groups.nonfinite, degrees_of_freedom=freedom(groups)
-        )
+        found = groups.estimate(task(traced))
     else:
-        sample = _Sample(task(traced), key, shares, chunk_size)
+        sample = Sample(task(traced), key, shares, chunk_size)
         if absolute or relative:
-            found = _to_precision(sample, n, absolute, relative, level)
+            found = to_precision(sample, n, absolute, relative, level)
         else:
             found = sample.grown_to(n)
+        if minus is None and fitted is None and (origins := _origins(traced, found)) is not None:
+            own = Sample(Partial(_beyond, traced, x, origins), key, shares, chunk_size)
+            found = own.grown_to(found.n)
+            found = _raised(found, origins)
         sample.warn_of_nonfinite(causes_by_number(traced, decisions[0], key))
-        if traced.program.uses_key and shares is None and minus is None and fitted is None:
-            _warn_if_unvaried(found)
     if fitted is not None:
-        fitted.warn_if_belied(found)
+        fitted.refuse_if_belied(found)
     if covariance:
-        matrix = covariance_of(task(traced), found.mean, found.stderr, key, found.n)
-        found = dataclasses.replace(found, covariance=matrix)
+        found = with_covariance(found, task(traced), key)
     without = "quantile" if shares is not None else None if controls is None else "controls"
     for sign, decision in zip((1, -1), decisions if is_tracing() else (), strict=False):
         found = _moved_by(found, sign, *missed_by_ipa(traced, decision, key, n, without))
     return found
+
+
+def _raised(found: Estimate, origins: Any) -> Estimate:
+    changes = {"mean": jax.tree.map(lambda x, y: np.add(x, y, dtype=float), found.mean, origins)}
+    if isinstance(found, QuantileEstimate):
+        changes["ordered"] = jax.tree.map(
+            lambda x, y: x + y[..., None].astype(float), found.ordered, origins
+        )
+    return dataclasses.replace(found, **changes)
 
 
 def _moved_by(found: Estimate, sign: int, means: Any, errors: Any) -> Estimate:
@@ -245,11 +282,6 @@ def _moved_by(found: Estimate, sign: int, means: Any, errors: Any) -> Estimate:
     return dataclasses.replace(
         found, mean=added(found.mean, means), stderr=added(found.stderr, errors)
     )
-
-
-def _warn_if_unvaried(found: Estimate) -> None:
-    if not is_tracing() and not any(map(np.any, jax.tree.leaves(found.stderr))):
-        warn(f"{never_varied(found.n)} For a rare one, raise n or use sj.importance.")
 
 
 def _refuse_together(**given: bool) -> None:
@@ -278,61 +310,3 @@ def _probabilities(quantile: Any) -> Any:
     if np.ndim(quantile) == 0:
         return number_in("quantile", quantile, 0, 1)
     return tuple(number_in("quantile", each, 0, 1) for each in quantile)
-
-
-class _Sample:
-    """The replications run so far, and the estimate that they give."""
-
-    def __init__(self, task: Partial, key: Array, shares: Any, chunk_size: int | None) -> None:
-        self.task, self.key, self.shares, self.chunk_size = task, key, shares, chunk_size
-        self.summary: Summary | None = None
-        self.not_finite: Any = np.zeros(0, bool)
-
-    def grown_to(self, n: int) -> Estimate:
-        if self.shares is not None:
-            return self._quantiles(n)
-        done = 0 if self.summary is None else self.summary.n
-        more = summarize(self.task, self.key, n - done, start=done, chunk_size=self.chunk_size)
-        self.summary = more if self.summary is None else self.summary.joined(more)
-        return Estimate(self.summary.mean, self.summary.stderr, n, self.summary.nonfinite)
-
-    def _quantiles(self, n: int) -> Estimate:
-        outputs = collect(self.task, self.key, n, chunk_size=self.chunk_size)
-        not_finite = (
-            ~(abs(leaf) < np.inf).reshape(n, -1).all(1) for leaf in jax.tree.leaves(outputs)
-        )
-        self.not_finite = sum(not_finite) > 0
-        return sample_quantiles(outputs, self.shares, self.not_finite.sum())
-
-    def warn_of_nonfinite(self, why: Callable[[int], str]) -> None:
-        if self.summary is not None:
-            self.summary.warn_of_nonfinite(why=why)
-        _warn_of_nonfinite(self.not_finite, why)
-
-
-def _to_precision(
-    sample: _Sample, most: int, absolute: float, relative: float, level: float
-) -> Estimate:
-    if is_tracing():
-        raise TypeError("A precision cannot be pursued under jit, vmap or grad. Give a fixed n.")
-
-    n = min(_FIRST_STAGE, most)
-    while True:
-        found = sample.grown_to(n)
-        if found.nonfinite:
-            return found
-        half_widths = critical_value(level, n) * flattened(found.stderr)
-        allowed = np.maximum(absolute, relative * np.abs(flattened(found.mean)))
-        with np.errstate(divide="ignore", invalid="ignore"):
-            excess = float(np.where(half_widths > 0, half_widths / allowed, 0).max())
-        # An output that has not varied yet may be a rare event that has not yet been seen.
-        unseen = n < _ENOUGH_WITHOUT_VARIANCE and bool((half_widths == 0).any())
-        if excess <= 1 and (n == most or not unseen):
-            return found
-        if n == most:
-            warn(
-                f"The precision was not reached in {n:,} replications: the interval is "
-                f"{excess:.3g} times too wide. It needs about n={n * excess**2:.2g}."
-            )
-            return found
-        n = min(most, math.ceil(n * (8 if unseen else min(8, 1.05 * excess**2))))

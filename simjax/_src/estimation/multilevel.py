@@ -14,9 +14,18 @@ from simjax._src.engine.devices import hosted
 from simjax._src.engine.host import summarize
 from simjax._src.engine.plan import plan_of
 from simjax._src.gradients.gradient import gradient as gradient_of
+from simjax._src.model.key_clashes import tied_on_purpose
 from simjax._src.model.layout import Layout, ravel
 from simjax._src.model.program import Model, as_arrays, replication_key, trace
-from simjax._src.stats.estimate import Estimate, Method, critical_value, flattened
+from simjax._src.stats.estimate import (
+    Estimate,
+    Method,
+    critical_value,
+    flattened,
+    reshaped,
+    stacked,
+)
+from simjax._src.stats.intervals import Tails
 from simjax._src.util.checks import as_integer, number_in, refuse_tracing, true_or_false, warn
 
 _FIRST_LEVELS, _FIRST_SAMPLE = 3, 2048
@@ -84,7 +93,8 @@ def multilevel(
             break
     else:
         warn(
-            f"With {most_levels} levels the bias may still be {bias.max():.2g}. Raise most_levels."
+            f"The precision was not reached: with {most_levels} levels the bias may still be "
+            f"{bias.max():.2g}, which the interval allows for. Raise most_levels."
         )
 
     shaped = Layout.of(found[0].mean).unravel
@@ -92,22 +102,34 @@ def multilevel(
     stderr = np.sqrt(sum(flattened(each.stderr) ** 2 for each in found) + bias**2)
     counts = [each.n for each in found]
     how = Method("multilevel", f"Replications by level: {', '.join(f'{n:,}' for n in counts)}.")
-    return Estimate(
-        shaped(mean), shaped(stderr), sum(counts), sum(each.nonfinite for each in found), how
-    )
+    tails, nonfinite = _tails(found, stderr), sum(each.nonfinite for each in found)
+    return reshaped(Estimate(mean, stderr, sum(counts), nonfinite, how, tails=tails), shaped)
+
+
+def _tails(found: list[Estimate], stderr: np.ndarray) -> Tails:
+    """Those of the levels' sum, as if it were a mean of all their replications."""
+    own, counts = stacked(found), np.array([[each.n] for each in found])
+    assert own.tails is not None
+    shares = own.stderr / np.where(stderr > 0, stderr, np.inf)
+    skewness = (shares**3 * own.tails.skewness * (counts.sum() / counts) ** 0.5).sum(0)
+    # A level that never varied has no bound of its own, but is not taken to outdo the others.
+    sizes = np.where(stderr > 0, (own.stderr * counts**0.5).max(0), np.inf)
+    rooms = ((np.minimum(each, sizes) * counts.sum() / counts).max(0) for each in own.tails[2:])
+    return Tails(skewness, np.full_like(stderr, np.inf), *rooms)
 
 
 def _correction(level: int, model: Callable[..., Any], x: Any, key: Array) -> Any:
     pair = model(x, key, level)
     if not isinstance(pair, tuple | list) or len(pair) != 2:
         raise TypeError("model must return two outputs: at its level, and at the one before.")
-    return jax.tree.map(lambda fine, coarse: 1.0 * fine - coarse, *pair) if level else pair[0]
+    fine, coarse = pair[0], tied_on_purpose(pair[1]) if level else None
+    return jax.tree.map(lambda one, other: 1.0 * one - other, fine, coarse) if level else fine
 
 
 def _mean(model: Any, x: Any, key: Array, n: int) -> Estimate:
-    found = summarize(Partial(Model.__call__, trace(model, x), x), key, n)
+    found = summarize(task := Partial(Model.__call__, trace(model, x), x), key, n)
     found.warn_of_nonfinite()
-    return Estimate(found.mean, found.stderr, n, found.nonfinite)
+    return found.estimate(task)
 
 
 def _gradient(model: Any, x: Any, key: Array, n: int) -> Estimate:

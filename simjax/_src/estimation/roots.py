@@ -1,19 +1,21 @@
 """The decision at which a model's mean outputs meet their targets."""
 
+import dataclasses
 from typing import Any
 
 import numpy as np
 import scipy
+from jax.flatten_util import ravel_pytree
 from jax.tree_util import Partial
 
 from simjax._src.engine.devices import hosted
 from simjax._src.engine.host import summarize
-from simjax._src.estimation.covariance import covariance_of
+from simjax._src.estimation.covariance import with_covariance
 from simjax._src.model.bounds import flat_bounds
 from simjax._src.model.callbacks import retraced_for_dicts
 from simjax._src.model.layout import Layout, ravel
 from simjax._src.model.program import Model, trace
-from simjax._src.stats.estimate import Estimate, flattened
+from simjax._src.stats.estimate import Estimate, flattened, reshaped
 from simjax._src.util import formatting
 from simjax._src.util.checks import as_integer, finite_numbers, refuse_tracing
 from simjax._src.util.keys import as_words
@@ -196,9 +198,8 @@ def _with_error(equations: _Equations, point: np.ndarray) -> Estimate:
             f"The equations do not pin x down near {where}: some change of x moves no mean. Take "
             "an unknown out of x, or replace an equation."
         )
-    own = covariance_of(equations.task(point), found.mean, found.stderr, equations.key, found.n)
-    inverse = np.linalg.inv(slopes)
-    covariance = inverse @ own @ inverse.T
+    task, inverse = equations.task(point), np.linalg.inv(slopes)
+    means = with_covariance(found.estimate(task), task, equations.key)
+    moves = means.apply(lambda own: -inverse @ ravel_pytree(own)[0])
     root = np.clip(point - inverse @ misses, equations.low, equations.high)
-    errors = layout.shown(covariance.diagonal() ** 0.5)
-    return Estimate(layout.shown(root), errors, found.n, covariance=covariance)
+    return reshaped(dataclasses.replace(moves, mean=root), layout.shown)

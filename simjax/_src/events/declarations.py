@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from simjax._src.events.queues import USUAL_WAITING
 from simjax._src.events.schedule import Schedule, check_single
 from simjax._src.events.tables import is_traced
 from simjax._src.util.checks import as_integer, number_in
@@ -83,8 +84,8 @@ class Station:
 
     Args:
         service: The law of a service time; or a dict of them, by class of customer.
-        servers: How many there are, or a `Schedule` of that. When a shift ends, those who are
-            serving finish first.
+        servers: How many there are, which may be `np.inf`, or a `Schedule` of that. When a shift
+            ends, those who are serving finish first.
         buffer: How many customers may wait; None for any number. A customer from outside who finds
             it full is lost. One from another station holds its server there until there is room.
         routes: Where customers go next: a station's name, or a dict of probabilities by station,
@@ -140,7 +141,10 @@ class Station:
 
     def _sizes(self) -> tuple[int, int | None]:
         """The most servers, and the most customers who wait, if that is given."""
-        servers = most_of("servers", self._staff.max(), "max_servers", self.max_servers, 1)
+        staff = self._staff.max()
+        if not is_traced(staff) and staff == np.inf:
+            staff = USUAL_WAITING if self.max_servers is None else self.max_servers
+        servers = most_of("servers", staff, "max_servers", self.max_servers, 1)
         if self.capacity is None and (self.buffer is None or is_traced(self.buffer)):
             return servers, None
         if self.buffer is None:

@@ -30,7 +30,11 @@ class _Network(Machine):
         super().__init__(self.stations.description(wear.service if wear else plain_service, always))
         self.places = {thing.name: place for place, thing in enumerate(self.layout.things)}
         self.misfits = [
-            ~((staff.min() >= 0) & (staff.max() <= plan.most_servers) & (rounded(plan.buffer) >= 0))
+            ~(
+                (staff.min() >= 0)
+                & ((staff <= plan.most_servers) | (staff == np.inf)).all()
+                & (rounded(plan.buffer) >= 0)
+            )
             for plan in self.plans
             for staff in [rounded(staffs(plan))]
         ]

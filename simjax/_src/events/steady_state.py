@@ -1,17 +1,22 @@
 """Long-run means from correlated series, such as a run's windows or its customers' waits."""
 
+import dataclasses
+import math
 from typing import Any
 
 import numpy as np
-from scipy import special
 
 from simjax._src.jaxpr.private import is_tracing
 from simjax._src.stats.estimate import Estimate, mean_of
+from simjax._src.stats.series import correlation_time
 from simjax._src.util.checks import as_integer, warn
 
 _GROUP = 5
 _FEWEST_CYCLES = 30
-_FALSE_ALARM = 0.001
+_FALSE_ALARM = 1e-4
+# In units of the time for which a series stays correlated.
+_MEMORIES_IN_ALL, _MEMORIES_IN_A_ROW, _MEMORIES_IN_A_BATCH = 100, 10, 5
+_SHORT_MEMORY = 3.0  # observations, as noise alone may suggest in a short series
 
 
 def _series(name: str, given: Any, least: int) -> np.ndarray:
@@ -64,9 +69,10 @@ def warmup(series: Any) -> int:
 def batch_means(series: Any, *, batches: int = 20) -> Estimate:
     """The long-run mean of a warmed-up series, with a standard error from consecutive batches.
 
-    Choose it for one long run, or a few: each row is cut into `batches`. It warns if batches of
-    half the length are clearly correlated, since the interval may then be too narrow. Sources:
-    Schmeiser (1982); von Neumann (1941) for the test.
+    Choose it for one long run, or a few: each row is cut into `batches`. The error allows for
+    what correlation is left between them. A series is refused if it is too short for how long it
+    stays correlated, or if it begins unlike its rest. Sources: Schmeiser (1982); Geyer (1992) for
+    the length of that correlation. The limits are ours.
 
     Returns:
         An `Estimate` of the long-run mean.
@@ -80,17 +86,39 @@ def batch_means(series: Any, *, batches: int = 20) -> Estimate:
     """
     batches = as_integer("batches", batches, 2)
     rows = _series("series", series, 2 * batches)
-    size = rows.shape[1] // (2 * batches)
-    halves = _group_means(rows[:, -2 * batches * size :], size)  # any remainder is the earliest
-    deviations = halves - halves.mean()
-    if deviations.any():
-        correlation = 1 - (np.diff(deviations) ** 2).mean() / (2 * deviations.var(ddof=1))
-        if correlation * np.sqrt(halves.size) > -special.ndtri(_FALSE_ALARM):
-            warn(
-                f"Neighbouring half-batches have a correlation of {correlation:.2f}, so the "
-                "interval may be too narrow. Run longer, drop the warm-up, or use fewer batches."
-            )
-    return mean_of(_group_means(halves, 2).ravel())
+    length, memory = rows.shape[1], correlation_time(rows)
+    needed = memory * max(_MEMORIES_IN_ALL / len(rows), _MEMORIES_IN_A_ROW)
+    if memory > _SHORT_MEMORY and length < needed:
+        raise ValueError(
+            f"series is too short: it stays correlated over about {memory:,.0f} observations, and "
+            f"has {length:,}. Run longer, for {needed:,.0f} or more after the warm-up."
+        )
+    size = max(length // batches, min(int(_MEMORIES_IN_A_BATCH * (memory - 1)), length // 2))
+    kept = rows[:, length % size :]  # any remainder is the earliest
+    means = _group_means(kept, size)
+    _check_start(means)
+    found = mean_of(means.ravel())
+    assert found.tails is not None
+    # Shorter batches show the skew more surely.
+    fine = mean_of(_group_means(kept, min(math.ceil(2 * memory), size)).ravel())
+    skewness = max(found.tails.skewness, fine.tails.skewness * (found.n / fine.n) ** 0.5, key=abs)  # type: ignore[union-attr]
+    stderr = found.stderr * (1 + (memory - 1) / size) ** 0.5
+    return dataclasses.replace(found, stderr=stderr, tails=found.tails._replace(skewness=skewness))
+
+
+def _check_start(means: np.ndarray) -> None:
+    """Refuse batches of which the first in each row stand out."""
+    first, rest = means[:, 0], means[:, 1:].ravel()
+    if len(rest) < 2:
+        return
+    found = mean_of(rest, 0.0)
+    low, high = (abs(end - found.mean) for end in found.ci(1 - _FALSE_ALARM))
+    spread = max(low, high) * (1 + len(rest) / len(first)) ** 0.5
+    if abs(first.mean() - found.mean) > spread:
+        raise ValueError(
+            f"series begins unlike its rest: at {first.mean():.4g}, against {found.mean:.4g}. Drop "
+            "a longer warm-up, or run longer."
+        )
 
 
 def regenerative(series: Any, starts: Any, *, weights: Any = None) -> Estimate:
@@ -100,8 +128,9 @@ def regenerative(series: Any, starts: Any, *, weights: Any = None) -> Estimate:
     frequent, as when customers often find a queue empty. Source: Crane and Iglehart (1975).
 
     Args:
-        series: Observations in time order, or a row of them for each replication. Rows must hold
-            many cycles: the unfinished one at each row's end, which tends to be long, is dropped.
+        series: Observations in time order, or a row of them for each replication. An unfinished
+            cycle tends to be long, so dropping it would bias the mean. All rows therefore end with
+            the cycle that is under way when the earliest of their unfinished ones begins.
         starts: True for each observation that begins a cycle, such as `waits == 0` for one server.
         weights: How long each observation lasted, for a time average.
 
@@ -120,16 +149,14 @@ def regenerative(series: Any, starts: Any, *, weights: Any = None) -> Estimate:
     spans = np.ones_like(rows) if weights is None else _series("weights", weights, 2)
     if not rows.shape == marks.shape == spans.shape:
         raise ValueError("series, starts and weights must have one shape.")
-    places = np.flatnonzero(marks)
-    whole = np.diff(places // rows.shape[1]) == 0  # the next start is in the same row
-    cycles = int(whole.sum())
-    if cycles < 2:
-        raise ValueError(f"starts marks {cycles} whole cycles. Run longer, or use batch_means.")
-    if cycles < _FEWEST_CYCLES:
-        warn(f"With only {cycles} cycles the interval is unreliable. Run longer.")
-    totals, lengths = (
-        np.add.reduceat(each.ravel(), places)[:-1][whole] for each in (rows * spans, spans)
-    )
+    places, length = np.flatnonzero(marks), rows.shape[1]
+    end = np.where(marks, np.arange(length), 0).max(1).min()
+    is_kept = places % length < end
+    if (cycles := int(is_kept.sum())) < _FEWEST_CYCLES:
+        raise ValueError(
+            f"starts marks {cycles} cycles before the first that a row leaves unfinished, and "
+            f"{_FEWEST_CYCLES} are needed. Run longer, or use batch_means."
+        )
+    totals, lengths = (np.add.reduceat(x.ravel(), places)[is_kept] for x in (rows * spans, spans))
     mean = totals.sum() / lengths.sum()
-    stderr = (totals - mean * lengths).std(ddof=1) / (lengths.mean() * np.sqrt(cycles))
-    return Estimate(mean, stderr, cycles)
+    return mean_of(mean + (totals - mean * lengths) / lengths.mean())

@@ -36,7 +36,7 @@ class Freezer(abc.ABC):
     """A handler that hides the draws from differentiation, and shows each to `visit`."""
 
     def __init__(self, objective: Objective) -> None:
-        self.objective, self.ordinary = objective, Ordinary()
+        self.objective, self.ordinary = objective, Ordinary(objective.model.program.overflow_sites)
         self.draws = {draw.site: draw for draw in moving_draws(objective)}
 
     @abc.abstractmethod

@@ -1,5 +1,7 @@
 """The gradient of a model's expected output."""
 
+import dataclasses
+import operator
 from typing import Any
 
 import numpy as np
@@ -24,9 +26,9 @@ from simjax._src.gradients.score import ScoreFunction, WatchfulScore
 from simjax._src.jaxpr.private import is_tracing
 from simjax._src.model.causes import causes_by_number
 from simjax._src.model.layout import without_functions
-from simjax._src.sampling.running import check_count, freedom, usable
+from simjax._src.sampling.running import check_count, usable
 from simjax._src.sampling.schemes import as_scheme
-from simjax._src.stats.estimate import Estimate, Method
+from simjax._src.stats.estimate import Estimate, Method, reshaped
 from simjax._src.util.checks import true_or_false, warn
 
 
@@ -95,19 +97,16 @@ def gradient(
     advice = " Differences run it beside x: give bounds." if estimator.perturbs else ""
     why_not = causes_by_number(flat.model, flat.decision(call.setting.point), call.key)
     found.warn_of_nonfinite("output or gradient", advice, None if scheme else why_not)
-    counts = {"n": call.n, "nonfinite": found.nonfinite, "degrees_of_freedom": freedom(found)}
-    value, matrix = Estimate(found.mean[0], found.stderr[0], **counts), None
+    task, matrix = tuning.task(flat, call.setting), None
+    both = dataclasses.replace(found.estimate(task), stderr=(found.stderr[0], stderr))
     if covariance:
-        matrix = covariance_of(
-            tuning.task(flat, call.setting), found.mean, (found.stderr[0], stderr), call.key, call.n
-        )[1:, 1:]
-    return Estimate(
-        without_functions(flat.layout.shown(found.mean[1])),
-        without_functions(flat.layout.shown(stderr)),
+        matrix = covariance_of(task, both.mean, both.stderr, call.key, call.n)[1:, 1:]
+    return reshaped(
+        both,
+        lambda pair: without_functions(flat.layout.shown(pair[1])),
         method=Method(estimator.name, tuning.reason, None if is_tracing() else tuning),
-        value=None if estimator.perturbs else value,
+        value=None if estimator.perturbs else reshaped(both, operator.itemgetter(0)),
         covariance=matrix,
-        **counts,
     )
 
 

@@ -1,6 +1,8 @@
 """Second derivatives of a model's expected output."""
 
 import dataclasses
+import functools
+import operator
 from typing import Any
 
 import jax
@@ -9,7 +11,7 @@ import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
-from simjax._src.engine.devices import hosted
+from simjax._src.engine.devices import check_room, hosted
 from simjax._src.engine.host import summarize
 from simjax._src.engine.summary import Summary
 from simjax._src.gradients import choice
@@ -23,7 +25,7 @@ from simjax._src.jaxpr.private import is_tracing
 from simjax._src.model.layout import Layout
 from simjax._src.model.objective import Objective
 from simjax._src.model.program import Model
-from simjax._src.stats.estimate import Estimate, Method
+from simjax._src.stats.estimate import Estimate, Method, reshaped, stacked
 from simjax._src.util.checks import one_of, warn
 
 
@@ -98,6 +100,7 @@ def hessian(
     one_of("method", method, ("auto", "ipa", "score", "fd"))
     call = request(model, x, key, n, bounds, objective)
     flat, setting = call.objective, call.setting
+    check_room(f"A Hessian in {flat.layout.size:,} entries of x", flat.layout.size**2)
     facts = flow(flat, sign_of_value(setting.point))
     smooth, scorable = not (facts.jumps or facts.kinked), not flow(flat, frozen=True).kinked
     reason, inner = "", None
@@ -125,34 +128,30 @@ def hessian(
     if method == "score" or (inner and inner.estimator._needs_baseline):
         setting = choice.with_baseline(flat, setting, call.pilot_key(4), call.n)
     if inner and method == "fd":
-        found, mean, stderr = _differenced(inner.estimator, call._replace(setting=setting))
+        found, estimate = _differenced(inner.estimator, call._replace(setting=setting))
     else:
-        sample = _nested_ipa if method == "ipa" else _second_score
-        found = summarize(Partial(sample, flat, setting), call.key, call.n)
-        mean, stderr = found.mean, found.stderr
+        task = Partial(_nested_ipa if method == "ipa" else _second_score, flat, setting)
+        found = summarize(task, call.key, call.n)
+        estimate = found.estimate(task)
     found.warn_of_nonfinite("output or derivative")
-    return Estimate(
-        nested(flat.layout, mean),
-        nested(flat.layout, stderr),
-        call.n,
-        found.nonfinite,
-        Method(method, reason),
-    )
+    how, shaped = Method(method, reason), functools.partial(nested, flat.layout)
+    return reshaped(estimate, shaped, nonfinite=found.nonfinite, method=how)
 
 
-def _differenced(estimator: Estimator, call: Request) -> tuple[Summary, np.ndarray, np.ndarray]:
+def _differenced(estimator: Estimator, call: Request) -> tuple[Summary, Estimate]:
     if is_tracing():
         raise TypeError("Differences of gradients need a pilot, so call sj.hessian outside jit.")
-    rows = []
+    rows, summaries = [], []
     for entry in np.arange(call.objective.layout.size, dtype=np.int32):
         entry_of_gradient: Any = _GradientEntry(estimator, call.objective, call.setting, entry)
         own = call._replace(objective=entry_of_gradient)
-        rows.append(run_estimator(tuned(choice.Choice(FiniteDifferences()), own), own))
-    mean = np.stack([found.mean[1] for found, _ in rows])
-    stderr = np.stack([error for _, error in rows])
+        found, stderr = run_estimator(tuning := tuned(choice.Choice(FiniteDifferences()), own), own)
+        both = found.estimate(tuning.task(entry_of_gradient, own.setting))
+        rows.append(reshaped(both, operator.itemgetter(1), stderr=stderr))
+        summaries.append(found)
     # Each mixed derivative was estimated both ways round. The mean's error is at most the errors'.
-    worst = max((found for found, _ in rows), key=lambda found: found.nonfinite)
-    return worst, (mean + mean.T) / 2, (stderr + stderr.T) / 2
+    worst = max(summaries, key=lambda found: found.nonfinite)
+    return worst, reshaped(stacked(rows), lambda matrix: (matrix + matrix.T) / 2)
 
 
 def nested(layout: Layout, matrix: Any) -> Any:

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
-from simjax._src.engine.devices import hosted
+from simjax._src.engine.devices import check_room, hosted
 from simjax._src.engine.host import summarize
 from simjax._src.gradients import pathwise
 from simjax._src.gradients.flow import flow
@@ -21,7 +21,7 @@ from simjax._src.model.bounds import flat_bounds
 from simjax._src.model.layout import Layout, ravel
 from simjax._src.model.objective import Objective
 from simjax._src.model.program import trace
-from simjax._src.stats.estimate import NEEDS_TWO, Estimate, Method, flattened
+from simjax._src.stats.estimate import NEEDS_TWO, Estimate, Method, reshaped, stacked
 from simjax._src.util.arrays import numpy_for
 from simjax._src.util.checks import as_integer
 
@@ -53,6 +53,10 @@ def jacobian(
     flat_bounds(bounds, "x", point, layout)
     traced = trace(model, layout.unravel(point))
     outputs, scale = Layout.of(traced.program.outputs), np.ones((), point.dtype)
+    check_room(
+        f"A Jacobian of {outputs.size:,} outputs in {layout.size:,} entries of x",
+        outputs.size * layout.size,
+    )
     objectives = [Objective(traced, scale, layout, place) for place in range(len(outputs.shapes))]
 
     def shaped(rows: Any) -> Any:
@@ -63,10 +67,10 @@ def jacobian(
 
     facts = [flow(each, sign_of_value(point)) for each in objectives]
     if method in ("auto", "ipa") and not any(each.jumps or each.steep for each in facts):
-        run = summarize(Partial(_of_path, objectives[0], point), key, n)
+        run = summarize(task := Partial(_of_path, objectives[0], point), key, n)
         if is_tracing() or not run.nonfinite:
             how = Method("ipa", "x reaches the outputs only through continuous operations.")
-            return Estimate(shaped(run.mean), shaped(run.stderr), n, run.nonfinite, how)
+            return reshaped(run.estimate(task), shaped, method=how)
 
     options = {"n": n, "method": method, "bounds": bounds}
     found = [
@@ -76,12 +80,10 @@ def jacobian(
         for index in np.arange(math.prod(shape), dtype=np.int32)
     ]
     module: Any = jnp if is_tracing() else np
-    mean = module.stack([flattened(each.mean) for each in found])
-    stderr = module.stack([flattened(each.stderr) for each in found])
     methods = dict.fromkeys(each.method for each in found if each.method)
     how = Method(", ".join(methods), " ".join(each.reason for each in methods))
     nonfinite = functools.reduce(module.maximum, (each.nonfinite for each in found))
-    return Estimate(shaped(mean), shaped(stderr), n, nonfinite, how)
+    return reshaped(stacked(found), shaped, nonfinite=nonfinite, method=how)
 
 
 def _of_path(first: Objective, point: Array, key: Array) -> Array:

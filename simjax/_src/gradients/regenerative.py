@@ -1,5 +1,7 @@
 """Derivatives of a steady-state mean, by likelihood ratios over regenerative cycles."""
 
+import dataclasses
+import operator
 from collections.abc import Callable
 from typing import Any
 
@@ -18,7 +20,7 @@ from simjax._src.gradients.running import request
 from simjax._src.gradients.score import ScoreFunction, weighted_path
 from simjax._src.model.identity import Fixed
 from simjax._src.model.objective import Objective, flat_objective
-from simjax._src.stats.estimate import Estimate, Method
+from simjax._src.stats.estimate import Estimate, Method, reshaped
 
 
 def _cycles(order: Fixed, outputs: tuple[Objective, ...], point: Array, key: Array) -> list:
@@ -93,13 +95,13 @@ def regenerative(cycle: Any, x: Any, key: Any, *, n: int, order: int = 1) -> Est
     found.warn_of_nonfinite("output or derivative")
     means = jax.tree.map(lambda mean: jnp.asarray(mean, point.dtype), found.mean)
     ratio, derivative = jax.tree.map(lambda each: np.asarray(each, float)[()], _ratio(means))
-    errors = summarize(Partial(_influence, cycles, means), call.key, call.n).stderr
+    task = Partial(_influence, cycles, means)
+    both = summarize(task, call.key, call.n).estimate(task)
+    both = dataclasses.replace(both, mean=(ratio, derivative), nonfinite=found.nonfinite)
     shaped = layout.unravel if order == 1 else lambda matrix: nested(layout, matrix)
-    return Estimate(
-        shaped(derivative),
-        shaped(errors[1]),
-        call.n,
-        found.nonfinite,
-        Method("score", "Likelihood ratios over regenerative cycles."),
-        value=Estimate(ratio, errors[0], call.n, found.nonfinite),
+    return reshaped(
+        both,
+        lambda pair: shaped(pair[1]),
+        method=Method("score", "Likelihood ratios over regenerative cycles."),
+        value=reshaped(both, operator.itemgetter(0)),
     )

@@ -12,7 +12,6 @@ from simjax._src.gradients.differences import FiniteDifferences
 from simjax._src.gradients.estimator import Estimator, Setting, gradient_task
 from simjax._src.gradients.jumps.estimator import Jump, chosen_widths
 from simjax._src.gradients.ladder import Probe, best_steps, climb, natural_steps, random_directions
-from simjax._src.gradients.pathwise import IPA
 from simjax._src.jaxpr.private import is_tracing
 from simjax._src.model.bounds import flat_bounds
 from simjax._src.model.objective import Objective, flat_objective
@@ -21,7 +20,7 @@ from simjax._src.sampling.running import summarize_under
 from simjax._src.sampling.schemes import Scheme
 from simjax._src.stats.estimate import NEEDS_TWO
 from simjax._src.util.arrays import numpy_for
-from simjax._src.util.checks import as_integer, warn
+from simjax._src.util.checks import as_integer
 from simjax._src.util.keys import as_words
 
 _JUMP_ROUNDING = 64  # units in the last place
@@ -111,12 +110,6 @@ def run_estimator(
         return tuning.task(objective.of(model), call.setting)
 
     found = summarize_under(call.scheme, task, objective.model, call.key, call.n, chunk_size)
-    checked = not (isinstance(tuning.estimator, IPA) or is_tracing() or found.nonfinite)
-    if checked and np.all(found.mean[1] == 0) and np.all(found.spread[1] == 0):
-        warn(
-            "No difference was seen in any replication, so the gradient reads 0 ± 0. The output is "
-            "flat around x, or changes too rarely for this n."
-        )
     stderr = found.stderr[1]
     if isinstance(tuning.estimator, Jump):  # which can be free of noise, but not of rounding
         rounding = _JUMP_ROUNDING * np.finfo(call.setting.point.dtype).eps * found.mean[1]

@@ -101,13 +101,16 @@ def calibrate(
             break
         point = trial
     if left > 1:
-        warn(f"The search stopped {left:.2g} standard errors short. Raise n, or change x0.")
+        raise ValueError(
+            f"The search stopped {left:.2g} standard errors short. Raise n, or change x0."
+        )
     spare = len(weights) - layout.size
     if spare and scipy.stats.chi2.sf(misfit, spare) < _SURPRISING:
         warn(
             f"No x nearby explains the moments: the misfit is {misfit:.3g}, and chance would give "
-            f"about {spare}. The model or the data's errors may be wrong."
+            f"about {spare}. The model or the data's errors are wrong, so x's are widened to match."
         )
+        covariance = covariance * misfit / spare
     how = Method("moments", f"The misfit is {misfit:.3g}, on {spare} degrees of freedom.")
     errors = layout.shown(np.sqrt(np.diag(covariance)))
     return Estimate(layout.shown(point.astype(float)), errors, n, method=how, covariance=covariance)

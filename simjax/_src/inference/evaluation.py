@@ -10,7 +10,7 @@ from simjax._src.engine.devices import hosted
 from simjax._src.engine.summary import warn_of_nonfinite
 from simjax._src.problem.problem import Problem, check_on_host, feasible_point, flattened
 from simjax._src.stats.estimate import NEEDS_TWO, Estimate
-from simjax._src.stats.samples import share_bounds
+from simjax._src.stats.intervals import share_bounds
 from simjax._src.util.checks import as_integer, number_in
 from simjax.constraints import Report
 
@@ -49,7 +49,7 @@ def evaluate(problem: Problem, x: Any, key: Any, *, n: int, level: float = 0.95)
     """
     check_on_host("evaluate", problem)
     point, n = feasible_point(problem, "x", x), as_integer("n", n, 2, NEEDS_TWO)
-    value, first, reports = flattened(problem).evaluator.judge(
+    value, first, reports, _ = flattened(problem).evaluator.judge(
         point, key, n, number_in("level", level, 0.5, 1)
     )
     if value.nonfinite:

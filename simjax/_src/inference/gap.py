@@ -119,7 +119,7 @@ def optimality_gap(
         solved = on_host(flat, key, *sizes, Aim())
     else:
         count = min(n * batches, _MOST_IN_A_CHECK)
-        value, _, reports = flattened(problem).evaluator.judge(
+        value, _, reports, _ = flattened(problem).evaluator.judge(
             point, pilot_key(key, 2), count, 0.999
         )
         diagnostics += [
@@ -135,10 +135,9 @@ def optimality_gap(
 
     least = np.fmin.reduce(solved.least, 1)
     with np.errstate(invalid="ignore"):
-        gaps, critical = solved.at_candidate - least, special.stdtrit(batches - 1, level)
-        estimate = mean_of(gaps)
-        bound = estimate.mean + critical * estimate.stderr
-        optimum = least.mean() - critical * least.std(ddof=1) / batches**0.5
+        # If x was the best in every batch, another batch might still find a better decision.
+        estimate = mean_of(solved.at_candidate - least, (0.0, np.ptp(solved.at_candidate)))
+        bound, optimum = estimate.ci(2 * level - 1)[1], mean_of(least, 0.0).ci(2 * level - 1)[0]
     if rank is not None:
         optimum = np.sort(np.nan_to_num(least, nan=-np.inf, posinf=np.inf))[rank - 1]
         bound = solved.at_candidate.mean() - optimum

@@ -67,11 +67,14 @@ def saa_limits(problem: Problem, key: Any, *, n: int) -> Limits:
     except NoGradient:  # beside the optimum, as at a bound
         covariance = np.full((size, size), np.inf)
     if not (answer.converged and np.isfinite(covariance).all()):
-        warn("The sample shows no isolated optimum, so the intervals of saa_limits are doubtful.")
-    goal, unravel = answer.values_at.goal, flattened(problem).layout.shown
+        covariance = np.full((size, size), np.inf)
+        warn("The sample shows no isolated optimum, so x has no interval. Use sj.optimality_gap.")
+    sample, unravel = program.sample(point), flattened(problem).layout.shown
+    assert sample is not None
+    known = program.evidence.ranges[flat.formulation.goal.output]
     return Limits(
         Estimate(unravel(point * scale), unravel(np.sqrt(covariance.diagonal())), n),
-        Estimate(flat.objective.sign * goal.values[0], goal.spreads[0] / n**0.5, n),
+        flat.formulation.estimated(sample, flat.objective.sign, known),
         covariance,
     )
 

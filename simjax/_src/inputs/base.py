@@ -8,6 +8,10 @@ from typing import Any, ClassVar
 import jax
 import numpy as np
 
+from simjax import random
+from simjax._src.inputs.observations import Order
+
+DRAWS = "simjax draws of input"
 _is_resampling = contextvars.ContextVar("is_resampling", default=False)
 
 
@@ -16,10 +20,11 @@ class Input:
 
     _leaves: ClassVar[tuple[str, ...]]
     _static: ClassVar[tuple[str, ...]] = ()
-    _is_resample = False
+    _owner: int | None = None  # of a resample: its place among the model's inputs
+    _order = Order()
 
     def __init_subclass__(cls) -> None:
-        static = (*cls._static, "_is_resample")
+        static = (*cls._static, "_owner")
 
         def flatten(own: Input) -> tuple:
             return [vars(own)[x] for x in cls._leaves], tuple(getattr(own, x) for x in static)
@@ -39,13 +44,22 @@ class Input:
         """The attributes that differ in one of those rows."""
         raise NotImplementedError
 
-    def _at(self, resamples: Any, row: Any) -> "Input":
+    def _at(self, resamples: Any, row: Any, owner: int) -> "Input":
         own = jax.tree.map(lambda leaf: leaf, self)
-        vars(own).update(self._changes(resamples, row), _is_resample=True)
+        vars(own).update(self._changes(resamples, row), _owner=owner)
         return own
 
+    def _levels(self, key: Any, shape: Any) -> Any:
+        """Uniform draws for a resample, under a name by which `uncertainty` counts them."""
+
+        def mark(levels: Any) -> Any:
+            return levels + 0
+
+        mark.__name__ = f"{DRAWS} {self._owner}"
+        return jax.jit(mark)(random.uniform(key, shape=shape))
+
     def _check_reach(self) -> None:
-        if _is_resampling.get() and not self._is_resample:
+        if _is_resampling.get() and self._owner is None:
             raise TypeError(
                 "The model uses a law from sj.inputs that is not among its data, so its error "
                 "would be missed. Pass it in, as in jax.tree_util.Partial(model, law)."

@@ -9,11 +9,14 @@ from jax import Array
 
 from simjax import random
 from simjax._src.inputs.base import Input
-from simjax._src.inputs.observations import as_column, as_numbers, check_independence
+from simjax._src.inputs.observations import Order, as_column, as_numbers, order_of, refuse_negative
+from simjax._src.inputs.resamples import Table, memories, possible_laws, weighed
+from simjax._src.inputs.sample import Sample
 from simjax._src.random.law import Shape
 from simjax._src.util.checks import refuse_tracing
 
 _MOST_NUMBERS = 2**25  # in a column's resamples
+_FEWEST_FOR_A_TAIL = 15  # distinct values
 
 
 class Empirical(Input):
@@ -23,11 +26,11 @@ class Empirical(Input):
         observations: The data in rising order; or a dict of columns, in the order of the first.
     """
 
-    _leaves = "observations", "_rows", "_row"
+    _leaves = "observations", "_order", "_resampled", "_row"
 
-    def __init__(self, observations: Any) -> None:
-        self.observations = observations
-        self._rows: Any = None  # of each resample
+    def __init__(self, observations: Any, order: Order | None = None) -> None:
+        self.observations, self._order = observations, order or Order()
+        self._resampled: Any = None  # the rows of each resample, or a table of their laws
         self._row: Any = None
 
     def __len__(self) -> int:
@@ -36,35 +39,54 @@ class Empirical(Input):
     def __call__(self, key: Any, shape: Shape = ()) -> Array:
         """Return observations that are drawn with replacement."""
         self._check_reach()
-        rows = random.integers(key, 0, len(self), shape=shape)
-        if self._rows is not None:
-            rows = self._rows[self._row % len(self._rows), rows]
+        if self._resampled is None:
+            rows = random.integers(key, 0, len(self), shape=shape)
+        else:
+            levels = self._levels(key, shape)
+            rows = jnp.minimum((levels * len(self)).astype(int), len(self) - 1)
+        if isinstance(self._resampled, Table):
+            other = self._resampled.quantile(self._row, levels)
+            return jnp.where(self._row == 0, jnp.asarray(self.observations)[rows], other)
+        if self._resampled is not None:
+            rows = self._resampled[self._row % len(self._resampled), rows]
         return jax.tree.map(lambda column: jnp.asarray(column)[rows], self.observations)
 
     def _resamples(self, count: int, generator: np.random.Generator) -> Any:
-        """In order, so that one key draws much the same from each."""
-        count = min(count, max(_MOST_NUMBERS // len(self), 50))
-        rows = np.sort(generator.integers(len(self), size=(count, len(self)), dtype=np.int32))
-        return np.vstack([np.arange(len(self), dtype=np.int32), rows])
+        """In order, so that one key draws much the same from each. Measured values get a tail."""
+        own, size = self.observations, len(self)
+        memory = memories(self._order.memory, size, count, generator)
+        if (
+            not isinstance(own, dict)
+            and len(np.unique(own)) >= _FEWEST_FOR_A_TAIL
+            and own.dtype.kind == "f"
+        ):
+            sample = Sample(np.asarray(own, float), np.zeros(size, bool), 0.0)
+            return possible_laws(sample, [], None, memory, generator, False, True)
+        shares = weighed(np.ones(size), memory[: max(_MOST_NUMBERS // size, 50)], generator)
+        rows = [
+            x.cumsum().searchsorted((np.arange(size) + generator.random()) / size) for x in shares
+        ]
+        return np.vstack([np.arange(size), *rows]).clip(max=size - 1).astype(np.int32)
 
     def _changes(self, resamples: Any, row: Any) -> dict[str, Any]:
-        return {"_rows": resamples, "_row": row}
+        return {"_resampled": resamples, "_row": row}
 
     def __repr__(self) -> str:
         return f"empirical({len(self):,} observations)"
 
 
-def empirical(data: Any, *, unit: str | None = None) -> Empirical:
+def empirical(data: Any, *, unit: str | None = None, data_unit: str | None = None) -> Empirical:
     """Return the law that draws the observations themselves, with replacement.
 
-    Choose it over `fit` when there are thousands, when no family fits, or to keep several columns
+    Choose it over `fit` when there are thousands, or to keep several columns
     together. It never draws beyond what was seen. It warns if the data have a trend or are
     correlated. Source: Efron (1979).
 
     Args:
         data: A list, an array or a Series. From a DataFrame or a dict of columns, a draw is a dict
             that holds one whole row.
-        unit: For durations: "second", "minute", "hour", "day" or "week".
+        unit: The model's unit, for durations: "second", "minute", "hour", "day" or "week".
+        data_unit: The same for the data, if they are durations that are given as plain numbers.
 
     Returns:
         A law, which is called as `law(key, shape=())`.
@@ -81,12 +103,20 @@ def empirical(data: Any, *, unit: str | None = None) -> Empirical:
     columns = {name: as_column(titles[name], each) for name, each in given.items()}
     if len({len(each) for each in columns.values()}) != 1:
         raise ValueError("data must have columns of one length.")
+    if data_unit is not None and unit is None:
+        raise ValueError("data_unit needs your model's unit too, as in unit='minute'.")
     has_durations = any(each.dtype.kind == "m" for each in columns.values())
+    orders = []
     for name, column in columns.items():
         own_unit = None if has_durations and column.dtype.kind != "m" else unit
-        values = as_numbers(titles[name], column, own_unit)
-        check_independence(titles[name], values)
-        columns[name] = column if column.dtype.kind in "biu" and values.max() < 2**31 else values
+        values = as_numbers(titles[name], column, own_unit, own_unit and data_unit)
+        if own_unit is not None:
+            refuse_negative(titles[name], given[name], values)
+        orders.append(order_of(titles[name], values))
+        is_whole = column.dtype.kind in "biu" and own_unit is None and values.max() < 2**31
+        columns[name] = column if is_whole else values
     order = np.argsort(next(iter(columns.values())), kind="stable")
     columns = {name: column[order] for name, column in columns.items()}
-    return Empirical(columns if is_table else columns[None])
+    return Empirical(
+        columns if is_table else columns[None], Order(*map(max, zip(*orders, strict=True)))
+    )

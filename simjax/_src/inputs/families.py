@@ -1,14 +1,23 @@
 """The families that can be fitted: scipy's form of each, and where its search begins."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 import scipy
 
+from simjax import random
+from simjax._src.inputs.mixtures import Two, gamma_moments, guessed, normal_moments
+from simjax._src.util.keys import as_key
+
+_TWO = "_mixture"
+
 
 class Family(NamedTuple):
-    """It is named as its function in `simjax.random`, and has that function's parameters."""
+    """It has the name and the parameters of its function in `simjax.random`, unless it is mixed."""
 
     parameters: dict[str, str]  # each is "positive", "real", "share", or "fixed" by the guess
     in_scipy: Callable[..., tuple[str, tuple]]  # the law's name there, and its arguments
@@ -18,7 +27,8 @@ class Family(NamedTuple):
     def law(self, *parameters: Any) -> tuple[Any, tuple]:
         """That of scipy, and its arguments."""
         name, arguments = self.in_scipy(*parameters)
-        return getattr(scipy.stats, name), arguments
+        law = getattr(scipy.stats, name.removesuffix(_TWO))
+        return Two(law) if name.endswith(_TWO) else law, arguments
 
 
 def _all_positive(values: np.ndarray) -> bool:
@@ -125,4 +135,44 @@ COUNTS = {
         lambda values: values.max() < 1e8 and values.var() < values.mean(),
     ),
 }
-FAMILIES = CONTINUOUS | COUNTS
+
+
+def _mixture(name: str, by_moments: Callable[[np.ndarray, np.ndarray], tuple]) -> Family:
+    part = CONTINUOUS[name]
+
+    def in_scipy(share: Any, *both: Any) -> tuple[str, tuple]:
+        (own, first), (_, second) = part.in_scipy(*both[:2]), part.in_scipy(*both[2:])
+        return own + _TWO, (share, first, second)
+
+    def logpdf(values: np.ndarray, *parameters: Any) -> np.ndarray:
+        law, arguments = part.law(*parameters)
+        return law.logpdf(values, *arguments)
+
+    both = {f"{x}_{k}": kind for k in (1, 2) for x, kind in part.parameters.items()}
+    return Family(
+        {"share": "share"} | both, in_scipy, lambda x: guessed(x, by_moments, logpdf), part.suits
+    )
+
+
+MIXTURES = {
+    f"gamma{_TWO}": _mixture("gamma", gamma_moments),
+    f"lognormal{_TWO}": _mixture(
+        "lognormal", lambda x, weights: normal_moments(np.log(x), weights)
+    ),
+    f"normal{_TWO}": _mixture("normal", normal_moments),
+}
+SIGNED = "normal", "student_t"
+FAMILIES = CONTINUOUS | MIXTURES | COUNTS
+
+
+def drawn(family: str, key: Any, parameters: dict[str, Any], shape: Any) -> Any:
+    """Draws from a family."""
+    draw = functools.partial(getattr(random, family.removesuffix(_TWO)), shape=shape)
+    if family not in MIXTURES:
+        return draw(key, **parameters)
+    keys = jax.random.split(as_key(key))
+    is_first = random.bernoulli(keys[0], parameters["share"], shape=shape)
+    names = CONTINUOUS[family.removesuffix(_TWO)].parameters
+    return draw(
+        keys[1], *(jnp.where(is_first, *(parameters[f"{x}_{k}"] for k in (1, 2))) for x in names)
+    )

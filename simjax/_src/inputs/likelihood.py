@@ -1,17 +1,18 @@
-"""One family's likelihood on some observations: its maximum, its misfit, and its bootstrap."""
+"""One family's likelihood on some observations: its maximum and its bootstrap."""
 
 import functools
 import itertools
 import math
-from typing import Any
 
 import numpy as np
 import scipy
 
-from simjax._src.inputs.families import COUNTS, FAMILIES
+from simjax._src.inputs.families import COUNTS, FAMILIES, MIXTURES
+from simjax._src.inputs.sample import Sample
 
-_MOST_DISTINCT = 20_000  # beyond which neighbours are pooled
-_STEP = 1e-3
+_MOST_DISTINCT, _KEPT_APART = 4000, 200  # beyond which neighbours are pooled, but for the outermost
+_FINE = 50  # grains in a deviation or a value, from which a density will do
+_STEP, _IMPOSSIBLE = 1e-3, -1e4
 _FARTHEST = 12.0  # from the guess, in free units
 _LONGEST_RESAMPLED_MOVE = 3.0
 
@@ -19,17 +20,34 @@ _LONGEST_RESAMPLED_MOVE = 3.0
 class Likelihood:
     """It is searched in free units: logarithms, log odds, or the next parameter's size."""
 
-    def __init__(self, name: str, values: np.ndarray, censored: np.ndarray) -> None:
-        self.name, self.family = name, FAMILIES[name]
-        self.guess, self.kinds = self.family.guess(values), list(self.family.parameters.values())
+    def __init__(self, name: str, sample: Sample, has_lump: bool = False) -> None:
+        self.name, self.family, (values, censored, grain) = name, FAMILIES[name], sample
+        with np.errstate(all="ignore"):
+            self.guess = self.family.guess(_inside(name, sample))
+        self.kinds, self.grain = list(self.family.parameters.values()), grain
+        if name == "uniform":
+            self.guess = np.add(self.guess, [-min(grain / 2, abs(self.guess[0])), grain / 2])
         self.size = sum(kind != "fixed" for kind in self.kinds)
-        parts = [_pooled(values[censored == flag]) for flag in (False, True)]
+        parts = [
+            _pooled(values[censored == flag], 8 if name in MIXTURES else 1)
+            for flag in (False, True)
+        ]
         self.values, self.counts = (np.concatenate(each) for each in zip(*parts, strict=True))
-        self.exact = len(parts[0][0])
+        self.is_cut = np.arange(len(self.values)) >= len(parts[0][0])
+        is_coarse = _FINE * grain > np.minimum(values.std(), abs(self.values))
+        self.is_cell = ~self.is_cut & is_coarse & (name not in COUNTS)
+        # Under a lump, the first cell holds all that is not 0.
+        self.lows = np.where(has_lump & (self.values < 1.5 * grain), 0, self.values - grain / 2)
         # Any unit of x gives steps of like effect.
         self.step = _STEP * min(values.std() / np.abs(values).mean(), 1) ** (
             "real" not in self.kinds
         )
+
+    @staticmethod
+    def suits(name: str, sample: Sample) -> bool:
+        """Whether a family can have given these observations."""
+        has_edge = name in ("uniform", "binomial") and sample.censored.any()
+        return not has_edge and bool(FAMILIES[name].suits(_inside(name, sample)))
 
     def parameters(self, free: np.ndarray) -> list[np.ndarray]:
         """At each row of free units."""
@@ -48,16 +66,28 @@ class Likelihood:
     def _logs(self, free: np.ndarray) -> np.ndarray:
         """By row and distinct observation. A censored one is known to be at least its value."""
         law, arguments = self.family.law(*(each[:, None] for each in self.parameters(free)))
-        exact, cut = np.split(self.values, [self.exact])
-        is_count = self.name in COUNTS
+        logs, is_point = np.empty((len(free), len(self.values))), ~(self.is_cut | self.is_cell)
         with np.errstate(all="ignore"):
-            logs = [(law.logpmf if is_count else law.logpdf)(exact, *arguments)]
-            logs += [law.logsf(cut - is_count, *arguments)] if len(cut) else []
-        return np.nan_to_num(np.hstack(logs), nan=-1e30, neginf=-1e30)
+            if self.name in COUNTS:
+                logs[:, is_point] = law.logpmf(self.values[is_point], *arguments)
+            elif is_point.any():
+                logs[:, is_point] = law.logpdf(self.values[is_point], *arguments) + np.log(
+                    self.grain or 1
+                )
+            if self.is_cut.any():
+                logs[:, self.is_cut] = law.logsf(self.lows[self.is_cut], *arguments)
+            if self.is_cell.any():
+                ends = self.lows[self.is_cell], self.values[self.is_cell] + self.grain / 2
+                (low, high), (above, beyond) = (
+                    [own(x, *arguments) for x in ends] for own in (law.cdf, law.sf)
+                )
+                logs[:, self.is_cell] = np.log(np.where(low < 0.5, high - low, above - beyond))
+        return np.nan_to_num(logs, nan=_IMPOSSIBLE, neginf=_IMPOSSIBLE, posinf=_IMPOSSIBLE)
 
     def _expansion(self, free: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
         """The total, each observation's gradient, and the total's Hessian, by differences."""
         stencil = np.array(list(itertools.product([-1, 0, 1], repeat=self.size)))
+        stencil = stencil[np.abs(stencil).sum(1) <= 2]
         logs = self._logs(free + self.step * stencil)
         totals, singles = logs @ self.counts, np.abs(stencil).sum(1) == 1
         gradients = stencil[singles].T @ logs[singles] / (2 * self.step)
@@ -79,7 +109,10 @@ class Likelihood:
             method="trust-exact",
             jac=lambda free: -at(tuple(free))[1] @ self.counts,
             hess=lambda free: -at(tuple(free))[2],
-            options={"gtol": 1e-5 * self.counts.sum(), "maxiter": 50},
+            options={
+                "gtol": 1e-4 * self.counts[~self.is_cut].sum() ** 0.5,
+                "maxiter": 12 if self.name in MIXTURES else 50,
+            },
         ).x
 
     @property
@@ -89,35 +122,36 @@ class Likelihood:
         total = self._logs(self.best[None])[0] @ self.counts
         return terms * math.log(self.counts.sum()) - 2 * total
 
-    def resamples(self, count: int, generator: np.random.Generator) -> np.ndarray:
-        """The parameters of so many resamples, by one Newton step each (Andrews 2002)."""
-        total = self.counts.sum()
+    def resamples(self, memory: np.ndarray, generator: np.random.Generator) -> np.ndarray:
+        """The parameters of resamples, by one Newton step each (Andrews 2002).
+
+        In each, so many observations as its `memory` are worth one.
+        """
+        total, count = self.counts.sum(), len(memory)
         if not self.size:  # the bootstrap fails at an edge, whose exact law is known
-            gaps = generator.standard_exponential((count, 2)) / max(total - 2, 1)
+            gaps = generator.standard_exponential((count, 2)) * memory[:, None] / max(total - 2, 1)
             return np.add(self.guess, np.ptp(self.guess) * gaps * [-1, 1])
         _, gradients, hessian = self._expansion(self.best)
         changes = generator.multinomial(total, self.counts / total, count) - self.counts
-        moves = changes @ gradients.T @ np.linalg.pinv(-hessian)
+        moves = memory[:, None] ** 0.5 * changes @ gradients.T @ np.linalg.pinv(-hessian)
         longest = np.abs(moves).max(1, keepdims=True) / _LONGEST_RESAMPLED_MOVE
         return np.stack(self.parameters(self.best + moves / longest.clip(1)), 1)
 
 
-def _pooled(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _inside(name: str, sample: Sample) -> np.ndarray:
+    """The values, with any that was rounded down to 0 put back inside its cell."""
+    is_rounded = name not in COUNTS and sample.values.min() == 0
+    return np.maximum(sample.values, sample.grain / 4) if is_rounded else sample.values
+
+
+def _pooled(values: np.ndarray, coarseness: int) -> tuple[np.ndarray, np.ndarray]:
     distinct, counts = np.unique(values, return_counts=True)
-    if len(distinct) <= _MOST_DISTINCT:
+    if len(distinct) <= (most := _MOST_DISTINCT // coarseness) + 2 * _KEPT_APART:
         return distinct, counts
-    starts = np.linspace(0, len(distinct), _MOST_DISTINCT, endpoint=False).astype(int)
+    ends = np.arange(_KEPT_APART), len(distinct) - _KEPT_APART + np.arange(_KEPT_APART)
+    starts = np.r_[
+        ends[0], np.linspace(_KEPT_APART, ends[1][0], most, endpoint=False).astype(int), ends[1]
+    ]
     sizes = np.add.reduceat(counts, starts)
-    return np.add.reduceat(distinct * counts, starts) / sizes, sizes
-
-
-def levels(law: Any, values: np.ndarray, censored: np.ndarray) -> np.ndarray:
-    """Each observation's level under a law of scipy's. They are uniform if that is the true law.
-
-    One that is rounded, a count or censored gets a random level in the range that it stands for.
-    """
-    distinct = np.unique(values)
-    is_rounded = len(distinct) < 0.9 * len(values)
-    half = 0.5 if hasattr(law, "pmf") else is_rounded * np.diff(distinct).min() / 2
-    low, high = law.cdf(values - half), np.where(censored, 1, law.cdf(values + half))
-    return np.sort(np.random.default_rng(0).uniform(low, np.maximum(high, low)))
+    means = np.add.reduceat(distinct * counts, starts) / sizes
+    return means if (distinct % 1).any() else means.round(), sizes

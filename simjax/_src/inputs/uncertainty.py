@@ -1,8 +1,10 @@
 """How far the error of a model's input data reaches its outputs."""
 
+import collections
 import dataclasses
 import functools
 import inspect
+import math
 import operator
 from typing import Any
 
@@ -14,8 +16,11 @@ from jax.tree_util import Partial
 from simjax import random
 from simjax._src.engine.devices import hosted
 from simjax._src.engine.host import Mixer
-from simjax._src.inputs.base import Input, resampling
+from simjax._src.inputs.base import DRAWS, Input, resampling
 from simjax._src.jaxpr import private
+from simjax._src.jaxpr.internals import Equation, Jaxpr, opened
+from simjax._src.jaxpr.rewrite import bodies
+from simjax._src.jaxpr.walk import Place, Reach
 from simjax._src.model import identity
 from simjax._src.model.layout import Layout
 from simjax._src.model.program import as_arrays, editable, pilot_key, trace
@@ -124,7 +129,7 @@ class _Bootstrap:
         def replaced(node: Any) -> Any:
             if not _is_input(node):
                 return node
-            return node._at(self.resamples[(owner := next(owners))], rows[owner])
+            return node._at(self.resamples[(owner := next(owners))], rows[owner], owner)
 
         model = identity.assemble(jax.tree.map(replaced, self.parts, is_leaf=_is_input))
         with resampling():
@@ -142,9 +147,11 @@ def uncertainty(model: Any, x: Any, key: Any, *, n: int, resamples: int = 400) -
     `sj.estimate` is about the fitted model, and its interval shrinks to nothing as `n` grows. This
     one also covers what other data would have given. Each law from `sj.inputs` among the model's
     data is resampled, and each resample runs beside the fitted laws on keys of its own. The spread
-    of those differences is shrunk by what the simulation's noise adds to it. A fitted law keeps its
-    family, and inputs are resampled apart. Sources: Barton and Schruben (2001); Song, Lam and
-    Barton (2023) for the shrinking. The pairing is ours.
+    of those differences is shrunk by what the simulation's noise adds to it. Half of a fitted law's
+    resamples are from the families that match its data, and the others assume no family. Correlated
+    data count as fewer, and are refused if a replication draws more than once from them. Inputs are
+    resampled apart. Sources: Barton and Schruben (2001); Song, Lam and Barton (2023) for the
+    shrinking. The pairing and the mix of resamples are ours.
 
     Args:
         model: A model whose laws were passed by `jax.tree_util.Partial`.
@@ -178,6 +185,7 @@ def uncertainty(model: Any, x: Any, key: Any, *, n: int, resamples: int = 400) -
     masks = masks[: None if len(inputs) > 1 else 2]
     rows = (masks * np.arange(1, count + 1)[:, None, None]).astype(np.int32)
     traced = trace(Partial(_at_rows, bootstrap, as_arrays("x", x)), rows[0, 0])
+    _refuse_runs(inputs, traced.program.jaxpr)
     mixer = Mixer(traced, rows.reshape(-1, len(inputs)), as_words(key), None)
     outputs = Layout.of(traced.program.outputs)
     means, variances, nonfinite = _moments(mixer, count, len(masks), n // count, outputs.size)
@@ -187,6 +195,41 @@ def uncertainty(model: Any, x: Any, key: Any, *, n: int, resamples: int = 400) -
             "If sj.estimate has none, the model fails on laws near the fitted ones."
         )
     return _combined(means, variances, list(inputs), outputs, key, n // count * count, nonfinite)
+
+
+class _Draws(Reach):
+    """Counts the draws from each input in a replication. One in a loop counts as two."""
+
+    def __init__(self) -> None:
+        self.counts = collections.Counter[str]()
+
+    def outputs(self, equation: Equation, inputs: list[bool], place: Place) -> list[bool]:
+        if (name := str(equation.params.get("name"))).startswith(DRAWS):
+            loops = any(each.primitive.name in ("scan", "while") for each, _ in place.around)
+            self.counts[name] += math.prod(equation.outvars[0].aval.shape) + loops
+        elif bodies(equation):
+            self.through(equation, [True] * len(inputs), place)
+        return [True] * len(equation.outvars)
+
+
+def _refuse_runs(inputs: dict[str, Input], jaxpr: Jaxpr) -> None:
+    """No resample of one law covers a system that feels the order of its data."""
+    draws = _Draws()
+    if any(each._order.has_runs for each in inputs.values()):
+        draws.follow(jaxpr, [True] * len(opened(jaxpr).invars))
+    for place, (name, law) in enumerate(inputs.items()):
+        if law._order.has_trend:
+            raise ValueError(
+                f"The data of {name!r} have a trend, so no one law is the real system's. Use the "
+                "period that you are planning for."
+            )
+        is_repeated = draws.counts[f"{DRAWS} {place}"] != 1
+        if law._order.has_runs and is_repeated:
+            raise ValueError(
+                f"The data of {name!r} are correlated, but the model's draws from them are not, "
+                "so it misses their runs. Draw whole runs, as rows of sj.inputs.empirical. If runs "
+                f"cannot matter, fit data[::{math.ceil(2 * law._order.memory)}]."
+            )
 
 
 def _moments(mixer: Mixer, count: int, kinds: int, each: int, size: int) -> tuple:
@@ -222,7 +265,8 @@ def _combined(
         warn(f"The simulation's noise hides the data's effect on {name}. Raise n.")
     shrinkage = np.sqrt(np.divide(real[0], among[0], out=0 * own, where=among[0] > 0))
     errors = numpy_generator(pilot_key(key, 1)).standard_normal((len(means), 1)) * own**0.5
-    draws, total = mean + shrinkage * means[:, 1] + errors, real[0] + own
+    centre = means[:, 1].mean(0)
+    draws, total = mean + centre + shrinkage * (means[:, 1] - centre) + errors, real[0] + own
     parts = real[-len(names) :]
     with np.errstate(invalid="ignore"):
         parts = np.nan_to_num(np.vstack([parts / parts.sum(0) * real[0], own]) / total)

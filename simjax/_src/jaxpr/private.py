@@ -4,6 +4,7 @@ import contextlib
 import contextvars
 import pkgutil
 import threading
+import weakref
 from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
@@ -62,7 +63,23 @@ def plain_lowering(primitive: Primitive) -> Any:
 def forget_traces(beyond: int) -> None:
     """Empty JAX's cache of traces, which has no limit of its own, if it holds more than so many."""
     if hasattr(_traces, "cache_info") and _traces.cache_info().currsize > beyond:
+        _orphans.extend(_in_users_code)
+        _in_users_code.clear()
         _traces.cache_clear()
+
+
+# A jitted function goes on running its code after its trace is forgotten, and with that what the
+# code kept alive. Our own functions keep such things themselves. Those of users' stay for good.
+keeper: contextvars.ContextVar[list | None] = contextvars.ContextVar("keeper", default=None)
+_in_users_code: weakref.WeakSet = weakref.WeakSet()
+_orphans: list = []
+
+
+def keep_with_code(context: Any, needed: Any) -> None:
+    """In a lowering rule: keep something for as long as the code can be run."""
+    context.module_context.add_keepalive(needed)
+    own = keeper.get()
+    (_in_users_code.add if own is None else own.append)(needed)
 
 
 def has_started() -> bool:

@@ -18,7 +18,8 @@ from simjax._src.jaxpr import internals
 from simjax._src.jaxpr.internals import Equation, Jaxpr
 from simjax._src.jaxpr.private import is_tracing
 from simjax._src.jaxpr.rewrite import Site
-from simjax._src.model.program import Model, replication_key
+from simjax._src.model.overflow import OVERFLOW
+from simjax._src.model.program import Model, Ordinary, replication_key
 from simjax._src.util.keys import as_key, as_words
 
 _PREFIX, _BETWEEN = "simjax cause: ", "\x1f"
@@ -91,10 +92,21 @@ def _held(model: Model, x: Any, words: Array, mended: Array, _: Array) -> tuple[
     return jnp.stack([held[each] for each in listed]), jnp.asarray(count)
 
 
+def _wraps(model: Model, x: Any, words: Array, _: Array) -> Array:
+    """Whether the replication fails only once its whole numbers are checked."""
+    handlers = Ordinary(), Ordinary(model.program.overflow_sites)
+    plain, checked = (model.handled(each, np.True_, x, as_key(words))[0] for each in handlers)
+    return jnp.logical_and(plain, ~checked)
+
+
 def causes(model: Model, x: Any, key: Any) -> str:
     """What went wrong in the replication that has this key, as sentences; "" if nothing says."""
     marks = marks_in(model.program.jaxpr)
-    if not marks or model.program.callbacks or is_tracing():
+    if model.program.callbacks or is_tracing():
+        return ""
+    if model.program.overflow_sites and collect(Partial(_wraps, model, x, as_words(key)), 0, 1)[0]:
+        return f" {OVERFLOW}"
+    if not marks:
         return ""
 
     def mending_all_but(place: int) -> tuple:
@@ -111,5 +123,11 @@ def causes(model: Model, x: Any, key: Any) -> str:
 
 
 def causes_by_number(model: Model, x: Any, key: Any) -> Callable[[int], str]:
-    """`causes` for any replication of a run on this key."""
-    return lambda number: causes(model, x, replication_key(key, int(number)))
+    """`causes` for any replication of a run on this key. It raises if whole numbers overflow."""
+
+    def why(number: int) -> str:
+        if OVERFLOW in (found := causes(model, x, replication_key(key, int(number)))):
+            raise ValueError(OVERFLOW)
+        return found
+
+    return why

@@ -1,8 +1,8 @@
 """Finding, from a model's code alone, draws on one key whose values are then combined.
 
-It costs no replication, so every model gets it, and it passes over what may be meant: a function
-that is called twice on one key, and draws that are only stacked or chosen between. `key_reuse` runs
-the model, and finds those too.
+It costs no replication, so every model gets it. It passes over what is harmless or meant: draws
+that are only returned side by side or chosen between, and those on a key from `jax.random.clone`.
+`key_reuse` runs the model, and finds those too.
 """
 
 import itertools
@@ -18,7 +18,7 @@ from simjax._src.jaxpr import internals
 from simjax._src.jaxpr.internals import Equation, Jaxpr
 from simjax._src.jaxpr.rewrite import bodies
 from simjax._src.jaxpr.walk import Analysis, Place
-from simjax._src.model.source import in_library, user_line
+from simjax._src.model.source import user_line
 from simjax._src.random.law import draw_p
 
 # Those that keys are derived by. On equal operands they give equal values.
@@ -27,6 +27,7 @@ _REPEATABLE = internals.names(
     "broadcast_in_dim convert_element_type"
 )
 _SIDE_BY_SIDE = internals.names("concatenate stack")
+_MIXING = "reduce", "dot", "cum", "arg", "sort"  # how the names start of those that combine entries
 
 
 def key_operand(equation: Equation) -> int | None:
@@ -48,7 +49,6 @@ class _Draw(NamedTuple):
     """One execution of a draw."""
 
     number: int
-    calls: tuple  # the instructions of the model's code that led to it, innermost first
     line: tuple[str, int]
 
 
@@ -58,6 +58,7 @@ class _Value(NamedTuple):
     number: int  # shared only by values that are surely equal
     key: int | None  # the number of the key whose words it holds
     draws: Mapping[int, _Draw]  # that it is made from, by their keys' numbers
+    tied: tuple = ()  # the lines of two draws on one key that stand side by side in it
 
 
 def clashing_lines(jaxpr: Jaxpr) -> list[tuple[str, int]]:
@@ -91,17 +92,17 @@ class _Clashes(Analysis[_Value]):
         return fact  # a key that a loop passes on stays the same key
 
     def row(self, fact: _Value) -> _Value:
+        self.lines = self.lines or list(fact.tied)
         return self.fresh(fact.draws)
 
     def outputs(self, equation: Equation, inputs: list[_Value], place: Place) -> list[_Value]:
         if (operand := key_operand(equation)) is not None:
-            levels = equation, *(outer for outer, _ in reversed(place.around))
-            steps = (at for each in levels for at in internals.instructions(each))
-            calls = tuple(at for at in steps if not in_library(at[0].co_filename))
             key = inputs[operand].key or inputs[operand].number
-            draw = _Draw(next(self.counter), calls, user_line(equation))
+            draw = _Draw(next(self.counter), user_line(equation))
             draws = self._combined([*inputs, self.fresh({key: draw})])
             return [self.fresh(draws) for _ in equation.outvars]
+        if equation.params.get("name") == _APART:
+            return [self.fresh({}) for _ in equation.outvars]
         if not bodies(equation):
             return self._plain(equation, inputs)
         found = self.through(equation, inputs, place)
@@ -121,21 +122,35 @@ class _Clashes(Analysis[_Value]):
             for case in inputs[1:]:
                 self._combined([inputs[0], case])
             return [self.fresh(inputs[0].draws)]
-        draws = {} if name in _SIDE_BY_SIDE else self._combined(inputs)
+        tied, lines = [each.tied for each in inputs if each.tied], self.lines
+        draws = self._combined(inputs)
+        if name in _SIDE_BY_SIDE:
+            tied, self.lines = [*tied, tuple(self.lines) * (not lines)], lines
+        elif len(tied) > (not name.startswith(_MIXING)):
+            self.lines = self.lines or list(tied[0])
+        own = next(filter(None, tied), ())
         if name not in _REPEATABLE:
-            return [self.fresh(draws) for _ in equation.outvars]
+            return [self.fresh(draws)._replace(tied=own) for _ in equation.outvars]
         recipe = name, *equation.params.items(), *(each.number for each in inputs)
         key = {"random_unwrap": inputs[0].number, "random_wrap": None}.get(name, inputs[0].key)
         places = range(len(equation.outvars))
-        return [_Value(self._number((place, recipe)), key, draws) for place in places]
+        return [_Value(self._number((place, recipe)), key, draws, own) for place in places]
 
     def _combined(self, values: Sequence[_Value]) -> dict[int, _Draw]:
         found: dict[int, _Draw] = {}
         for value in values:
             for key in found.keys() & value.draws.keys():
                 one, other = found[key], value.draws[key]
-                called_twice = one.calls[:1] == other.calls[:1] and one.calls != other.calls
-                if not (one.number == other.number or called_twice or self.lines):
+                if not (one.number == other.number or self.lines):
                     self.lines = sorted({one.line, other.line})
             found.update(value.draws)
         return found
+
+
+@jax.jit
+def tied_on_purpose(tree: Any) -> Any:
+    """The pytree, whose draws may then meet others on the same keys."""
+    return jax.tree.map(jnp.copy, tree)
+
+
+_APART = tied_on_purpose.__name__

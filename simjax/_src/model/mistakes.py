@@ -10,9 +10,11 @@ from jax import errors
 
 from simjax._src.jaxpr.internals import JAX_FOLDER, Jaxpr, opened
 from simjax._src.model.key_clashes import clashing_lines, key_operand
+from simjax._src.model.python_code import is_users_function, within_reach
 from simjax._src.util.checks import PACKAGE_FOLDER
 
 _LIBRARIES = (PACKAGE_FOLDER, JAX_FOLDER)
+_GENERATORS = frozenset({"default_rng", "RandomState", "Random", "SystemRandom"})
 _MOST_UNROLLED_DRAWS = 100
 _SIZE_ERRORS = re.compile(
     r"concrete values of integer type|static|Abstract tracer value|shape was not hashable", re.I
@@ -90,27 +92,37 @@ def _succeeds(attempt: Callable[[], Any]) -> bool:
     return True
 
 
-def concerns(name: str, jaxpr: Jaxpr, uses_key: bool, drew_elsewhere: bool) -> Iterator[str]:
-    """The warnings for a model that traced. `drew_elsewhere` is from NumPy or Python meanwhile."""
-    frozen = (
-        "drew only once, while compiling: draw with sj.random or jax.random from the key instead."
-    )
-    if not uses_key:
-        yield (
-            f"The output of {name} ignores its key, so every replication is the same and its "
-            f"standard error is 0. If it uses numpy.random or random, those {frozen}"
-        )
-    elif drew_elsewhere:
-        yield (
-            f"{name} uses numpy.random or random, whose numbers are the same in every replication. "
-            f"They {frozen} If they are fixed data, make them outside the model."
+def may_make_a_generator(model: Any) -> bool:
+    """Whether the user's code names one of NumPy's or Python's, which may be seeded by chance."""
+    codes = [x.__code__ for _, x in within_reach(model, True) if is_users_function(x)]
+    for code in codes:
+        codes += filter(inspect.iscode, code.co_consts)
+    return any(_GENERATORS.intersection(each.co_names) for each in codes)
+
+
+def refuse_tied_draws(name: str, jaxpr: Jaxpr, drew_elsewhere: bool) -> None:
+    """Raise if draws are not independent. `drew_elsewhere` is from NumPy or Python."""
+    if drew_elsewhere:
+        raise ValueError(
+            f"{name} draws from numpy.random or random, which happens only once, as it is traced. "
+            "Draw with sj.random or jax.random from the key, or wrap the model in sj.blackbox. If "
+            "the numbers are fixed data, make them outside the model."
         )
     if lines := clashing_lines(jaxpr):
         places = " and ".join(f"{file}, line {line}" for file, line in lines)
-        yield (
+        raise ValueError(
             f"{name} uses one key for two draws ({places}), so they are not independent. Give each "
             "draw, and each step of a loop, its own key from jax.random.split. If they should be "
-            "tied, draw once and use the value twice."
+            "tied, give one of them jax.random.clone(key)."
+        )
+
+
+def concerns(name: str, jaxpr: Jaxpr, uses_key: bool) -> Iterator[str]:
+    """The warnings for a model that traced."""
+    if not uses_key:
+        yield (
+            f"The output of {name} ignores its key, so every replication is the same and its "
+            "standard error is 0."
         )
     draws = sum(key_operand(each) is not None for each in opened(jaxpr).eqns)
     if draws > _MOST_UNROLLED_DRAWS:

@@ -14,7 +14,7 @@ from simjax._src.jaxpr.rewrite import Handler
 from simjax._src.model import callbacks
 from simjax._src.model.layout import Layout, ravel
 from simjax._src.model.program import Model, Ordinary, as_real, trace
-from simjax._src.model.underflow import warn_of_underflow
+from simjax._src.model.underflow import refuse_underflow
 from simjax._src.stats.estimate import STATIC
 from simjax._src.util.checks import one_of
 
@@ -51,7 +51,9 @@ class Objective:
 
     def __call__(self, point: Array, key: Array) -> Array:
         """One replication."""
-        possible, value = self.handled(Ordinary(), np.True_, point, key)
+        possible, value = self.handled(
+            Ordinary(self.model.program.overflow_sites), np.True_, point, key
+        )
         return as_real(value, possible)
 
     def task(self, point: Any) -> Partial:
@@ -74,7 +76,7 @@ def flat_objective(
         callbacks.learn_outputs(model, layout.unravel(point))
     traced = trace(model, layout.unravel(point), known=known)
     if traced.program is not known:
-        warn_of_underflow(traced, layout.unravel(point))
+        refuse_underflow(traced, layout.unravel(point))
     place = output_place(output, traced.program.outputs, scalar)
     return Objective(traced, np.ones((), point.dtype), layout, place), point
 

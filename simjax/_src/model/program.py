@@ -15,7 +15,7 @@ from simjax._src.jaxpr import internals, private
 from simjax._src.jaxpr.fingerprint import Fingerprint, afresh, fingerprint
 from simjax._src.jaxpr.rewrite import Handler, Site, rewrite
 from simjax._src.jaxpr.walk import Reach
-from simjax._src.model import assertions, identity, mistakes, segments
+from simjax._src.model import assertions, identity, mistakes, overflow, segments
 from simjax._src.model.callbacks import Callback, Simulator, recording
 from simjax._src.model.python_code import within_reach
 from simjax._src.random.law import draw_p
@@ -71,6 +71,11 @@ class Program:
         return frozenset(each.primitive.name for each in internals.all_equations(self.jaxpr))
 
     @functools.cached_property
+    def overflow_sites(self) -> frozenset[Site]:
+        """The operations on whole numbers that may pass their range."""
+        return overflow.overflow_sites(self.jaxpr)
+
+    @functools.cached_property
     def has_long_scan(self) -> bool:
         """Whether reverse mode would store too much of some scan."""
         return segments.has_long_scan(self.jaxpr)
@@ -106,18 +111,25 @@ class Ordinary:
     """The handler of an ordinary run. Its state says whether every draw was possible.
 
     A real draw with impossible parameters is NaN, but an integer cannot be, so those are tracked
-    here.
+    here. So are the operations at the `checked` sites, which must not wrap round.
     """
+
+    def __init__(self, checked: frozenset[Site] = frozenset()) -> None:
+        self.checked = checked
 
     def opens(self, site: Site) -> bool:
         return False
 
     def wants(self, equation: internals.Equation, site: Site) -> bool:
-        return equation.primitive is draw_p and equation.params["law"].kind is not float
+        is_whole = equation.primitive is draw_p and equation.params["law"].kind is not float
+        return is_whole or site in self.checked
 
     def handle(
         self, possible: Array, equation: internals.Equation, site: Site, operands: list
     ) -> tuple[Array, list]:
+        if site in self.checked:
+            fits, outputs = overflow.checked(equation, operands)
+            return possible & fits, outputs
         allowed = jnp.all(equation.params["law"].allows(*map(jnp.asarray, operands[2:])))
         return possible & allowed, internals.apply(equation, operands)
 
@@ -138,7 +150,7 @@ class Model:
 
     def __call__(self, x: Any, key: Array) -> Any:
         """One replication's outputs as floats, NaN if a draw had impossible parameters."""
-        possible, outputs = self.handled(Ordinary(), np.True_, x, key)
+        possible, outputs = self.handled(Ordinary(self.program.overflow_sites), np.True_, x, key)
         return jax.tree.map(lambda output: as_real(output, possible), outputs)
 
     def function(self) -> Any:
@@ -262,6 +274,10 @@ def trace(model: Any, x: Any, *, known: Program | None = None) -> Model:
     if program is None or program.marks != marks:
         name, whole = identity.model_name(model), identity.innermost(parts)["whole"]
         uses_key, drew = _last_input_matters(jaxpr), identity.generator_states(parts) != generators
+        if not (drew or called) and mistakes.may_make_a_generator(model):
+            with afresh():
+                drew = fingerprint(_traced(model, parts, x)[0]).digest != marks[0].digest
+        mistakes.refuse_tied_draws(name, jaxpr, drew)
         program = Program(
             name=name,
             jaxpr=jaxpr,
@@ -272,7 +288,7 @@ def trace(model: Any, x: Any, *, known: Program | None = None) -> Model:
             function=whole if isinstance(whole, identity.Fixed) else None,
             general=trace(called[0].as_data, x) if isinstance(model, Simulator) else None,
             uses_key=uses_key,
-            concerns=tuple(mistakes.concerns(name, jaxpr, uses_key, drew)),
+            concerns=tuple(mistakes.concerns(name, jaxpr, uses_key)),
         )
         if not any(isinstance(each, jax.core.Tracer) for each in internals.constants(jaxpr)):
             _programs.drop(lambda _, old: old.is_orphan)

@@ -100,18 +100,18 @@ def members(value: Any, containers: bool) -> list[tuple[str, Any]]:
     return [("", type(value)), *getattr(value, "__dict__", {}).items()]
 
 
-def _is_users_function(value: Any) -> bool:
+def is_users_function(value: Any) -> bool:
     return isinstance(value, types.FunctionType) and _is_users(value.__module__)
 
 
 def users_code(root: Any) -> bool:
     """Whether a function of the user's own is within reach."""
-    return any(_is_users_function(each) for _, each in within_reach(root, True))
+    return any(is_users_function(each) for _, each in within_reach(root, True))
 
 
 def users_modules(root: Any) -> set[str]:
     """The names of the modules in which those functions were defined."""
-    return {each.__module__ for _, each in within_reach(root, True) if _is_users_function(each)}
+    return {each.__module__ for _, each in within_reach(root, True) if is_users_function(each)}
 
 
 def code_digest(root: Any, *, containers: bool) -> str:
@@ -126,7 +126,7 @@ def code_digest(root: Any, *, containers: bool) -> str:
 def source_digest(root: Any, *, containers: bool) -> str:
     """`code_digest` by the functions' text, which no upgrade changes; "" if there are none."""
     reached = list(within_reach(root, containers, libraries=False))
-    if not any(_is_users_function(each) for _, each in reached):
+    if not any(is_users_function(each) for _, each in reached):
         return ""
     arrays = [(name, np.asarray(x)) for name, x in reached if _is_jax_s_array(x)]
     return _digest([*reached, *arrays], containers, _text)
@@ -153,7 +153,7 @@ def _text(code: types.CodeType) -> bytes:
 
 
 def _digest(reached: list, containers: bool, read: Callable[[types.CodeType], bytes]) -> str:
-    functions = [each.__code__ for _, each in reached if _is_users_function(each)]
+    functions = [each.__code__ for _, each in reached if is_users_function(each)]
     assigned = {
         step.argval
         for outer in functions

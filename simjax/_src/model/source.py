@@ -12,7 +12,7 @@ _LIBRARY = (
     internals.JAX_FOLDER,
     *(
         os.path.join(_SOURCE, name, "")
-        for name in ("analysis", "engine", "events", "gradients", "random")
+        for name in ("engine", "events", "gradients", "inputs", "random")
     ),
     os.path.join(_SOURCE, "estimation", "linear_program.py"),
 )

@@ -1,4 +1,4 @@
-"""Warning of draws so close to an end of their range that rounding decides what they lead to.
+"""Refusing draws so close to an end of their range that rounding decides what they lead to.
 
 With a tiny shape, a gamma draw is often below the least positive float. That is harmless in a sum,
 but not in a quotient or a logarithm.
@@ -21,7 +21,6 @@ from simjax._src.jaxpr.walk import Analysis, Place
 from simjax._src.model.program import Model, Program
 from simjax._src.model.source import is_event_machinery
 from simjax._src.random.law import draw_p
-from simjax._src.util.checks import warn
 
 _SHARE = 1e-3  # of the draws, from which their rounding is told
 _SHAPES = {"gamma": 1, "weibull": 1, "beta": 2}  # how many of the first parameters are shapes
@@ -34,6 +33,7 @@ class _Divisors(Analysis[frozenset[Site]]):
 
     def __init__(self) -> None:
         self.found: set[Site] = set()
+        self.uses: set[Site] = set()
 
     def constant(self, value: Any) -> frozenset[Site]:
         return frozenset()
@@ -53,16 +53,19 @@ class _Divisors(Analysis[frozenset[Site]]):
             return [frozenset()] * len(found) if name == internals.EVENTS else found  # of sums
         if name in _DIVIDING and inputs[_DIVIDING[name]] and not is_event_machinery(equation):
             self.found |= inputs[_DIVIDING[name]]
+            self.uses.add(place.site)
         shifts = [x for x in equation.invars if internals.is_literal(x) and np.all(x.val > 0)]
         lifted = (name in ("add", "max") and shifts) or name in _COMPARISONS
         return [self.either([] if lifted else inputs)] * len(equation.outvars)
 
 
-def _at_risk(program: Program) -> list[Site]:
-    def find() -> list[Site]:
+def _at_risk(program: Program) -> tuple[list[Site], list[Site]]:
+    """Those draws, and the operations that they reach."""
+
+    def find() -> tuple[list[Site], list[Site]]:
         divisors = _Divisors()
         divisors.follow(program.jaxpr, [frozenset()] * len(internals.opened(program.jaxpr).invars))
-        return sorted(divisors.found)
+        return sorted(divisors.found), sorted(divisors.uses)
 
     return program.cache.get(_at_risk, find)
 
@@ -88,18 +91,36 @@ class _Worst(NamedTuple):
 
 
 def _worst(model: Model, x: Any, key: Array) -> Array:
-    return model.handled(_Worst(_at_risk(model.program)), jnp.zeros(2), x, key)[0]
+    return model.handled(_Worst(_at_risk(model.program)[0]), jnp.zeros(2), x, key)[0]
 
 
-def warn_of_underflow(model: Model, x: Any) -> None:
-    """Look at one replication of a model that divides by such draws, or takes their logarithms."""
-    if is_tracing() or model.program.callbacks or not _at_risk(model.program):
+class _Met(_Worst):
+    """A handler whose state says whether a divisor, or a logarithm's operand, has rounded away."""
+
+    def handle(self, met: Array, equation: Equation, site: Site, operands: list) -> tuple:
+        name = equation.primitive.name
+        value = operands[_DIVIDING[name]] + (name == "log1p")
+        info = jnp.finfo(value.dtype)
+        is_gone = (abs(value) < info.tiny / info.eps) | (value == info.epsneg)
+        is_harmless = name == "pow" and operands[1] >= 1
+        return met | jnp.any(is_gone & ~jnp.asarray(is_harmless)), internals.apply(
+            equation, operands
+        )
+
+
+def _met(model: Model, x: Any, key: Array) -> Array:
+    return model.handled(_Met(_at_risk(model.program)[1]), np.False_, x, key)[0]
+
+
+def refuse_underflow(model: Model, x: Any) -> None:
+    """Raise if the model divides by such draws, or takes their logarithms, and they underflow."""
+    if is_tracing() or model.program.callbacks or not _at_risk(model.program)[0]:
         return
     share, shape = collect(Partial(_worst, model, x), 0, 1)[0]
-    if share > _SHARE:
-        warn(
+    if share > _SHARE and collect(Partial(_met, model, x), 0, int(8 / share)).any():
+        raise ValueError(
             f"{model.program.name} divides by a draw with the shape {shape:.3g}, or takes its "
             f"logarithm, but about {share:.1%} of such draws underflow to an end of their range in "
-            f"{share.dtype}. The result may be wrong. Use float64, or work with logarithms from "
-            "jax.random.loggamma, or draw shares with jax.random.dirichlet."
+            f"{share.dtype}. Use float64, or work with logarithms from jax.random.loggamma, or "
+            "draw shares with jax.random.dirichlet."
         )

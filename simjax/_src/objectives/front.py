@@ -2,6 +2,7 @@
 
 import dataclasses
 import itertools
+import operator
 import warnings
 from collections.abc import Mapping
 from typing import Any
@@ -16,7 +17,7 @@ from simjax._src.estimation.means import estimate
 from simjax._src.model.program import replication_key
 from simjax._src.objectives.scalar import minimising, output_names
 from simjax._src.problem.problem import Problem, check_on_host
-from simjax._src.stats.estimate import NEEDS_TWO, Estimate
+from simjax._src.stats.estimate import NEEDS_TWO, Estimate, reshaped, stacked
 from simjax._src.util import formatting, tables
 from simjax._src.util.checks import as_integer, one_of
 from simjax._src.util.keys import as_key
@@ -152,15 +153,12 @@ def pareto_front(
             found.append(result.x)
         return result.x
 
-    def judged(decisions: list, number: int, n: int) -> np.ndarray:
-        own_key = replication_key(key, number)
-        with warnings.catch_warnings():  # an end of the front is often to do nothing, with no noise
-            warnings.filterwarnings("ignore", "All .* replications gave the same output")
-            seen = [estimate(problem.model, x, own_key, n=n) for x in decisions]
-        table = [[(one.mean[name], one.stderr[name]) for name in names] for one in seen]
-        return np.array(table, float).reshape(len(decisions), size, 2)
+    def judged(decisions: list, number: int, n: int) -> Estimate:
+        """With a row for each decision, and a column for each objective."""
+        seen = (estimate(problem.model, x, replication_key(key, number), n=n) for x in decisions)
+        return stacked([reshaped(one, lambda own: [own[name] for name in names]) for one in seen])
 
-    ends = judged([search(*own) for own in enumerate(np.eye(size))], 0, ranging)[..., 0]
+    ends = judged([search(*own) for own in enumerate(np.eye(size))], 0, ranging).mean
     spans = np.ptp(ends, axis=0)
     for number, shares in enumerate(_between_corners(size, points - size), size):
         if method == "weights":
@@ -171,12 +169,15 @@ def pareto_front(
             limits = [Mean(name, **{sides[ways[name]]: level}) for name, level in levels]
             search(number, np.eye(size)[0], tuple(limits[1:]))
 
+    if not found:
+        raise ValueError(
+            "No search found a feasible point. Loosen the constraints, or raise budget."
+        )
     table = judged(found, 1, evaluations)
-    losses = np.nan_to_num(signs * table[..., 0], nan=np.inf)
+    losses = np.nan_to_num(signs * table.mean, nan=np.inf)
     order = np.unique(losses, axis=0, return_index=True)[1]
     order = order[non_dominated(losses)[order]]
-    columns = zip(names, table[order].transpose(1, 2, 0), strict=True)
-    values = {name: Estimate(mean, stderr, evaluations) for name, (mean, stderr) in columns}
+    values = {x: reshaped(table, operator.itemgetter((order, k))) for k, x in enumerate(names)}
     return Front(tuple(found[place] for place in order), values, ways, spent)
 
 

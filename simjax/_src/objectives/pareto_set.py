@@ -7,13 +7,15 @@ import jax
 import numpy as np
 
 from simjax._src.engine.devices import hosted
+from simjax._src.engine.plan import model_range
 from simjax._src.model.callbacks import learn_outputs
 from simjax._src.model.objective import output_place
 from simjax._src.model.program import pilot_key, trace
+from simjax._src.model.ranges import Range
 from simjax._src.objectives.front import Front
 from simjax._src.selection.alternatives import alternative, stacked, table_source
 from simjax._src.selection.paired import Gaps, check_size
-from simjax._src.stats.estimate import NEEDS_TWO, Estimate
+from simjax._src.stats.estimate import NEEDS_TWO, mean_of
 from simjax._src.util.checks import as_integer, number_in, one_of, refuse_tracing
 
 
@@ -76,9 +78,9 @@ def pareto_set(
     beaten: Any = (leads >= 0).all(0) & (leads > 0).any(0)
     kept = np.flatnonzero(~beaten.any(1))
     kept = kept[np.argsort(-signs[0] * samples[0, kept].mean(1), kind="stable")]
-    values = {
-        name: Estimate(each.mean(1), each.std(1, ddof=1) / n**0.5, n)
-        for name, each in zip(objectives, run(kept, pilot_key(key, 0)), strict=True)
-    }
+    known, values = model_range(traced, first), {}
+    for name, column, table in zip(objectives, columns, run(kept, pilot_key(key, 0)), strict=True):
+        own = Range(*(each[column] for each in known))
+        values[name] = mean_of(table.T, own.room_around(table[:, 0]))
     x = tuple(alternative(decisions, place) for place in kept.tolist())
     return Front(x, values, dict(objectives), n * size, tuple(kept.tolist()))

@@ -4,6 +4,8 @@ from typing import Any
 
 import numpy as np
 
+from simjax._src.stats.estimate import Estimate, flattened
+
 BAND = {"alpha": 0.2, "linewidth": 0}
 _OUTLYING = 2  # times the span of the bulk of the values: what lies further out is cut off
 
@@ -46,3 +48,9 @@ def drawn_in(bulk: np.ndarray, bottom: float, top: float) -> tuple[float, float]
 
 def objective_label(maximize: bool) -> str:
     return f"Objective ({'higher' if maximize else 'lower'} is better)"
+
+
+def error_bars(estimate: Estimate) -> np.ndarray:
+    """Two rows: how far each entry's 95% interval reaches down and up. An open end has no bar."""
+    mean, (low, high) = flattened(estimate.mean), map(flattened, estimate.ci())
+    return np.nan_to_num(np.array([mean - low, high - mean]).clip(0), nan=np.nan, posinf=np.nan)

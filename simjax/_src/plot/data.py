@@ -1,5 +1,6 @@
 """Pictures of observations and outputs: a fitted law, and a distribution."""
 
+import textwrap
 from collections.abc import Mapping
 from typing import Any
 
@@ -53,24 +54,32 @@ def fit(law: Fitted, *, axes: Any = None) -> Any:
     (left, right), own = map(axes_of, axes), law.distribution
     kept = (law.observations > 0) | (law.zeros is None)
     values, censored = law.observations[kept], law.censored[kept]
-    is_count = hasattr(own, "pmf")
+    is_count, zeros = hasattr(own, "pmf"), law.zeros or 0.0
     edges = _histogram(
         left, values[~censored], is_count, "Not censored" if censored.any() else "Data"
     )
     if is_count:
-        left.plot((edges[1:] + edges[:-1]) / 2, np.diff(own.cdf(edges)) / np.diff(edges), "C1.-")
+        left.plot(
+            (edges[1:] + edges[:-1]) / 2,
+            np.diff(own.cdf(edges)) / np.diff(edges) / (1 - zeros),
+            "C1.-",
+        )
     else:
         grid = np.linspace(edges[0] + np.ptp(edges) / 200, edges[-1], 200)
-        left.plot(grid, own.pdf(grid), "C1")
+        left.plot(grid, own.pdf(grid) / (1 - zeros), "C1")
     left.lines[-1].set_label(law.family)
-    left.set(xlabel="Value", ylabel="Density", title=repr(law))
+    left.set(xlabel="Value", ylabel="Density", title=textwrap.fill(repr(law), 48))
     left.legend()
 
     seen = scipy.stats.ecdf(scipy.stats.CensoredData.right_censored(values, censored)).cdf
     jumps = np.diff(seen.probabilities, prepend=0)
     rows = np.flatnonzero(jumps > 0)
     rows = rows[np.unique(np.linspace(0, len(rows) - 1, _MOST_DOTS).round().astype(int))]
-    right.plot(own.ppf((seen.probabilities - jumps / 2)[rows]), seen.quantiles[rows], "C0.")
+    right.plot(
+        own.ppf(zeros + (1 - zeros) * (seen.probabilities - jumps / 2)[rows]),
+        seen.quantiles[rows],
+        "C0.",
+    )
     right.axline((np.median(values),) * 2, slope=1, color="C1")
     right.set(xlabel="Fitted quantile", ylabel="Observed quantile", title="Q-Q plot")
     return axes

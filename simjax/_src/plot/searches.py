@@ -9,7 +9,15 @@ import numpy as np
 
 from simjax._src.comparison.result import Comparison, Curve
 from simjax._src.driver.result import Result
-from simjax._src.plot.axes import BAND, axes_of, check_kind, drawn_in, literal, objective_label
+from simjax._src.plot.axes import (
+    BAND,
+    axes_of,
+    check_kind,
+    drawn_in,
+    error_bars,
+    literal,
+    objective_label,
+)
 from simjax._src.problem.problem import Problem, check_on_host, flattened, point_in_bounds
 from simjax._src.stats.estimate import NEEDS_TWO
 from simjax._src.util.checks import as_integer, one_of
@@ -47,7 +55,8 @@ def progress(
     ax, reach = axes_of(ax), 1.96 * np.nan_to_num(stderr)
     ax.plot(calls, value, ".-", color="C0", markersize=3, linewidth=1, label=label)
     ax.fill_between(calls, value - reach, value + reach, color="C0", **BAND)
-    mean, (low, high) = result.value.mean, result.value.ci()
+    mean, (down, up) = result.value.mean, np.nan_to_num(error_bars(result.value)[:, 0])
+    low, high = mean - down, mean + up
     if np.isfinite(mean):
         ax.axhline(mean, color="C1", label="The answer, on fresh replications")
         ax.axhspan(low, high, color="C1", **BAND)
@@ -103,7 +112,7 @@ def _bands(ax: Any, positions: np.ndarray, named: dict[str, Curve]) -> None:
 def curves(
     study: Comparison, problem: str | None = None, *, level: float = 0.95, ax: Any = None
 ) -> Any:
-    """Each solver's mean value along the budget, with a bootstrap band, on one problem.
+    """Each solver's mean value along the budget, with a 95% band, on one problem.
 
     Returns:
         The matplotlib axes.
@@ -201,7 +210,7 @@ def front(result: Front, *, objectives: Sequence[str] | None = None, ax: Any = N
     if isinstance(names, str) or len(names) != 2:
         raise ValueError(f"objectives must name two of {list(result.objectives)}, not {names!r}.")
     across, up = (result.values[one_of("objective", name, result.objectives)] for name in names)
-    ax, reaches = axes_of(ax), [each.ci()[1] - each.mean for each in (up, across)]
+    ax, reaches = axes_of(ax), [error_bars(each) for each in (up, across)]
     ax.errorbar(across.mean, up.mean, *reaches, fmt="o", capsize=2, markersize=4)
     better = {"min": "lower", "max": "higher"}
     labels = [literal(f"{name} ({better[result.objectives[name]]} is better)") for name in names]

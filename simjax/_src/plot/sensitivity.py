@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from simjax._src.plot.axes import axes_of, check_kind, literal
+from simjax._src.plot.axes import axes_of, check_kind, error_bars, literal
 from simjax._src.scenarios.scenarios import BASELINE, Scenarios
-from simjax._src.stats.estimate import Estimate, columns_of, flattened, half_width
+from simjax._src.stats.estimate import Estimate, columns_of, flattened, reshaped
 from simjax._src.util.checks import one_of
 from simjax._src.util.labels import row_names
 
@@ -33,10 +33,10 @@ def tornado(scenarios: Scenarios, output: str | None = None, *, ax: Any = None) 
     check_kind("scenarios", scenarios, Scenarios, "sj.scenarios")
     names = columns_of(scenarios.estimates[BASELINE], 0.95)["name"]
     output = names[0] if output is None and len(names) == 1 else one_of("output", output, names)
-    rows: dict[str, list[tuple[str, float, float]]] = {}
+    rows: dict[str, list[tuple[str, float, np.ndarray]]] = {}
     for name, change in list(scenarios.differences.items())[1:]:
-        mean, error = (flattened(x)[names.index(output)] for x in (change.mean, change.stderr))
-        bar = name, mean, half_width(change, 0.95) * error
+        place = names.index(output)
+        bar = name, flattened(change.mean)[place], error_bars(change)[:, [place]]
         rows.setdefault(scenarios.varied.get(name, name), []).append(bar)
     order = sorted(rows, key=lambda name: np.ptp([0, *(each[1] for each in rows[name])]))
     ax = axes_of(ax)
@@ -74,11 +74,14 @@ def sobol(indices: Estimate, *, ax: Any = None) -> Any:
     if not isinstance(mean, Mapping) or set(mean) != {"first", "total", "noise"}:
         raise TypeError("indices must be what sj.sobol_indices returns.")
     ax, names = axes_of(ax), [*row_names(mean["total"], "x"), "(noise)"]
-    totals = [np.r_[flattened(x["total"]), x["noise"]] for x in (mean, indices.stderr)]
-    firsts = [flattened(x["first"]) for x in (mean, indices.stderr)]
-    places, width = totals[0].argsort().argsort(), half_width(indices, 0.95)
-    ax.barh(places + 0.2, totals[0], 0.4, xerr=width * totals[1], label="With its interactions")
-    ax.barh(places[:-1] - 0.2, firsts[0], 0.4, xerr=width * firsts[1], label="Alone")
+    totals = reshaped(indices, lambda own: [own["total"], own["noise"]])
+    firsts = reshaped(indices, lambda own: own["first"])
+    places = flattened(totals.mean).argsort().argsort()
+    for heights, own, label in (
+        (places + 0.2, totals, "With its interactions"),
+        (places[:-1] - 0.2, firsts, "Alone"),
+    ):
+        ax.barh(heights, flattened(own.mean), 0.4, xerr=error_bars(own), label=label)
     ax.set_yticks(places, [literal(each) for each in names])
     ax.set_xlabel("Share of the variance")
     ax.legend()

@@ -16,13 +16,15 @@ from jax.tree_util import Partial
 from simjax._src.engine import chunks, mesh, traced
 from simjax._src.engine.backends.base import Backend
 from simjax._src.engine.host import Mixer, collect, summarize
-from simjax._src.engine.plan import Plan, Task, plan_of
+from simjax._src.engine.plan import Plan, Task, plan_of, range_of
 from simjax._src.engine.summary import Summary
 from simjax._src.gradients.estimator import Estimator, Setting, gradient_task
 from simjax._src.gradients.pathwise import jacobian
 from simjax._src.model.objective import Objective
 from simjax._src.model.program import replication_key
+from simjax._src.model.ranges import Range
 from simjax._src.problem.constraints.stochastic import Report
+from simjax._src.problem.evidence import Evidence
 from simjax._src.problem.formulation import Formulation, Output, nonfinite_in
 from simjax._src.problem.means import Means, NonfiniteRuns
 from simjax._src.problem.risk import Expectation
@@ -37,6 +39,7 @@ class Judged(NamedTuple):
     value: Estimate
     first_nonfinite: int
     reports: tuple[Report, ...]
+    losses: Any = None  # as `Evidence` has them, of these replications alone
 
 
 class Evaluator(NamedTuple):
@@ -178,16 +181,28 @@ class Evaluator(NamedTuple):
         task = Partial(_with_estimates, self._read, self._unsigned, estimator, setting)
         return self.formulation.by_output(collect(task, key, n).astype(float))
 
-    def judge(self, point: Any, key: Any, n: int, level: float = 0.95) -> Judged:
+    def evidence(self, point: Any, losses: Any = None, *, is_lenient: bool = False) -> Evidence:
+        """For judging the constraints, after a search that has seen these losses."""
+        outputs, formulation = self.formulation.outputs, self.formulation
+        ends = np.cumsum([each.size for each in outputs])[:-1]
+        parts = (np.split(each, ends) for each in range_of(self.outputs_task(point, False)))
+        ranges = {each.name: Range(*own) for each, *own in zip(outputs, *parts, strict=True)}
+        losses = formulation.no_losses() if losses is None else np.asarray(losses, float)
+        return Evidence(formulation, ranges, losses, is_lenient)
+
+    def judge(
+        self, point: Any, key: Any, n: int, level: float = 0.95, losses: Any = None
+    ) -> Judged:
         """The objective in the user's sign, and the constraints."""
         if self.formulation.is_plain:
-            found = Evaluator(self._unsigned).summary(point, key, n)
-            value = Estimate(found.mean, found.stderr, n, found.nonfinite)
-            return Judged(value, found.first_nonfinite, ())
-        sample, sign = self.samples(point, key, n), self.objective.sign
-        (loss, error), flags = self.formulation.estimated(sample, sign), nonfinite_in(sample)
-        value = Estimate(sign * loss, error, n, int(flags.sum()))
-        return Judged(value, int(flags.argmax()), self.formulation.reports(sample, level))
+            found = summarize(task := self._unsigned.task(point), key, n)
+            return Judged(found.estimate(task), found.first_nonfinite, ())
+        sample, evidence = self.samples(point, key, n), self.evidence(point, losses)
+        known, flags = evidence.ranges[self.formulation.goal.output], nonfinite_in(sample)
+        value = self.formulation.estimated(sample, self.objective.sign, known)
+        value = dataclasses.replace(value, nonfinite=int(flags.sum()))
+        own = self.formulation.no_losses() if flags.any() else evidence.losses_in(sample)
+        return Judged(value, int(flags.argmax()), evidence.reports(sample, level), own)
 
     @property
     def _read(self) -> Formulation:

@@ -9,8 +9,10 @@ import jax
 import numpy as np
 
 from simjax._src.model.objective import Objective
-from simjax._src.problem.constraints.stochastic import Aim, OneSided, Report, Stochastic
+from simjax._src.model.ranges import Range
+from simjax._src.problem.constraints.stochastic import Aim, OneSided, Stochastic
 from simjax._src.problem.risk import Expectation, Risk, WorstCase
+from simjax._src.stats.estimate import Estimate
 from simjax._src.stats.samples import Draws, Sample, Statistic, Statistics
 from simjax._src.util.checks import one_of
 
@@ -118,9 +120,15 @@ class Formulation:
         """By replication and row of the constraints: values whose means must not be positive."""
         return np.concatenate([each._terms(sample).values for each in self.constraints], 1)  # type: ignore[attr-defined]
 
-    def upper_bounds(self, sample: Sample, tail: float) -> np.ndarray:
-        """On the means of `terms`, each wrong with the chance `tail`."""
-        return np.concatenate([each._bounds(sample, tail)[1] for each in self.constraints])  # type: ignore[attr-defined]
+    @property
+    def loss_rows(self) -> list[int]:
+        """For each constraint, the rows whose losses a search keeps in mind."""
+        sizes = {each.name: each.size for each in self.outputs}
+        return [each._loss_rows(sizes) for each in self.constraints]
+
+    def no_losses(self) -> np.ndarray:
+        """What a search has seen of them at its start."""
+        return np.zeros((2, sum(self.loss_rows)))
 
     def slacks(self, sample: Sample) -> list[np.ndarray]:
         """For each constraint, all on one side of a limit, the room by replication and entry."""
@@ -132,19 +140,12 @@ class Formulation:
         counts = [sum(sizes[name] for name in each._names) for each in self.constraints]
         return int(np.searchsorted(np.cumsum(counts), entry, "right")) if counts else -1
 
-    def estimated(self, sample: Sample, sign: int) -> np.ndarray:
-        """The objective as a loss, and its standard error."""
-        losses = sample[self.goal.output].scaled(sign)
-        finite = np.isfinite(losses.values).all()
-        return np.array(self.goal._estimated(losses, sign) if finite else [np.nan] * 2)
-
-    def verdicts(self, sample: Sample, level: float) -> list[str]:
-        """Whether the sample shows each constraint to be met."""
-        return [each._verdict(sample, level) for each in self.constraints]
-
-    def reports(self, sample: Sample, level: float) -> tuple[Report, ...]:
-        """The same, with the figures."""
-        return tuple(each._report(sample, level) for each in self.constraints)
+    def estimated(self, sample: Sample, sign: int, known: Range) -> Estimate:
+        """The objective in the user's sign. Its output has the `known` range."""
+        draws = sample[self.goal.output]
+        if not np.isfinite(draws.values).all():
+            return Estimate(np.float64("nan"), np.float64("nan"), len(draws.values))
+        return self.goal._estimated(draws, sign, known)
 
 
 def nonfinite_in(sample: Sample) -> np.ndarray:

@@ -6,7 +6,10 @@ import dataclasses
 import numpy as np
 from scipy import special
 
-from simjax._src.stats.estimate import sample_quantiles
+from simjax._src.model.ranges import Range
+from simjax._src.stats.estimate import Estimate, mean_of
+from simjax._src.stats.intervals import Tails, unseen_share
+from simjax._src.stats.quantiles import sample_quantiles
 from simjax._src.stats.samples import (
     Draws,
     Statistics,
@@ -34,10 +37,14 @@ class Risk(abc.ABC):
     def _statistics(self, losses: Draws, sign: int) -> Statistics:
         """Rows whose largest is to be least."""
 
-    def _estimated(self, losses: Draws, sign: int) -> tuple[float, float]:
-        """The objective as a loss, and its standard error."""
-        rows = self._statistics(losses, sign)
-        return rows.values[0], rows.spreads[0] / len(losses.values) ** 0.5
+    def _terms(self, losses: Draws) -> np.ndarray:
+        """Values whose mean is the objective as a loss, and has about its error."""
+        return losses.values[:, 0]
+
+    def _estimated(self, draws: Draws, sign: int, known: Range) -> Estimate:
+        """The objective of an output that has the `known` range."""
+        values = sign * self._terms(draws.scaled(sign))
+        return mean_of(values, known.overall().room_around(values[0]))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -70,9 +77,11 @@ class Quantile(Risk):
     def _statistics(self, losses: Draws, sign: int) -> Statistics:
         return smooth_quantile(losses, 1 - self.probability if sign > 0 else self.probability)
 
-    def _estimated(self, losses: Draws, sign: int) -> tuple[float, float]:
-        found = sample_quantiles(sign * losses.values[:, 0], self.probability, 0)
-        return sign * found.mean, found.stderr
+    def _estimated(self, draws: Draws, sign: int, known: Range) -> Estimate:
+        found = sample_quantiles(draws.values[:, 0], self.probability, 0)
+        low, high = found.ci() if known.is_random.any() else (found.mean, found.mean)
+        rooms = np.array([found.mean - low, high - found.mean]) / unseen_share(0.025, found.n)
+        return Estimate(found.mean, found.stderr, found.n, tails=Tails(0.0, 3.0, *rooms))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -99,6 +108,15 @@ class CVaR(Risk):
 
     def _statistics(self, losses: Draws, sign: int) -> Statistics:
         return means(tail_terms(losses, 1 - self.probability))
+
+    def _terms(self, losses: Draws) -> np.ndarray:
+        return tail_terms(losses, 1 - self.probability).values[:, 0]
+
+    def _estimated(self, draws: Draws, sign: int, known: Range) -> Estimate:
+        found, share = super()._estimated(draws, sign, known), 1 - self.probability
+        assert found.tails is not None
+        rooms = {name: getattr(found.tails, name) / share for name in ("below", "above")}
+        return dataclasses.replace(found, tails=found.tails._replace(**rooms))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -129,6 +147,11 @@ class MeanDeviation(Risk):
             mean.spreads * spread_of(scores + self.multiple * scores**2 / 2),
         )
 
+    def _terms(self, losses: Draws) -> np.ndarray:
+        values, spread = losses.values[:, 0], spread_of(losses.values)[0]
+        squares = (values - values.mean()) ** 2 / (2 * spread or np.inf)
+        return values + self.multiple * (spread + squares - squares.mean())
+
 
 @dataclasses.dataclass(frozen=True)
 class WorstCase(Risk):
@@ -146,10 +169,13 @@ class WorstCase(Risk):
     def _statistics(self, losses: Draws, sign: int) -> Statistics:
         return means(losses)
 
-    def _estimated(self, losses: Draws, sign: int) -> tuple[float, float]:
+    def _estimated(self, draws: Draws, sign: int, known: Range) -> Estimate:
+        losses = draws.scaled(sign)
         rows, root = means(losses), len(losses.values) ** 0.5
         worst = rows.values.argmax()
         behind = losses.values[:, [worst]] - losses.values
         rivals = behind.mean(0) <= _CONTENDING * spread_of(behind) / root
         widening = special.ndtri(0.025 / rivals.sum()) / special.ndtri(0.025)
-        return rows.values[worst], widening * rows.spreads[rivals].max() / root
+        own = draws.values[:, worst]
+        found = mean_of(own, known.overall().room_around(own[0]))
+        return dataclasses.replace(found, stderr=widening * rows.spreads[rivals].max() / root)

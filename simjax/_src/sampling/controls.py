@@ -11,12 +11,12 @@ from jax import Array
 from simjax._src.engine.host import collect
 from simjax._src.engine.plan import Task, plan_of
 from simjax._src.model.program import pilot_key
-from simjax._src.stats.estimate import Estimate, half_width
+from simjax._src.stats.estimate import Estimate
 from simjax._src.util import formatting
-from simjax._src.util.checks import one_of, refuse_tracing, warn
+from simjax._src.util.checks import one_of, refuse_tracing
 
 _PILOT = (32, 8192)  # the least for each coefficient, and the most
-_WARNING_LEVEL = 1 - 1e-5
+_REFUSAL_LEVEL = 1 - 1e-6
 
 
 class Controls(NamedTuple):
@@ -61,16 +61,16 @@ class Controls(NamedTuple):
         )
         return {**outputs, **adjusted}
 
-    def warn_if_belied(self, found: Estimate) -> None:
-        """Say if a control's own estimate is far from its stated mean."""
-        reach = half_width(found, _WARNING_LEVEL)
+    def refuse_if_belied(self, found: Estimate) -> None:
+        """Raise if a control's own estimate is far from its stated mean."""
+        low, high = found.ci(_REFUSAL_LEVEL)
         for name, stated in self.means.items():
-            mean, stderr = found.mean[name], found.stderr[name]
-            if np.any(np.abs(mean - stated) > reach * stderr + 1e-5 * np.abs(stated)):
-                warn(
+            rounding = 1e-5 * np.abs(stated)
+            if np.any((stated + rounding < low[name]) | (stated - rounding > high[name])):
+                seen = formatting.with_errors(found.mean[name], found.stderr[name])
+                raise ValueError(
                     f"controls gives {name!r} the mean {formatting.numbers(stated)}, but it "
-                    f"averages {formatting.with_errors(mean, stderr)}. A wrong mean biases the "
-                    "other outputs."
+                    f"averages {seen}. A wrong mean would bias the other outputs. Correct it."
                 )
 
 

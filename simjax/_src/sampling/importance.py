@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import operator
 from typing import Any
 
 import jax
@@ -20,18 +21,19 @@ from simjax._src.jaxpr.rewrite import Site
 from simjax._src.model.objective import Objective, flat_objective
 from simjax._src.model.program import Ordinary, as_real, pilot_key
 from simjax._src.random.stream import level_from
+from simjax._src.sampling.additive import Additive
 from simjax._src.sampling.inversion import EveryDraw, numbered
-from simjax._src.sampling.proposals import Additive, Shifted, tuned_shift
+from simjax._src.sampling.mixture import OWN_SHARE, Mixture, tuned_mixture
 from simjax._src.sampling.running import GroupSummary, has_visible_draws, refuse_shared_keys
-from simjax._src.stats.estimate import Estimate, Method
+from simjax._src.stats.estimate import Estimate, Method, reshaped
+from simjax._src.stats.intervals import Tails
 from simjax._src.util import formatting
-from simjax._src.util.checks import as_integer, number_in, one_of, refuse_tracing, warn
+from simjax._src.util.checks import as_integer, number_in, one_of, refuse_tracing
 from simjax._src.util.keys import as_key, as_words, child_keys, key_words
 
 _METHODS = ("entropy", "variance", "additive")
 _COUNTING_REPLICATIONS = 64
-_PILOT = (2000, 20)  # the least in a round, and the least for each dimension
-_FEWEST_EFFECTIVE = 100
+_PILOT = (4000, 20)  # the least in a round, and the least for each dimension
 _PROPOSAL_KEY = np.uint32(2**32 - 3)  # a counter that a model's splitting and drawing never reach
 _ASKED = "Importance sampling"
 
@@ -109,16 +111,17 @@ def importance(
     """Estimate a mean that rare outcomes drive, by drawing more of them at less weight.
 
     Each `sj.random` draw is its law's quantile at a normal score, and pilots tune the scores' law.
-    Choose it for a small probability or a rare, large loss. One shift serves one way for the event
-    to happen: if it can happen in ways that lie far apart, one may be missed unseen, so estimate
-    them separately. It warns when a few weights dominate. Sources: Fu's handbook, section 9.3.4;
-    Rubinstein (1999); Dantzig and Glynn (1990). Tilting the scores, and the pilots, are ours.
+    Choose it for a small probability or a rare, large loss. The law is a mixture, with a part for
+    each way to the event that the pilots find, and safe parts that keep every weight under 50.
+    Sources: Fu's handbook, section 9.3.4; Rubinstein (1999); Hesterberg (1995); Dantzig and Glynn
+    (1990).
+    Tilting the scores, and the pilots, are ours.
 
     Args:
         model: A pure function `model(x, key)` that runs one replication.
         x: The decision: any pytree of numbers.
         key: A JAX key or an integer seed.
-        n: The number of replications. Pilots come on top: a few rounds of 2,000 or more.
+        n: The number of replications. Pilots come on top: a few rounds of 4,000 or more.
         objective: The output to use, if the model returns a dict.
         threshold: Estimate the probability that the output exceeds this. With more than a few
             draws, that finds the event far more surely than an output of True or False does.
@@ -152,29 +155,33 @@ def importance(
     proposal = tuned(flat, point, key, size, threshold, method)
 
     cut = None if threshold is None else np.asarray(threshold, point.dtype)
-    found = summarize(Partial(_terms, Partial(_proposed, flat, point, proposal), cut), key, n)
-    GroupSummary(n, None, None, found.nonfinite, None).warn_of_nonfinite()
-    (mean, typical), (stderr, _) = found.mean, found.stderr
-    effective = n / (1 + (found.spread[1] / typical) ** 2) if typical else 0
-    if effective < min(_FEWEST_EFFECTIVE, n / 4):
-        warn(
-            f"A few weights dominate: {n:,} replications count as {effective:.0f}, so the standard "
-            "error cannot be trusted. Raise n, or give a threshold on a continuous output."
-        )
+    found = summarize(
+        task := Partial(_terms, Partial(_proposed, flat, point, proposal), cut), key, n
+    )
+    GroupSummary(*dataclasses.astuple(found)).warn_of_nonfinite()
+    effective = n / (1 + (found.spread[1] / found.mean[1]) ** 2) if found.mean[1] else 0
     reason = f"The weighted replications count as {effective:,.0f}."
-    if isinstance(proposal, Shifted):
-        reason += f" The normal scores were shifted by {formatting.numbers(proposal.shift)},"
-        reason += f" and spread by {proposal.spread:.3g}."
-    return Estimate(mean, stderr, n, found.nonfinite, Method(method, reason))
+    if isinstance(proposal, Mixture):
+        shifts = proposal.shifts[:-2][proposal.shares[:-3] > 0]
+        reason += (
+            f" The normal scores were shifted by {' or '.join(map(formatting.numbers, shifts))}."
+        )
+    own = reshaped(found.estimate(task), operator.itemgetter(0), method=Method(method, reason))
+    if threshold is None or own.stderr:
+        return own
+    return dataclasses.replace(own, tails=Tails(0.0, 0.0, own.mean, (own.mean < 1) / OWN_SHARE))
 
 
 def tuned(
     objective: Objective, point: Any, key: Any, size: int, threshold: float | None, method: str
-) -> Shifted | Additive:
+) -> Mixture | Additive:
     """The law of the first `size` scores."""
-    start = Shifted(np.zeros(size, point.dtype), np.ones((), point.dtype))
+
+    def narrowed(mixture: Mixture) -> Mixture:
+        return Mixture._make(np.asarray(each, point.dtype) for each in mixture)
+
     if not size:
-        return start
+        return narrowed(Mixture.of(np.zeros((1, 0)), [1.0], [1.0], 0.0))
     if method == "additive":
         common = as_key(pilot_key(key, 1))
         fitted = Additive.fitted(
@@ -185,11 +192,11 @@ def tuned(
         )
         return Additive(*(np.asarray(each, point.dtype) for each in fitted))
 
-    def pilot(proposal: Shifted, number: int) -> Any:
+    def pilot(proposal: Mixture, number: int) -> Any:
         task, count = (
-            Partial(_proposed, objective, point, proposal),
+            Partial(_proposed, objective, point, narrowed(proposal)),
             max(_PILOT[0], _PILOT[1] * size),
         )
         return [each.astype(float) for each in collect(task, pilot_key(key, 1 + number), count)]
 
-    return tuned_shift(pilot, start, threshold, method == "variance")
+    return narrowed(tuned_mixture(pilot, size, threshold, method == "variance"))

@@ -16,11 +16,15 @@ from simjax._src.engine.plan import Task
 from simjax._src.engine.summary import Summary
 from simjax._src.jaxpr.private import is_tracing
 from simjax._src.model import key_reuse
+from simjax._src.model.layout import Layout
 from simjax._src.model.program import Model, replication_key
 from simjax._src.model.source import user_line
 from simjax._src.random.law import draw_p
 from simjax._src.sampling.inversion import inverted
 from simjax._src.sampling.schemes import PointSet, Scheme
+from simjax._src.stats.estimate import Estimate, flattened
+from simjax._src.stats.intervals import Tails, has_two_values, shape_about, stretch
+from simjax._src.util.arrays import numpy_for
 from simjax._src.util.checks import warn
 from simjax._src.util.keys import as_words
 
@@ -63,6 +67,28 @@ def _mean_of_twins(one: Task, other: Task, key: Array) -> Any:
 @dataclasses.dataclass(frozen=True)
 class GroupSummary(Summary):
     """A summary whose `n` independent values are the means of twins, or of sets of points."""
+
+    replications: int = 0
+    single: Any = None  # the spread, the skewness and the kurtosis of those in the sets
+
+    def estimate(self, task: Task) -> Estimate:
+        found = super().estimate(task)
+        if self.single is not None and found.tails is not None:
+            found = dataclasses.replace(found, tails=self._with_single(found.tails))
+        return dataclasses.replace(found, n=self.replications, degrees_of_freedom=self.n - 1)
+
+    def _with_single(self, tails: Tails) -> Tails:
+        """The means of sets may tie, or may all lack a rare outcome. Single replications tell."""
+        spread, skewness, _ = map(flattened, self.single)
+        module, n, own = numpy_for(spread), self.replications, Tails(*map(flattened, tails))
+        have_tied = (flattened(self.spread) == 0) | has_two_values(own)
+        step = have_tied * spread * (skewness**2 + 4) ** 0.5
+        rare = spread * n**0.5 * stretch(skewness, n) / 2  # which widens as much as with no scheme
+        rooms = (
+            module.where(spread > 0, module.maximum(step, rare * is_long), unseen)
+            for is_long, unseen in [(skewness < 0, own.below), (skewness > 0, own.above)]
+        )
+        return Tails(tails.skewness, tails.kurtosis, *map(Layout.of(self.mean).unravel, rooms))
 
     def warn_of_nonfinite(self, what: str = "output", advice: str = "", why: Any = None) -> None:
         if not is_tracing() and self.nonfinite:
@@ -122,7 +148,7 @@ def summarize_under(
         return summarize(tasks(model), key, n, chunk_size=chunk_size)
     if not isinstance(scheme, PointSet):
         task, each = Sample.of(scheme, n).task(tasks, model, key)
-        return GroupSummary(*_fields(summarize(task, key, n // each, chunk_size=chunk_size)))
+        return GroupSummary(*_fields(summarize(task, key, n // each, chunk_size=chunk_size)), n)  # type: ignore[call-arg]
 
     count, numbers = scheme.randomizations, collections.defaultdict(list)
     for number in range(count):
@@ -132,16 +158,29 @@ def summarize_under(
         _set_means(scheme, tasks, model, key, size, own, chunk_size)
         for size, own in numbers.items()
     ]
-    means, nonfinite = jax.tree.map(lambda *each: module.concatenate(each), *parts)
-    mean, spread = (
-        jax.tree.map(lambda rows, f=f: f(rows, 0), means) for f in (module.mean, module.std)
-    )
-    return GroupSummary(count, mean, spread, nonfinite.sum(), None)
+    figures, nonfinite = jax.tree.map(lambda *each: module.concatenate(each), *parts)
+    layout, means = Layout.of(jax.tree.map(lambda rows: rows[0], figures[0])), _rows(figures[0])
+    # As means of one replication, and then with the replications behind them.
+    among = _pooled(means, *[0 * means] * 3)
+    mean, spread, skewness, kurtosis = map(layout.unravel, among)
+    single = tuple(map(layout.unravel, _pooled(means, *map(_rows, figures[1:]))[1:]))
+    return GroupSummary(count, mean, spread, skewness, kurtosis, nonfinite.sum(), None, n, single)
 
 
-def freedom(summary: Summary) -> int | None:
-    """The `degrees_of_freedom` of an estimate from this summary."""
-    return summary.n - 1 if isinstance(summary, GroupSummary) else None
+def _rows(tree: Any) -> Any:
+    leaves = [each.reshape(len(each), -1) for each in jax.tree.leaves(tree)]
+    return numpy_for(*leaves).concatenate(leaves, 1)
+
+
+def _pooled(means: Any, spreads: Any, *shapes: Any) -> tuple:
+    """The figures of equal parts together, from a row for each."""
+    module, offsets = numpy_for(means), means - means[0]
+    offsets -= (offset := offsets.mean(0))
+    variance = (offsets**2 + spreads**2).mean(0)
+    size = module.sqrt(module.where(variance > 0, variance, np.inf))
+    about = shape_about(offsets / size, spreads / size, *shapes)
+    spread = module.where(variance > 0, size, 0 * variance)
+    return means[0] + offset, spread, *(each.mean(0) for each in about)
 
 
 def _fields(summary: Summary) -> list[Any]:
@@ -157,13 +196,13 @@ def _set_means(
     numbers: list[int],
     chunk_size: int | None,
 ) -> tuple[Any, Any]:
-    """Each numbered set's mean and its count of non-finite replications, stacked."""
+    """Each numbered set's figures and its count of non-finite replications, stacked."""
     sample = Sample.of(scheme, size)
 
     def run(number: Any) -> tuple[Any, Any]:
         own = as_words(replication_key(key, number))
         found = summarize(sample.task(tasks, model, own)[0], own, size, chunk_size=chunk_size)
-        return found.mean, found.nonfinite
+        return found.figures, found.nonfinite
 
     if is_tracing():
         return lax.map(run, np.array(numbers))

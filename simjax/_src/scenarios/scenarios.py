@@ -2,22 +2,27 @@
 
 import dataclasses
 import itertools
+import math
+import warnings
 from collections.abc import Mapping
 from typing import Any
 
 import jax
 import numpy as np
 
-from simjax._src.engine.devices import hosted
+from simjax._src.engine.devices import check_room, hosted
+from simjax._src.engine.plan import model_range
 from simjax._src.estimation.means import simulate
 from simjax._src.model.callbacks import retraced_for_dicts
 from simjax._src.model.layout import Layout
-from simjax._src.stats.estimate import NEEDS_TWO, Estimate, columns_of
+from simjax._src.model.program import as_arrays, trace
+from simjax._src.stats.estimate import NEEDS_TWO, Estimate, columns_of, mean_of, reshaped
 from simjax._src.util import formatting, tables
-from simjax._src.util.checks import as_integer, one_of, refuse_tracing
+from simjax._src.util.checks import SimjaxWarning, as_integer, one_of, refuse_tracing
 from simjax._src.util.labels import aligned, labels_of
 
 BASELINE = "baseline"
+_MOST_SCENARIOS = 100_000
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -96,14 +101,23 @@ def scenarios(
     runs = {name: _run_of(name, each, model, x) for name, each in listed.items()}
     outputs = simulate(model, x, key, n=n)
     layout, base = Layout.of(jax.tree.map(lambda leaf: leaf[0], outputs)), _table(outputs)
-    estimates, differences = {}, {}
+    check_room(
+        f"A set of {len(runs):,} scenarios of {layout.size:,} outputs", len(runs) * layout.size
+    )
+    estimates, differences, rooms = {}, {}, _rooms(model, x, base)
     for name, run in {BASELINE: None, **runs}.items():
         own = outputs if run is None else simulate(*run, key, n=n)
         if Layout.of(own) != Layout.of(outputs):
             raise ValueError(f"The scenario {name!r} has other outputs than the baseline.")
         table = base if run is None else _table(own)
+        below, above = rooms if run is None else _rooms(*run, table)
         with np.errstate(invalid="ignore"):
-            estimates[name], differences[name] = _mean(layout, table), _mean(layout, table - base)
+            # Two outputs that have kept one distance may yet differ by as much as either varies.
+            seen = np.maximum(np.ptp(table, axis=0), np.ptp(base, axis=0))
+            reach = [np.where(seen > 0, seen, x) for x in (below + rooms[1], above + rooms[0])]
+            change = mean_of(table - base, 0.0 if run is None else tuple(reach))
+        estimates[name] = reshaped(mean_of(table, (below, above)), layout.unravel)
+        differences[name] = reshaped(change, layout.unravel)
     return Scenarios(estimates, differences, varied)
 
 
@@ -113,10 +127,13 @@ def _table(outputs: Any) -> np.ndarray:
     )
 
 
-def _mean(layout: Layout, table: np.ndarray) -> Estimate:
-    figures = table.mean(0), table.std(0, ddof=1) / len(table) ** 0.5
-    mean, stderr = map(layout.unravel, figures)
-    return Estimate(mean, stderr, len(table), int((~np.isfinite(table)).any(1).sum()))
+def _rooms(model: Any, x: Any, table: np.ndarray) -> tuple[Any, Any]:
+    """How far below and above its value each output may lie, if one has not varied."""
+    if (table != table[0]).any(0).all():
+        return 0.0, 0.0
+    x = as_arrays("x", x)
+    with warnings.catch_warnings(action="ignore", category=SimjaxWarning):  # they have been given
+        return model_range(trace(model, x), x).room_around(table[0])
 
 
 def _title(change: dict[str, Any]) -> str:
@@ -136,6 +153,11 @@ def _listed(cases: Any, grid: Any, ranges: Any) -> tuple[dict[str, Any], dict[st
         if isinstance(values, str) or not np.iterable(values) or not len(values):  # type: ignore[arg-type]
             raise TypeError(f"Give a list of values for {name!r}, not {values!r}.")
     if isinstance(grid, Mapping):
+        if (count := math.prod(map(len, grid.values()))) > _MOST_SCENARIOS:
+            raise ValueError(
+                f"grid is too large: it has {count:,} combinations, and the limit is "
+                f"{_MOST_SCENARIOS:,}. Use fewer values, ranges, or sj.sobol_indices."
+            )
         changes = (dict(zip(grid, x, strict=True)) for x in itertools.product(*grid.values()))
         pairs += [(_title(each), each) for each in changes]
     elif grid is not None:

@@ -9,7 +9,7 @@ from simjax._src.engine.host import Mixer
 from simjax._src.model.bounds import flat_bounds
 from simjax._src.model.objective import flat_objective
 from simjax._src.model.program import pilot_key
-from simjax._src.stats.estimate import Estimate
+from simjax._src.stats.estimate import Estimate, mean_of, reshaped
 from simjax._src.util.checks import as_integer, refuse_tracing
 from simjax._src.util.keys import as_words, numpy_generator
 
@@ -70,17 +70,22 @@ def sobol_indices(
     if not squares.any():
         raise ValueError("The output never varied, so it has no variance to share out.")
 
-    def share(terms: np.ndarray) -> tuple[float, float]:
+    def share(terms: np.ndarray) -> np.ndarray:
+        """Values whose mean is the share, and has about its error."""
         ratio = terms.mean() / squares.mean()
-        return ratio, (terms - ratio * squares).std(ddof=1) / n**0.5 / squares.mean()
+        return ratio + (terms - ratio * squares) / squares.mean()
 
-    alone, total = np.zeros((2, len(point), 2))
+    alone, total = np.zeros((2, n, len(point)))
     for place in np.flatnonzero(varies):
         change = values(np.where(np.arange(len(point)) == place, second, first), 0) - base
-        alone[place], total[place] = share((other - centre) * change), share(change**2 / 2)
-    noise = share((values(first, 1) - base) ** 2 / 2)
-    mean, stderr = (
-        {"first": layout.shown(alone[:, k]), "total": layout.shown(total[:, k]), "noise": noise[k]}
-        for k in (0, 1)
-    )
-    return Estimate(mean, stderr, n)
+        alone[:, place], total[:, place] = share((other - centre) * change), share(change**2 / 2)
+    table = np.c_[alone, total, share((values(first, 1) - base) ** 2 / 2)]
+    room = np.r_[varies, varies, own.model.program.uses_key] * squares.max() / squares.mean()
+
+    def shaped(row: np.ndarray) -> dict[str, Any]:
+        by_entry = dict(
+            zip(("first", "total"), map(layout.shown, row[:-1].reshape(2, -1)), strict=True)
+        )
+        return by_entry | {"noise": row[-1]}
+
+    return reshaped(mean_of(table, (0.0, room)), shaped)

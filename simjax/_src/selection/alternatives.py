@@ -1,14 +1,19 @@
 """A user's alternatives: read, stacked, and simulated through the engine."""
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import numpy as np
 
 from simjax._src.engine.host import Mixer
+from simjax._src.engine.plan import model_range
 from simjax._src.model.callbacks import learn_outputs
+from simjax._src.model.causes import causes
 from simjax._src.model.objective import output_place
-from simjax._src.model.program import Model, as_arrays, trace
+from simjax._src.model.program import Model, as_arrays, replication_key, trace
+from simjax._src.model.ranges import Range
+from simjax._src.model.underflow import refuse_underflow
 from simjax._src.selection.limits import Limits
 from simjax._src.selection.tally import Source
 from simjax._src.util import formatting
@@ -69,11 +74,12 @@ def table_source(model: Model, decisions: Any, key: Any, common: bool, place: in
         values = mixer(which, streams, indices)
         if not np.isfinite(values).all():
             bad = np.isfinite(values).reshape(len(values), -1).all(1).argmin()
-            x = formatting.numbers(alternative(decisions, which[bad]))
+            x = formatting.numbers(own := alternative(decisions, which[bad]))
+            number = (int(streams[bad]) << 32) + int(indices[bad])
             raise ValueError(
                 f"Alternative {which[bad]}, x={x}, "
                 f"gave {values[bad]}. Leave it out, or mend the model; to see why, call sj.replay("
-                f"model, x, key, index={(int(streams[bad]) << 32) + int(indices[bad])})."
+                f"model, x, key, index={number}).{causes(model, own, replication_key(key, number))}"
             )
         return values
 
@@ -82,12 +88,13 @@ def table_source(model: Model, decisions: Any, key: Any, common: bool, place: in
 
 def source_of(
     model: Any, decisions: Any, key: Any, objective: Any, sign: int, common: bool, constraints: Any
-) -> tuple[Source, Limits | None]:
-    """The objective times `sign`; and the tests of any constraints, which that source feeds."""
+) -> tuple[Source, Limits | None, Callable[[], Range]]:
+    """The objective times `sign`, the tests of any constraints, and a function for its range."""
     first, size = jax.tree.map(lambda leaf: leaf[0], decisions), len(jax.tree.leaves(decisions)[0])
     if objective is not None:
         learn_outputs(model, first)
     traced = trace(model, first)
+    refuse_underflow(traced, first)
     place = output_place(objective, traced.program.outputs, scalar=True)
     limits = Limits(traced, place, objective, constraints, size) if constraints else None
     run = table_source(traced, decisions, key, common, None if limits else place)
@@ -100,4 +107,7 @@ def source_of(
         limits.add(which, values)
         return sign * values[:, column]
 
-    return source, limits
+    def known() -> Range:
+        return Range(*(each[column] for each in model_range(traced, first)))
+
+    return source, limits, known

@@ -13,6 +13,8 @@ from simjax._src.problem.formulation import Formulation
 from simjax._src.problem.risk import Expectation
 from simjax.constraints import Chance, Mean, Ratio
 
+_LONGEST_EMPTY = 1000  # replications, after which a share of nobody is broken
+
 
 class Limits:
     """The moments of terms whose means must not be positive, by alternative and limit."""
@@ -34,11 +36,27 @@ class Limits:
         )  # that the best seems to break one; that another seems to meet all
         self._counts, self._first = np.zeros((size, 1)), np.full((size, rows), np.nan)
         self._sums, self._squares = np.zeros((2, size, rows))
-        self._reach = np.zeros(rows)
+        self._constraints, sizes = constraints, {x.name: x.size for x in self._formulation.outputs}
+        self._has_any = {
+            place: np.zeros((size, sizes[each.per]), bool)
+            for place, each in enumerate(constraints)
+            if isinstance(each, Ratio)
+        }
+        self._reach = np.array(
+            [
+                float(type(x.constraints[0]) is Chance)
+                for x in self._formulation.parts()[1:]
+                for _ in range(x.rows)
+            ]
+        )
 
     def add(self, which: np.ndarray, table: np.ndarray) -> None:
         """Take in all the outputs of some replications of these alternatives."""
-        terms = self._formulation.terms(self._formulation.by_output(table[:, self._entries, None]))
+        sample = self._formulation.by_output(table[:, self._entries, None])
+        terms = np.hstack([each._linear_terms(sample) for each in self._constraints])
+        for place, each in enumerate(self._constraints):
+            if isinstance(each, Ratio):
+                np.logical_or.at(self._has_any[place], which, sample[each.per].values > 0)
         is_new = np.isnan(self._first[which, 0])
         self._first[which[is_new]] = terms[is_new]
         terms = terms - self._first[which]
@@ -59,10 +77,15 @@ class Limits:
         n = self._counts
         errors = np.sqrt((self._squares - self._sums**2 / n).clip(0) / (n - 1) / n)
         widths = -scipy.special.stdtrit(n - 1, risk) * errors - np.log(risk) * self._reach / n
-        return (self._means + widths <= 0).all(1), (self._means - widths > 0).any(1)
+        has_value = np.all([np.ones(len(n), bool), *(x.all(1) for x in self._has_any.values())], 0)
+        is_empty = ~has_value & (n[:, 0] > _LONGEST_EMPTY)
+        is_met, is_broken = (self._means + widths <= 0).all(1), (self._means - widths > 0).any(1)
+        return is_met & has_value, is_broken | is_empty
 
     def nearest(self, among: np.ndarray | None) -> np.ndarray:
         """The one that misses by least, in units of each limit's spread among the alternatives."""
         among, means = np.arange(len(self._counts)) if among is None else among, self._means
         misses = (means / np.maximum(np.abs(means).max(0), 1e-300)).max(1)
+        for each in self._has_any.values():
+            misses[~each.all(1)] = np.inf
         return among[[misses[among].argmin()]]

@@ -1,6 +1,6 @@
 """Guarantees that need no gap between the best two: subsets, and a choice that is good enough.
 
-All rest on one event: no alternative seems to beat the best by more than Student's bound. The risk
+All rest on one event: no alternative seems to beat the best by more than its bound. The risk
 is shared equally among the rivals, so the alternatives may be on common keys.
 """
 
@@ -9,15 +9,16 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-import scipy
 
 from simjax._src.selection.limits import Limits
 from simjax._src.selection.plan import MOST_REPLICATIONS, Request, Verdict, ranked
 from simjax._src.selection.tally import Tally
+from simjax._src.stats.intervals import Tails, margins
 
 MOST_ALTERNATIVES = 3000
 _GROWTH = 1.25  # of the sample, between looks
 _AT_ONCE = 2**22
+_ROUNDING = 1e-5  # of the largest error
 _USUAL_BUDGET_WITH_LIMITS = 10**7
 _NORMAL = "if the outputs' means are close to normal."
 
@@ -28,6 +29,7 @@ class Gaps(NamedTuple):
     leads: np.ndarray
     errors: np.ndarray
     freedom: int
+    tails: Tails = Tails()
 
     @classmethod
     def of(cls, means: np.ndarray, covariance: np.ndarray, freedom: int) -> "Gaps":
@@ -41,16 +43,27 @@ class Gaps(NamedTuple):
         """From each alternative's outputs."""
         check_size(len(samples))
         means, sizes = np.array([[each.mean(), len(each)] for each in samples]).T
+        count = int(sizes.min())
         if paired:
-            covariance = np.atleast_2d(np.cov(np.subtract(samples, samples[0]))) / sizes[0]
+            rows = np.subtract(samples, samples[0])
+            rows -= rows.mean(1, keepdims=True)
+            covariance, mixed = rows @ rows.T / (count - 1) / count, rows**2 @ rows.T / count**3
         else:
             covariance = np.diag([each.var(ddof=1) for each in samples] / sizes)
-        return cls.of(means, covariance, int(sizes.min()) - 1)
+            mixed = np.diag([((x - x.mean()) ** 3).sum() / len(x) ** 3 for x in samples])
+        found, own = cls.of(means, covariance, count - 1), mixed.diagonal()
+        is_same = found.errors <= _ROUNDING * covariance.diagonal().max() ** 0.5
+        third = own - own[:, None] + 3 * (mixed - mixed.T) * paired
+        skewness = third * count**0.5 / np.where(is_same, np.inf, found.errors) ** 3
+        # Two that have kept one distance may yet differ by as much as any output has varied.
+        room = max(map(np.ptp, samples)) * is_same * ~np.eye(len(samples), dtype=bool)
+        skewness = skewness.clip(-(count**0.5), count**0.5)
+        return found._replace(tails=Tails(skewness, np.inf, room, room))
 
     def bounds(self, risk: float) -> tuple[np.ndarray, np.ndarray]:
         """Below and above each lead, each wrong with this chance."""
-        width = -scipy.special.stdtrit(self.freedom, risk) * self.errors
-        return self.leads - width, self.leads + width
+        below, above = margins(risk, self.leads, self.errors, self.tails, self.freedom + 1)
+        return self.leads - below, self.leads + above
 
 
 def check_size(size: int) -> None:
@@ -70,7 +83,7 @@ def screened(samples: Sequence[np.ndarray], paired: bool, asked: Request) -> Ver
     return Verdict(
         kept,
         f"With probability {asked.percent}, the subset of {len(kept):,} holds the best, and the "
-        f"choice is within {high[kept[0], kept].max():.3g} of it, {_NORMAL}",
+        f"choice is within {high[kept[0], kept].max():.3g} of it.",
     )
 
 

@@ -55,5 +55,6 @@ def from_replications(
         raise ValueError("paired=True needs as many outputs of each alternative. Leave it out.")
     asked = Request(first_stage=2, level=number_in("level", level, 0, 1))
     kept, promise, _ = screened([sign * each for each in samples], paired, asked)
-    estimates, subset = tuple(map(mean_of, samples)), tuple(kept.tolist())
+    reach = max(map(np.ptp, samples)) or np.inf
+    estimates, subset = tuple(mean_of(each, reach) for each in samples), tuple(kept.tolist())
     return Selection(subset[0], subset, estimates, "subset", promise, None, sign, tuple(names))

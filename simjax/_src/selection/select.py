@@ -8,14 +8,17 @@ import jax
 import numpy as np
 
 from simjax._src.engine.devices import hosted
+from simjax._src.model.ranges import Range
 from simjax._src.selection import allocation, indifference, paired
 from simjax._src.selection.alternatives import source_of, stacked
+from simjax._src.selection.first_stage import grown
 from simjax._src.selection.indifference import MOST_PAIRED
 from simjax._src.selection.plan import MOST_REPLICATIONS, Request, Verdict
 from simjax._src.selection.result import Selection
 from simjax._src.selection.sequential import STOPS, Rule, allocate
 from simjax._src.selection.tally import Tally
 from simjax._src.stats.estimate import Estimate
+from simjax._src.stats.intervals import Tails
 from simjax._src.util.checks import (
     as_integer,
     number_in,
@@ -112,8 +115,8 @@ def select(
             within `delta` of the best, however close its rivals are. "subset" shares out the budget
             and keeps all that may be the best. Bayesian: "equal", "ocba", "ocba-starving",
             "ocba-eoc", "ll", "knowledge-gradient" or "esp".
-        first_stage: Replications of each before any choice: 20 with a promise, else 10. Raise it
-            for a skewed output, such as a rare event.
+        first_stage: Replications of each before any choice: 20 with a promise, else 10. Unless you
+            give it, it doubles while rare or skewed outputs leave the means far from normal.
         std: The standard deviation of one replication, known and the same for all.
         cost: That of one replication, in the output's units.
         top: For "ocba" and "equal": keep so many of the best.
@@ -157,21 +160,44 @@ def select(
     asked = request(one_of("method", method, PROCEDURES), size, level, given)
     common = method in _PAIRED if common_keys is None else true_or_false("common_keys", common_keys)
 
-    source, limits = source_of(model, decisions, key, objective, sign, common, constraints)
-    tally, asked = Tally(source, size), asked._replace(limits=limits)
+    source, limits, known = source_of(model, decisions, key, objective, sign, common, constraints)
+    is_enough, asked = True, asked._replace(limits=limits)
+    if first_stage is None and not asked.std and size > 1 and not (method == "subset" and budget):
+        stage = grown(source, size, asked, common, known)
+        source, is_enough = stage.replayed(source), stage.is_enough
+        asked = asked._replace(first_stage=stage.rows.shape[1])
+    tally = Tally(source, size)
     if size == 1 and not limits:
         tally.begin(min(max(asked.first_stage, 2), asked.budget))
         verdict = Verdict(np.zeros(1, int), "There is only one alternative, so it is the best.")
     else:
         verdict = PROCEDURES[method].run(tally, asked)
+    if not is_enough and method != "subset":
+        promise = (
+            f"None: after {asked.first_stage:,} replications of each, rare or skewed outputs still "
+            "left their means far from normal. Raise the budget or delta."
+        )
+        verdict = Verdict(verdict.kept, promise, cut_short=asked.stop != "budget" or bool(delta))
     if verdict.cut_short:
         warn(f"select stopped early. Guarantee: {verdict.promise}")
-    promise, counts, kept = verdict.promise, tally.counts, verdict.kept.tolist()
-    if not asked.std and not tally.variances.all():
-        promise += " Some outputs never varied: if they can, as rare events do, raise first_stage."
-    errors = (asked.std or np.sqrt(tally.variances)) / np.sqrt(counts)
-    estimates = tuple(map(Estimate, sign * tally.means + 0, errors, counts.tolist()))
-    return Selection(kept[0], tuple(kept), estimates, method, promise, decisions, sign)
+    estimates, kept = _estimates(tally, asked.std, sign, known), verdict.kept.tolist()
+    return Selection(kept[0], tuple(kept), estimates, method, verdict.promise, decisions, sign)
+
+
+def _estimates(tally: Tally, std: float, sign: int, known: Callable[[], Range]) -> tuple:
+    means, counts = sign * tally.means + 0, tally.counts.tolist()
+    errors, (skewness, kurtosis, *rooms) = (
+        (std or tally.variances**0.5) / tally.counts**0.5,
+        tally.tails,
+    )
+    if not errors.all():
+        rooms = [np.where(errors > 0, 0, each) for each in known().room_around(means)]
+    tails = map(
+        Tails._make, zip(*np.broadcast_arrays(sign * skewness, kurtosis, *rooms), strict=True)
+    )
+    return tuple(
+        Estimate(*own, tails=each) for *own, each in zip(means, errors, counts, tails, strict=True)
+    )
 
 
 def request(method: str, size: int, level: Any, given: dict[str, Any]) -> Request:

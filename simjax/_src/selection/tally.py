@@ -4,6 +4,8 @@ from collections.abc import Callable
 
 import numpy as np
 
+from simjax._src.stats.intervals import Tails
+
 _AT_ONCE = 2**20
 
 # From the alternatives' numbers and their replications' numbers, to outputs. Larger is better.
@@ -16,7 +18,8 @@ class Tally:
     def __init__(self, source: Source, size: int) -> None:
         self._source, self.size = source, size
         self.counts = np.zeros(size, np.int64)
-        self.means, self._squares = np.zeros((2, size))
+        self.means, self._squares, self._firsts = np.zeros((3, size))
+        self._powers = np.zeros((2, size))  # the third and fourth, of deviations from the first
 
     @property
     def spent(self) -> int:
@@ -27,6 +30,18 @@ class Tally:
     def variances(self) -> np.ndarray:
         """Each alternative's sample variance; 0 after one replication."""
         return self._squares / np.maximum(self.counts - 1, 1)
+
+    @property
+    def tails(self) -> Tails:
+        """Each alternative's skewness and kurtosis."""
+        shift, second = self.means - self._firsts, self._squares / self.counts
+        with np.errstate(all="ignore"):
+            third, fourth = self._powers / self.counts
+            third -= shift * (3 * second + shift**2)
+            fourth -= shift * (4 * third + shift * (6 * second + shift**2))
+            return Tails(
+                *np.nan_to_num([third / second**1.5, fourth / second**2], posinf=0, neginf=0)
+            )
 
     def begin(self, n: int) -> np.ndarray:
         """Take the first `n` replications of all, and return them with a row for each."""
@@ -55,4 +70,10 @@ class Tally:
         squares = np.add.reduceat(deviations**2, firsts) - sums**2 / after
         self.means[chosen], self.counts[chosen] = centres + sums / after, after
         self._squares[chosen] += np.maximum(squares, 0)
+        self._firsts[chosen] = own = np.where(before == 0, centres, self._firsts[chosen])
+        with np.errstate(over="ignore", invalid="ignore"):
+            squared = (deviations := values - own.repeat(counts)) * deviations
+            self._powers[:, chosen] += np.add.reduceat(
+                [squared * deviations, squared**2], firsts, 1
+            )
         return values

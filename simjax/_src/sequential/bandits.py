@@ -14,7 +14,8 @@ from simjax import random
 from simjax._src.engine.compiling import compiled
 from simjax._src.engine.devices import hosted
 from simjax._src.sequential import gittins
-from simjax._src.stats.estimate import NEEDS_TWO, Estimate
+from simjax._src.stats.estimate import NEEDS_TWO, Estimate, reshaped
+from simjax._src.stats.intervals import Tails
 from simjax._src.util.checks import as_integer, finite_numbers, number_in, one_of
 from simjax._src.util.keys import as_key
 
@@ -139,7 +140,7 @@ class Regret:
     @property
     def total(self) -> Estimate:
         """The regret after the last round."""
-        return Estimate(self.curve.mean[-1], self.curve.stderr[-1], self.curve.n)
+        return reshaped(self.curve, lambda each: each[-1])
 
     def __repr__(self) -> str:
         return f"Regret({self.policy!r}, rounds={len(self.curve.mean):,}, total={self.total!r})"
@@ -199,8 +200,10 @@ def play(
         )
     rounds, runs = as_integer("rounds", rounds, 1), as_integer("runs", runs, 2, NEEDS_TWO)
     found = _played(rule, context, rounds, runs, means.reshape(len(means), -1), as_key(key))
-    mean, spread, plays = (np.asarray(each, float) for each in found)
-    return Regret(Estimate(mean, spread / (runs - 1) ** 0.5, runs), plays, policy)
+    mean, spread, skewness, plays = (np.asarray(each, float) for each in found)
+    room = (spread == 0) * np.ptp(means) * np.arange(1, rounds + 1)
+    tails = Tails(skewness, np.full(rounds, np.inf), np.minimum(room, mean), room)
+    return Regret(Estimate(mean, spread / (runs - 1) ** 0.5, runs, tails=tails), plays, policy)
 
 
 def _played_traced(
@@ -236,7 +239,10 @@ def _played_traced(
     def step(carry: tuple, own: tuple) -> tuple[tuple, tuple]:
         known, lost = jax.vmap(once, (0, None, 0))(carry[0], own[0], jax.random.split(own[1], runs))
         regret = carry[1] + lost
-        return (known, regret), (regret.mean(), regret.std())
+        deviations = regret - regret[0] - (regret - regret[0]).mean()
+        spread = jnp.sqrt((deviations**2).mean())
+        skewness = ((deviations / jnp.where(spread > 0, spread, 1)) ** 3).mean()
+        return (known, regret), (regret.mean(), spread, skewness)
 
     inverses = jnp.tile(100 * jnp.eye(size), (runs, arms, 1, 1)) if rule.name == _LINEAR else None
     known = (

@@ -147,4 +147,4 @@ def solve_by_cuts(stages: Sequence[Any], key: Any, *, iterations: int = 200, n: 
                 )
     lower, x, _ = decided(0, 0, np.zeros(0))
     costs = np.array([forwards()[1] for _ in range(n)])
-    return Cuts(x, lower, mean_of(costs), done, planes)
+    return Cuts(x, lower, mean_of(costs, 0.0), done, planes)

@@ -13,6 +13,8 @@ from simjax._src.util.keys import numpy_generator
 
 MOST_NODES = 100_000
 
+_MOST_SECONDS = 600.0  # for HiGHS
+
 
 class Stage:
     """One outcome of one stage: a linear program that is solved once the outcome is known.
@@ -205,10 +207,17 @@ def solved(
 ) -> tuple:
     """By HiGHS: the value, the solution, and the value's gradients in the limits."""
     found = scipy.optimize.linprog(
-        costs, matrix[~equal], limits[~equal], matrix[equal], limits[equal], bounds.T
+        costs,
+        matrix[~equal],
+        limits[~equal],
+        matrix[equal],
+        limits[equal],
+        bounds.T,
+        options={"time_limit": _MOST_SECONDS},
     )
     if found.status:
         why = {
+            1: f"was not solved in {_MOST_SECONDS:g} seconds. Use fewer nodes, or solve_by_cuts",
             2: "has no feasible decision. Add a variable that makes up any shortfall, at a cost",
             3: "can lower its cost without limit. Give bounds",
         }

@@ -58,6 +58,9 @@ class Account(NamedTuple):
     note: str = ""  # the choices that it made
     failure: str | None = None  # why it failed, if that was not for values that were not finite
     unmet: int = -1  # the number of the constraint for which it ended as infeasible
+    confirmed_on: int = 0  # the replications with which it tried to confirm the constraints
+    level: float = 0.0  # of that test
+    losses: Any = None  # that it met, as `Evidence` has them
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)

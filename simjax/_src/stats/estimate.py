@@ -2,7 +2,7 @@
 
 import contextlib
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -11,7 +11,9 @@ import numpy as np
 import scipy
 from jax.flatten_util import ravel_pytree
 
+from simjax._src.stats.intervals import Tails, margins, moments_of
 from simjax._src.util import formatting, tables
+from simjax._src.util.arrays import numpy_for
 from simjax._src.util.checks import number_in
 from simjax._src.util.labels import labelled, labels_of, row_names
 
@@ -19,7 +21,8 @@ __all__ = ["Estimate"]
 
 STATIC = {"static": True}
 
-
+_LOPSIDED = 1.5  # times Student's width
+_CANCELLED = 1e-10  # of the variance that a function would have if the means were independent
 NEEDS_TWO = " for a standard error"
 
 
@@ -55,6 +58,7 @@ class Estimate(tables.Tabular):
             `n - 1`.
         covariance: That of the errors of `mean`'s entries, if it was asked for: a matrix, in the
             order of `jax.tree.leaves`.
+        tails: What `ci` knows of the replications beside their spread, such as their `skewness`.
 
     Example:
         >>> import simjax as sj
@@ -73,6 +77,9 @@ class Estimate(tables.Tabular):
     value: "Estimate | None" = None
     degrees_of_freedom: int | None = dataclasses.field(default=None, metadata=STATIC)
     covariance: Any = None
+    tails: Tails | None = dataclasses.field(default=None, kw_only=True)
+    # Some replications' entries, which show the tails of a function of the means.
+    _rows: Any = dataclasses.field(default=None, kw_only=True)
 
     def apply(self, function: Callable[[Any], Any]) -> "Estimate":
         """The estimate of a smooth function of the means, such as a ratio, by the delta method.
@@ -107,25 +114,53 @@ class Estimate(tables.Tabular):
                 shaped(value),
                 shaped(jnp.sqrt(jnp.maximum(jnp.diag(covariance), 0))),
                 covariance,
+                self.tails and Tails(*map(shaped, self._tails_along(slopes, covariance))),
             )
-        mean, stderr, covariance = (
+        mean, stderr, covariance, tails = (
             jax.tree.map(lambda x: np.asarray(x)[()], found) if concrete else found
         )
-        freedom = self.degrees_of_freedom
-        return Estimate(mean, stderr, self.n, self.nonfinite, None, None, freedom, covariance)
+        counts = {"nonfinite": self.nonfinite, "degrees_of_freedom": self.degrees_of_freedom}
+        return Estimate(mean, stderr, self.n, covariance=covariance, tails=tails, **counts)
+
+    def _tails_along(self, slopes: Any, covariance: Any) -> Tails:
+        """Those of each row's combination of the entries. Without rows, as if independent."""
+        slopes = np.asarray(slopes) if _is_concrete(slopes) else jax.lax.stop_gradient(slopes)
+        module, own = numpy_for(slopes), Tails(*map(flattened, self.tails or ()))
+        parts = slopes * (stderr := flattened(self.stderr))
+        variance, apart = module.asarray(covariance).diagonal(), (parts**2).sum(1)
+        size = module.maximum(module.maximum(variance, apart), np.finfo(np.float32).tiny) ** 0.5
+        shares = parts / size[:, None]
+        shape = shares**3 @ own.skewness, 3 + shares**4 @ (own.kurtosis - 3)
+        if module is np and self._rows is not None:
+            _, errors, seen = moments_of(self._rows @ slopes.T)
+            shape = tuple(np.where(errors > 0, *pair) for pair in zip(seen, shape, strict=False))
+        # Where the errors have cancelled so far, an entry may yet move by its own size.
+        cancels = (variance <= _CANCELLED * apart)[:, None] & (stderr > 0)
+        sizes = cancels * (abs(flattened(self.mean)) + stderr * self.n**0.5)
+
+        def room(rising: Any, falling: Any) -> Any:
+            rooms = module.where(slopes > 0, rising, module.where(slopes < 0, falling, 0))
+            return (abs(slopes) * (rooms + sizes)).sum(1)
+
+        return Tails(shape[0], shape[1], room(own.below, own.above), room(own.above, own.below))
 
     def ci(self, level: float = 0.95) -> tuple[Any, Any]:
-        """The confidence interval `(low, high)` of each entry, by Student's t."""
-        width = half_width(self, number_in("level", level, 0, 1))
+        """The confidence interval `(low, high)` of each entry.
 
-        def end(errors: float) -> Any:
-            return jax.tree.map(
-                lambda mean, error: labelled(mean + errors * error, labels_of(mean)),
-                self.mean,
-                self.stderr,
-            )
-
-        return end(-width), end(width)
+        It is exact for an output of 0 or 1, and is wider on the side of a long tail. An end is
+        infinite if a random output has never varied, and its code sets it no bound on that side.
+        """
+        tail, (means, structure) = (
+            (1 - number_in("level", level, 0, 1)) / 2,
+            jax.tree.flatten(self.mean),
+        )
+        groups, lows, highs = self.degrees_of_freedom and self.degrees_of_freedom + 1, [], []
+        columns = map(structure.flatten_up_to, (self.stderr, *(self.tails or ())))
+        for mean, stderr, *tails in zip(means, *columns, strict=True):
+            below, above = margins(tail, mean, stderr, Tails(*tails), self.n, groups)
+            lows.append(labelled(mean - below, labels_of(mean)))
+            highs.append(labelled(mean + above, labels_of(mean)))
+        return structure.unflatten(lows), structure.unflatten(highs)
 
     def _columns(self, level: float) -> tables.Columns:
         return columns_of(self, level)
@@ -138,11 +173,19 @@ class Estimate(tables.Tabular):
         if not all(map(_is_concrete, leaves)):
             return f"Estimate(mean={self.mean}, stderr={self.stderr}, n={self.n})"
         parts = [formatting.with_errors(self.mean, self.stderr), f"n={self.n:,}"]
+        if self._is_lopsided():
+            parts.insert(1, "95% interval {} to {}".format(*map(formatting.numbers, self.ci())))
         if self.method is not None:
             parts.append(f"method={self.method!r}")
         if np.any(self.nonfinite):
             parts.append(f"nonfinite={self.nonfinite}")
         return f"Estimate({', '.join(parts)})"
+
+    def _is_lopsided(self) -> bool:
+        """Whether the standard error would give a wrong idea of the interval."""
+        low, high = map(flattened, self.ci())
+        usual = 2 * half_width(self, 0.95) * flattened(self.stderr)
+        return self.tails is not None and bool((high - low > _LOPSIDED * usual).any())
 
     def __float__(self) -> float:
         if not jax.tree_util.all_leaves([self.mean]) or np.ndim(self.mean):
@@ -176,17 +219,36 @@ def _is_concrete(leaf: Any) -> bool:
     return numeric and not isinstance(leaf, jax.core.Tracer)
 
 
-def mean_of(values: np.ndarray) -> Estimate:
-    """The mean of independent numbers that the host holds."""
-    return Estimate(values.mean(), values.std(ddof=1) / len(values) ** 0.5, len(values))
+def mean_of(values: np.ndarray, reach: Any = np.inf) -> Estimate:
+    """The mean of independent rows that the host holds.
+
+    An entry that has not varied may do so by its `reach`: one number, or one below and one above.
+    """
+    mean, stderr, tails = moments_of(values)
+    rooms = reach if isinstance(reach, tuple) else (reach, reach)
+    below, above = (np.where(stderr == 0, each, 0.0)[()] for each in rooms)
+    nonfinite = int((~np.isfinite(values)).reshape(len(values), -1).any(1).sum())
+    return Estimate(mean, stderr, len(values), nonfinite, tails=Tails(*tails[:2], below, above))
 
 
-def never_varied(n: int) -> str:
-    """What to say of `n` equal replications, with the exact 95% bound on what they missed."""
-    return (
-        f"All {n:,} replications gave the same output, so the interval has no width. An event with "
-        f"a probability of up to {1 - 0.05 ** (1 / n):.1g} could have gone unseen."
-    )
+def reshaped(estimate: Estimate, change: Callable[[Any], Any], **others: Any) -> Estimate:
+    """The estimate with the same `change` made to all that is shaped like its mean."""
+    tails = estimate.tails and Tails(*map(change, estimate.tails))
+    own = {"mean": change(estimate.mean), "stderr": change(estimate.stderr), "tails": tails}
+    return dataclasses.replace(estimate, **own | others)
+
+
+def stacked(estimates: Sequence[Estimate]) -> Estimate:
+    """The first of some estimates, with a row for the entries of each."""
+
+    def rows(*trees: Any) -> Any:
+        own = list(map(flattened, trees))
+        return numpy_for(*own).stack(own)
+
+    mean, stderr = (rows(*(getattr(x, name) for x in estimates)) for name in ("mean", "stderr"))
+    own: Any = [each.tails for each in estimates]
+    tails = None if None in own else Tails(*map(rows, *own))
+    return dataclasses.replace(estimates[0], mean=mean, stderr=stderr, tails=tails, value=None)
 
 
 def compensated(total: Any, lost: Any, added: Any) -> tuple[Any, Any]:
@@ -197,80 +259,10 @@ def compensated(total: Any, lost: Any, added: Any) -> tuple[Any, Any]:
 
 
 def half_width(estimate: Estimate, level: float) -> float:
-    """That of the estimate's interval, in standard errors."""
+    """That of Student's interval for the estimate, in standard errors."""
     return critical_value(level, (estimate.degrees_of_freedom or estimate.n - 1) + 1)
 
 
 def critical_value(level: float, n: int) -> float:
     """The half-width of a two-sided interval from `n` replications, in standard errors."""
     return float(scipy.special.stdtrit(n - 1, (1 + level) / 2))
-
-
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class QuantileEstimate(Estimate):
-    """Sample quantiles. It keeps the sorted outputs, replications last, for exact intervals."""
-
-    probability: Any = dataclasses.field(default=0.5, metadata=STATIC)
-    ordered: Any = None
-
-    def ci(self, level: float = 0.95) -> tuple[Any, Any]:
-        """An interval between two order statistics, which holds for any law.
-
-        An end is infinite where the sample is too small to bound the quantile on that side.
-        """
-        ranks = _covering_ranks(self.n, self.probability, number_in("level", level, 0, 1))
-        return (
-            jax.tree.map(lambda each: _order_statistic(each, ranks[0]), self.ordered),
-            jax.tree.map(lambda each: _order_statistic(each, ranks[1]), self.ordered),
-        )
-
-
-def _covering_ranks(n: int, probability: Any, level: float) -> tuple[np.ndarray, np.ndarray]:
-    """Ranks, from 1, that miss the quantile with probability at most (1 - level) / 2 each."""
-    tail = (1 - level) / 2
-    return scipy.stats.binom.ppf(tail, n, probability), scipy.stats.binom.isf(
-        tail, n, probability
-    ) + 1
-
-
-def _order_statistic(ordered: Any, rank: np.ndarray) -> Any:
-    """The entries of the given ranks: minus infinity at rank 0 and infinity past the last."""
-    n = ordered.shape[-1]
-    beyond = np.where(rank < 1, -np.inf, np.where(rank > n, np.inf, 0.0))
-    picked = ordered[..., np.clip(rank, 1, n).astype(int) - 1] + beyond
-    return picked.transpose(-1, *range(picked.ndim - 1)) if np.ndim(rank) else picked
-
-
-def sample_quantiles(outputs: Any, probability: Any, nonfinite: Any) -> QuantileEstimate:
-    """Quantiles of outputs stacked on their first axis; several are stacked likewise.
-
-    The standard error is the slope of the sorted sample across its 95% interval, times the
-    standard deviation of the quantile's rank (Siddiqui 1960).
-    """
-    n = len(jax.tree.leaves(outputs)[0])
-    shares = np.asarray(probability, float)
-    rank = np.ceil(shares * n * (1 - 1e-14))  # 0.07 * 100 rounds to just over 7
-    low, high = _covering_ranks(n, shares, 0.95)
-    low, high = np.clip(low, 1, n - 1), np.clip(high, 2, n)
-    per_rank = np.sqrt(n * shares * (1 - shares)) / (high - low)
-
-    def order(values: Any) -> Any:
-        module: Any = np if isinstance(values, np.ndarray) else jnp
-        values = module.moveaxis(values.astype(module.promote_types(values.dtype, "f4")), 0, -1)
-        not_finite = ~module.isfinite(values).all(-1, keepdims=True)
-        return module.where(not_finite, np.nan, module.sort(values))
-
-    def error(ordered: Any) -> Any:
-        top, bottom = (_order_statistic(ordered, each) for each in (high, low))
-        return (top - bottom) * per_rank.reshape(shares.shape + (1,) * (ordered.ndim - 1))
-
-    ordered = jax.tree.map(order, outputs)
-    return QuantileEstimate(
-        mean=jax.tree.map(lambda each: _order_statistic(each, rank), ordered),
-        stderr=jax.tree.map(error, ordered),
-        n=n,
-        nonfinite=nonfinite,
-        probability=probability,
-        ordered=ordered,
-    )

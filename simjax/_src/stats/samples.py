@@ -5,7 +5,6 @@ from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
 import numpy as np
-from scipy import special
 
 
 class Draws(NamedTuple):
@@ -94,24 +93,3 @@ def smooth_quantile(draws: Draws, share: float) -> Statistics:
         (weights @ draws.gradients[near, 0])[None],
         np.array([per_rank * count * math.sqrt(max(share * (1 - share), 0))]),
     )
-
-
-def mean_bounds(values: np.ndarray, tail: float) -> np.ndarray:
-    """Two rows of bounds on the columns' means, each wrong with about the chance `tail`.
-
-    Student's interval is stretched towards a long tail, by the first term of Cornish and Fisher's
-    expansion.
-    """
-    count, mean, spread = len(values), values.mean(0), spread_of(values)
-    scores = (values - mean) / np.where(spread > 0, spread, np.inf)
-    skew = (scores * scores**2).mean(0)
-    critical = special.stdtrit(count - 1, 1 - tail)
-    stretch = np.array([-skew, skew]).clip(0) * (2 * critical**2 + 1) / (6 * count**0.5)
-    return mean + [[-1], [1]] * (critical + stretch) * spread / count**0.5
-
-
-def share_bounds(hits: np.ndarray, count: int, tail: float) -> np.ndarray:
-    """Clopper and Pearson's (1934) exact bounds on a probability, each wrong at most `tail`."""
-    low = special.betaincinv(np.maximum(hits, 1), count - hits + 1, tail)
-    high = special.betaincinv(hits + 1, np.maximum(count - hits, 1), 1 - tail)
-    return np.array([np.where(hits > 0, low, 0), np.where(hits < count, high, 1)])

@@ -16,7 +16,9 @@ from simjax._src.compiler.rules.shapes import padded
 from simjax._src.compiler.statements import cell, load, local, store
 from simjax._src.compiler.values import Value, as_value, constant, convert, equal, node, select
 
-_MOST_NARROW_TERMS = 256  # a longer sum of float32 is kept in float64, lest its error add up
+_MOST_NARROW_TERMS = (
+    256  # a longer sum or product of float32 is kept in float64, lest its error add up
+)
 
 # From the totals so far, an index and the operands' entries there to the new totals.
 Combine = Callable[..., Sequence[Value]]
@@ -62,7 +64,7 @@ def summing_dtype(dtype: np.dtype, terms: int) -> np.dtype:
 def _operation(name: str, dtype: np.dtype, terms: int) -> tuple[Value, Callable[..., Value]]:
     """The first total, and the function from a total and an entry to the next."""
     combine, identity = _OPERATIONS[name]
-    wide = summing_dtype(dtype, terms) if name == "sum" else dtype
+    wide = summing_dtype(dtype, terms) if name in ("sum", "prod", "logsumexp") else dtype
     return constant(identity(dtype), wide), lambda total, x: combine(total, convert(x, wide))
 
 

@@ -9,6 +9,7 @@ import numpy as np
 
 from simjax._src.compiler.ir import Unsupported
 from simjax._src.compiler.kernels import map_kernel, moments_kernel, open_grid
+from simjax._src.compiler.moments import FIGURES
 from simjax._src.engine import interrupts, summary
 from simjax._src.engine.backends import calls
 from simjax._src.engine.backends.base import Backend, Range, Rows
@@ -67,7 +68,7 @@ class CPUKernel(Backend):
         for first in wanted.blocks(size := _block(plan, -(-wanted.n // wanted.hosts))):
             count = wanted.size_of(first, size)
             args = np.array([count, *wanted.words.tolist(), *divmod(first, 2**32)], np.uint32)
-            results = np.empty((3, plan.outputs.size), plan.dtype), np.empty(2, np.int32)
+            results = np.empty((FIGURES, plan.outputs.size), plan.dtype), np.empty(2, np.int32)
             interrupts.run(kernel, args, args[1:], args[3:], args[4:], *operands, *results)
             yield summary.of_block(first, count, *results)
 

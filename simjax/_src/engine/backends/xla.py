@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from simjax._src.compiler.moments import FIGURES
 from simjax._src.engine import chunks, devices, summary, tuning
 from simjax._src.engine.backends.base import Backend, Range, Rows
 from simjax._src.engine.backends.loops import with_own_loops
@@ -76,7 +77,7 @@ class XLA(Backend):
             args = np.array([count, *wanted.words.tolist(), *divmod(first, 2**32)], np.uint32)
             found = self.finished(lambda: _moments(self, chunk, task, args))
             figures, not_finite = found[:-8].view(plan.dtype), found[-8:].view(np.int32)
-            return summary.of_block(first, count, figures.reshape(3, -1), not_finite)
+            return summary.of_block(first, count, figures.reshape(FIGURES, -1), not_finite)
 
         return _on_workers(run, wanted.task, wanted.blocks(size), plan.memory(chunk))
 

@@ -9,7 +9,7 @@ from jax import lax
 
 from simjax._src.events.processes.layout import REQUESTS, Layout
 from simjax._src.events.processes.script import Action, action_of, holds_actions
-from simjax._src.events.tables import is_traced
+from simjax._src.events.tables import is_traced, real
 from simjax._src.events.widening import Kind, Kinds, Widener, as_kinds, kind_of
 from simjax._src.jaxpr import internals
 from simjax._src.jaxpr.internals import Equation, Jaxpr
@@ -27,6 +27,14 @@ class ScriptKinds(Kinds):
         self.variables = {
             k: Kind.GIVEN for k, x in enumerate(layout.things) if x.kind == "Variable"
         }
+        self._settle(layout)
+        # One that only ever holds given numbers is an amount, whose decimals should add up.
+        for place, kind in self.variables.items():
+            is_amount = kind is Kind.GIVEN and layout.things[place].level.dtype == real(0).dtype
+            self.variables[place] = Kind.WIDE if is_amount else kind
+        self._settle(layout)
+
+    def _settle(self, layout: Layout) -> None:
         before = None
         while self.variables and before != self.variables:
             before = dict(self.variables)

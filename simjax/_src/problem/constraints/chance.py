@@ -7,13 +7,14 @@ from typing import Any
 import numpy as np
 
 from simjax._src.problem.constraints.stochastic import Aim, Mode, NoGradient, OneSided
+from simjax._src.problem.constraints.unseen import Unseen
+from simjax._src.stats.intervals import share_bounds
 from simjax._src.stats.samples import (
     Draws,
     Sample,
     Statistic,
     Statistics,
     integer_part,
-    share_bounds,
     smooth_quantile,
 )
 from simjax._src.util.checks import settle_number
@@ -52,7 +53,7 @@ class Chance(OneSided):
     def _limit(self) -> tuple[int, float]:
         return -1, self.probability
 
-    def _measured(self, sample: Sample, tail: float) -> tuple[float, float, float]:
+    def _measured(self, sample: Sample, tail: float, unseen: Unseen) -> tuple[float, float, float]:
         held = (self._excess(sample).values <= 0).all(1)
         return held.mean(), *share_bounds(held.sum(), held.size, tail)
 
@@ -60,7 +61,7 @@ class Chance(OneSided):
         broken: Any = (self._excess(sample).values > 0).any(1, keepdims=True)
         return Draws(broken - (1 - self.probability), np.zeros((*broken.shape, 0)))
 
-    def _bounds(self, sample: Sample, tail: float) -> np.ndarray:
+    def _bounds(self, sample: Sample, tail: float, unseen: Unseen) -> np.ndarray:
         broken = self._terms(sample).values > 0
         return share_bounds(broken.sum(0), len(broken), tail) - (1 - self.probability)
 

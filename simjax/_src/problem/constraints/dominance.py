@@ -10,6 +10,7 @@ import numpy as np
 from scipy import special
 
 from simjax._src.problem.constraints.stochastic import Aim, Stochastic
+from simjax._src.problem.constraints.unseen import Unseen
 from simjax._src.stats.samples import Draws, Sample, Statistic, Statistics, stacked
 from simjax._src.util.checks import finite_numbers
 
@@ -130,7 +131,7 @@ class Dominance(Stochastic):
             *(each[kept] for each in self._all_statistics(sample).plus(-allowed))
         )
 
-    def _measured(self, sample: Sample, tail: float) -> tuple[float, float, float]:
+    def _measured(self, sample: Sample, tail: float, unseen: Unseen) -> tuple[float, float, float]:
         rows, values = self._all_statistics(sample), self._draws(sample).values
         errors, freedom = rows.spreads / len(values) ** 0.5, len(values) - 1
         rounding = 64 * np.finfo(np.float32).eps * np.abs(self._outcomes).max()

@@ -1,20 +1,25 @@
 """Limits on an output's mean, and on the mean of its tail."""
 
 import dataclasses
+from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 
+from simjax._src.model.ranges import Range
 from simjax._src.problem.constraints.stochastic import Aim, OneSided
+from simjax._src.problem.constraints.unseen import Unseen
+from simjax._src.stats.intervals import mean_bounds
 from simjax._src.stats.samples import (
     Draws,
     Sample,
     Statistic,
-    mean_bounds,
     means,
-    share_bounds,
     tail_terms,
 )
 from simjax._src.util.checks import settle_number
+
+_ROUNDING = 1e-12  # of a ratio, in float64
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -28,13 +33,29 @@ class _Expected(OneSided):
         allowed = aim.allowance(means(terms).spreads, len(terms.values))
         return lambda sample: means(self._terms(sample)).plus(-allowed)
 
-    def _bounds(self, sample: Sample, tail: float) -> np.ndarray:
-        return mean_bounds(self._terms(sample).values, tail)
+    def _loss_rows(self, sizes: Mapping[str | None, int]) -> int:
+        return sum(sizes[name] for name in self._names)
 
-    def _measured(self, sample: Sample, tail: float) -> tuple[float, float, float]:
+    def _rooms(self, sample: Sample, ranges: Mapping[str | None, Range]) -> tuple[Any, Any, Any]:
+        """How far the code lets the terms fall and rise, and how far they may be assumed to rise."""
+        values, (sign, limit) = self._draws(sample).values[0], self._side
+        known = Range(*map(np.concatenate, zip(*map(ranges.get, self._names), strict=True)))
+        below, above = known.room_around(values)[::sign]
+        is_event = np.isin(values, (0, 1)) & (0 < limit < 1) & np.isinf(below) & np.isinf(above)
+        return below, above, np.where(is_event, values != (sign > 0), np.inf)
+
+    def _bounds(self, sample: Sample, tail: float, unseen: Unseen) -> np.ndarray:
+        terms, (below, *above) = self._terms(sample).values, self._rooms(sample, unseen.ranges)
+        origin, rises = np.prod(self._side), unseen.room(terms, *above)
+        falls = np.where(np.ptp(terms, axis=0) > 0, 0, below)
+        return mean_bounds(terms + origin, tail, falls, rises) - origin
+
+    def _measured(self, sample: Sample, tail: float, unseen: Unseen) -> tuple[float, float, float]:
         excesses, (sign, limit) = self._terms(sample).values.mean(0), self._side
         # The worst entry is overstated if any is, and understated only if it is itself.
-        ends = self._bounds(sample, tail / len(excesses))[0], self._bounds(sample, tail)[1]
+        bounds = self._bounds(sample, tail, unseen)
+        lows = self._bounds(sample, tail / len(excesses), unseen) if len(excesses) > 1 else bounds
+        ends = lows[0], bounds[1]
         low, high = sorted(limit + sign * each.max() for each in ends)
         return limit + sign * excesses.max(), low, high
 
@@ -56,15 +77,6 @@ class Mean(_Expected):
         >>> sj.constraints.Mean("wait", at_most=2.0)
         Mean('wait', at_most=2)
     """
-
-    def _bounds(self, sample: Sample, tail: float) -> np.ndarray:
-        values, (sign, limit) = self._draws(sample).values, self._side
-        # An event that was never seen has no spread, but it may still be too likely.
-        is_event = np.isin(values, (0, 1)).all(0) & (0 < limit < 1)
-        if not is_event.any():
-            return super()._bounds(sample, tail)
-        exact = sign * (share_bounds((values == 1).sum(0), len(values), tail)[::sign] - limit)
-        return np.where(is_event, exact, super()._bounds(sample, tail))
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -96,8 +108,13 @@ class CVaR(_Expected):
     def _terms(self, sample: Sample) -> Draws:
         return tail_terms(self._excess(sample), 1 - self.probability)
 
-    def _bounds(self, sample: Sample, tail: float) -> np.ndarray:
-        bounds, values = super()._bounds(sample, tail), self._excess(sample).values
+    def _rooms(self, sample: Sample, ranges: Mapping[str | None, Range]) -> tuple[Any, Any, Any]:
+        (below, above, _), excess = super()._rooms(sample, ranges), self._excess(sample).values
+        above = (above - (excess.max(0) - excess[0])).clip(0)
+        return below, above / (1 - self.probability), np.inf
+
+    def _bounds(self, sample: Sample, tail: float, unseen: Unseen) -> np.ndarray:
+        bounds, values = super()._bounds(sample, tail, unseen), self._excess(sample).values
         if self.probability ** len(values) > tail:  # the sample may well have missed the tail
             bounds[1] = np.inf
         return bounds
@@ -109,7 +126,7 @@ class Ratio(_Expected):
 
     Choose it for a service level or a fill rate: the share of all customers, over many runs, who
     are served in time. A `Mean` of each run's own share gives a quiet day the weight of a busy one,
-    and so is too hopeful. The interval is by the delta method.
+    and so is too hopeful. The interval is by the delta method. A share of nobody is not met.
 
     Args:
         output: The name of the numerator. Each entry of an array is limited alone.
@@ -142,9 +159,31 @@ class Ratio(_Expected):
                 f"In {self!r}, per must not be negative, and must be one number or one for each "
                 "entry of the output."
             )
-        # A share of nobody is taken to be at its limit.
+        # A share of nobody counts as far past its limit.
         size = np.where(has_any := below.values.any(0), below.values.mean(0), 1)
-        ratio = np.where(has_any, above.values.mean(0) / size, limit)
-        values = ratio + (above.values - ratio * below.values) / size
+        ratio = np.where(has_any, above.values.mean(0) / size, limit + sign * (abs(limit) or 1))
+        values = ratio + has_any * (above.values - ratio * below.values) / size
         gradients = (above.gradients - ratio[:, None] * below.gradients) / size[:, None]
+        values = np.where(np.ptp(values, axis=0) > _ROUNDING * abs(ratio), values, ratio)
         return Draws(values, gradients).scaled(sign, limit)
+
+    def _linear_terms(self, sample: Sample) -> np.ndarray:
+        self._terms(sample)
+        (sign, limit), below = self._side, sample[self.per].values
+        return sign * (sample[self.output].values - limit * below)
+
+    def _has_value(self, sample: Sample) -> bool:
+        return super()._has_value(sample) and bool(sample[self.per].values.any(0).all())
+
+    def _loss_rows(self, sizes: Mapping[str | None, int]) -> int:
+        return sizes[self.output]
+
+    def _rooms(self, sample: Sample, ranges: Mapping[str | None, Range]) -> tuple[Any, Any, Any]:
+        """A share that has never varied may be wholly lost in a replication of the usual weight."""
+        below, (sign, limit) = sample[self.per].values, self._side
+        ratio = limit + sign * self._terms(sample).values[0]
+        weight = (below**2).mean(0) / np.where(below.any(0), below.mean(0), np.inf) ** 2
+        is_random = ranges[self.output].is_random | ranges[self.per].is_random
+        rooms = abs(ratio), np.where(ratio > 1, ratio, 1 - ratio)
+        falls, rises = (is_random * weight * each for each in rooms[::sign])
+        return falls, rises, np.inf

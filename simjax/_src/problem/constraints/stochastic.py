@@ -4,10 +4,12 @@ import abc
 import dataclasses
 import enum
 import math
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from simjax._src.problem.constraints.unseen import Unseen
 from simjax._src.stats.samples import Draws, Sample, Statistic
 from simjax._src.util.checks import settle_number
 
@@ -23,7 +25,8 @@ class Report(NamedTuple):
         high: The upper end.
         limit: What `value` must not pass.
         verdict: "met" or "broken" if a one-sided test shows that, and else "borderline". A
-            constraint that binds at an optimum is often borderline.
+            constraint that binds at an optimum is often borderline. A ratio of nothing to nothing
+            is NaN, and is broken.
     """
 
     constraint: str
@@ -98,7 +101,7 @@ class Stochastic(abc.ABC):
         """Rows that must not be positive, for an optimizer that sets out from this sample."""
 
     @abc.abstractmethod
-    def _measured(self, sample: Sample, tail: float) -> tuple[float, float, float]:
+    def _measured(self, sample: Sample, tail: float, unseen: Unseen) -> tuple[float, float, float]:
         """What is limited, and bounds on it that are each wrong with at most the chance `tail`."""
 
     @property
@@ -106,16 +109,27 @@ class Stochastic(abc.ABC):
     def _limit(self) -> tuple[int, float]:
         """1 if what is measured must be at most the limit, and -1 if at least; and the limit."""
 
-    def _verdict(self, sample: Sample, level: float) -> str:
+    def _has_value(self, sample: Sample) -> bool:
+        return bool(np.isfinite(self._draws(sample).values).all())
+
+    def _loss_rows(self, sizes: Mapping[str | None, int]) -> int:
+        """How many of its rows have losses of sizes that only a sample shows."""
+        return 0
+
+    def _verdict(self, sample: Sample, level: float, unseen: Unseen) -> str:
+        if not self._has_value(sample):
+            return "broken"
         sign, limit = self._limit
-        excesses = sign * (np.array(self._measured(sample, 1 - level)[1:]) - limit)
+        excesses = sign * (np.array(self._measured(sample, 1 - level, unseen)[1:]) - limit)
         return "met" if excesses.max() <= 0 else "borderline" if excesses.min() <= 0 else "broken"
 
-    def _report(self, sample: Sample, level: float) -> Report:
-        if not np.isfinite(self._draws(sample).values).all():
+    def _report(self, sample: Sample, level: float, unseen: Unseen) -> Report:
+        if not self._has_value(sample):
             return Report(repr(self), math.nan, math.nan, math.nan, self._limit[1], "broken")
-        value, low, high = map(float, self._measured(sample, (1 - level) / 2))
-        return Report(repr(self), value, low, high, self._limit[1], self._verdict(sample, level))
+        value, low, high = map(float, self._measured(sample, (1 - level) / 2, unseen))
+        return Report(
+            repr(self), value, low, high, self._limit[1], self._verdict(sample, level, unseen)
+        )
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -143,6 +157,10 @@ class OneSided(Stochastic):
     @property
     def _limit(self) -> tuple[int, float]:
         return self._side
+
+    def _linear_terms(self, sample: Sample) -> np.ndarray:
+        """Values whose means must not be positive, each of which is of its replication alone."""
+        return self._terms(sample).values  # type: ignore[attr-defined]
 
     def _excess(self, sample: Sample) -> Draws:
         """How far the outputs lie on the wrong side."""

@@ -13,7 +13,8 @@ import numpy as np
 from simjax._src.solvers.constrained.program import Program, Spent
 
 EVALUATIONS = 8
-_RETREATS = (0, -0.5, -2, -8)  # places on the line, which runs from 0 to 1
+# Places on the line, which runs from 0 to 1. From the last but one, it turns towards x0.
+_RETREATS = (0, -0.5, -2, -8, -9)
 
 
 def calibrated(
@@ -22,12 +23,14 @@ def calibrated(
     """The point; or, if none is confirmed, the safe one and the number of a constraint it fails."""
 
     def at(place: float) -> np.ndarray:
-        return program.domain.inside([safe + place * (bold - safe)])[0]
+        point = safe + max(place, _RETREATS[-2]) * (bold - safe)
+        homeward = max(_RETREATS[-2] - place, 0)
+        return program.domain.inside([point + homeward * (program.domain.start - point)])[0]
 
     def unmet(place: float) -> list[int]:
         if (sample := program.sample(at(place))) is None:
             return [0]
-        verdicts = program.flat.formulation.verdicts(sample, level)
+        verdicts = program.evidence.verdicts(sample, level)
         return [n for bad in ("broken", "borderline") for n, v in enumerate(verdicts) if v == bad]
 
     failed, culprits = 1.0, unmet(0)

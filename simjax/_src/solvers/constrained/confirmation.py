@@ -83,7 +83,7 @@ def corrected(at: Iterate, reader: Reader, calls: int, tail: float) -> Confirmed
     n = max(sample_size(calls - reader.calls, formulation.entries, False), few)
     if (sample := reader.samples(point[None], n)[0]) is None:
         return None
-    terms, bounds = formulation.terms(sample), formulation.upper_bounds(sample, tail)
+    terms, bounds = formulation.terms(sample), reader.evidence.upper_bounds(sample, tail)
     means, spreads = terms.mean(0), spread_of(terms)
     first = {name: type(draws)(*(each[:few] for each in draws)) for name, draws in sample.items()}
     before, widths = formulation.terms(first), np.minimum(bounds - means, 1e30)
@@ -140,7 +140,7 @@ def rounded(at: Iterate, reader: Reader, calls: int, tail: float) -> Confirmed |
     while reader.calls + n <= calls:
         if (sample := reader.samples(point[None], n)[0]) is None:
             break
-        bounds = formulation.upper_bounds(sample, tail).clip(max=1e30)
+        bounds = reader.evidence.upper_bounds(sample, tail).clip(max=1e30)
         goal = formulation.goal_statistics(sample, reader.flat.objective.sign).values[0]
         if (merit := (bounds.clip(0).sum(), goal)) < least:
             best, least = Confirmed(point, bounds, n), merit

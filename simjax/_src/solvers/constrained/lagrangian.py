@@ -126,6 +126,7 @@ class AugmentedLagrangian(Solver):
             key=as_words(key),
             searching=budget - confirming,
             confirming=confirming,
+            losses=formulation.no_losses(),
         )
         return jax.tree.map(np.asarray, search), 0
 
@@ -156,9 +157,9 @@ class AugmentedLagrangian(Solver):
             return self._finish(flat, at, int(remaining))
         n = confirmation.sample_size(at.confirming, flat.formulation.entries, has_integers(flat))
         margin = -special.ndtri(self._tail(at)) / n**0.5
-        reader = Reader(flat, replication_key(key, 0), at.pathwise, margin)
+        reader = Reader(flat, replication_key(key, 0), at.pathwise, margin, at.losses)
         seen = recursion.iterate(at, reader, calls, numpy_generator(key))
-        at.spent = at.spent + reader.calls
+        at.spent, at.losses = at.spent + reader.calls, reader.losses_like(at.losses)
         value, stderr = seen or (math.nan, math.nan)
         needed = self._hints.stops_at_noise_with
         stops = needed is not None and at.is_noisy.any() and remaining - reader.calls >= needed
@@ -166,7 +167,7 @@ class AugmentedLagrangian(Solver):
         return reader.outcome(at, value, stderr, **ending)
 
     def _finish(self, flat: FlatProblem, at: Iterate, calls: int) -> Outcome:
-        reader, found = Reader(flat, at.key, at.pathwise, 0.0), None
+        reader, found = Reader(flat, at.key, at.pathwise, 0.0, at.losses), None
         if at.iterations and has_integers(flat):
             found = confirmation.rounded(at, reader, calls, self._tail(at))
         elif at.iterations and flat.formulation.constraints:
@@ -182,6 +183,7 @@ class AugmentedLagrangian(Solver):
             at.unmet = -1 if is_met else at.owners[1 + found.bounds.argmax()] - 1
         elif flat.formulation.constraints and not has_exact:
             at.unmet = 0
+        at.losses = reader.losses_like(at.losses)
         ending = {"exhausted": True, "infeasible": at.unmet >= 0, "failed": not at.iterations}
         return reader.outcome(at, math.nan, math.nan, usable=at.iterations > 0, **ending)
 
@@ -196,10 +198,4 @@ class AugmentedLagrangian(Solver):
         if batched or single:
             told.append(f"differences at {batched + single} points")
         note = f"The gradients were {' and '.join(told)}. The optimum is local."
-        if count := int(at.confirmed_on):
-            verb = "confirmed" if at.unmet < 0 else "could not confirm"
-            note += (
-                f" {count:,} more replications {verb} that x is feasible, with "
-                f"{100 * self.level:g}% confidence."
-            )
-        return Account(note, unmet=int(at.unmet))
+        return Account(note, None, int(at.unmet), int(at.confirmed_on), self.level, at.losses)

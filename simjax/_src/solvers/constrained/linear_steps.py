@@ -12,6 +12,7 @@ import scipy
 
 from simjax._src.problem.constraints.stochastic import Aim
 from simjax._src.solvers.constrained.program import Answer, Program, SampleValues, Spent
+from simjax._src.solvers.constrained.subproblems import HIGHS_SECONDS
 
 _SMALLEST_RADIUS = 0.004  # in lengths
 _LARGEST_RADIUS = 2.0**24
@@ -134,6 +135,7 @@ class _Search:
             integrality=np.r_[np.tile(domain.units > 0, 2), 0, 0],
             bounds=(np.r_[np.zeros(2 * size), -np.inf, 0], np.r_[ends.ravel(), np.inf, np.inf]),
             constraints=(np.c_[rows, -rows, -np.eye(3)[kinds, :2]], -np.inf, room),
+            options={"time_limit": HIGHS_SECONDS},
         )
         return 0 * grain if found.x is None else (found.x[:size] - found.x[size:-2]) * grain
 

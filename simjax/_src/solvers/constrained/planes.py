@@ -6,10 +6,9 @@ import numpy as np
 
 from simjax._src.problem.constraints.stochastic import Aim, Mode
 from simjax._src.problem.flat import FlatProblem
-from simjax._src.problem.formulation import Formulation, nonfinite_in
+from simjax._src.problem.formulation import Formulation
 from simjax._src.solvers.constrained import sparsity
-from simjax._src.solvers.constrained.program import Domain, paths_are_continuous
-from simjax._src.solvers.host import CallCount
+from simjax._src.solvers.constrained.program import Sampler, paths_are_continuous
 from simjax._src.stats.samples import Sample, Statistics, stacked
 
 _MOST_NUMBERS = 2**13  # in the Jacobian of one replication, beyond the goal's own row
@@ -40,13 +39,15 @@ class Sparsity(NamedTuple):
         return self.pattern.mean(1) > 0.5
 
 
-class Reader(CallCount):
+class Reader(Sampler):
     """Reads the rows on one key. `pathwise` says which parts of the formulation have gradients."""
 
-    def __init__(self, flat: FlatProblem, key: Any, pathwise: np.ndarray, margin: float) -> None:
-        super().__init__(flat)
+    def __init__(
+        self, flat: FlatProblem, key: Any, pathwise: np.ndarray, margin: float, losses: Any = None
+    ) -> None:
+        super().__init__(flat, losses)
         self.key, self.pathwise, self.margin = key, pathwise, margin
-        self.domain, self.parts = Domain(flat), flat.formulation.parts()
+        self.parts = flat.formulation.parts()
 
     def samples(self, points: np.ndarray, n: int) -> list[Sample | None]:
         """At each row; None where the model may not run, or is not finite."""
@@ -54,12 +55,8 @@ class Reader(CallCount):
         own = points[runs].astype(self.real)
         samples = self.flat.evaluator.samples_at(own, self.key, n) if len(own) else []
         for place, point, sample in zip(np.flatnonzero(runs), own, samples, strict=True):
-            found[place] = self._booked(point, sample)
+            found[place] = self.booked(point, self.key, sample)
         return found
-
-    def _booked(self, point: np.ndarray, sample: Sample) -> Sample | None:
-        self.book(point, self.key, flags := nonfinite_in(sample))
-        return None if flags.any() else sample
 
     def _statistics(self, sample: Sample, part: Formulation, mode: Mode) -> Statistics:
         if not part.constraints:
@@ -75,7 +72,7 @@ class Reader(CallCount):
         pairs, point = list(zip(self.parts, self.pathwise, strict=True)), point.astype(self.real)
         some = tuple(dict.fromkeys(x for part, has in pairs if has for x in part.outputs))
         sample = self.flat.evaluator.partly_differentiated(point, self.key, n, some)
-        if self._booked(point, sample) is None:
+        if self.booked(point, self.key, sample) is None:
             return None
         bare, found = {k: x._replace(gradients=x.gradients[..., :0]) for k, x in sample.items()}, []
         for part, has in pairs:

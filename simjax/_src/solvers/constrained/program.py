@@ -10,6 +10,7 @@ import numpy as np
 from simjax._src.gradients.estimator import Estimator
 from simjax._src.gradients.validity import Verdict, judge_ipa
 from simjax._src.problem.constraints.stochastic import Aim, Mode, NoGradient
+from simjax._src.problem.evidence import Evidence
 from simjax._src.problem.flat import FlatProblem
 from simjax._src.problem.formulation import nonfinite_in
 from simjax._src.problem.region import Region
@@ -107,7 +108,37 @@ class Domain:
         return np.where(width > 0, np.maximum(lengths, self.units), 1)
 
 
-class Program(CallCount):
+class Sampler(CallCount):
+    """The model calls of one step, and what they add to the `losses` that the search has seen."""
+
+    def __init__(self, flat: FlatProblem, losses: Any) -> None:
+        super().__init__(flat)
+        self.domain, self._losses = Domain(flat), None if losses is None else np.asarray(losses)
+
+    @property
+    def evidence(self) -> Evidence:
+        """All that has been seen so far."""
+        return self.flat.evaluator.evidence(self.flat.start, self._losses, is_lenient=True)
+
+    def booked(self, point: np.ndarray, key: Any, sample: Sample) -> Sample | None:
+        """The sample, once it is counted; None if an output is not finite."""
+        self.book(point, key, flags := nonfinite_in(sample))
+        if flags.any():
+            return None
+        if self._losses is not None and self._losses.size:
+            self._losses = (
+                Evidence(self.flat.formulation, {}, self._losses).having_seen(sample).losses
+            )
+        return sample
+
+    def losses_like(self, old: np.ndarray) -> np.ndarray:
+        """Those so far, for a state that holds the old ones."""
+        if self._losses is None:
+            return old
+        return np.minimum(self._losses, np.finfo(old.dtype).max).astype(old.dtype)
+
+
+class Program(Sampler):
     """A sample that may be run at `allowed` more points. It keeps the last few.
 
     Its gradients are the paths' own, unless it has an `estimator`.
@@ -121,11 +152,11 @@ class Program(CallCount):
         gradients: bool,
         allowed: int,
         estimator: Estimator | None = None,
+        losses: Any = None,
     ) -> None:
-        super().__init__(flat)
+        super().__init__(flat, losses)
         self.key, self.n, self.gradients, self.allowed = key, n, gradients, allowed
         self.estimator = estimator
-        self.domain = Domain(flat)
         self.penalty: float | None = None  # on the limits' squares, in place of keeping to them
         self.prices: Prices | None = None  # the same on the limits themselves
         self.statistics: list[Statistic] = []
@@ -145,11 +176,10 @@ class Program(CallCount):
             size = sum(each.values.size + each.gradients.size for each in sample.values())
             if len(self._samples) > max(_KEPT_NUMBERS // size, 2):
                 del self._samples[next(iter(self._samples))]
-            self.book(point, self.key, flags := nonfinite_in(sample))
-            not_finite = flags.any()
-            if not not_finite and not all(np.isfinite(d.gradients).all() for d in sample.values()):
+            kept = self.booked(point, self.key, sample)
+            if kept is not None and not all(np.isfinite(d.gradients).all() for d in kept.values()):
                 raise NoGradient
-            self._samples[name] = None if not_finite else sample
+            self._samples[name] = kept
         found = self._samples[name] = self._samples.pop(name)
         return found
 

@@ -46,6 +46,7 @@ class Iterate:
     key: Any  # of the last sample, as raw key data
     searching: Any  # the calls that are planned for the recursion
     confirming: Any  # and those that are held back
+    losses: Any  # as `Evidence` has them
     spent: Any = 0
     iterations: Any = 0
     weight: Any = 0.0  # behind the averages

@@ -55,6 +55,7 @@ class Constrained(NamedTuple):
     converged: Any
     unmet: Any  # the number of a constraint that the answer does not meet, or -1
     confirmed_on: Any  # replications
+    losses: Any  # as `Evidence` has them
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -110,9 +111,9 @@ class OnSamples(Solver):
         stage, size, differentiates, start, converged, unmet, confirmed_on = as_state(
             flat, int(stage), size, self._differentiates(flat), flat.start, False, -1, 0
         )
-        words = as_words(key)
+        words, (losses,) = as_words(key), as_state(flat, flat.formulation.no_losses())
         return Constrained(
-            stage, words, size, differentiates, start, start, converged, unmet, confirmed_on
+            stage, words, size, differentiates, start, start, converged, unmet, confirmed_on, losses
         )
 
     def _searched(
@@ -142,7 +143,9 @@ class OnSamples(Solver):
             else "linear models, since x has integers or an output has no valid gradient"
         )
         note = f"A sample of {int(state.search.size):,} was solved by {how}. The optimum is local."
-        return Account(f"{note} {more}", unmet=int(state.search.unmet))
+        search = state.search
+        counts = int(search.unmet), int(search.confirmed_on)
+        return Account(f"{note} {more}".strip(), None, *counts, self.level, search.losses)
 
 
 def _outcome(
@@ -154,6 +157,7 @@ def _outcome(
     usable: bool,
     last: bool,
 ) -> Outcome:
+    changes = changes | {"losses": program.losses_like(search.losses)}
     outcome = program.closed(search, changes, value, stderr, usable=usable, exhausted=last)
     return outcome._replace(
         converged=last and bool(outcome.search.converged),
@@ -248,7 +252,9 @@ class ConstrainedSAA(OnSamples):
             )
             n = min(n, flat.formulation.most_replications(len(point) * differentiates))
         own = key if stage == Stage.PILOT else as_key(search.key)
-        program = Program(flat, own, n, differentiates, calls // n, self._other_than_ipa)
+        program = Program(
+            flat, own, n, differentiates, calls // n, self._other_than_ipa, search.losses
+        )
         program.penalty = self.penalty
         exact = self.shift is not None and self.penalty is None and stage != Stage.PILOT
         aim = Aim(Mode.EXACT if exact else Mode.SMOOTH, shift=self.shift or 0.0)
@@ -265,7 +271,8 @@ class ConstrainedSAA(OnSamples):
 
     def _confirm(self, flat: FlatProblem, search: Constrained, key: Array, calls: int) -> Outcome:
         n = min(calls // calibration.EVALUATIONS, flat.formulation.most_replications())
-        program = Program(flat, replication_key(key, 0), n, False, calibration.EVALUATIONS)
+        own = replication_key(key, 0)
+        program = Program(flat, own, n, False, calibration.EVALUATIONS, losses=search.losses)
         safe, bold = (np.asarray(each, float) for each in (search.point, search.bold))
         point, unmet = calibration.calibrated(program, safe, bold, self.level)
         changes = {"point": point, "unmet": -1 if unmet is None else unmet, "confirmed_on": n}
@@ -274,11 +281,4 @@ class ConstrainedSAA(OnSamples):
         return _outcome(search, changes, program, math.nan, math.nan, usable, True)
 
     def _account(self, state: State) -> Account:
-        if not (count := int(state.search.confirmed_on)):
-            return self._described(state)
-        verb = "confirmed" if state.search.unmet < 0 else "could not confirm"
-        return self._described(
-            state,
-            f"{count:,} more replications {verb} that x is feasible, with "
-            f"{100 * self.level:g}% confidence.",
-        )
+        return self._described(state)

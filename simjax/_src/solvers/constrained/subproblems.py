@@ -9,6 +9,7 @@ from simjax._src.solvers.constrained.program import Domain
 _STIFF = 1e8  # the penalty on a linear constraint, which must hold
 _MOST_ITERATIONS = 300
 _TIGHT, _MOST_TIGHT = 1e-4, 20
+HIGHS_SECONDS = 30.0  # for one step, after which its best point so far will do
 _MOST_NODES = 200
 _PRICE_OF_A_MOVE, _PRICE_OF_A_MISS = 1e-3, 1e3  # in units of the goal's largest slope
 
@@ -115,6 +116,6 @@ def integer_point(
         integrality=np.r_[whole, 0 * prices],
         bounds=(np.r_[low, 0 * prices], np.r_[high, np.inf * prices]),
         constraints=(sparse.block_array(blocks), -np.inf, np.r_[room, near / grain, -near / grain]),
-        options={"node_limit": _MOST_NODES, "mip_rel_gap": 1e-3},
+        options={"node_limit": _MOST_NODES, "mip_rel_gap": 1e-3, "time_limit": HIGHS_SECONDS},
     )
     return None if found.x is None else domain.inside([found.x[:size] * grain])[0]

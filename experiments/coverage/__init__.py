@@ -1,0 +1,1 @@
+"""How often each interval and each guarantee holds, over a grid of laws and sizes."""
