@@ -61,7 +61,7 @@ def main() -> None:
             if held < _GOAL:
                 print(
                     f"{function}, {label}, {size:,}: {held:.1%} of {runs}",
-                    "*" * is_clear,
+                    "*" * bool(is_clear),
                     flush=True,
                 )
         held, refused, is_clear, is_aside = np.array(cells).T

@@ -1,4 +1,4 @@
-"""The laws, each with its exact mean. The interval's constants were fitted to the first half only."""
+"""The laws, each with its exact mean. The interval was tuned on the first half only."""
 
 import math
 from collections.abc import Callable
@@ -12,7 +12,7 @@ from simjax import random
 
 
 class Law(NamedTuple):
-    """`fewest` is the least sample that meets its rare part 19 times in 20, if it has a common one."""
+    """`fewest` is the least sample that meets its rare part 19 times in 20, if it has another."""
 
     draw: Callable[[Array], Array]
     mean: float

@@ -17,6 +17,7 @@ import simjax as sj
 from experiments.coverage.laws import Law
 
 Trial = Callable[[int, int], bool]  # of the size and a key
+_ROUNDING = 1e-7  # of float32, which is all the error that a scheme may leave
 _USUAL = 30, 100, 1000, 10_000
 
 
@@ -32,7 +33,7 @@ class Study(NamedTuple):
 def covers(found: Any, truth: Any, name: Any = None) -> bool:
     """Whether the estimate's 95% interval, or that of one output, holds the truth."""
     low, high = (each if name is None else each[name] for each in found.ci())
-    return bool(np.all((low <= truth) & (truth <= high)))
+    return bool(np.all((low - _ROUNDING <= truth) & (truth <= high + _ROUNDING)))
 
 
 def _scaled(law: Law) -> Callable[[Any, Array], Array]:
@@ -99,7 +100,7 @@ def _derivative(function: Callable[..., Any], law: Law) -> Trial:
 
 def _root(law: Law) -> Trial:
     model = sj.trace(lambda x, key: x - law.draw(key), 1.0)
-    return lambda n, key: covers(sj.root(model, 1.0, key, n=n), law.mean)
+    return lambda n, key: covers(sj.find_root(model, 1.0, key, n=n), law.mean)
 
 
 def _reported(is_ratio: bool, law: Law) -> Trial:

@@ -16,6 +16,7 @@ from simjax._src.util import formatting
 from simjax._src.util.checks import one_of, refuse_tracing
 
 _PILOT = (32, 8192)  # the least for each coefficient, and the most
+_CLEAR = 2.0  # standard errors
 _REFUSAL_LEVEL = 1 - 1e-6
 
 
@@ -43,7 +44,11 @@ class Controls(NamedTuple):
         inverse = np.linalg.pinv(columns / units, rtol=1e-5) / units[:, None]
 
         def slopes(rows: np.ndarray) -> np.ndarray:
-            return (inverse @ centred(rows)).T.reshape(*rows.shape[1:], -1).astype(rows.dtype)
+            """0 for an output that the controls do not clearly explain, such as a rare one."""
+            found = inverse @ (own := centred(rows))
+            errors = inverse**2 @ (own - columns @ found) ** 2
+            found *= (found**2 > _CLEAR**2 * errors).any(0)
+            return found.T.reshape(*rows.shape[1:], -1).astype(rows.dtype)
 
         others = {name: each for name, each in outputs.items() if name not in means}
         return cls(means, jax.tree.map(slopes, others))

@@ -23,12 +23,13 @@ from simjax._src.random.law import draw_p
 from simjax._src.sampling.inversion import inverted
 from simjax._src.sampling.schemes import PointSet, Scheme
 from simjax._src.stats.estimate import Estimate, flattened
-from simjax._src.stats.intervals import Tails, has_two_values, shape_about, stretch
+from simjax._src.stats.intervals import Tails, has_two_values, shape_about, stretch, unseen_share
 from simjax._src.util.arrays import numpy_for
 from simjax._src.util.checks import warn
 from simjax._src.util.keys import as_words
 
 _MOST_IN_A_SET = 2**28
+_LEAST_STRETCH = 0.01
 
 Tasks = Callable[[Model], Task]  # the task that runs a given model
 
@@ -83,7 +84,14 @@ class GroupSummary(Summary):
         module, n, own = numpy_for(spread), self.replications, Tails(*map(flattened, tails))
         have_tied = (flattened(self.spread) == 0) | has_two_values(own)
         step = have_tied * spread * (skewness**2 + 4) ** 0.5
-        rare = spread * n**0.5 * stretch(skewness, n) / 2  # which widens as much as with no scheme
+        # A scheme does not narrow what is unseen in a long tail, so that keeps its plain margin.
+        size, longer = abs(skewness) / n**0.5, stretch(skewness, n)
+        beyond = spread / n**0.5 * (2 * longer + 1.5 * size * module.minimum(10 * longer, 1))
+        rare = (
+            (beyond + 2 * flattened(self.stderr))
+            / unseen_share(0.025, n)
+            * (longer > _LEAST_STRETCH)
+        )
         rooms = (
             module.where(spread > 0, module.maximum(step, rare * is_long), unseen)
             for is_long, unseen in [(skewness < 0, own.below), (skewness > 0, own.above)]

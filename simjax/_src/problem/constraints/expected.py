@@ -37,7 +37,7 @@ class _Expected(OneSided):
         return sum(sizes[name] for name in self._names)
 
     def _rooms(self, sample: Sample, ranges: Mapping[str | None, Range]) -> tuple[Any, Any, Any]:
-        """How far the code lets the terms fall and rise, and how far they may be assumed to rise."""
+        """How far the code lets the terms fall and rise, and how far they are assumed to rise."""
         values, (sign, limit) = self._draws(sample).values[0], self._side
         known = Range(*map(np.concatenate, zip(*map(ranges.get, self._names), strict=True)))
         below, above = known.room_around(values)[::sign]
