@@ -3,7 +3,6 @@
 import argparse
 import gc
 import multiprocessing
-from concurrent.futures import ProcessPoolExecutor
 
 _BATCH = 25  # structures in a process, before their code is thrown away with it
 
@@ -35,9 +34,9 @@ def main() -> None:
     parser.add_argument("--workers", type=int)
     options, context = parser.parse_args(), multiprocessing.get_context("spawn")
     seeds, events, failures = range(options.first, options.first + options.structures), 0, 0
-    with ProcessPoolExecutor(options.workers, context, max_tasks_per_child=_BATCH) as pool:
-        for seed, work in [(each, pool.submit(_compare, each, options.tables)) for each in seeds]:
-            count, wrong = (0, [work.exception()]) if work.exception() else work.result()
+    with context.Pool(options.workers, maxtasksperchild=_BATCH) as pool:
+        for seed, work in [(at, pool.apply_async(_compare, (at, options.tables))) for at in seeds]:
+            count, wrong = work.get()
             events, failures = events + count, failures + bool(wrong)
             if wrong:
                 print(f"Structure {seed}: {str(wrong)[:300]}", flush=True)

@@ -10,7 +10,8 @@ import numpy as np
 import pytest
 
 import simjax as sj
-from simjax._src.comparison import batch, bootstrap
+from simjax._src.comparison import batch
+from simjax._src.comparison.result import _mean_with_interval
 from tests.helpers import bowl
 
 FIXTURE = Path(__file__).parent / "fixtures" / "comparison-1.json"
@@ -53,13 +54,13 @@ def test_the_table_s_interval_covers_the_exact_value_of_the_answers():
     study = sj.compare(problem, "ce", 0, runs=3000, budget=200, evaluations=50, marks=1)
     exact = 5 + 45 * gap([trial.x for trial in study.trials]).mean()
     groups = study.values(*study.problems, "ce")[:, -1].reshape(-1, 15)
-    low, high = np.array([bootstrap.mean_with_interval(each, 0.9)[1:] for each in groups]).T
+    low, high = np.array([_mean_with_interval(each[:, None], 0.9)[1:, 0] for each in groups]).T
     assert np.mean((low <= exact) & (exact <= high)) == pytest.approx(0.9, abs=4 * 0.3 / 200**0.5)
 
 
-def test_bootstrap_intervals_cover():
+def test_intervals_from_ten_runs_cover():
     samples = np.random.default_rng(0).normal(size=(10, 4000))
-    _, low, high = bootstrap.mean_with_interval(samples, 0.95)
+    _, low, high = _mean_with_interval(samples, 0.95)
     assert np.mean((low <= 0) & (high >= 0)) == pytest.approx(0.95, abs=4 * (0.0475 / 4000) ** 0.5)
 
 

@@ -27,7 +27,7 @@ class Study(NamedTuple):
     make: Callable[[Law], Trial]
     sizes: tuple[int, ...] = _USUAL
     cost: int = 1
-    part: float = 1.0  # of the size, which one sample has
+    part: float = 1.0  # of the size, on which the first judgement rests
 
 
 def covers(found: Any, truth: Any, name: Any = None) -> bool:
@@ -223,10 +223,10 @@ STUDIES = {
     "augmented-lagrangian": Study(
         functools.partial(_confirmed, "augmented-lagrangian"), (20_000,), 50, 0.1
     ),
-    "select": Study(functools.partial(_selected, None), (10**6,), 10),
-    "nsgs": Study(functools.partial(_selected, "nsgs"), (10**6,), 10),
+    "select": Study(functools.partial(_selected, None), (10**6,), 10, 2e-5),
+    "nsgs": Study(functools.partial(_selected, "nsgs"), (10**6,), 10, 2e-5),
     "successive-elimination": Study(
-        functools.partial(_selected, "successive-elimination"), (10**6,), 10
+        functools.partial(_selected, "successive-elimination"), (10**6,), 10, 2e-5
     ),
     "from_replications": Study(_recorded, (30, 1000), 3),
     "optimality_gap": Study(_gap, (100,), 20, 20),

@@ -53,4 +53,4 @@ def test_noise_that_is_lost_in_rounding_is_reported(overhead, doubted):
 def test_a_value_that_never_varied_is_reported():
     problem = sj.Problem(Partial(with_overhead, 0.0), 0.0, (0, 1e-9), maximize=True)
     result = sj.solve(problem, 0, solver="quasi-newton", budget=20_000)
-    assert "All 2,000 replications gave the same output" in result.message
+    assert (result.value.stderr, np.ptp(result.value.ci()) > 0) == (0, True)

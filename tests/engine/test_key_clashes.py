@@ -105,6 +105,14 @@ def as_scenarios(x, key):
     return listed.max() + lax.map(lambda mean: normal(key, mean), jnp.arange(3.0)).max()
 
 
+def side_by_side(x, key):
+    return 2 * jnp.stack([normal(key, mean) for mean in (x, 2 * x)])
+
+
+def on_a_clone(x, key):
+    return split_apart(x + 1, key) - split_apart(x, jax.random.clone(key))
+
+
 def lines_of(model):
     return [line for _, line in clashing_lines(jax.make_jaxpr(model)(1.0, jax.random.key(0)))]
 
@@ -114,6 +122,7 @@ def lines_of(model):
     [
         *(on_one_line, of_two_libraries, split_twice, folded_alike, in_a_python_loop, in_a_scan),
         *(carried_unchanged, as_a_coin_and_its_prize, inside_a_branch, inside_a_call),
+        *(on_common_keys, on_common_keys_compiled, as_scenarios),
     ],
 )
 def test_a_mistake_is_found(model):
@@ -124,15 +133,15 @@ def test_a_mistake_is_found(model):
     "model",
     [
         *(drawn_once, split_apart, folded_apart, carried_and_split, in_a_single_step, as_a_mixture),
-        *(in_separate_outputs, on_common_keys, on_common_keys_compiled, as_scenarios),
+        *(in_separate_outputs, side_by_side, on_a_clone),
     ],
 )
 def test_what_is_right_or_may_be_meant_passes(model):
     assert not lines_of(model)
 
 
-def test_the_warning_names_both_lines():
+def test_the_error_names_both_lines():
     first = of_two_libraries.__code__.co_firstlineno + 1
     lines = rf"test_key_clashes.py, line {first} and .*test_key_clashes.py, line {first + 1}\)"
-    with pytest.warns(sj.SimjaxWarning, match=f"one key for two draws.*{lines}"):
+    with pytest.raises(ValueError, match=f"one key for two draws.*{lines}"):
         sj.Problem(of_two_libraries, 0.0)

@@ -1,11 +1,14 @@
 """The recursions for stations and lines, and the analysis of the series that they give."""
 
+import contextlib
+
 import jax
 import numpy as np
 import pytest
 from scipy import signal, stats
 
 import simjax as sj
+from experiments.coverage import series
 from tests import chains
 from tests.helpers import assert_agrees
 
@@ -61,7 +64,6 @@ def gamma_queue(scale, key):
     return sj.events.waits(gaps, services)
 
 
-@pytest.mark.filterwarnings("ignore:Neighbouring half-batches")
 def test_intervals_cover_the_pollaczek_khinchine_wait():
     exact, runs = 6 * 0.25**2 / (2 * 0.5), sj.simulate(gamma_queue, 0.25, 0, n=600)
     least, most = stats.binom.interval(1 - 1e-4, len(runs), 0.95)
@@ -90,11 +92,28 @@ def test_doubtful_series_are_reported():
     drifting = np.arange(1000.0)
     with pytest.warns(sj.SimjaxWarning, match="still drifting"):
         sj.events.warmup(drifting)
-    with pytest.warns(sj.SimjaxWarning, match="too narrow"):
+    with pytest.raises(ValueError, match=r"too short.*Run longer"):
         sj.events.batch_means(drifting)
-    with pytest.raises(ValueError, match="0 whole cycles"):
+    with pytest.raises(ValueError, match="0 cycles"):
         sj.events.regenerative(drifting, drifting == 0)
     with pytest.raises(ValueError, match="NaN"):
         sj.events.batch_means(drifting * np.nan)
     with pytest.raises(ValueError, match="must list 2 sizes"):
         sj.events.line(TIMES[:, :3], buffers=[1])
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("analysis", "rows"), [("batches", 1), ("batches", 50), ("cycles", 100)])
+def test_a_long_run_mean_of_a_busy_queue_is_covered_or_refused(analysis, rows):
+    trial, held = getattr(series, f"by_{analysis}")("M/M/1 at 0.8", rows), []
+    for key in range(200):
+        with contextlib.suppress(ValueError):
+            held.append(trial(30_000 if rows == 1 else 2000, key))
+    assert len(held) > 150
+    assert stats.binom.cdf(sum(held), len(held), 0.94) > 1e-4
+
+
+def test_many_rows_that_have_not_warmed_up_are_refused():
+    rows = np.random.default_rng(0).normal(size=(400, 200)) + np.exp(-np.arange(200) / 10)
+    with pytest.raises(ValueError, match="begins unlike its rest"):
+        sj.events.batch_means(rows)

@@ -116,10 +116,9 @@ def test_a_nan_gradient_from_an_untaken_branch_is_avoided():
 
 
 @pytest.mark.slow
-@pytest.mark.filterwarnings("ignore:.* uses one key for two draws")
 def test_a_shared_key_rules_out_the_score_function():
     def model(p, key):
-        return 1.0 * sj.random.bernoulli(key, p) + sj.random.bernoulli(key, p)
+        return 1.0 * sj.random.bernoulli(key, p) + sj.random.bernoulli(jax.random.clone(key), p)
 
     with pytest.raises(ValueError, match="one key used for two draws"):
         sj.gradient(model, 0.3, 0, n=100, method="score")

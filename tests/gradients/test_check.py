@@ -143,19 +143,19 @@ def test_a_nan_gradient_from_an_untaken_branch_is_found():
 
 
 def twice(x, key):
-    return x * sj.random.normal(key) + jax.random.uniform(key)
+    return x * sj.random.normal(key) + jax.random.uniform(jax.random.clone(key))
 
 
 def in_a_loop(x, key):
-    return jax.lax.scan(lambda total, _: (total + x * sj.random.normal(key), None), 0.0, length=3)[
-        0
-    ]
+    def step(total, _):
+        return total + x * sj.random.normal(jax.random.clone(key)), None
+
+    return jax.lax.scan(step, 0.0, length=3)[0]
 
 
 def split_twice(x, key):
-    return sj.random.normal(jax.random.split(key)[0], x) + sj.random.normal(
-        jax.random.split(key)[0]
-    )
+    first, second = (jax.random.split(each)[0] for each in (key, jax.random.clone(key)))
+    return sj.random.normal(first, x) + sj.random.normal(second)
 
 
 def in_two_branches(x, key):
@@ -174,7 +174,6 @@ def in_two_branches(x, key):
         pytest.param(in_two_branches, False, marks=pytest.mark.slow),
     ],
 )
-@pytest.mark.filterwarnings("ignore:.* uses one key for two draws")
 def test_one_key_used_for_two_draws_is_found(model, reused):
     report = sj.check_gradient(model, 1.0, 0, n=64)
     assert {each.what for each in report.findings} == (

@@ -5,6 +5,8 @@ import pytest
 from scipy import stats
 
 import simjax as sj
+from simjax._src.model.ranges import Range
+from simjax._src.problem.constraints.unseen import Unseen
 from simjax._src.stats.samples import Draws
 from simjax.inference import budget_split, evaluate, finite_set_size, saa_limits, violation_bound
 from tests.constrained import Mean, covering, lagging, problem, within_binomial
@@ -75,13 +77,15 @@ def samples(runs, n, entries=1):
     ids=repr,
 )
 def test_the_intervals_of_risk_measures_cover(measure, truth, entries):
-    found = np.array([measure._estimated(draws, 1) for draws in samples(1000, 3000, entries)])
-    assert within_binomial(np.abs(found[:, 0] - truth) <= 1.96 * found[:, 1], 0.95, 3, 6)
+    known = Range(0, np.inf, np.True_)
+    ends = np.array([measure._estimated(x, 1, known).ci() for x in samples(1000, 3000, entries)])
+    assert within_binomial((ends[:, 0] <= truth) & (truth <= ends[:, 1]), 0.95, 3, 6)
 
 
 def test_a_skewed_constraint_on_its_boundary_is_not_accepted_too_often():
     limit = sj.constraints.CVaR("y", at_most=1 + np.log(20), probability=0.95)
-    verdicts = [limit._verdict({"y": draws}, 0.95) for draws in samples(4000, 2000)]
+    unseen = Unseen({"y": Range(*np.array([[0], [np.inf], [1]]))}, np.zeros((2, 1)))
+    verdicts = [limit._verdict({"y": draws}, 0.95, unseen) for draws in samples(4000, 2000)]
     assert within_binomial(np.equal(verdicts, "met"), 0.05)
 
 

@@ -12,7 +12,7 @@ from jax.tree_util import Partial
 from scipy import stats
 
 import simjax as sj
-from tests.helpers import FALSE_ALARM, assert_agrees, compilations
+from tests.helpers import FALSE_ALARM, assert_agrees, compilations, slowly
 
 pytestmark = pytest.mark.optimized(False)
 TRUE = {
@@ -142,15 +142,14 @@ def test_zeros_keep_their_share_and_ties_raise_no_alarm():
 @pytest.mark.parametrize(
     ("given", "message"),
     [
-        (TIMES + 40 * (np.random.default_rng(1).random(300) > 0.5), "No family fits"),
         (TIMES * np.linspace(1, 3, 300), "has a trend: it rises"),
         (TIMES + np.roll(TIMES, 1), "is correlated"),
-        (np.abs(np.random.default_rng(3).normal(3, 1, 300)), "never negative"),
+        (np.abs(np.random.default_rng(3).normal(3, 1, 300)), "misses their sign"),
     ],
 )
 def test_doubts_are_voiced(given, message):
     with pytest.warns(sj.SimjaxWarning) as caught:
-        sj.inputs.fit(given, families=["normal"] if "negative" in message else None)
+        sj.inputs.fit(given, families=["normal"] if "sign" in message else None)
     assert any(message in str(each.message) for each in caught)
 
 
@@ -202,10 +201,103 @@ def test_an_arrival_rate_follows_the_local_clock_and_drives_an_event_model(zone)
 
 def test_closed_days_and_unlike_days_are_not_averaged_in_silence():
     weekdays = calls(14)[calls(14) // 1440 % 7 < 5]
-    with pytest.warns(sj.SimjaxWarning, match="2 of the 12 periods.*skip_empty"):
-        sj.inputs.arrival_rate(weekdays)
-    assert sj.inputs.arrival_rate(weekdays, skip_empty=True).counts.shape == (10, 24)
+    for skip_empty, days in (None, 10), (True, 10):
+        assert sj.inputs.arrival_rate(weekdays, skip_empty=skip_empty).counts.shape == (days, 24)
     with pytest.warns(sj.SimjaxWarning, match="vary more than one rate explains"):
-        sj.inputs.arrival_rate(calls(5)[600:])
+        assert len(sj.inputs.arrival_rate(weekdays, skip_empty=False).counts) == 12
     with pytest.raises(ValueError, match="must divide"):
         sj.inputs.arrival_rate(weekdays, step=7)
+
+
+def test_only_the_time_that_was_watched_counts():
+    def assert_right(times, days, **options):
+        rates = sj.inputs.arrival_rate(times, step=360, **options).values
+        np.testing.assert_allclose(rates[:4], [0, 0.5, 2, 1], atol=4 * (2 / 360 / days) ** 0.5)
+
+    whole = calls(21)
+    assert_right(whole[(whole > 900) & (whole < 2 * 1440 + 800)], 1)
+    assert_right(whole[whole // 1440 != 7], 2, period="week")  # a holiday
+    seldom = np.random.default_rng(0).uniform(0, 1440 * 400, 400)  # whose empty days are chance
+    assert len(sj.inputs.arrival_rate(seldom).counts) > 390
+
+
+def test_times_that_have_lost_a_part_are_refused():
+    stamps = pd.Series(pd.Timestamp("2024-03-06") + pd.to_timedelta(np.sort(calls(3)), "min"))
+    for given, message in [
+        (stamps.dt.time, "without their dates"),
+        (stamps - stamps.dt.normalize(), "without their dates"),
+        (pd.to_datetime(stamps.dt.strftime("%H:%M"), format="%H:%M").sort_values(), "their dates"),
+        (stamps.dt.date, "no time of day"),
+        (stamps.dt.floor("2h"), "too coarse"),
+        ([*stamps.astype(str), "Total"], "'Total' in row .*Mend or drop.*to_datetime"),
+    ]:
+        with pytest.raises((TypeError, ValueError), match=message):
+            sj.inputs.arrival_rate(given)
+
+
+def odd_data(name):
+    draw = np.random.default_rng(0)
+    kind, noise = draw.choice(3, 2000, p=[0.6, 0.3, 0.1]), draw.lognormal(0, 0.1, 2000)
+    return {
+        "two kinds": noise * np.array([2, 2, 30])[kind],
+        "three kinds": noise * np.array([2, 9, 40])[kind],
+        "capped": draw.exponential(5, 2000).clip(max=9),
+        "often zero": noise * np.array([0, 3, 3])[kind],
+        "rounded": draw.lognormal(0.5, 1.2, 2000).round(),
+        "in fives": 5 * draw.gamma(2.0, 2.0, 2000).round(),
+        "idle days": draw.poisson(20, 2000) * (kind > 0),
+        "signed": draw.gamma(2.0, 1.0, 2000) - 2,
+    }[name]
+
+
+ODD = (
+    "two kinds",
+    "three kinds",
+    "capped",
+    "often zero",
+    "rounded",
+    "in fives",
+    "idle days",
+    "signed",
+)
+
+
+@pytest.mark.parametrize("name", slowly(ODD, ["three kinds", "idle days"]))
+def test_a_law_has_the_mean_the_tail_and_the_sign_of_odd_data_and_scipy_s_form_draws_alike(name):
+    law = sj.inputs.fit(data := odd_data(name))
+    draws, error = sj.simulate(Partial(draw, law), 0.0, 0, n=50_000), stats.sem(data)
+    assert draws.mean() == pytest.approx(data.mean(), abs=4 * error)
+    assert law.distribution.mean() == pytest.approx(draws.mean(), abs=4 * stats.sem(draws))
+    high = np.quantile(data, 0.98)
+    assert (draws > high).mean() == pytest.approx(
+        (data > high).mean(), abs=4 * (0.02 / 2000) ** 0.5
+    )
+    assert ((draws < 0).any(), (draws % 1).any()) == ((data < 0).any(), (data % 1).any())
+    theirs = law.distribution.rvs(size=5000, random_state=0)
+    assert stats.ks_2samp(draws.round(4), np.float32(theirs).round(4)).pvalue > FALSE_ALARM
+    assert law.to_frame()["data's mean"].iloc[0] == pytest.approx(data.mean())
+    assert ("mixture" in law.family, "tail" in law.family) == (
+        name == "two kinds",
+        name in ("three kinds", "capped"),
+    ) or name == "signed"
+
+
+def test_a_stray_negative_time_is_named_and_a_bell_s_lower_end_is_not():
+    times = pd.Series(TIMES, index=np.arange(300) + 2)
+    times[19] = -1
+    with pytest.raises(ValueError, match=r"negative in row 19.*signed=True"):
+        sj.inputs.fit(times)
+    assert sj.inputs.fit(times, signed=True).distribution.cdf(0) > 0
+    bell = np.random.default_rng(0).normal(2.2, 1, 300)
+    assert (sj.inputs.fit(bell).family, bell.min() < 0) == ("normal", True)
+
+
+def test_durations_as_plain_numbers_or_as_a_spreadsheet_s_times():
+    seconds = (60 * TIMES).round()
+    clocks = [datetime.time(0, *divmod(int(each), 60)) for each in seconds]
+    for learnt in (
+        sj.inputs.fit(seconds, unit="minute", data_unit="second").observations,
+        sj.inputs.empirical(seconds, unit="minute", data_unit="second").observations,
+        sj.inputs.fit(clocks, unit="minute").observations,
+    ):
+        assert learnt.mean() == pytest.approx(seconds.mean() / 60)

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy
 from jax.tree_util import Partial
 
 import simjax as sj
@@ -29,7 +30,8 @@ def both(first, second, x, key):
 def test_a_mean_has_the_error_of_its_data_and_each_input_its_share(learn):
     found = sj.inputs.uncertainty(Partial(both, learn(FIRST), learn(SECOND)), 0.0, 0, n=200_000)
     parts = np.array([FIRST.var() / 100, SECOND.var() / 400])
-    assert found.stderr["sum"] == pytest.approx(parts.sum() ** 0.5, rel=SAMPLING)
+    # What may lie beyond the largest observation adds a little.
+    assert 1 - SAMPLING < found.stderr["sum"] / parts.sum() ** 0.5 < 1.1 + SAMPLING
     assert found.shares["first"]["sum"] == pytest.approx(parts[0] / parts.sum(), abs=0.07)
     assert found.shares["second"]["first"] == 0
     assert sum(each["sum"] for each in found.shares.values()) == pytest.approx(1)
@@ -100,3 +102,39 @@ def test_the_interval_covers_the_real_mean_where_the_plain_one_does_not(system, 
     plain, whole = inputs.coverage(system, learn, 150, n=8000)
     assert plain < 0.4
     assert whole > 0.95 - 3.5 * (0.95 * 0.05 / 150) ** 0.5
+
+
+def exceeds(law, x, key):
+    return law(key) > x
+
+
+def assert_cover(found, truth):
+    held = [each.ci()[0] <= truth <= each.ci()[1] for each in found]
+    assert scipy.stats.binom.cdf(sum(held), len(held), 0.93) > 1e-3
+
+
+@pytest.mark.slow
+def test_a_tail_is_covered_when_no_family_is_right():
+    def found(seed):
+        draw = np.random.default_rng(seed)
+        law = sj.inputs.fit(draw.weibull(2.0, 200) + draw.pareto(3.0, 200))
+        return sj.inputs.uncertainty(Partial(exceeds, law), 4.0, seed, n=200_000)
+
+    truth = scipy.stats.weibull_min(2.0).expect(lambda x: scipy.stats.lomax.sf(4 - x, 3.0))
+    assert_cover(map(found, range(40)), truth)
+
+
+@pytest.mark.filterwarnings("ignore:data (is correlated|has a trend)")
+def test_correlated_data_count_as_fewer_and_are_refused_where_their_runs_could_matter():
+    def law(seed):
+        noise = np.random.default_rng(seed).normal(size=1100)
+        return sj.inputs.empirical(scipy.signal.lfilter([1], [1, -0.8], noise)[100:])
+
+    models = (Partial(exceeds, law(seed)) for seed in range(30))
+    assert_cover((sj.inputs.uncertainty(each, 0.0, 0, n=20_000) for each in models), 0.5)
+    longest = Partial(lambda law, x, key: law(key, 5).max(), law(0))
+    with pytest.raises(ValueError, match=r"'law' are correlated.*data\[::\d+\]"):
+        sj.inputs.uncertainty(longest, 0.0, 0, n=1000)
+    rising = sj.inputs.empirical(SECOND + np.linspace(0, 9, 400))
+    with pytest.raises(ValueError, match="have a trend"):
+        sj.inputs.uncertainty(Partial(exceeds, rising), 0.0, 0, n=1000)

@@ -47,15 +47,15 @@ def test_a_category_without_weight_is_never_drawn():
     assert weights[np.asarray(r.categorical(1, weights, shape=10**6))].all()
 
 
-def test_dividing_by_draws_that_underflow_gets_a_warning():
+def test_dividing_by_draws_that_underflow_is_refused():
     def share(shape, key):
         draws = r.gamma(key, shape, shape=2)
         return draws[0] / draws.sum()
 
     assert_agrees(sj.estimate(share, 0.5, 0, n=10_000), 0.5)
-    with pytest.warns(sj.SimjaxWarning) as told:
+    with pytest.raises(ValueError, match="underflow"):
         sj.estimate(share, 0.01, 0, n=100)
-    assert any("underflow" in str(each.message) for each in told)
+    assert_agrees(sj.estimate(share, np.array([0.01, 0.99]), 0, n=100_000), 0.01)
 
 
 @pytest.mark.parametrize("rank", [2, None])

@@ -9,7 +9,7 @@ from scipy import stats
 import simjax as sj
 from simjax._src.model.objective import flat_objective
 from simjax._src.sampling.importance import tuned
-from tests.helpers import assert_agrees, shifted_normal
+from tests.helpers import FALSE_ALARM, assert_agrees, shifted_normal
 
 
 def growth(x, key):
@@ -24,7 +24,7 @@ def test_a_control_leaves_the_variance_that_it_cannot_explain():
         assert abs(found.mean["growth"] - (np.e - 1)) < 4 * found.stderr["growth"]
         ratio = (found.stderr["growth"] / plain.stderr["growth"]) ** 2
         assert ratio == pytest.approx(0.0163, rel=0.03)
-    with pytest.warns(sj.SimjaxWarning, match=r"'level' the mean 0.51, but it averages 0.(49|50)"):
+    with pytest.raises(ValueError, match=r"'level' the mean 0.51, but it averages 0.(49|50)"):
         sj.estimate(growth, 1.0, 0, n=100_000, controls={"level": 0.51})
 
 
@@ -66,7 +66,7 @@ def test_a_normal_tail_gets_each_method_s_own_tilt(method, best):
     found = sj.importance(shifted_normal, 0.0, 0, n=100_000, threshold=4, method=method)
     assert_agrees(found, stats.norm.sf(4), precision=0.01)
     objective, point = flat_objective(shifted_normal, "x", 0.0, None)
-    shifts = [tuned(objective, point, seed, 1, 4.0, method).shift[0] for seed in range(100)]
+    shifts = [tuned(objective, point, seed, 1, 4.0, method).shifts[0, 0] for seed in range(100)]
     assert abs(np.mean(shifts) - best) < 4 * stats.sem(shifts) < 0.01
 
 
@@ -128,6 +128,36 @@ def test_the_additive_form_all_but_removes_the_variance_of_a_sum():
     )
 
 
-def test_dominant_weights_are_reported():
-    with pytest.warns(sj.SimjaxWarning, match="A few weights dominate"):
-        sj.importance(two_times, 0.0, 0, n=100_000, threshold=16, dimensions=1)
+def assert_cover(estimates, exact):
+    covered = [each.ci()[0] <= exact <= each.ci()[1] for each in estimates]
+    assert stats.binom.cdf(sum(covered), len(covered), 0.95) > FALSE_ALARM
+
+
+@pytest.mark.slow
+def test_a_few_dominant_weights_widen_the_interval():
+    options = {"n": 100_000, "threshold": 16, "dimensions": 1}
+    assert_cover([sj.importance(two_times, 0.0, k, **options) for k in range(100)], 17 / np.e**16)
+
+
+def two_ways(x, key):
+    """Pilots that follow the first load see nothing of the second until it is nearly there."""
+    first, second = sj.random.normal(key, shape=2)
+    return jnp.maximum(first, x + 20 * (second - 4.2))
+
+
+def weakest_link(x, key):
+    return sj.random.normal(key, x, shape=40).max()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("model", "x", "exact"),
+    [
+        (two_ways, 4.5, 1 - stats.norm.cdf(4.5) * stats.norm.cdf(4.2)),
+        (weakest_link, 0.0, 1 - stats.norm.cdf(4.5) ** 40),
+    ],
+)
+def test_every_way_to_fail_is_counted(model, x, exact):
+    found = [sj.importance(model, x, seed, n=50_000, threshold=4.5) for seed in range(60)]
+    assert_cover(found, exact)
+    assert np.median([each.stderr for each in found]) < 0.1 * exact

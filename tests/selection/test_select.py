@@ -42,7 +42,7 @@ def test_one_alternative_is_the_best():
 
 
 def test_kn_s_keys_are_common_and_the_others_are_independent():
-    paired = run("kn", [0, 0.01, 0.02], 1)
+    paired = run("kn", [0, 0.01, 0.02], 1, first_stage=20)
     assert (paired.index, paired.replications) == (0, 60)
     alone = sj.estimate(output, np.float32([0, 1]), 0, n=20)
     assert paired.estimates[0].mean == pytest.approx(alone.mean, abs=1e-6)
@@ -51,7 +51,7 @@ def test_kn_s_keys_are_common_and_the_others_are_independent():
         found = run(method, [0, 0, 0], 1, common_keys=False)
         assert len({each.mean for each in found.estimates}) == 3
     with compilations() as seen:
-        again = run("kn", [0, 0.01, 0.02], 1)
+        again = run("kn", [0, 0.01, 0.02], 1, first_stage=20)
     assert not seen
     assert str(again) == str(paired)
 

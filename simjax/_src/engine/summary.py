@@ -45,8 +45,8 @@ class Summary:
     def tails(self, known: Callable[[], Range]) -> Tails:
         """What an interval needs. `known` gives the outputs' range, if one has not varied."""
         spreads, structure = jax.tree.flatten(self.spread)
-        if not is_tracing() and all(map(np.all, spreads)):
-            none = structure.unflatten(0 * each for each in spreads)
+        if not is_tracing() and all(each.all() for each in spreads):
+            none = jax.tree.unflatten(structure, [0 * each for each in spreads])
             return Tails(self.skewness, self.kurtosis, none, none)
         mean, spread, layout = flattened(self.mean), flattened(self.spread), Layout.of(self.mean)
         rooms = (numpy_for(x).where(spread == 0, x, 0) for x in known().room_around(mean))

@@ -200,7 +200,7 @@ class _Runner:
             batches = self._batches(jobs)
         if found := [self._entries(value) for batch in batches for value in batch.values]:
             values[places[: len(found)]] = found
-        self.callback.has_drawn |= any(batch.has_drawn for batch in batches)
+        self.callback.has_drawn |= any(x.has_drawn or x.repeatable is not None for x in batches)
         self._checked |= any(batch.repeatable is not None for batch in batches)
         if any(batch.repeatable is False for batch in batches):
             warn(

@@ -8,11 +8,12 @@ import numpy as np
 
 from simjax._src.jaxpr.private import is_tracing
 from simjax._src.stats.estimate import Estimate, mean_of
+from simjax._src.stats.intervals import moments_of
 from simjax._src.stats.series import correlation_time
 from simjax._src.util.checks import as_integer, warn
 
 _GROUP = 5
-_FEWEST_CYCLES = 30
+_FEWEST_CYCLES, _FEWEST_ROWS = 30, 4
 _FALSE_ALARM = 1e-4
 # In units of the time for which a series stays correlated.
 _MEMORIES_IN_ALL, _MEMORIES_IN_A_ROW, _MEMORIES_IN_A_BATCH = 100, 10, 5
@@ -87,7 +88,8 @@ def batch_means(series: Any, *, batches: int = 20) -> Estimate:
     batches = as_integer("batches", batches, 2)
     rows = _series("series", series, 2 * batches)
     length, memory = rows.shape[1], correlation_time(rows)
-    needed = memory * max(_MEMORIES_IN_ALL / len(rows), _MEMORIES_IN_A_ROW)
+    in_all = _MEMORIES_IN_ALL * np.clip(abs(moments_of(rows.ravel())[2].skewness), 1, 2)
+    needed = memory * max(in_all / len(rows), _MEMORIES_IN_A_ROW)
     if memory > _SHORT_MEMORY and length < needed:
         raise ValueError(
             f"series is too short: it stays correlated over about {memory:,.0f} observations, and "
@@ -107,9 +109,9 @@ def batch_means(series: Any, *, batches: int = 20) -> Estimate:
 
 
 def _check_start(means: np.ndarray) -> None:
-    """Refuse batches of which the first in each row stand out."""
+    """Refuse batches of which the first in each row stand out. With few rows, that is no bias."""
     first, rest = means[:, 0], means[:, 1:].ravel()
-    if len(rest) < 2:
+    if len(means) < _FEWEST_ROWS:
         return
     found = mean_of(rest, 0.0)
     low, high = (abs(end - found.mean) for end in found.ci(1 - _FALSE_ALARM))

@@ -86,8 +86,8 @@ class WeakDerivative(Estimator):
         >>> import simjax as sj
         >>> def payoff(p, key):
         ...     return 5.0 * sj.random.bernoulli(key, p)
-        >>> sj.gradient(payoff, 0.3, 0, n=100, method="weak")
-        Estimate(5 ± 0, n=100, method='weak')
+        >>> float(sj.gradient(payoff, 0.3, 0, n=100, method="weak"))
+        5.0
     """
 
     name = "weak"

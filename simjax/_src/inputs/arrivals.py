@@ -92,7 +92,7 @@ def arrival_rate(
         >>> import simjax as sj
         >>> rate = sj.inputs.arrival_rate([1, 2, 7, 11, 13, 14], period=10, step=5)
         >>> rate.values.tolist()
-        [0.5, 0.10000000149011612]
+        [0.5, 0.1]
     """
     refuse_tracing("arrival_rate", "Estimate it outside the model, and pass it in by Partial.")
     seconds, column = seconds_in("unit", unit), as_column("times", times, has_dates=True)

@@ -95,7 +95,7 @@ class Fitted(Input, tables.Tabular):
     def _drawn(self, key: Any, shape: Shape) -> Array:
         if self.family != spliced.NAME:
             return drawn(self.family, key, self.parameters, shape)
-        return spliced.draw(key, *map(self.parameters.get, spliced.PARAMETERS), shape)  # type: ignore[call-arg]
+        return spliced.draw(key, shape, *map(self.parameters.get, spliced.PARAMETERS))
 
     def _rounded(self, values: Array) -> Array:
         if not self._grain or values.dtype.kind == "i":

@@ -26,7 +26,10 @@ class Likelihood:
             self.guess = self.family.guess(_inside(name, sample))
         self.kinds, self.grain = list(self.family.parameters.values()), grain
         if name == "uniform":
-            self.guess = np.add(self.guess, [-min(grain / 2, abs(self.guess[0])), grain / 2])
+            self.guess = (
+                self.guess[0] - min(grain / 2, abs(self.guess[0])),
+                self.guess[1] + grain / 2,
+            )
         self.size = sum(kind != "fixed" for kind in self.kinds)
         parts = [
             _pooled(values[censored == flag], 8 if name in MIXTURES else 1)

@@ -1,6 +1,5 @@
 """Fitting each family, checking it against the data, and ranking those that match."""
 
-import functools
 import math
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
@@ -56,7 +55,7 @@ def in_scipy(family: str, parameters: dict[str, Any], zeros: Any, grain: float, 
     )
 
 
-def _fault(law: Any, mean: float, sample: Sample, levels: np.ndarray) -> str:
+def _fault(family: str, law: Any, mean: float, sample: Sample, levels: np.ndarray) -> str:
     (values, censored, _), count = sample, len(levels)
     if values.min() >= 0 and law.cdf(-1e-300) > _MOST_NEGATIVE:
         return "sign"
@@ -68,7 +67,7 @@ def _fault(law: Any, mean: float, sample: Sample, levels: np.ndarray) -> str:
     if gaps @ gaps > _MOST_MISFIT and abs(gaps).max() > _LEAST_DISTANCE:
         return "shape"
     ranks = np.unique(np.clip([1, 4, 16, count // 100, count // 20], 1, count // 2))
-    beyond = 1 - levels[-ranks]
+    beyond = 1 - levels[-ranks] + (family == "uniform") / count  # whose end is the largest value
     chance = scipy.special.betainc(ranks, count + 1 - ranks, beyond)
     is_off = abs(np.log(beyond * count / ranks + 1e-300)) > math.log(_TAIL_RATIO)
     return "tail" * bool((is_off & (np.minimum(chance, 1 - chance) < _TAIL_SURPRISE)).any())
@@ -80,7 +79,7 @@ def _judged(
     with np.errstate(all="ignore"):
         law = in_scipy(family, parameters, zeros, sample.grain * rounds, sample.values)
         mean, levels = float(law.mean()), sample.levels(law)
-        fault = "" if fit is None else _fault(law, mean, sample, levels)
+        fault = "" if fit is None else _fault(family, law, mean, sample, levels)
     distance = abs(levels - (np.arange(len(levels)) + 0.5) / len(levels)).max() + 0.5 / len(levels)
     bic = np.nan if fit is None else fit.bic - _COUNTS_FAVOUR * (family in COUNTS)
     if zeros is not None:
@@ -121,8 +120,8 @@ def ranked(sample: Sample, families: Sequence[str], rounds: bool, is_free: bool)
     def order(each: Candidate) -> tuple:
         return bool(each.fault), each.bic
 
-    fits = (sorted(_fits(each, sample, rounds), key=order)[:1] for each in families)
-    found = sorted(functools.reduce(list.__add__, fits, []), key=order)
+    fits = (min(_fits(each, sample, rounds), key=order, default=None) for each in families)
+    found = sorted(filter(None, fits), key=order)
     if not is_free or (found and not found[0].fault) or sample.censored.any():
         return found
     parameters = spliced.parameters_of(sample.values, sample.grain * rounds)

@@ -78,7 +78,7 @@ class Spliced:
         return (1 - share) * (knots[1:] + knots[:-1]).mean() / 2 + share * (start + mean)
 
 
-def draw(key: Any, knots: Any, share: Any, start: Any, mean: Any, shape: Any, size: Shape) -> Array:
+def draw(key: Any, size: Shape, knots: Any, share: Any, start: Any, mean: Any, shape: Any) -> Array:
     """Draws from it."""
     keys, knots = jax.random.split(as_key(key)), jnp.asarray(knots)
     place = random.uniform(keys[0], shape=size) * (len(knots) - 1) / (1 - share)

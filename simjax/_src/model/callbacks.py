@@ -66,7 +66,7 @@ class Callback:
         self.function, self.as_data, self.run = function, as_data, run
         self.failure: BaseException | None = None
         self.attended = False
-        self.has_drawn = False  # from the generator that it is given, as far as has been seen
+        self.has_drawn = False  # from its generator or a global one, as far as has been seen
         self.turn = threading.RLock()  # held for a whole compiled call
 
     def record(self) -> None:

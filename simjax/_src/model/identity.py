@@ -114,7 +114,9 @@ def generator_states(parts: Any) -> list[Any]:
     nodes = jax.tree.leaves(parts, is_leaf=lambda node: isinstance(node, Fixed))
     fixed = tuple(node.value for node in nodes if isinstance(node, Fixed))
     near = [value for _, value in within_reach(fixed, containers=False)]
-    states = [each.bit_generator.state for each in near if isinstance(each, np.random.Generator)]
+    states: list = [
+        each.bit_generator.state for each in near if isinstance(each, np.random.Generator)
+    ]
     states += [x.get_state(legacy=False) for x in near if isinstance(x, np.random.RandomState)]
     states += [hash(each.getstate()) for each in near if type(each) is random.Random]
     numbers = jax.tree.leaves([np.random.get_state(legacy=False), states])  # noqa: NPY002

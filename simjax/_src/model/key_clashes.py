@@ -101,7 +101,7 @@ class _Clashes(Analysis[_Value]):
             draw = _Draw(next(self.counter), user_line(equation))
             draws = self._combined([*inputs, self.fresh({key: draw})])
             return [self.fresh(draws) for _ in equation.outvars]
-        if equation.params.get("name") == _APART:
+        if equation.params.get("name") == "tied_on_purpose":
             return [self.fresh({}) for _ in equation.outvars]
         if not bodies(equation):
             return self._plain(equation, inputs)
@@ -151,6 +151,3 @@ class _Clashes(Analysis[_Value]):
 def tied_on_purpose(tree: Any) -> Any:
     """The pytree, whose draws may then meet others on the same keys."""
     return jax.tree.map(jnp.copy, tree)
-
-
-_APART = tied_on_purpose.__name__

@@ -35,9 +35,11 @@ _NOT_NEGATIVE = frozenset(
     ]
 )
 _PICKING = names("gather dynamic_slice reduce_max reduce_min cummax cummin sort")
-_RISING = {"exp": np.exp, "tanh": np.tanh, "floor": np.floor, "ceil": np.ceil, "sign": np.sign}
-_RISING |= {"max": np.maximum, "min": np.minimum, "add": np.add, "add_any": np.add}
-_RISING |= dict.fromkeys(names("copy copy_p stop_gradient"), np.asarray)  # type: ignore[arg-type]
+_RISING: dict[str, Any] = {
+    **{name: getattr(np, name) for name in names("exp tanh floor ceil sign add")},
+    **{"max": np.maximum, "min": np.minimum, "add_any": np.add},
+    **dict.fromkeys(names("copy stop_gradient"), np.asarray),
+}
 
 
 class Range(NamedTuple):
@@ -118,8 +120,8 @@ class _Ranges(Analysis[Range]):
                 equation.params["law"].name,
                 self.either(list(map(Range.overall, inputs[2:]))),
             )
-            ends = {"uniform": given[:2], "triangular": given[:2], "beta": (0, 1)}
-            low, high = ends.get(law, (0 if law in _NOT_NEGATIVE else -np.inf, np.inf))
+            limits = {"uniform": given[:2], "triangular": given[:2], "beta": (0, 1)}
+            low, high = limits.get(law, (0 if law in _NOT_NEGATIVE else -np.inf, np.inf))
             return Range(low, high, any(np.any(each.is_random) for each in inputs))
         if name in _MOVES:
             return _moved(equation, inputs)
@@ -159,7 +161,7 @@ def _settled(found: Range, variable: Any) -> Range:
 def _elementwise(equation: Equation, inputs: list[Range]) -> Sequence[Any] | None:
     name, (lows, highs, _) = equation.primitive.name, zip(*inputs or [Range()], strict=True)
     if name in _RISING:
-        return _RISING[name](*lows), _RISING[name](*highs)  # type: ignore[operator]
+        return _RISING[name](*lows), _RISING[name](*highs)
     if name == "convert_element_type":
         kind = np.dtype(equation.params["new_dtype"]).kind
         return {"b": (0, 1), "i": (np.floor(*lows), np.ceil(*highs)), "u": (0, np.inf)}.get(

@@ -191,7 +191,7 @@ def _read_grid(flat: FlatProblem, grid: np.ndarray, key: Any, n: int) -> np.ndar
     found, words = np.full((2, *grid.shape[:-1]), np.nan), as_words(key)
     for index in np.ndindex(grid.shape[:-1]):
         if flat.region is None or flat.region.holds(grid[index]):
-            value, _, reports = flat.evaluator.judge(grid[index], words, n)
+            value, _, reports, _ = flat.evaluator.judge(grid[index], words, n)
             if all(each.verdict != "broken" for each in reports):
                 found[:, *index] = value.mean, value.stderr
     return found

@@ -181,7 +181,7 @@ def tuned(
         return Mixture._make(np.asarray(each, point.dtype) for each in mixture)
 
     if not size:
-        return narrowed(Mixture.of(np.zeros((1, 0)), [1.0], [1.0], 0.0))
+        return narrowed(Mixture.of((np.zeros((1, 0)), [1.0], [1.0]), 0.0))
     if method == "additive":
         common = as_key(pilot_key(key, 1))
         fitted = Additive.fitted(

@@ -39,10 +39,9 @@ class Mixture(NamedTuple):
     reach: Any
 
     @classmethod
-    def of(
-        cls, shifts: np.ndarray, spreads: Any, shares: Any, radius: float, exploring: float = 1.0
-    ) -> "Mixture":
+    def of(cls, parts: tuple, radius: float, exploring: float = 1.0) -> "Mixture":
         """The fitted parts with the safe ones, which look about as far out as the `radius`."""
+        shifts, spreads, shares = parts
         size, spare = shifts.shape[1], np.zeros(_PARTS - len(shifts))
         safe = np.array([OWN_SHARE, exploring * _WIDE_SHARE, exploring * _SINGLE_SHARE])
         return cls(
@@ -91,7 +90,7 @@ def tuned_mixture(pilot: Pilot, size: int, threshold: float | None, by_variance:
     parts: tuple = np.zeros((1, size)), np.ones(1), np.ones(1)
     radius, found = 2.0, list[tuple[np.ndarray, np.ndarray, np.ndarray]]()
     for number in range(_MOST_ROUNDS):
-        outputs, scores, log_weights = pilot(Mixture.of(*parts, radius, _EXPLORING), number)
+        outputs, scores, log_weights = pilot(Mixture.of(parts, radius, _EXPLORING), number)
         sizes = np.nan_to_num(abs(outputs), posinf=0) if threshold is None else outputs > threshold
         has_arrived = np.count_nonzero(sizes) >= _FEWEST_HITS
         if not has_arrived and threshold is not None:
@@ -109,7 +108,7 @@ def tuned_mixture(pilot: Pilot, size: int, threshold: float | None, by_variance:
         if len(found) == _FINAL_ROUNDS:
             parts = _of_least_variance(parts, radius, *hits) if by_variance else parts
             break
-    return Mixture.of(*parts, radius)
+    return Mixture.of(parts, radius)
 
 
 def _fitted(scores: np.ndarray, logs: np.ndarray, log_weights: np.ndarray) -> tuple[tuple, float]:
@@ -121,7 +120,7 @@ def _fitted(scores: np.ndarray, logs: np.ndarray, log_weights: np.ndarray) -> tu
 
     def squares(parts: tuple) -> np.ndarray:
         """Each hit's part in the second moment, as a logarithm."""
-        ratios = Mixture.of(*parts, radius).log_ratios(scores)
+        ratios = Mixture.of(parts, radius).log_ratios(scores)
         return 2 * logs + log_weights - scipy.special.logsumexp(ratios, 1)
 
     while len(parts[0]) < _PARTS:
@@ -144,7 +143,7 @@ def _outlying(size: int) -> float:
 
 
 def _memberships(parts: tuple, radius: float, scores: np.ndarray) -> np.ndarray:
-    ratios = Mixture.of(*parts, radius).log_ratios(scores)
+    ratios = Mixture.of(parts, radius).log_ratios(scores)
     return scipy.special.softmax(ratios[:, : len(parts[0])], 1)
 
 

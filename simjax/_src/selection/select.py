@@ -178,6 +178,9 @@ def select(
             "left their means far from normal. Raise the budget or delta."
         )
         verdict = Verdict(verdict.kept, promise, cut_short=asked.stop != "budget" or bool(delta))
+    if not asked.std and not tally.variances.all() and np.any(known().is_random):
+        note = " Some outputs never varied, so an event that none of them met is not ruled out."
+        verdict = verdict._replace(promise=verdict.promise + note)
     if verdict.cut_short:
         warn(f"select stopped early. Guarantee: {verdict.promise}")
     estimates, kept = _estimates(tally, asked.std, sign, known), verdict.kept.tolist()
@@ -195,9 +198,8 @@ def _estimates(tally: Tally, std: float, sign: int, known: Callable[[], Range]) 
     tails = map(
         Tails._make, zip(*np.broadcast_arrays(sign * skewness, kurtosis, *rooms), strict=True)
     )
-    return tuple(
-        Estimate(*own, tails=each) for *own, each in zip(means, errors, counts, tails, strict=True)
-    )
+    rows = zip(means, errors, counts, tails, strict=True)
+    return tuple(Estimate(mean, error, n, tails=own) for mean, error, n, own in rows)
 
 
 def request(method: str, size: int, level: Any, given: dict[str, Any]) -> Request:

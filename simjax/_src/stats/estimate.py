@@ -150,10 +150,8 @@ class Estimate(tables.Tabular):
         It is exact for an output of 0 or 1, and is wider on the side of a long tail. An end is
         infinite if a random output has never varied, and its code sets it no bound on that side.
         """
-        tail, (means, structure) = (
-            (1 - number_in("level", level, 0, 1)) / 2,
-            jax.tree.flatten(self.mean),
-        )
+        tail, means = (1 - number_in("level", level, 0, 1)) / 2, jax.tree.leaves(self.mean)
+        structure: Any = jax.tree.structure(self.mean)
         groups, lows, highs = self.degrees_of_freedom and self.degrees_of_freedom + 1, [], []
         columns = map(structure.flatten_up_to, (self.stderr, *(self.tails or ())))
         for mean, stderr, *tails in zip(means, *columns, strict=True):

@@ -14,8 +14,8 @@ from scipy import special
 from simjax._src.util.arrays import numpy_for
 
 _STRETCH, _GROWTH, _KNEE, _MOST_SKEWED = 9.0, 0.4, 0.085, 16.0
-_FEW_SIZES = 6.0  # the stretch for a single loss, whose size says little of the next one's
-_OUTSIDE = 10.0  # interquartile ranges
+_FEW_SIZES = 12.0  # the stretch for a single loss, whose size says little of the next one's
+_OUTSIDE, _APART = 10.0, 100.0  # interquartile ranges: where losses begin, and where most must lie
 _TWO_VALUES = 1e-3  # of the kurtosis, by which it may exceed the least that the skewness allows
 
 
@@ -72,8 +72,8 @@ def _stretch_by_sizes(values: np.ndarray, skewness: np.ndarray) -> np.ndarray:
     for place in np.flatnonzero(found > 0.01):
         own = np.sign(skewness[place]) * values[:, place]
         lower, middle, upper = np.quantile(own, [0.25, 0.5, 0.75])
-        sizes, rest = own[own > middle + _OUTSIDE * (upper - lower)], own - middle
-        if len(sizes) and (sizes - middle).sum() > 0.8 * rest.clip(0).sum():
+        sizes = own[own > middle + _OUTSIDE * (upper - lower)]
+        if len(sizes) and _APART * (upper - lower) <= np.median(sizes - middle):
             by_sizes = stretch(moments_of(sizes)[2].skewness, len(sizes))
             by_count = _FEW_SIZES * (skewness[place] ** 2 / count) ** 2
             found[place] = min(found[place], by_sizes + by_count)

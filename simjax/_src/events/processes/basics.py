@@ -63,7 +63,7 @@ def wait_unless_preempted(layout: Layout, duration: Wide, restart: bool) -> None
         wait(left, may_be_preempted=True)
         (state,), rest = act("state", {}, [COUNT]), wide.add(end, now().negated())
         rest = wide.either(rest.high > 0, rest, wide.exact(rest.high - wide.still(rest.high)))
-        rest = rest._replace(slack=choose(left.slack < 0, left.slack, left.slack + 2 * now().slack))
+        rest = rest._replace(slack=choose(left.slack < 0, left.slack, end.slack + now().slack))
         return state > TIMED, left if restart else wide.either(state == INTERRUPTED, rest, left)
 
     lax.while_loop(lambda carry: carry[0], lambda carry: attempt(carry[1]), attempt(duration))

@@ -42,7 +42,7 @@ class _Expected(OneSided):
         known = Range(*map(np.concatenate, zip(*map(ranges.get, self._names), strict=True)))
         below, above = known.room_around(values)[::sign]
         is_event = np.isin(values, (0, 1)) & (0 < limit < 1) & np.isinf(below) & np.isinf(above)
-        return below, above, np.where(is_event, values != (sign > 0), np.inf)
+        return below, above, is_event & (values != (sign > 0))
 
     def _bounds(self, sample: Sample, tail: float, unseen: Unseen) -> np.ndarray:
         terms, (below, *above) = self._terms(sample).values, self._rooms(sample, unseen.ranges)
@@ -111,7 +111,7 @@ class CVaR(_Expected):
     def _rooms(self, sample: Sample, ranges: Mapping[str | None, Range]) -> tuple[Any, Any, Any]:
         (below, above, _), excess = super()._rooms(sample, ranges), self._excess(sample).values
         above = (above - (excess.max(0) - excess[0])).clip(0)
-        return below, above / (1 - self.probability), np.inf
+        return below, above / (1 - self.probability), 0.0
 
     def _bounds(self, sample: Sample, tail: float, unseen: Unseen) -> np.ndarray:
         bounds, values = super()._bounds(sample, tail, unseen), self._excess(sample).values
@@ -186,4 +186,4 @@ class Ratio(_Expected):
         is_random = ranges[self.output].is_random | ranges[self.per].is_random
         rooms = abs(ratio), np.where(ratio > 1, ratio, 1 - ratio)
         falls, rises = (is_random * weight * each for each in rooms[::sign])
-        return falls, rises, np.inf
+        return falls, rises, 0.0

@@ -15,8 +15,8 @@ class Unseen(NamedTuple):
     """What is known of one constraint's terms beside a sample of them.
 
     For each row, `losses` has the size of the losses that a search has met lately, and then of
-    those that were rare where it met them. `is_lenient` takes a loss of which nothing at all is
-    known to be none.
+    those that were rare where it met them. `is_lenient` lets a search go on where nothing at all
+    is known of a loss.
     """
 
     ranges: Mapping[str | None, Range]
@@ -24,10 +24,10 @@ class Unseen(NamedTuple):
     is_lenient: bool = False
 
     def room(self, terms: np.ndarray, by_code: np.ndarray, assumed: np.ndarray) -> np.ndarray:
-        """How far above each column's mean it may be. `assumed` holds if nothing else is known."""
+        """How far above each column's mean it may be. A lenient one has `assumed` to go on."""
         any_loss, rare_loss = self.losses
-        known = np.minimum(by_code, np.where(any_loss > 0, any_loss, assumed))
-        known = np.where(np.isinf(known) & self.is_lenient, 0, known)
+        known = np.minimum(by_code, np.where(any_loss > 0, any_loss, np.inf))
+        known = np.where(np.isinf(known) & self.is_lenient, assumed, known)
         is_sparse = _carriers(terms) < min(_FEW, len(terms) / 10)
         varied = np.where(is_sparse, np.maximum(any_loss, rare_loss), rare_loss)
         return np.where(np.ptp(terms, axis=0) > 0, varied, known)
