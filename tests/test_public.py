@@ -35,6 +35,7 @@ def public_objects():
 def signature(function):
     found = inspect.signature(function)
     bare = [each.replace(annotation=each.empty) for each in found.parameters.values()]
+    bare = [each for each in bare if each.kind != each.KEYWORD_ONLY or each.name[0] != "_"]
     bare.sort(key=lambda each: (each.kind, each.name * (each.kind == each.KEYWORD_ONLY)))
     return str(inspect.Signature([each for each in bare if each.name != "self"]))
 

@@ -36,7 +36,7 @@ def verdict_on(
     if not (fault := _fault(formulation, account, is_unmet, answer)):
         return Verdict(answer, True, False, _assurance(account, is_unmet, answer))
     start = at_start() if at_start else None
-    if start is None or any(_is_past(formulation, start)):
+    if start is None or any(formulation.are_past(start.reports)):
         advice = "Loosen the constraint or the bounds, try another x0, or raise the budget."
         return Verdict(answer, False, False, f"{fault}; x is the nearest miss. {advice}")
     if _all_met(start):
@@ -55,12 +55,6 @@ def _all_met(judged: Judged) -> bool:
     return all(each.verdict == "met" for each in judged.reports)
 
 
-def _is_past(formulation: Formulation, judged: Judged) -> list[bool]:
-    """For each constraint, whether its estimate is on the wrong side of the limit."""
-    pairs = zip(formulation.constraints, judged.reports, strict=True)
-    return [x.verdict != "met" and not own._limit[0] * (x.value - x.limit) <= 0 for own, x in pairs]
-
-
 def _fault(formulation: Formulation, account: Account, is_unmet: bool, judged: Judged) -> str:
     """Why the answer cannot be called feasible; "" if it can."""
     reports = judged.reports
@@ -73,7 +67,7 @@ def _fault(formulation: Formulation, account: Account, is_unmet: bool, judged: J
     if account.confirmed_on and account.losses is not None:
         owners = np.repeat(np.arange(len(reports)), formulation.loss_rows)
         is_new = judged.losses[1] > _SURPRISING * account.losses[1]
-        for place in owners[is_new & np.array(_is_past(formulation, judged))[owners]]:
+        for place in owners[is_new & np.array(formulation.are_past(reports))[owners]]:
             why = "fresh replications met a rare loss that the search had missed"
             return f"{_none_meets(reports[place].constraint)}, since {why}"
     return ""

@@ -10,7 +10,7 @@ import numpy as np
 
 from simjax._src.model.objective import Objective
 from simjax._src.model.ranges import Range
-from simjax._src.problem.constraints.stochastic import Aim, OneSided, Stochastic
+from simjax._src.problem.constraints.stochastic import Aim, OneSided, Report, Stochastic
 from simjax._src.problem.risk import Expectation, Risk, WorstCase
 from simjax._src.stats.estimate import Estimate
 from simjax._src.stats.samples import Draws, Sample, Statistic, Statistics
@@ -119,6 +119,17 @@ class Formulation:
     def terms(self, sample: Sample) -> np.ndarray:
         """By replication and row of the constraints: values whose means must not be positive."""
         return np.concatenate([each._terms(sample).values for each in self.constraints], 1)  # type: ignore[attr-defined]
+
+    def linear_terms(self, sample: Sample) -> np.ndarray:
+        """Such values, of which each is of its replication alone, so that they can be summed."""
+        return np.hstack([each._linear_terms(sample) for each in self.constraints])
+
+    def are_past(self, reports: Sequence[Report]) -> list[bool]:
+        """For each constraint, whether it is unmet, with an estimate on the wrong side."""
+        return [
+            report.verdict != "met" and not own._limit[0] * (report.value - report.limit) <= 0
+            for own, report in zip(self.constraints, reports, strict=True)
+        ]
 
     @property
     def loss_rows(self) -> list[int]:

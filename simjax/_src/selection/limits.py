@@ -53,7 +53,7 @@ class Limits:
     def add(self, which: np.ndarray, table: np.ndarray) -> None:
         """Take in all the outputs of some replications of these alternatives."""
         sample = self._formulation.by_output(table[:, self._entries, None])
-        terms = np.hstack([each._linear_terms(sample) for each in self._constraints])
+        terms = self._formulation.linear_terms(sample)
         for place, each in enumerate(self._constraints):
             if isinstance(each, Ratio):
                 np.logical_or.at(self._has_any[place], which, sample[each.per].values > 0)
