@@ -31,6 +31,7 @@ nav: # docs/building.py adds the API reference
   - Tutorials: [tutorials/policy.md, tutorials/roster.md, tutorials/solver.md]
   - How to model:
       - models.md
+      - intervals.md
       - processes.md
       - events.md
       - inputs.md

@@ -98,6 +98,16 @@ def _derivative(function: Callable[..., Any], law: Law) -> Trial:
     return lambda n, key: covers(function(model, 1.0, key, n=n, method="ipa"), law.mean)
 
 
+def _in_tail(function: Callable[..., Any], law: Law) -> Trial:
+    """A scale multiplies a tail's measure, so the derivative is that measure."""
+    model, chance = sj.trace(_scaled(law), 1.0), 0.99
+    ordered = np.sort(sj.simulate(model, 1.0, 10**6, n=2**23).astype(float))
+    tail = ordered[int(chance * len(ordered)) :]
+    truth = tail.mean() if function is sj.gradients.cvar else tail[0]
+    options = {"probability": chance, "method": "ipa"}
+    return lambda n, key: covers(function(model, 1.0, key, n=n, **options), truth)
+
+
 def _root(law: Law) -> Trial:
     model = sj.trace(lambda x, key: x - law.draw(key), 1.0)
     return lambda n, key: covers(sj.find_root(model, 1.0, key, n=n), law.mean)
@@ -214,6 +224,10 @@ STUDIES = {
     "gradient": Study(functools.partial(_derivative, sj.gradient), (100, 10_000), 5),
     "jacobian": Study(functools.partial(_derivative, sj.jacobian), (1000,), 5),
     "hessian": Study(functools.partial(_derivative, sj.hessian), (1000,), 5),
+    **{
+        x: Study(functools.partial(_in_tail, getattr(sj.gradients, x)), (20_000,), 20)
+        for x in ("quantile", "cvar")
+    },
     "root": Study(_root, (1000,), 10),
     "importance": Study(_importance, (1000,), 20),
     "multilevel": Study(_multilevel, (2048,), 20),

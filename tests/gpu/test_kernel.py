@@ -97,7 +97,7 @@ def test_rows_have_their_own_traced_counts_and_starts_and_may_be_empty():
     found = moments()
     with cases.by("cpu"):
         expected = moments()
-    np.testing.assert_allclose(found.figures[:, ::2, :3], expected.figures[:, ::2, :3], 1e-3)
+    np.testing.assert_allclose(found.figures[:, [0, 2], :3], expected.figures[:, [0, 2], :3], 1e-3)
     np.testing.assert_array_equal(found.not_finite, expected.not_finite)
 
 

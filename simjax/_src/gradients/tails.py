@@ -16,7 +16,7 @@ from simjax._src.model.objective import flat_objective
 from simjax._src.stats.estimate import Estimate
 from simjax._src.util.checks import as_integer, number_in
 
-_FEWEST_BATCHES = 8
+_FEWEST_BATCHES, _FEWEST_IN_TAIL = 4, 8
 
 
 def _only_first_moves(x: Any, size: int) -> tuple[Any, Any]:
@@ -88,8 +88,9 @@ def _by_batches(
     probability, n = number_in("probability", probability, 0, 1), as_integer("n", n, 2)
     fewest = math.ceil(1 / min(probability, 1 - probability) - 1e-9)
     if batch is None:
-        as_integer("n", n, _FEWEST_BATCHES * 4 * fewest, " to reach this tail in every batch")
-        batch = min(max(int(4 * math.sqrt(n)), 4 * fewest), n // _FEWEST_BATCHES)
+        least = _FEWEST_BATCHES * _FEWEST_IN_TAIL * fewest
+        as_integer("n", n, least, " to reach this tail in every batch")
+        batch = n // max(int(math.sqrt(n / fewest) / 2), _FEWEST_BATCHES)
     batch = as_integer("batch", batch, fewest, " to reach this tail")
     as_integer("n", n, 2 * batch, " for two batches")
     objective = options.pop("objective", None)
@@ -116,8 +117,9 @@ def quantile(
 
     The derivative of one sample quantile does not converge, however large the sample. So the `n`
     replications are cut into batches, and the batch quantiles' derivatives are averaged; the
-    result's `n` counts batches. The bias, which is not in the standard error, falls as 1 / `batch`;
-    by default that is 4√n. Other options go to `sj.gradient`. Source: Fu's handbook, section 5.4.
+    result's `n` counts batches. The bias falls as 1 / `batch`. By default that is 2√(n / q), for a
+    tail of probability q, which leaves a bias of about a quarter of the standard error. Other
+    options go to `sj.gradient`. Source: Fu's handbook, section 5.4. The default is ours.
 
     Returns:
         An `Estimate` of the gradient, shaped like `x`.
