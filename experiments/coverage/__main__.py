@@ -21,7 +21,7 @@ _GOAL, _FEWEST_RUNS = 0.92, 100
 _SERIES = {"batch_means": series.by_batches, "regenerative": series.by_cycles}
 
 
-def _cells(function: str) -> Iterator[tuple[str, Trial, int, int]]:
+def _cells(function: str, laws: list[str] | None) -> Iterator[tuple[str, Trial, int, int]]:
     """Each one's label, its trial, its size, and the cost of a trial."""
     if function in _SERIES:
         for name, (*_, has_cycles) in series.SERIES.items():
@@ -30,6 +30,8 @@ def _cells(function: str) -> Iterator[tuple[str, Trial, int, int]]:
         return
     study = STUDIES[function]
     for name, law in LAWS.items():
+        if laws and name not in laws:
+            continue
         trial = study.make(law)
         for size in (each for each in study.sizes if each * study.part >= law.fewest):
             yield name, trial, size, study.cost
@@ -46,15 +48,17 @@ def main() -> None:
     """Run the functions that the command line names."""
     parser, names = argparse.ArgumentParser(description=__doc__), [*STUDIES, *_SERIES]
     parser.add_argument("--functions", nargs="+", choices=names, default=names, metavar="NAME")
+    parser.add_argument("--laws", nargs="+", choices=LAWS, metavar="NAME")
     parser.add_argument("--runs", type=int, default=2000, help="of a cell of plain estimates")
     options, rows = parser.parse_args(), []
     warnings.simplefilter("ignore")
     jax.config.update("jax_disable_most_optimizations", True)  # of XLA's, for speed
     for function in options.functions:
         cells = []
-        for label, trial, size, cost in _cells(function):
+        for label, trial, size, cost in _cells(function, options.laws):
             runs = max(options.runs // cost, min(_FEWEST_RUNS, options.runs))
-            found = np.array([_outcome(trial, size, key) for key in range(runs)])
+            keys = range(10**4 * len(cells), 10**4 * len(cells) + runs)  # no two cells share luck
+            found = np.array([_outcome(trial, size, key) for key in keys])
             held, refused = (found != 0).mean(), np.isnan(found).mean()
             is_clear = stats.binom.cdf(round(held * runs), runs, _GOAL) < 0.025
             cells.append((held, refused, is_clear, label in SET_ASIDE))

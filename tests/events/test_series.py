@@ -103,6 +103,7 @@ def test_doubtful_series_are_reported():
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:The series is still drifting")
 @pytest.mark.parametrize(("analysis", "rows"), [("batches", 1), ("batches", 50), ("cycles", 100)])
 def test_a_long_run_mean_of_a_busy_queue_is_covered_or_refused(analysis, rows):
     trial, held = getattr(series, f"by_{analysis}")("M/M/1 at 0.8", rows), []

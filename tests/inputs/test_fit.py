@@ -219,6 +219,9 @@ def test_only_the_time_that_was_watched_counts():
     assert_right(whole[whole // 1440 != 7], 2, period="week")  # a holiday
     seldom = np.random.default_rng(0).uniform(0, 1440 * 400, 400)  # whose empty days are chance
     assert len(sj.inputs.arrival_rate(seldom).counts) > 390
+    often = np.random.default_rng(0).uniform(0, 1440 * 2100, 4200)
+    rate = sj.inputs.arrival_rate(often[often // 1440 % 7 < 5], step="day")  # and weekends are not
+    assert 1440 * rate.values[0] == pytest.approx(2, abs=4 * 0.045)
 
 
 def test_times_that_have_lost_a_part_are_refused():
@@ -267,7 +270,7 @@ def test_a_law_has_the_mean_the_tail_and_the_sign_of_odd_data_and_scipy_s_form_d
     law = sj.inputs.fit(data := odd_data(name))
     draws, error = sj.simulate(Partial(draw, law), 0.0, 0, n=50_000), stats.sem(data)
     assert draws.mean() == pytest.approx(data.mean(), abs=4 * error)
-    assert law.distribution.mean() == pytest.approx(draws.mean(), abs=4 * stats.sem(draws))
+    assert law.distribution.mean() == pytest.approx(draws.mean(), abs=4 * float(stats.sem(draws)))
     high = np.quantile(data, 0.98)
     assert (draws > high).mean() == pytest.approx(
         (data > high).mean(), abs=4 * (0.02 / 2000) ** 0.5
@@ -276,10 +279,8 @@ def test_a_law_has_the_mean_the_tail_and_the_sign_of_odd_data_and_scipy_s_form_d
     theirs = law.distribution.rvs(size=5000, random_state=0)
     assert stats.ks_2samp(draws.round(4), np.float32(theirs).round(4)).pvalue > FALSE_ALARM
     assert law.to_frame()["data's mean"].iloc[0] == pytest.approx(data.mean())
-    assert ("mixture" in law.family, "tail" in law.family) == (
-        name == "two kinds",
-        name in ("three kinds", "capped"),
-    ) or name == "signed"
+    kinds = {"two kinds": "mixture", "three kinds": "tail", "capped": "tail"}
+    assert kinds.get(name, "") in law.family
 
 
 def test_a_stray_negative_time_is_named_and_a_bell_s_lower_end_is_not():

@@ -1,6 +1,8 @@
 """Intervals that cover the data's error, against closed forms and by their coverage."""
 
+import contextlib
 import functools
+import warnings
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +13,8 @@ from jax.tree_util import Partial
 
 import simjax as sj
 from experiments import inputs
+from experiments.coverage.laws import LAWS
+from experiments.coverage.trials import STUDIES
 from tests.helpers import assert_agrees
 from tests.inputs.test_fit import calls
 
@@ -138,3 +142,20 @@ def test_correlated_data_count_as_fewer_and_are_refused_where_their_runs_could_m
     rising = sj.inputs.empirical(SECOND + np.linspace(0, 9, 400))
     with pytest.raises(ValueError, match="have a trend"):
         sj.inputs.uncertainty(Partial(exceeds, rising), 0.0, 0, n=1000)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("law", ["lognormal 2", "2% exponential"])
+def test_the_mean_of_data_that_a_few_values_carry_is_covered(law):
+    trial, held = STUDIES["uncertainty, empirical"].make(LAWS[law]), []
+    for key in range(40):
+        with warnings.catch_warnings(action="ignore"), contextlib.suppress(ValueError):
+            held.append(trial(200, key))
+    assert len(held) > 35
+    assert stats.binom.cdf(sum(held), len(held), 0.94) > 1e-3
+
+
+def test_data_that_never_varied_are_refused():
+    model = Partial(lambda law, x, key: x * law(key), sj.inputs.empirical(np.zeros(50)))
+    with pytest.raises(ValueError, match="all the same"):
+        sj.inputs.uncertainty(model, 1.0, 0, n=1000)

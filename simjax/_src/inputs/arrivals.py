@@ -175,10 +175,15 @@ def _between(counts: np.ndarray, first: float, last: float) -> np.ndarray:
 def _is_open(counts: np.ndarray, watched: np.ndarray, block: int) -> np.ndarray:
     """Whether each step is in a block of so many that had an arrival, or had none by chance."""
     totals, shares = (each.reshape(len(counts), -1, block).sum(2) for each in (counts, watched))
-    usual = _per_step(totals.sum(0), (shares * (totals > 0)).sum(0))
+    seen = (totals > 0).sum(0)
+    usual = (block * _per_step(totals.sum(0), (shares * (totals > 0)).sum(0))).clip(1 + 1e-9, 700)
+    # The chance of no arrival, from the mean of the blocks that had some.
+    none = -scipy.special.lambertw(-usual * np.exp(-usual)).real / usual
+    none = np.nan_to_num(none, nan=1.0).clip(max=1 - 1e-9)
     empty = (totals == 0) & (shares > 0)
-    chance = scipy.stats.binom.sf(empty.sum(0) - 1, len(counts), np.exp(-usual * block))
-    return (~empty | (chance > _SURPRISE)).repeat(block, 1)
+    is_chance = scipy.stats.binom.sf(empty.sum(0) - 1, len(counts), none) > _SURPRISE
+    by_chance = empty.cumsum(0) <= np.round(seen * none / (1 - none))
+    return (~empty | is_chance | by_chance).repeat(block, 1)
 
 
 def _check_periods(counts: np.ndarray, watched: np.ndarray) -> None:

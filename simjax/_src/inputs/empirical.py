@@ -55,11 +55,12 @@ class Empirical(Input):
         """In order, so that one key draws much the same from each. Measured values get a tail."""
         own, size = self.observations, len(self)
         memory = memories(self._order.memory, size, count, generator)
-        if (
-            not isinstance(own, dict)
-            and len(np.unique(own)) >= _FEWEST_FOR_A_TAIL
-            and own.dtype.kind == "f"
-        ):
+        if not any(np.ptp(1.0 * each) for each in jax.tree.leaves(own)):
+            raise ValueError(
+                f"The observations of {self!r} are all the same, so they show nothing of their "
+                "error. Collect more, or use the number itself."
+            )
+        if not isinstance(own, dict) and _is_measured(np.asarray(own)):
             sample = Sample(np.asarray(own, float), np.zeros(size, bool), 0.0)
             return possible_laws(sample, [], None, memory, generator, False, True)
         shares = weighed(np.ones(size), memory[: max(_MOST_NUMBERS // size, 50)], generator)
@@ -73,6 +74,12 @@ class Empirical(Input):
 
     def __repr__(self) -> str:
         return f"empirical({len(self):,} observations)"
+
+
+def _is_measured(ordered: np.ndarray) -> bool:
+    """Whether other data would hold other values. Rare losses are few, but no two are the same."""
+    is_new = ordered[-1] > ordered[-2] and ordered[-1] % 1 != 0
+    return ordered.dtype.kind == "f" and (is_new or len(np.unique(ordered)) >= _FEWEST_FOR_A_TAIL)
 
 
 def empirical(data: Any, *, unit: str | None = None, data_unit: str | None = None) -> Empirical:

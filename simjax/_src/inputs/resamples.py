@@ -15,8 +15,9 @@ from simjax._src.inputs import spliced
 from simjax._src.inputs.families import COUNTS, FAMILIES
 from simjax._src.inputs.ranking import Candidate
 from simjax._src.inputs.sample import Sample
+from simjax._src.stats.intervals import moments_of, stretch
 
-_POINTS = 1024
+_POINTS, _MOST_TIES = 1024, 50
 _LEVELS = scipy.special.ndtr(np.linspace(-5.3, 5.3, 500))
 _MOST_RIVALS, _FARTHEST_RIVAL = 5, 30.0  # in BIC
 
@@ -58,7 +59,9 @@ def _grid(sample: Sample, law: Any, is_whole: bool) -> np.ndarray:
     points += [] if law is None else [law.ppf(_LEVELS)]
     least = min(each.min() for each in points)
     points += [least - reach * np.geomspace(0.003, 3, 30)]
-    grid = np.concatenate(points)
+    distinct, counts = np.unique(values, return_counts=True)
+    tied = distinct[(counts > 1) & (counts * _MOST_TIES > len(values))]
+    grid = np.concatenate([*points, tied - 1e-6 * reach])
     grid = grid.clip(0) if values.min() >= 0 else grid
     if grain:  # a value's probability lies between the two points beside it
         steps = np.r_[np.round(grid / grain), np.round(least / grain) + np.arange(100)]
@@ -90,7 +93,24 @@ def _free(
         found += shares[:, -1:] * scipy.stats.genpareto.cdf(
             grid, shapes[own], edge + grain / 2, scales
         )
-    return found
+    return _with_unseen(found, sample.values, grid, memory, generator)
+
+
+def _with_unseen(
+    rows: np.ndarray,
+    values: np.ndarray,
+    grid: np.ndarray,
+    memory: np.ndarray,
+    generator: np.random.Generator,
+) -> np.ndarray:
+    """If few values carry the mean, some rows get one more, as far out as its interval reaches."""
+    size, (_, stderr, tails) = len(values), moments_of(values)
+    longer = stretch(tails.skewness, size)
+    beyond = longer * stderr * size
+    place = values.max() + beyond if tails.skewness > 0 else values.min() - beyond
+    has_one = generator.random(len(rows)) < min(longer, 0.5)
+    shares = (has_one * generator.beta(1, size / memory))[:, None]
+    return (1 - shares) * rows + shares * (grid >= place)
 
 
 def _of_families(

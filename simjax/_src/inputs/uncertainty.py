@@ -257,7 +257,8 @@ def _combined(
     means: np.ndarray, variances: np.ndarray, names: list, outputs: Layout, key: Any, *counts: int
 ) -> Uncertainty:
     mean, own = means[:, 0].mean(0), means[:, 0].var(0, ddof=1) / len(means)
-    among, noise = means[:, 1:].var(0, ddof=1), variances[:, 1:].mean(0)
+    # Noise that only a few resamples met cannot be told from their laws' tails, so it stays in.
+    among, noise = means[:, 1:].var(0, ddof=1), np.median(variances[:, 1:], axis=0)
     # What is left is itself uncertain where noise is most of it.
     real = np.maximum(among - noise, noise * (2 / len(means)) ** 0.5)
     if (is_noisy := noise[0] > _MOST_NOISE * among[0]).any() and (real[0] > own)[is_noisy].any():
