@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 import scipy
 from jax.tree_util import Partial
+from scipy import stats
 
 import simjax as sj
 from experiments import inputs
