@@ -14,7 +14,14 @@ pytestmark = pytest.mark.filterwarnings("ignore:The output of model ignores its 
 
 @pytest.mark.parametrize(
     "seed",
-    [0, 2, *(pytest.param(k, marks=pytest.mark.slow) for k in [*range(4, 4 + len(SCALES)), 1024])],
+    [
+        0,
+        2,
+        *(
+            pytest.param(k, marks=pytest.mark.slow)
+            for k in [*range(4, 4 + len(SCALES)), 1024, 1117]
+        ),
+    ],
 )
 def test_a_random_model_agrees_with_simpy_event_for_event(seed):
     structure = Structure(seed)

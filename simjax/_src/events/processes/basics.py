@@ -62,7 +62,8 @@ def wait_unless_preempted(layout: Layout, duration: Wide, restart: bool) -> None
         end = wide.add(now(), left)
         wait(left, may_be_preempted=True)
         (state,), rest = act("state", {}, [COUNT]), wide.add(end, now().negated())
-        rest = wide.either(rest.high > 0, rest, wide.exact(rest.high - wide.still(rest.high)))
+        nothing = wide.exact(rest.high - wide.still(rest.high))
+        rest = wide.either(wide.compare(now(), end)[0], rest, nothing)
         rest = rest._replace(slack=choose(left.slack < 0, left.slack, end.slack + now().slack))
         return state > TIMED, left if restart else wide.either(state == INTERRUPTED, rest, left)
 
