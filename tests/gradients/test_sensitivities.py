@@ -7,6 +7,8 @@ import pytest
 from scipy import stats
 
 import simjax as sj
+from experiments.coverage.laws import LAWS
+from experiments.coverage.trials import STUDIES
 from simjax._src.problems.queue import time_in_system
 from tests.gradients.gallery import bus, network_tail, slope
 from tests.helpers import assert_agrees, profit
@@ -178,7 +180,7 @@ def mixed(weight, key):
     ],
 )
 def test_quantile_and_cvar_sensitivities(measure, model, exact):
-    assert_agrees(measure(model, 1.0, 0, probability=0.9, n=4 * 10**6), exact, precision=0.04)
+    assert_agrees(measure(model, 1.0, 0, probability=0.9, n=10**7), exact, precision=0.04)
 
 
 @pytest.mark.slow
@@ -190,3 +192,10 @@ def test_one_batch_s_quantile_derivative_does_not_settle():
 def test_too_few_replications_for_a_tail_are_refused():
     with pytest.raises(ValueError, match="n=100 is too small to reach this tail"):
         sj.gradients.quantile(mixed, 1.0, 0, probability=0.99, n=100)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("measure", "law"), [("cvar", "normal"), ("quantile", "geometric")])
+def test_the_interval_of_a_far_tail_s_gradient_covers(measure, law):
+    trial = STUDIES[measure].make(LAWS[law])
+    assert stats.binom.cdf(sum(trial(20_000, key) for key in range(100)), 100, 0.94) > 1e-3

@@ -1,5 +1,6 @@
 """Sensitivities of order statistics, quantiles and conditional value at risk."""
 
+import dataclasses
 import functools
 import math
 from typing import Any
@@ -14,6 +15,7 @@ from simjax._src.engine.devices import hosted
 from simjax._src.gradients.gradient import gradient
 from simjax._src.model.objective import flat_objective
 from simjax._src.stats.estimate import Estimate
+from simjax._src.stats.intervals import Tails, has_two_values
 from simjax._src.util.checks import as_integer, number_in
 
 _FEWEST_BATCHES, _FEWEST_IN_TAIL = 4, 8
@@ -135,7 +137,15 @@ def quantile(
     def weigh(reached: np.ndarray) -> np.ndarray:
         return (np.arange(len(reached)) == np.flatnonzero(reached)[-1]).astype(float)
 
-    return _by_batches(weigh, model, x, key, probability, n, batch, options)
+    found = _by_batches(weigh, model, x, key, probability, n, batch, options)
+    if found.tails is None:
+        return found
+
+    def widened(stderr: Any, *shape: Any) -> Any:
+        """Batches that fall on two steps of a discrete law show that either may be the quantile."""
+        return stderr * found.n ** (has_two_values(Tails(*shape)) / 2)
+
+    return dataclasses.replace(found, stderr=jax.tree.map(widened, found.stderr, *found.tails[:2]))
 
 
 @hosted
