@@ -71,6 +71,17 @@ def test_an_output_that_never_varied_has_the_bounds_of_its_code():
     assert "95% interval" in repr(found)
 
 
+def test_a_check_that_may_fail_makes_no_output_random_or_unbounded():
+    def model(x, key):
+        keys = jax.random.split(key)
+        count = 1000 * sj.random.poisson(keys[0], sj.random.exponential(keys[1], x))
+        return {"wages": 3 * x, "never": count < 0}
+
+    low, high = sj.estimate(model, 2.0, 0, n=1000).ci()
+    assert (low["wages"], high["wages"], low["never"]) == (6, 6, 0)
+    assert high["never"] == pytest.approx(1 - 0.025 ** (1 / 1000))
+
+
 def test_the_range_from_the_code_holds_every_output_of_random_formulas():
     steps = [
         *(jnp.add, jnp.subtract, jnp.multiply, jnp.divide, jnp.maximum, jnp.minimum),

@@ -116,7 +116,8 @@ def test_the_call_centre_is_staffed_as_the_exact_chain_says(example):
     assert extra.sum() <= 1  # the last shift's level is only 0.809
     found = page["levels"][4]
     exact = [erlang_a(page["agents"][4], rate) for rate in page["RATES"]]
-    assert np.all(np.abs(found.mean["on time"] - exact) < 4 * found.stderr["on time"])
+    assert np.all(np.abs(found.mean - exact) < 4 * found.stderr)
+    assert page["result"].value.ci() == (page["result"].x @ page["WAGES"],) * 2
 
 
 @pytest.mark.slow

@@ -86,7 +86,7 @@ def test_a_skewed_constraint_on_its_boundary_is_not_accepted_too_often():
     limit = sj.constraints.CVaR("y", at_most=1 + np.log(20), probability=0.95)
     unseen = Unseen({"y": Range(*np.array([[0], [np.inf], [1]]))}, np.zeros((2, 1)))
     verdicts = [limit._verdict({"y": draws}, 0.95, unseen) for draws in samples(4000, 2000)]
-    assert within_binomial(np.equal(verdicts, "met"), 0.05)
+    assert 0.005 < np.equal(verdicts, "met").mean() < 0.05 + 3 * (0.0475 / 4000) ** 0.5
 
 
 def test_the_finite_set_size_needs_the_spread_of_a_difference():

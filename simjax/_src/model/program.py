@@ -18,6 +18,7 @@ from simjax._src.jaxpr.walk import Reach
 from simjax._src.model import assertions, identity, mistakes, overflow, segments
 from simjax._src.model.callbacks import Callback, Simulator, recording
 from simjax._src.model.python_code import within_reach
+from simjax._src.model.ranges import zero_or_nan
 from simjax._src.random.law import draw_p
 from simjax._src.stats.estimate import STATIC
 from simjax._src.store.memory import Cache, without_collecting
@@ -165,7 +166,7 @@ def as_real(output: Any, possible: Any) -> Array:
     if possible is np.True_:
         return output
     # The sum is for bools, whose product with NaN is compiled as a selection, and can be 0.
-    nan_or_neutral = jnp.where(possible, 0, jnp.nan).astype(dtype)
+    nan_or_neutral = zero_or_nan(possible).astype(dtype)
     return output * (1 + nan_or_neutral) + nan_or_neutral
 
 

@@ -16,6 +16,7 @@ from simjax._src.jaxpr import internals
 from simjax._src.jaxpr.internals import Equation, Jaxpr, names
 from simjax._src.jaxpr.rewrite import bodies
 from simjax._src.jaxpr.walk import Analysis, Place, Reach
+from simjax._src.model.assertions import is_verdict
 from simjax._src.random.law import draw_p
 
 _MOST_ENTRIES = 2**16  # of an array whose entries are followed apart
@@ -51,7 +52,7 @@ class Range(NamedTuple):
 
     def overall(self) -> "Range":
         """One that holds for every entry."""
-        low, high = np.min(self.low, initial=np.inf), np.max(self.high, initial=-np.inf)
+        low, high = np.min(1.0 * self.low, initial=np.inf), np.max(1.0 * self.high, initial=-np.inf)
         return Range(low, high, np.any(self.is_random))
 
     def room_around(self, mean: Any) -> tuple[Any, Any]:
@@ -62,6 +63,12 @@ class Range(NamedTuple):
             rooms = mean - self.low, self.high - mean
         below, above = (module.where(self.is_random, module.maximum(x, 0), 0) for x in rooms)
         return below, above
+
+
+@jax.jit
+def zero_or_nan(is_sound: Any) -> jax.Array:
+    """What is added to the outputs of a replication that may fail. It makes none of them random."""
+    return jax.numpy.where(is_sound, 0, np.nan)
 
 
 def output_range(jaxpr: Jaxpr, key: int) -> Range:
@@ -104,7 +111,11 @@ class _Ranges(Analysis[Range]):
 
     def outputs(self, equation: Equation, inputs: list[Range], place: Place) -> list[Range]:
         name, flags = equation.primitive.name, [bool(np.any(each.is_random)) for each in inputs]
-        if name in ("scan", "while"):
+        if equation.params.get("name") == zero_or_nan.__name__:
+            found = [Range(0.0, 0.0)]
+        elif is_verdict(equation):
+            found = inputs[1:]
+        elif name in ("scan", "while"):
             found = [Range(is_random=x) for x in _Through().through(equation, flags, place)]
         elif bodies(equation) and name != internals.EVENTS:
             found = self.through(equation, inputs, place)
