@@ -77,6 +77,9 @@ def test_large_whole_outputs_keep_their_last_digits():
     assert_agrees(sj.estimate(count, 0, 0, n=10_000), 2**30 + 1.5)
     assert sj.estimate(count, 3, 0, n=100, minus=0).mean == 3
     assert sj.estimate(count, 0, 0, n=1000, quantile=0.9).mean == 2**30 + 3
+    with pytest.raises(ValueError, match="differ by too little for float32"):
+        sj.select(count, [3, 0], 0, delta=1)
+    assert sj.select(count, [30_000, 0], 0, delta=1000).x == 0
 
 
 @pytest.mark.parametrize(

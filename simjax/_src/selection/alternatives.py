@@ -20,6 +20,8 @@ from simjax._src.util import formatting
 from simjax._src.util.keys import as_words
 from simjax._src.util.labels import LabelError, aligned, labelled, labels_of
 
+_FEWEST_TO_TELL, _FEWEST_STEPS = 20, 8
+
 
 def stacked(alternatives: Any) -> Any:
     """One pytree of NumPy arrays, with the alternatives on their first axis."""
@@ -86,6 +88,16 @@ def table_source(model: Model, decisions: Any, key: Any, common: bool, place: in
     return source
 
 
+def _refuse_rounded(counts: np.ndarray) -> None:
+    """Whole numbers are compared as floats, which may have lost the digits in which they differ."""
+    spacing = np.abs(counts).max(initial=0) * np.finfo(jax.numpy.result_type(float)).eps
+    if len(counts) >= _FEWEST_TO_TELL and spacing > 2 and np.ptp(counts) < _FEWEST_STEPS * spacing:
+        raise ValueError(
+            f"The objective's whole numbers are near {counts[0]:.3g}, and differ by too little for "
+            "float32. Subtract a constant in the model, or enable JAX's 64-bit types."
+        )
+
+
 def source_of(
     model: Any, decisions: Any, key: Any, objective: Any, sign: int, common: bool, constraints: Any
 ) -> tuple[Source, Limits | None, Callable[[], Range]]:
@@ -99,9 +111,12 @@ def source_of(
     limits = Limits(traced, place, objective, constraints, size) if constraints else None
     run = table_source(traced, decisions, key, common, None if limits else place)
     column = sum(each.size for each in jax.tree.leaves(traced.program.outputs)[:place])
+    kind = np.dtype(jax.tree.leaves(traced.program.outputs)[place].dtype)
 
     def source(which: np.ndarray, indices: np.ndarray) -> np.ndarray:
         values = run(which, indices)
+        if kind.kind in "iu":
+            _refuse_rounded(values if limits is None else values[:, column])
         if limits is None:
             return sign * values
         limits.add(which, values)
