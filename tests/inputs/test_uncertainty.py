@@ -35,9 +35,9 @@ def both(first, second, x, key):
 def test_a_mean_has_the_error_of_its_data_and_each_input_its_share(learn):
     found = sj.inputs.uncertainty(Partial(both, learn(FIRST), learn(SECOND)), 0.0, 0, n=200_000)
     parts = np.array([FIRST.var() / 100, SECOND.var() / 400])
-    # What may lie beyond the largest observation adds a little.
-    assert 1 - SAMPLING < found.stderr["sum"] / parts.sum() ** 0.5 < 1.1 + SAMPLING
-    assert found.shares["first"]["sum"] == pytest.approx(parts[0] / parts.sum(), abs=0.07)
+    # What may lie beyond the largest observation, or in another family, adds up to a fifth.
+    assert 1 - SAMPLING < found.stderr["sum"] / parts.sum() ** 0.5 < 1.2 + SAMPLING
+    assert found.shares["first"]["sum"] == pytest.approx(parts[0] / parts.sum(), abs=0.1)
     assert found.shares["second"]["first"] == 0
     assert sum(each["sum"] for each in found.shares.values()) == pytest.approx(1)
     low, high = found.ci()

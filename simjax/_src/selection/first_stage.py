@@ -64,7 +64,7 @@ def _is_enough(
     harmless, reach = np.maximum(gaps, delta) / 2, seen.max()
     if not seen.all():
         own = known().overall()
-        reach = own.is_random * min(own.high - own.low, reach or np.inf)
+        reach = min(own.high - own.low, reach or np.inf) if own.is_random else 0.0
         if reach == np.inf:
             return count >= _LONGEST_WAIT
     series = [(table, reach)]
