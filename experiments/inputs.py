@@ -70,7 +70,7 @@ def coverage(system: Callable, learn: Callable, sets: int, n: int = 20_000) -> n
 
 
 if __name__ == "__main__":
-    sets = 10 if command_line(__doc__, ["coverage"]).quick else 500
+    sets = 10 if command_line(__doc__, ["coverage"]).quick else 200
     print_head(f"Percent covered, of {sets}", ["System", "Laws", "estimate", "uncertainty"])
     for system in newsvendor, queue:
         for learn in sj.inputs.fit, sj.inputs.empirical:
