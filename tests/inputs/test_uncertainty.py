@@ -18,6 +18,7 @@ from experiments.coverage.laws import LAWS
 from experiments.coverage.trials import STUDIES
 from tests.helpers import assert_agrees
 from tests.inputs.test_fit import calls
+from tests.test_manual import DOCS
 
 pytestmark = pytest.mark.optimized(False)
 GENERATOR = np.random.default_rng(0)
@@ -160,3 +161,10 @@ def test_data_that_never_varied_are_refused():
     model = Partial(lambda law, x, key: x * law(key), sj.inputs.empirical(np.zeros(50)))
     with pytest.raises(ValueError, match="all the same"):
         sj.inputs.uncertainty(model, 1.0, 0, n=1000)
+
+
+def test_a_mixture_whose_parts_the_data_cannot_tell_apart_is_resampled_within_their_error():
+    data = np.loadtxt(DOCS / "tutorials" / "calls.csv", delimiter=",", skiprows=1, usecols=1) / 60
+    model = Partial(lambda law, x, key: law(key), sj.inputs.fit(data, families="lognormal_mixture"))
+    found = sj.inputs.uncertainty(model, 0.0, 0, n=200_000)
+    assert found.stderr == pytest.approx(stats.sem(data), rel=0.1 + SAMPLING)

@@ -14,7 +14,7 @@ _MOST_DISTINCT, _KEPT_APART = 4000, 200  # beyond which neighbours are pooled, b
 _FINE = 50  # grains in a deviation or a value, from which a density will do
 _STEP, _IMPOSSIBLE = 1e-3, -1e4
 _FARTHEST = 12.0  # from the guess, in free units
-_LONGEST_RESAMPLED_MOVE = 3.0
+_LONGEST_RESAMPLED_MOVE, _MOST_SHORTENINGS = 3.0, 10
 
 
 class Likelihood:
@@ -134,11 +134,17 @@ class Likelihood:
         if not self.size:  # the bootstrap fails at an edge, whose exact law is known
             gaps = generator.standard_exponential((count, 2)) * memory[:, None] / max(total - 2, 1)
             return np.add(self.guess, np.ptp(self.guess) * gaps * [-1, 1])
-        _, gradients, hessian = self._expansion(self.best)
+        top, gradients, hessian = self._expansion(self.best)
         changes = generator.multinomial(total, self.counts / total, count) - self.counts
         moves = memory[:, None] ** 0.5 * changes @ gradients.T @ np.linalg.pinv(-hessian)
         longest = np.abs(moves).max(1, keepdims=True) / _LONGEST_RESAMPLED_MOVE
-        return np.stack(self.parameters(self.best + moves / longest.clip(1)), 1)
+        moves /= longest.clip(1)
+        # A step along a curved ridge, as a mixture has, may end at a law that the data rule out.
+        allowed, rows = 1 + abs((moves @ hessian * moves).sum(1)), np.arange(count)
+        for _ in range(_MOST_SHORTENINGS):
+            rows = rows[top - self._logs(self.best + moves[rows]) @ self.counts > allowed[rows]]
+            moves[rows] *= 0.7
+        return np.stack(self.parameters(self.best + moves), 1)
 
 
 def _inside(name: str, sample: Sample) -> np.ndarray:

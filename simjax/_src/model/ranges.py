@@ -111,7 +111,7 @@ class _Ranges(Analysis[Range]):
 
     def outputs(self, equation: Equation, inputs: list[Range], place: Place) -> list[Range]:
         name, flags = equation.primitive.name, [bool(np.any(each.is_random)) for each in inputs]
-        if equation.params.get("name") == zero_or_nan.__name__:
+        if equation.params.get("name") == "zero_or_nan":
             found = [Range(0.0, 0.0)]
         elif is_verdict(equation):
             found = inputs[1:]

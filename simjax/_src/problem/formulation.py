@@ -122,7 +122,7 @@ class Formulation:
 
     def linear_terms(self, sample: Sample) -> np.ndarray:
         """Such values, of which each is of its replication alone, so that they can be summed."""
-        return np.hstack([each._linear_terms(sample) for each in self.constraints])
+        return np.hstack([each._linear_terms(sample) for each in self.constraints])  # type: ignore[attr-defined]
 
     def are_past(self, reports: Sequence[Report]) -> list[bool]:
         """For each constraint, whether it is unmet, with an estimate on the wrong side."""
