@@ -14,7 +14,7 @@ _MOST_DISTINCT, _KEPT_APART = 4000, 200  # beyond which neighbours are pooled, b
 _FINE = 50  # grains in a deviation or a value, from which a density will do
 _STEP, _IMPOSSIBLE = 1e-3, -1e4
 _FARTHEST = 12.0  # from the guess, in free units
-_LONGEST_RESAMPLED_MOVE, _MOST_SHORTENINGS = 3.0, 10
+_LONGEST_RESAMPLED_MOVE, _MOST_SHORTENINGS = 3.0, 20
 
 
 class Likelihood:
@@ -140,10 +140,10 @@ class Likelihood:
         longest = np.abs(moves).max(1, keepdims=True) / _LONGEST_RESAMPLED_MOVE
         moves /= longest.clip(1)
         # A step along a curved ridge, as a mixture has, may end at a law that the data rule out.
-        allowed, rows = 1 + abs((moves @ hessian * moves).sum(1)), np.arange(count)
+        allowed, rows = 0.25 + 0.6 * abs((moves @ hessian * moves).sum(1)), np.arange(count)
         for _ in range(_MOST_SHORTENINGS):
             rows = rows[top - self._logs(self.best + moves[rows]) @ self.counts > allowed[rows]]
-            moves[rows] *= 0.7
+            moves[rows] *= 0.85
         return np.stack(self.parameters(self.best + moves), 1)
 
 
