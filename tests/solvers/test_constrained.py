@@ -51,6 +51,7 @@ def test_the_scenario_approach_covers_all_its_scenarios():
 
 @slow
 @pytest.mark.optimized(False)
+@pytest.mark.filterwarnings("ignore:.* runs failed or were infeasible")
 def test_over_many_samples_the_shift_and_the_scenarios_keep_their_promises():
     def answers(solver, given):
         study = sj.compare(given, solver, 0, runs=200, budget=10**4, evaluations=2, marks=1)
@@ -89,6 +90,7 @@ def test_the_default_serves_a_little_above_the_level(output):
     [(service_level, 0.9, 0.92), (lagging, 1, 1.08)],
     ids=["service", "mean"],
 )
+@pytest.mark.filterwarnings("ignore:.* runs failed or were infeasible")
 def test_the_answer_is_truly_feasible_in_95_per_cent_of_runs_and_no_more_cautious(
     given, least, most
 ):
@@ -96,6 +98,7 @@ def test_the_answer_is_truly_feasible_in_95_per_cent_of_runs_and_no_more_cautiou
     x = np.array([each.x for each in study.trials])
     assert within_binomial(x >= least, 0.95, below=3)
     assert np.mean(x < most) >= 0.97
+    assert np.mean([each.status == "infeasible" for each in study.trials]) < 0.03
 
 
 @pytest.mark.parametrize(

@@ -34,6 +34,7 @@ from simjax._src.util.keys import as_key
 
 _HURRIED_EVALUATIONS = 1000
 _HURRIED_SECONDS = 0.3
+_SECOND_LOOK = 16  # times as many fresh replications
 _STATUSES = {
     Phase.OUT_OF_BUDGET: Status.BUDGET,
     Phase.CONVERGED: Status.CONVERGED,
@@ -202,11 +203,14 @@ def concluded(
     is_judged = flat.formulation.constraints and status not in (Status.INTERRUPTED, Status.FAILED)
     account = account_of(run.solver, run.at.state) if is_judged else Account()
 
-    def judged(at: np.ndarray) -> Judged:
-        return judge(at, key, evaluations, losses=account.losses)
+    def judged(at: np.ndarray, n: int = evaluations) -> Judged:
+        return judge(at, key, n, losses=account.losses)
 
     if not (answer := judged(point)).reports or not is_judged:
         return status, answer, *story_of(run)
+    if account.confirmed_on > evaluations and any(x.verdict == "broken" for x in answer.reports):
+        # By chance, one small sample in twenty breaks a limit that a larger one has confirmed.
+        answer = judged(point, min(account.confirmed_on, _SECOND_LOOK * evaluations))
     is_unmet, (name, story) = status == Status.INFEASIBLE, run.story()
     may_go_back = run.strategy.solver is None or bool(account.confirmed_on)
     at_start = functools.partial(judged, flat.start) if may_go_back else None
