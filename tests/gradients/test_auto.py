@@ -94,14 +94,18 @@ def test_differences_stay_inside_the_bounds():
 @pytest.mark.slow
 @pytest.mark.parametrize("method", ["score", "weak"])
 def test_an_event_that_was_never_seen_is_not_reported_as_a_sure_zero(method):
-    with pytest.warns(sj.SimjaxWarning, match="No difference was seen"):
-        sj.gradient(lambda x, key: sj.random.normal(key, x) > 6, 0.0, 0, n=1000, method=method)
+    low, high = sj.gradient(
+        lambda x, key: sj.random.normal(key, x) > 6, 0.0, 0, n=1000, method=method
+    ).ci()
+    assert low < 0 < high
 
 
 @pytest.mark.slow
 def test_a_flat_output_is_not_reported_as_a_sure_zero():
-    with pytest.warns(sj.SimjaxWarning, match="No difference was seen"):
-        sj.gradient(lambda x, key: sj.random.uniform(key) > x, 5.0, 0, n=1000, bounds=(4.0, 6.0))
+    low, high = sj.gradient(
+        lambda x, key: sj.random.uniform(key) > x, 5.0, 0, n=1000, bounds=(4.0, 6.0)
+    ).ci()
+    assert low < 0 < high
 
 
 @pytest.mark.slow
