@@ -80,6 +80,7 @@ def test_the_kkt_test_accepts_the_toy_s_optimum_at_its_level_and_no_other_point(
 
 @pytest.mark.slow
 @pytest.mark.parametrize("x0", [[2.4, -1.1], [0.5, 0.9]])
+@pytest.mark.filterwarnings("ignore:No point was found")  # the assertions judge that
 def test_generalized_rsm_ends_inside_the_toy_s_limits_and_near_its_optimum(x0):
     results = [
         sj.solve(toy_problem(x0), s, solver="generalized-rsm", budget=20_000) for s in range(10)
