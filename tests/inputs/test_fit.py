@@ -199,14 +199,30 @@ def test_an_arrival_rate_follows_the_local_clock_and_drives_an_event_model(zone)
     assert_agrees(sj.estimate(Partial(day, rate), 0.0, 0, n=200), len(stamps) / 10)
 
 
-def test_closed_days_and_unlike_days_are_not_averaged_in_silence():
+def test_closed_days_are_left_out():
     weekdays = calls(14)[calls(14) // 1440 % 7 < 5]
     for skip_empty, days in (None, 10), (True, 10):
         assert sj.inputs.arrival_rate(weekdays, skip_empty=skip_empty).counts.shape == (days, 24)
-    with pytest.warns(sj.SimjaxWarning, match="vary more than one rate explains"):
-        assert len(sj.inputs.arrival_rate(weekdays, skip_empty=False).counts) == 12
+    assert len(sj.inputs.arrival_rate(weekdays, skip_empty=False).counts) == 12
     with pytest.raises(ValueError, match="must divide"):
         sj.inputs.arrival_rate(weekdays, step=7)
+
+
+def test_simulated_days_differ_as_much_as_the_logs_do():
+    generator = np.random.default_rng(0)
+    totals = generator.poisson(100 * generator.lognormal(0, 0.3, 60))
+    log = np.concatenate([day + np.sort(generator.random(n)) for day, n in enumerate(totals)])
+    rate = sj.inputs.arrival_rate(log, unit="day", period=1, step=0.25, skip_empty=False)
+
+    def days(rate, x, key):
+        source = sj.events.Source(lambda p: p.record("came"), rate)
+        run = sj.events.processes(key, source, until=2.0, windows=2, max_events=9999)
+        first, second = run.counts["came"] - totals.mean()
+        return first, second**2, first * second
+
+    found = sj.estimate(Partial(days, rate), 0.0, 0, n=4000)
+    assert_agrees(found, (0.0, totals.var(ddof=1), 0.0))
+    assert sj.inputs.arrival_rate(calls(10)).variance is None
 
 
 def test_only_the_time_that_was_watched_counts():

@@ -67,6 +67,7 @@ class Timetable(NamedTuple):
     times: Any
     values: Any = None
     period: Any = None
+    variance: Any = None  # of a gamma factor with the mean 1, which each period's rates share
 
     def is_sound(self) -> Any:
         """Whether the times are in order, and within their period."""
@@ -133,7 +134,7 @@ class Schedule:
 
     def at(self, time: Any) -> Array:
         """The value at a time."""
-        times, _, period = table = self._timetable()
+        times, _, period, _ = table = self._timetable()
         within = time if period is None else time % real(period)
         return jnp.asarray(table.value((real(times) <= within).sum()))
 

@@ -2,13 +2,14 @@
 
 from typing import Any
 
+import jax
 import numpy as np
 import scipy
 
+from simjax._src.events.schedule import Schedule, Timetable
 from simjax._src.inputs.base import Input
 from simjax._src.inputs.observations import SECONDS, as_column, seconds_in
-from simjax._src.util.checks import number_in, refuse_tracing, true_or_false, warn
-from simjax.events import Schedule
+from simjax._src.util.checks import number_in, refuse_tracing, true_or_false
 
 _A_MONDAY = np.datetime64("2001-01-01")
 _FEWEST_TO_RESAMPLE = 8  # periods
@@ -23,39 +24,50 @@ class ArrivalRate(Input, Schedule):
     Attributes:
         counts: The arrivals in each period and each step of it.
         watched: The share of each of those steps that counts as watched.
+        variance: That of the factor by which whole periods are busier or quieter; None if the
+            data's periods differ only by chance.
     """
 
-    _leaves = "counts", "watched", "times", "values"
+    _leaves = "counts", "watched", "times", "values", "variance"
     _static = ("period",)
     counts: Any
     watched: Any
+    variance: Any
 
     def __init__(self, counts: np.ndarray, period: float, watched: Any = 1.0) -> None:
         step, watched = period / counts.shape[1], watched * np.ones(counts.shape)
         rates = _per_step(counts.sum(0), watched.sum(0)) / step
         super().__init__(step * np.arange(counts.shape[1]), rates, period=period)
-        vars(self).update(counts=counts, watched=watched)
+        vars(self).update(counts=counts, watched=watched, variance=_variance(counts, watched))
 
     def __getattribute__(self, name: str) -> Any:
         if name == "values":  # which is how a model uses it
             self._check_reach()
         return super().__getattribute__(name)
 
+    def _timetable(self) -> Timetable:
+        return super()._timetable()._replace(variance=self.variance)
+
     def _resamples(self, count: int, generator: np.random.Generator) -> Any:
         """Of whole periods, which may differ; if they are too few, of Poisson counts."""
         (periods, steps), watched = self.counts.shape, self.watched.sum(0)
         totals = generator.gamma(self.counts.sum(0) + 0.5 * self.counts.any(0), size=(count, steps))
+        widening = periods / generator.chisquare(max(periods - 1, 1), (count, 1))
         if periods >= _FEWEST_TO_RESAMPLE:
             weights = generator.multinomial(periods, np.full(periods, 1 / periods), count) - 1
             changes = weights @ (
                 self.counts - self.watched * _per_step(self.counts.sum(0), watched)
             )
-            widening = (periods / generator.chisquare(periods - 1, (count, 1))) ** 0.5
-            totals = (self.counts.sum(0) + changes * widening).clip(0)
-        return np.vstack([self.values, _per_step(totals, watched) / (self.period / steps)])
+            totals = (self.counts.sum(0) + changes * widening**0.5).clip(0)
+        elif self.variance is not None:
+            shapes = periods / (self.variance * widening)
+            totals *= generator.gamma(shapes) / shapes
+        rates = np.vstack([self.values, _per_step(totals, watched) / (self.period / steps)])
+        variances = None if self.variance is None else self.variance * np.r_[1, widening[:, 0]]
+        return {"values": rates, "variance": variances}
 
     def _changes(self, resamples: Any, row: Any) -> dict[str, Any]:
-        return {"values": resamples[row]}
+        return jax.tree.map(lambda rows: rows[row], resamples)
 
     def __repr__(self) -> str:
         return f"ArrivalRate({len(self.times)} steps, from {len(self.counts):,} periods)"
@@ -72,9 +84,10 @@ def arrival_rate(
     """Estimate how an arrival rate changes through the day, or another period that repeats.
 
     Each step's rate is its arrivals over the time for which it was watched. The log is taken to
-    begin and end within a period if too many arrivals would else be missing there. It warns if
-    periods differ by more than Poisson arrivals would. Source: Law (2015), section 6.12; the rules
-    for what was watched are ours.
+    begin and end within a period if too many arrivals would else be missing there. If whole
+    periods differ by more than Poisson arrivals would, a source multiplies each period's rates by
+    a gamma draw, so that its periods differ as much. Sources: Law (2015), section 6.12; Avramidis,
+    Deslauriers and L'Ecuyer (2004) for that factor. The rules for what was watched are ours.
 
     Args:
         times: Dates with times, which are read by their local clock; or numbers, in the unit.
@@ -124,7 +137,6 @@ def arrival_rate(
     elif true_or_false("skip_empty", skip_empty):
         watched *= counts.any(1, keepdims=True)
     kept = watched.any(1)
-    _check_periods(counts[kept], watched[kept])
     return ArrivalRate(counts[kept], period, watched[kept])
 
 
@@ -186,12 +198,11 @@ def _is_open(counts: np.ndarray, watched: np.ndarray, block: int) -> np.ndarray:
     return (~empty | is_chance | by_chance).repeat(block, 1)
 
 
-def _check_periods(counts: np.ndarray, watched: np.ndarray) -> None:
+def _variance(counts: np.ndarray, watched: np.ndarray) -> float | None:
+    """What the periods' totals have beyond a Poisson law's, if that is clear; over their square."""
     totals, expected = counts.sum(1), watched @ _per_step(counts.sum(0), watched.sum(0))
-    dispersion = _per_step((totals - expected) ** 2, expected).sum()
-    if len(totals) > 1 and scipy.stats.chi2.sf(dispersion, len(totals) - 1) < _SURPRISE:
-        warn(
-            f"The periods in times have from {totals.min():,} to {totals.max():,} arrivals, which "
-            "vary more than one rate explains. Estimate unlike days apart, or multiply the rate by "
-            "a random factor in the model."
-        )
+    squares, periods = (totals - expected) ** 2, len(totals)
+    if periods < 2 or scipy.stats.chi2.sf(_per_step(squares, expected).sum(), periods - 1) > 0.01:
+        return None
+    excess = squares.sum() * periods / (periods - 1) - expected.sum()
+    return float(excess / (expected**2).sum()) if excess > 0 else None

@@ -14,6 +14,9 @@ from scipy import special
 from simjax._src.util.arrays import numpy_for
 
 _STRETCH, _GROWTH, _KNEE, _MOST_SKEWED = 9.0, 0.4, 0.085, 16.0
+_POWER_LAW, _POWER_KNEE, _POWER_SKEWED = 0.5, 0.003, 13.0  # for a skewness that grows with n
+_SMALL, _IN_SMALL = 30, 3.0  # so few cannot show a skewness above 5, whatever their law's
+_OTHER_SIDE, _OTHER_KNEE = 0.8, 0.2  # a few outliers may have fallen on one side by chance
 _FEW_SIZES = 12.0  # the stretch for a single loss, whose size says little of the next one's
 _OUTSIDE, _APART = 10.0, 100.0  # interquartile ranges: where losses begin, and where most must lie
 _TWO_VALUES = 1e-3  # of the kurtosis, by which it may exceed the least that the skewness allows
@@ -59,11 +62,20 @@ def shape_about(offset: Any, spread: Any, skewness: Any, kurtosis: Any) -> tuple
     )
 
 
+def _share(value: Any, half: float) -> Any:
+    return value / (value + half)
+
+
+def _carried(skewness: Any, n: Any) -> Any:
+    """Near 1 if one or two replications carry the variance, and falling as the square of more."""
+    return _share((skewness**2 / n) ** 2, _KNEE)
+
+
 def stretch(skewness: Any, n: Any) -> Any:
     """By what share Student's margin grows on the side of the long tail."""
-    carried = (skewness**2 / n) ** 2  # about 1 / k² if k replications carry the variance
     heaviness = numpy_for(skewness).minimum(abs(skewness), _MOST_SKEWED) ** _GROWTH
-    return _STRETCH * heaviness * carried / (carried + _KNEE)
+    slow = _share(skewness**2 / n, _POWER_KNEE) * _share(skewness**2, _POWER_SKEWED**2)
+    return _STRETCH * heaviness * _carried(skewness, n) + _POWER_LAW * slow
 
 
 def _stretch_by_sizes(values: np.ndarray, skewness: np.ndarray) -> np.ndarray:
@@ -101,12 +113,14 @@ def margins(
     module, count = numpy_for(mean, stderr, *tails), n if groups is None else groups
     critical, size = -special.stdtrit(count - 1, tail), abs(tails.skewness) / count**0.5
     shift = size * (2 * critical**2 + 1) / 6
-    far = (
-        critical * (1 + (stretch(tails.skewness, count) if stretched is None else stretched))
-        + shift
-    )
+    longer = stretch(tails.skewness, count) if stretched is None else stretched
+    smallness = (_SMALL / module.maximum(count, _SMALL)) ** 2
+    longer = longer * (1 + _IN_SMALL * smallness * _carried(tails.skewness, count))
+    far = critical * (1 + longer) + shift
     near = critical**2 / (critical + shift / (1 + 2 * size) + np.finfo(np.float32).tiny)
-    is_right = tails.skewness > 0
+    outlying = (module.maximum(tails.kurtosis - 3, 0) / count) ** 2
+    near = near * (1 + _OTHER_SIDE * _share(outlying, _OTHER_KNEE))
+    far, is_right = module.maximum(far, near), tails.skewness > 0
     found = [stderr * module.where(is_right, *pair) for pair in [(near, far), (far, near)]]
     if module is np and np.any(has_two_values(tails)):
         found = _exactly(tail, mean, stderr, tails, count, found)

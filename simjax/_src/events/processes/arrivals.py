@@ -44,7 +44,8 @@ class Arrivals:
         """A function of the source's state."""
         count = np.int32(0)
         if isinstance(self.flow.rate, Timetable):
-            return Traced.of(self._by_schedule, count, count, real(0))
+            factor = [] if self.flow.rate.variance is None else [real(0)]
+            return Traced.of(self._by_schedule, count, count, real(0), *factor)
         if isinstance(self.flow.rate, Traced):
             return Traced.of(self._thinned, count, count)
         return Traced.of(self._plain, count)
@@ -99,7 +100,7 @@ class Arrivals:
         date, is_now = self._after(self._gap(self.flow.max_rate, draws))
         self._go_on([draws + 1, came + comes], date, is_now, comes, came + comes)
 
-    def _by_schedule(self, draws: Array, changes: Array, hazard: Array) -> None:
+    def _by_schedule(self, draws: Array, changes: Array, hazard: Array, *factor: Array) -> None:
         """Invert the rate's integral, one piece at a time, so that dates move smoothly with x.
 
         The hazard is what is left of that integral at this date; 0 if someone arrives.
@@ -108,6 +109,9 @@ class Arrivals:
         hazard = branch(is_spent, lambda _: random.exponential(self._key(_GAPS, draws)), hazard)
         changes += ~is_spent
         rate, (end, is_at_end) = table.value(changes), self._at(table.time(changes))
+        if factor:
+            factor = (branch(~is_spent, lambda _: self._busyness(changes), *factor),)
+            rate *= factor[0]
         insist(rate >= 0, self.words)
         is_last = end.high == np.inf
         length = (choose(is_last, 0, end.high) - now().high) + (end.low - now().low)
@@ -117,7 +121,14 @@ class Arrivals:
         left = choose(is_within, 0, jnp.maximum(left, np.finfo(left.dtype).tiny))
         date, is_now = wide.either(is_within, date, end), choose(is_within, is_now, is_at_end)
         came = draws - ~is_spent
-        self._go_on([draws + is_spent, changes, left], date, is_now, is_spent & (draws > 0), came)
+        state = [draws + is_spent, changes, left, *factor]
+        self._go_on(state, date, is_now, is_spent & (draws > 0), came)
+
+    def _busyness(self, changes: Array) -> Array:
+        """The factor on the rates of the period, in which so many of their times have passed."""
+        table = self.flow.rate
+        key, variance = self._key(_THINNING, (changes - 1) // len(table.times)), table.variance
+        return random.gamma(key, 1 / real(variance), scale=real(variance))
 
     def _go_on(
         self,
