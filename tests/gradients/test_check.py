@@ -8,8 +8,7 @@ import numpy as np
 import pytest
 
 import simjax as sj
-from simjax._src.gradients.flow import flow
-from simjax._src.gradients.primitives import sign_of_value
+from simjax._src.gradients.flow import flow_at
 from simjax._src.model.objective import flat_objective
 from tests.gradients import gallery
 from tests.gradients.gallery import BROKEN, VALID
@@ -18,7 +17,7 @@ from tests.helpers import assert_agrees, compilations, profit
 
 def jumps(model, x):
     objective, point = flat_objective(model, "x", x, None)
-    return {spot.what for spot in flow(objective, sign_of_value(point)).jumps}
+    return {spot.what for spot in flow_at(objective, point).jumps}
 
 
 def of_excess(function):

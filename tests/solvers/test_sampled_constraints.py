@@ -1,6 +1,5 @@
 """Constraints that are imposed on one sample, and what that promises of the truth."""
 
-
 import numpy as np
 import pytest
 from scipy import stats

@@ -14,11 +14,13 @@ from simjax._src.engine.host import collect
 from simjax._src.engine.summary import warn_of_flagged
 from simjax._src.estimation.covariance import with_covariance
 from simjax._src.estimation.stages import Sample, to_precision
-from simjax._src.gradients.inside_jax import missed_by_ipa
+from simjax._src.gradients.inside_jax import Asked, missed_by_ipa
+from simjax._src.gradients.pathwise import IPA
 from simjax._src.jaxpr.fingerprint import afresh
 from simjax._src.jaxpr.private import is_tracing
 from simjax._src.model.callbacks import retraced_for_dicts
 from simjax._src.model.causes import causes_by_number
+from simjax._src.model.kept import released
 from simjax._src.model.layout import Layout
 from simjax._src.model.program import Model, Ordinary, as_arrays, as_real, replication_key, trace
 from simjax._src.model.underflow import refuse_underflow
@@ -147,7 +149,7 @@ def replay(model: Any, x: Any, key: Any, *, index: int) -> Any:
         >>> bool(sj.replay(toss, 0.5, 0, index=41) == sj.simulate(toss, 0.5, 0, n=100)[41])
         True
     """
-    x = jax.tree.map(jnp.asarray, as_arrays("x", x))
+    x = released(jax.tree.map(jnp.asarray, as_arrays("x", x)))
     with afresh():
         return model(x, replication_key(key, as_integer("index", index, 0)))
 
@@ -168,13 +170,14 @@ def estimate(
     sampling: Any = "mc",
     controls: Any = None,
     covariance: bool = False,
+    method: Any = "auto",
     chunk_size: int | None = None,
 ) -> Estimate:
     """Estimate the mean, or quantiles, of each output of `model(x, key)`, with standard errors.
 
     Calls with the same key use common random numbers. With a fixed `n`, it also works inside
     `jax.jit`, `jax.vmap` and `jax.grad`. There a mean's derivative is that of the expectation, even
-    where the paths jump.
+    where the paths jump; or it is an error that asks for a `method`. There `n` may be 1.
 
     Args:
         model: A pure function `model(x, key)` that runs one replication.
@@ -196,6 +199,9 @@ def estimate(
             Fu's handbook, section 9.3.5.
         covariance: Also estimate the covariance of the means, in a second run on the same keys.
             `Estimate.apply` then gives a function of them, such as a ratio, with its error.
+        method: The estimator behind JAX's derivatives of the result: a name or an `Estimator`, as
+            for `sj.gradient`, or the `method` of an earlier result. "ipa" is JAX's own derivative
+            of each replication, with any `stop_gradient` or custom rule of yours.
         chunk_size: How many replications run side by side. It changes speed and memory only.
 
     Returns:
@@ -218,7 +224,12 @@ def estimate(
         raise TypeError("Give n, the number of replications, or a precision to run to.")
     if n is None:
         n = _MOST_MEAN_REPLICATIONS if shares is None else _MOST_QUANTILE_REPLICATIONS
-    n = as_integer("n", n, 2, NEEDS_TWO)
+    n = as_integer("n", n, 1) if is_tracing() else as_integer("n", n, 2, NEEDS_TWO)
+    without = "quantile" if shares is not None else None if controls is None else "controls"
+    asked = Asked(method, n, without)
+    if shares is not None and not isinstance(asked.estimator, IPA | None):
+        raise ValueError("A quantile's method can only be 'ipa'. Use sj.gradients.quantile.")
+    is_adjusted = not isinstance(asked.estimator, IPA) and is_tracing()
     if minus is not None and (layout := Layout.of(x)).labels:
         minus = layout.structure.unflatten(layout.leaves_of("minus", minus, None))
     scheme, x = as_scheme(sampling), as_arrays("x", x)
@@ -234,6 +245,8 @@ def estimate(
     decisions = [x] if minus is None else _alike(x, as_arrays("minus", minus))
     traced, fitted = trace(model, decisions[0]), None
     refuse_underflow(traced, decisions[0])
+    moving, is_hidden = (traced, decisions), is_adjusted and asked.replaces_ipa
+    traced, decisions = jax.lax.stop_gradient(moving) if is_hidden else moving
 
     def task(model: Model) -> Partial:
         plain = Partial(Model.__call__ if minus is None else _differences, model, *decisions)
@@ -260,9 +273,9 @@ def estimate(
         fitted.refuse_if_belied(found)
     if covariance:
         found = with_covariance(found, task(traced), key)
-    without = "quantile" if shares is not None else None if controls is None else "controls"
-    for sign, decision in zip((1, -1), decisions if is_tracing() else (), strict=False):
-        found = _moved_by(found, sign, *missed_by_ipa(traced, decision, key, n, without))
+    found = jax.lax.stop_gradient(found) if is_hidden else found  # in what the model closes over
+    for sign, decision in zip((1, -1), moving[1] if is_adjusted else (), strict=False):
+        found = _moved_by(found, sign, *missed_by_ipa(moving[0], decision, key, asked))
     return found
 
 

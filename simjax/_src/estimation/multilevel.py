@@ -115,7 +115,7 @@ def _tails(found: list[Estimate], stderr: np.ndarray) -> Tails:
     # A level that never varied has no bound of its own, but is not taken to outdo the others.
     sizes = np.where(stderr > 0, (own.stderr * counts**0.5).max(0), np.inf)
     rooms = ((np.minimum(each, sizes) * counts.sum() / counts).max(0) for each in own.tails[2:])
-    return Tails(skewness, np.full_like(stderr, np.inf), *rooms)
+    return Tails.skewed(skewness, *rooms)
 
 
 def _correction(level: int, model: Callable[..., Any], x: Any, key: Array) -> Any:

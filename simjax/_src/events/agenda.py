@@ -30,6 +30,7 @@ from simjax._src.events.tables import (
     put,
     real,
     unless_nowhere,
+    where,
 )
 from simjax._src.events.wide import Wide
 
@@ -53,8 +54,8 @@ def _key(date: Wide, epoch: Wide) -> Any:
         cast((date.high - epoch.high) + (date.low - epoch.low), np.float32),
         np.finfo(np.float32).max,
     )
-    bits = lax.bitcast_convert_type(choose(ahead < most, ahead, most), np.int32)
-    return choose(date.high < np.inf, lax.max(bits, np.int32(0)), NEVER)
+    bits = lax.bitcast_convert_type(where(ahead < most, ahead, most), np.int32)
+    return where(date.high < np.inf, lax.max(bits, np.int32(0)), NEVER)
 
 
 def _ahead(key: Array) -> Array:
@@ -217,6 +218,24 @@ class Agenda:
         new = wide.either(advances & ~is_refused, date, now)
         cause = choose(slot != self.nobody, get(self.dates.high, slot), now.high)
         return slot, new._replace(high=wide.moving_as(new.high, cause)), is_refused | is_empty
+
+    def all_dates(self) -> Wide:
+        """The date of each slot, which means nothing unless it is pending."""
+        slack = self.dates.slack
+        return self.dates._replace(slack=real(0) if slack is None else slack)
+
+    def pending(self, taken: Any) -> Array:
+        """For each slot, whether it has a date or has just been `taken`."""
+        slots = np.arange(self.calendar.size + 1, dtype=np.int32)
+        return (self.calendar.keys[: len(slots)] < NEVER) | (slots == taken) & (slots < self.nobody)
+
+    def book_again(self, flag: Any, taken: Any, dates: Wide) -> None:
+        """Undo the `pop` that gave this slot, with other dates for all."""
+        keys, count = self.calendar.keys, self.calendar.size + 1
+        new = marked(_key(wide.still(dates), self.epoch), np.arange(count, dtype=np.int32))
+        new = jnp.where(flag & self.pending(taken), new, keys[:count])
+        self.calendar.replace(jnp.concatenate([new, keys[count:]]))
+        self.earliest, self.dates = self.calendar.earliest(), dates._replace(slack=self.dates.slack)
 
     def _date(self, slot: Any) -> Wide:
         return wide.still(self.dates.row(slot))

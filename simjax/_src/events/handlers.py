@@ -124,7 +124,7 @@ def run(
     model = Handled(
         key, state, list(times.values()), traced, watching, observed[0], is_full, records, span
     )
-    found, faults = staged(simulated, model)
+    found, faults = staged(simulated, model, can_be_watched=False)
     faults.tell()
     return found
 

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array, lax
 
 from simjax._src.engine.anywhere import anywhere
-from simjax._src.events import loop, wide
+from simjax._src.events import loop, watching, wide
 from simjax._src.events.blueprint import OUTSIDE, Blueprint, staffs
 from simjax._src.events.breakdowns import Wear
 from simjax._src.events.processes.diagnosis import told
@@ -94,9 +94,13 @@ class _Network(Machine):
         cells, since = self.variable(world, "cells").high, self.variable(world, "since")
         kinds, targets = self.stations.kinds, wide.given(column([x.target for x in self.plans]))
         targets = wide.Wide._make(jnp.asarray(each)[cells // kinds] for each in targets)
-        is_late = wide.compare(
-            targets, wide.add(world.progress.now, since.negated(), related=True)
-        )[0]
+        waited = wide.add(world.progress.now, since.negated(), related=True)
+        matters = (cells >= 0) & (targets.high > 0)  # else it jumps only as arrivals cross the end
+        is_late = watching.decided(
+            np.True_,
+            lambda: jnp.where(matters, watching.difference(waited, targets), np.inf),
+            wide.compare(targets, waited)[0],
+        )
         return (
             jnp.zeros(len(self.plans) * kinds)
             .at[jnp.maximum(cells, 0)]

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from simjax._src.events import watching
 from simjax._src.events.tables import add, both, choose, get, integer, part, put, real
 from simjax._src.stats.estimate import STATIC
 
@@ -80,7 +81,7 @@ class Queues:
         behind = self._or_nobody(both(flag, occupied), get(self.last, queue))
         following: Any = np.int32(self.nobody)
         if self.priorities is not None:
-            behind, following = self._rank(node, behind, lax.stop_gradient(real(priority)), ahead)
+            behind, following = self._rank(node, behind, real(priority), ahead)
         self.after = put(self.after, behind, node)
         if self.before is not None:
             self.after = put(self.after, node, following)
@@ -93,6 +94,29 @@ class Queues:
 
     def _rank(self, node: Array, last: Array, priority: Any, ahead: Any) -> tuple[Array, Array]:
         """Enter the node among its equals, and return the two nodes that it goes between."""
+        if watching.is_watched():
+            priority = self._watched(self._neighbours(last, priority, ahead), priority)
+        else:
+            priority = lax.stop_gradient(priority)
+        behind, following = self._neighbours(last, priority, ahead)
+        beside = choose(ahead, following, behind)
+        other = choose(self._has(beside, priority), get(self.other_end, beside), node)
+        self._pair(node, other)
+        self.priorities = put(self.priorities, node, priority)
+        return behind, following
+
+    def _watched(self, neighbours: tuple[Array, Array], priority: Any) -> Array:
+        """The priority, which a replay may take just past that of a neighbour."""
+        there = jnp.stack(neighbours) != self.nobody
+        theirs = jnp.stack([get(self.priorities, each) for each in neighbours])
+        passes = watching.decided(
+            there.any(), lambda: jnp.where(there, priority - theirs, np.inf), np.zeros(2, bool)
+        )
+        steps = np.array([-2, 2]) * np.finfo(theirs.dtype).eps * (abs(theirs) + abs(priority))
+        return choose(passes.any(), jnp.where(passes, theirs + steps, 0).sum(), priority)
+
+    def _neighbours(self, last: Array, priority: Any, ahead: Any) -> tuple[Array, Array]:
+        priority, priorities = lax.stop_gradient((priority, self.priorities))
 
         def is_passed(carry: tuple[Array, Array, Array]) -> Array:
             behind, _, theirs = carry
@@ -101,15 +125,10 @@ class Queues:
         def passed(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
             following = get(self.other_end, carry[0])
             behind = get(self.before, following)
-            return behind, following, get(self.priorities, behind)
+            return behind, following, get(priorities, behind)
 
-        start = last, jnp.asarray(self.nobody, np.int32), get(self.priorities, last)
-        behind, following, _ = lax.while_loop(is_passed, passed, start)
-        beside = choose(ahead, following, behind)
-        other = choose(self._has(beside, priority), get(self.other_end, beside), node)
-        self._pair(node, other)
-        self.priorities = put(self.priorities, node, priority)
-        return behind, following
+        start = last, jnp.asarray(self.nobody, np.int32), get(priorities, last)
+        return lax.while_loop(is_passed, passed, start)[:2]
 
     def _has(self, node: Array, priority: Any) -> Array:
         return (node != self.nobody) & (get(self.priorities, node) == priority)

@@ -14,6 +14,7 @@ import numpy as np
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching
 
+from simjax._src.events import watching
 from simjax._src.jaxpr import internals
 from simjax._src.jaxpr.fingerprint import Fingerprint, fingerprint
 from simjax._src.jaxpr.internals import Jaxpr
@@ -53,6 +54,8 @@ class Loop:
     marks: Fingerprint
     jaxpr: Jaxpr
     outputs: Any  # their structure
+    # From whether any operand was drawn, to the loop for the jump estimator; if it has one.
+    watched: Callable[[bool], Jaxpr] | None
 
     def run(self, *operands: Any) -> list:
         """The outputs, with the loop spelled out."""
@@ -64,12 +67,13 @@ class Loop:
         return jax.jit(self.run)
 
 
-def staged(simulate: Callable[[Any], Any], model: Any) -> Any:
+def staged(simulate: Callable[[Any], Any], model: Any, *, can_be_watched: bool = True) -> Any:
     """`simulate(model)` as one equation, whose operands are the JAX arrays in that pytree."""
     leaves, structure = jax.tree.flatten(model)
     operands = [each for each in leaves if isinstance(each, jax.Array)]
     fixed = [_shape_of(each) if isinstance(each, jax.Array) else each for each in leaves]
     described = [str(each) if isinstance(each, jax.ShapeDtypeStruct) else each for each in fixed]
+    shapes = list(map(_shape_of, operands))
     marks = fingerprint([str(structure), internals.x64_enabled(), *described])
 
     def traced() -> Loop:
@@ -80,9 +84,18 @@ def staged(simulate: Callable[[Any], Any], model: Any) -> Any:
             own = (next(given) if isinstance(x, jax.ShapeDtypeStruct) else x for x in kept)
             return simulate(jax.tree.unflatten(structure, own))
 
-        with jax.disable_jit(False):
-            jaxpr, outputs = jax.make_jaxpr(run, return_shape=True)(*map(_shape_of, operands))
-        return Loop(jax.tree.unflatten(structure, kept), marks, jaxpr, jax.tree.structure(outputs))
+        def trace() -> tuple[Jaxpr, Any]:
+            with jax.disable_jit(False):  # a new function, so that JAX finds no earlier trace
+                return jax.make_jaxpr(lambda *x: run(*x), return_shape=True)(*shapes)
+
+        @functools.cache
+        def watched(has_random_data: bool) -> Jaxpr:
+            with watching.watched(has_random_data):
+                return trace()[0]
+
+        jaxpr, outputs = trace()
+        found = jax.tree.unflatten(structure, kept), marks, jaxpr, jax.tree.structure(outputs)
+        return Loop(*found, watched if can_be_watched else None)
 
     loop = _loops.get((simulate, marks), traced)
     return jax.tree.unflatten(loop.outputs, _events_p.bind(*operands, jaxpr=loop.jaxpr, loop=loop))

@@ -13,9 +13,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from simjax._src.events import wide
+from simjax._src.events import watching, wide
 from simjax._src.events.tables import real
 from simjax._src.events.wide import Wide
+from simjax._src.gradients.jumps.markers import threshold
 from simjax._src.jaxpr import internals
 from simjax._src.jaxpr.internals import Equation, Jaxpr, names
 from simjax._src.jaxpr.rewrite import bodies
@@ -152,14 +153,14 @@ class Widener:
         """An equation's outputs."""
         given = list(map(kind_of, operands))
         kinds = self.kinds.outputs(equation, given, Place())
-        with internals.as_from(equation):
-            if self.kinds.is_opened(equation) and (Kind.WIDE in given or self.must_open(equation)):
-                enter = getattr(self, f"_{equation.primitive.name}", self._call)
-                found = enter(equation, operands, kinds)
-            elif Kind.WIDE in given and (rule := _rule(equation)):
-                found = rule(equation, *operands)
-            else:
-                found = internals.apply(equation, list(map(narrow, operands)))
+        if self.kinds.is_opened(equation) and (Kind.WIDE in given or self.must_open(equation)):
+            enter = getattr(self, f"_{equation.primitive.name}", self._call)
+            found = enter(equation, operands, kinds)
+        elif Kind.WIDE in given and (rule := _rule(equation)):
+            watch = _WATCHED.get(equation.primitive.name) if watching.is_watched() else None
+            found = watch(rule, equation, *operands) if watch else rule(equation, *operands)
+        else:
+            found = internals.apply(equation, list(map(narrow, operands)))
         return as_kinds(found, kinds)
 
     def _call(self, equation: Equation, operands: list, kinds: list[Kind]) -> list:
@@ -206,7 +207,8 @@ def _sum(equation: Equation, first: Any, second: Any) -> list[Wide]:
 
 def _compared(equation: Equation, *operands: Any) -> list:
     name, (first, second) = equation.primitive.name, map(widened, operands)
-    is_less, is_equal = wide.compare(*((second, first) if name[0] == "g" else (first, second)))
+    with internals.as_from(equation):  # so that a jump is found at the user's line
+        is_less, is_equal = wide.compare(*((second, first) if name[0] == "g" else (first, second)))
     if name in ("eq", "ne"):
         return [is_equal if name == "eq" else ~is_equal]
     return [is_less | is_equal if name[1] == "e" else is_less]
@@ -249,3 +251,34 @@ _RULES_BY_NAMES: dict[str, Callable[..., list]] = {
     "rem": lambda _, *operands: [wide.remainder(*map(widened, operands))],
 }
 _RULES = {name: rule for listed, rule in _RULES_BY_NAMES.items() for name in names(listed)}
+
+
+def _with_margin(rule: Callable[..., list], equation: Equation, *operands: Any) -> list:
+    pair = list(map(widened, operands))
+    return [threshold(watching.difference(*pair), *rule(equation, *wide.still(pair)))]
+
+
+def _beside_plain(rule: Callable[..., list], equation: Equation, *operands: Any) -> list:
+    """The plain operation is left for the jump estimator to see, and decides if it is flipped."""
+    plain = list(map(narrow, operands))
+    (seen,), (unflipped,) = (internals.apply(equation, x) for x in (plain, wide.still(plain)))
+    (found,) = rule(equation, *wide.still(list(map(widened, operands))))
+    if isinstance(found, Wide):
+        return [wide.either(seen != unflipped, wide.exact(seen), found)]
+    return [jnp.where(seen != unflipped, seen, found)]
+
+
+def _with_wrapping(rule: Callable[..., list], equation: Equation, *operands: Any) -> list:
+    (found,) = rule(equation, *operands)
+    size = abs(narrow(operands[1])) * wide.still(jnp.where(found.high < 0, -1, 1))
+    is_high = abs(found.high) > abs(size) / 2
+    flipped = threshold(found.high - jnp.where(is_high, size, 0), is_high)
+    return [wide.add(found, wide.exact(size * (real(flipped) - real(is_high))))]
+
+
+# How the rules that can jump are traced for the jump estimator.
+_WATCHED: dict[str, Callable[..., list]] = {
+    **dict.fromkeys(names("lt le gt ge"), _with_margin),
+    **dict.fromkeys(names("eq ne floor ceil argmax argmin"), _beside_plain),
+    "rem": _with_wrapping,
+}

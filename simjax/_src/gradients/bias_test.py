@@ -90,7 +90,7 @@ def try_ipa(
     rung = run_rung(probe, steps, replication_key(key, 1), n)
 
     miss, noise = np.abs(rung.mean["miss"]), rung.spread["miss"] / n**0.5
-    own_bias = gap_as_bias(rung, n)
+    own_bias = gap_as_bias(rung)
     size = np.maximum(rung.size("ipa"), np.abs(rung.mean["fine"]))
     # A coordinate that hardly matters is judged against those that do.
     size = np.maximum(size, 0.05 * (size * lengths).max() / np.where(lengths > 0, lengths, np.inf))

@@ -7,13 +7,14 @@ import numpy as np
 
 from simjax._src.engine.devices import hosted
 from simjax._src.engine.host import summarize
-from simjax._src.gradients import choice, flow, key_reuse
+from simjax._src.gradients import key_reuse
 from simjax._src.gradients import primitives as known
 from simjax._src.gradients.bias_test import FEWEST_REPLICATIONS, TOLERANCE, Trial
 from simjax._src.gradients.estimator import gradient_task
 from simjax._src.gradients.pathwise import IPA
-from simjax._src.gradients.running import Request, only_gradients_failed, request
+from simjax._src.gradients.running import Request, only_gradients_failed, pilot_size, request
 from simjax._src.gradients.validity import Effort, Verdict, judge_ipa
+from simjax._src.model.kept import without_kept
 from simjax._src.stats.estimate import Estimate, Method
 from simjax._src.util import formatting
 from simjax._src.util.checks import as_integer, number_in, refuse_tracing
@@ -25,10 +26,11 @@ _SMOOTH_IT = "replace the indicator by its probability with sj.random.cdf"
 _REMEDIES = {
     known.COMPARISON: f"If it only takes a maximum, write jnp.maximum. Otherwise {_SMOOTH_IT}.",
     known.DISCRETE_DRAW: "Use method='score' or 'weak', which differentiate the law.",
+    known.SINGULAR: "Keep its operand away from zero, as with jnp.maximum(operand, floor).",
     known.POLE: "Keep the divisor away from zero, as with jnp.maximum(divisor, floor).",
-    flow.LOOP_CONDITION: "Let x act only through sj.random laws, for 'score'; or use 'fd'.",
-    flow.CUSTOM_RULE: "Check the rule against the function, or remove it.",
-    "stop_gradient": "Remove it: it hides part of the derivative.",
+    known.LOOP_CONDITION: "Let x act only through sj.random laws, for 'score'; or use 'fd'.",
+    known.CUSTOM_RULE: "Check the rule against the function, or remove it.",
+    known.STOPPED: "Remove it: it hides part of the derivative.",
     _NAN_GRADIENT: "Make the branch's input safe too, as in jnp.sqrt(jnp.where(ok, value, 1.0)).",
     key_reuse.REUSE: "Those draws are not independent. Give each a key from jax.random.split.",
 }
@@ -135,7 +137,10 @@ def check_gradient(
     found = summarize(gradient_task(IPA(), call.objective, call.setting), call.key, n)
     if np.isnan(found.mean[0]):
         found.warn_of_nonfinite()
-    unravel = call.objective.layout.shown
+
+    def unravel(vector: Any) -> Any:
+        return without_kept(call.objective.layout.shown(vector))
+
     ipa = Estimate(
         unravel(found.mean[1]), unravel(found.stderr[1]), n, found.nonfinite, Method("ipa")
     )
@@ -158,7 +163,7 @@ def check_gradient(
     if read.verdict == Verdict.PROVEN and not facts.steep:
         return GradientCheck("ok", read.reason, ipa, None, findings)
     effort = Effort(((call.pilot_key(0), n),), _MOST_AXES, tolerance, insists=True)
-    trial = choice.remember(call.objective, judge_ipa(call.objective, call.setting, effort)).trial
+    trial = judge_ipa(call.objective, call.setting, effort).trial
     assert trial is not None
     return GradientCheck(trial.verdict, _reason(trial, tolerance), *_both(trial, call), findings)
 
@@ -168,7 +173,7 @@ def _reverse_mode_leaks(call: Request) -> bool:
     if "while" in call.objective.model.program.primitives:
         return False
     task = gradient_task(IPA("reverse"), call.objective, call.setting)
-    found = summarize(task, call.key, choice.pilot_size(call.n))
+    found = summarize(task, call.key, pilot_size(call.n))
     return only_gradients_failed(found)
 
 

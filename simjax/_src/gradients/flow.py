@@ -4,22 +4,20 @@ import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 
 from simjax._src.gradients import primitives as known
+from simjax._src.gradients.magnitudes import Magnitude, magnitude_after, magnitude_of, spanning
 from simjax._src.gradients.primitives import Sign
 from simjax._src.jaxpr import internals, names
 from simjax._src.jaxpr.internals import Equation
 from simjax._src.jaxpr.rewrite import Site, bodies
 from simjax._src.jaxpr.walk import Analysis, Place
 from simjax._src.model.objective import Objective
-from simjax._src.model.program import Program
 from simjax._src.model.source import in_library, is_event_machinery, user_line
 from simjax._src.random.law import Law, draw_p
 
-LOOP_CONDITION = "a loop condition"
-CUSTOM_RULE = "a custom derivative"
-STEEP_CURVE = "a very steep curve"
 UNTAKEN_BRANCH = "an untaken branch that may be NaN"
 # Draws that are only once differentiable in these parameters.
 _KINKED_DRAWS = {
@@ -63,38 +61,53 @@ class Fact(NamedTuple):
     leaks: frozenset[Spot] = frozenset()  # where NaN may enter its derivative
     draws: frozenset[MovingDraw] = frozenset()
     steep: frozenset[Spot] = frozenset()  # where it may rise too briefly for a sample to see
-    gain: float = 0.0  # the largest constant factor on its way from x
+    rough: frozenset[Site] = frozenset()  # the equations of those, and of its poles
+    gain: float = 0.0  # the largest factor on its way from x that is not random
+    magnitude: Magnitude = Magnitude()
 
     @property
     def is_irregular(self) -> bool:
         """Whether the path may have a pole or a steep curve, which no comparison stands for."""
-        return bool(self.steep) or any(spot.what == known.POLE for spot in self.jumps)
+        return bool(self.steep) or any(
+            spot.what in (known.POLE, known.SINGULAR) for spot in self.jumps
+        )
 
 
 def _union(facts: Sequence[Fact]) -> Fact:
     """What holds of a value made from, or chosen among, values with these facts."""
     if not facts:
         return Fact()
-    moves, random, kinked, partial, signs, *sets, gains = zip(*facts, strict=True)
-    jumps, leaks, draws, steep = (frozenset().union(*each) for each in sets)
+    moves, random, kinked, partial, signs, *sets, gains, sizes = zip(*facts, strict=True)
+    jumps, leaks, draws, steep, rough = (frozenset().union(*each) for each in sets)
     flags = any(moves), any(random), any(kinked), any(partial)
-    return Fact(*flags, min(signs), jumps, leaks, draws, steep, max(gains))
+    return Fact(*flags, min(signs), jumps, leaks, draws, steep, rough, max(gains), spanning(sizes))
 
 
-def flow(objective: Objective, sign: Sign = Sign.UNKNOWN, *, frozen: bool = False) -> Fact:
-    """What is known of the objective, given the sign of x.
+def flow(objective: Objective, *, frozen: bool = False) -> Fact:
+    """What is known of the objective, whatever x and the data are.
 
     With `frozen`, draws are held at their values, as likelihood ratios and weak derivatives hold
     them, so that x acts on the output only directly.
     """
-    asked = objective.model.program, objective.output, len(objective.layout.shapes), sign, frozen
-    return asked[0].cache.get((_flow, *asked), lambda: _flow(*asked))
+    data = [Fact()] * len(objective.model.data)
+    return _flow(objective, [*data, *[Fact(moves=True)] * len(objective.layout.shapes)], frozen)
 
 
-def _flow(program: Program, output: int, leaves: int, sign: Sign, frozen: bool) -> Fact:
-    data = len(internals.opened(program.jaxpr).invars) - leaves - 1
-    inputs = [Fact()] * data + [Fact(moves=True, sign=sign)] * leaves + [Fact(random=True)]
-    return _Flow(frozen).follow(program.jaxpr, inputs)[output]
+def flow_at(objective: Objective, point: Any, least: Any = None) -> Fact:
+    """The same, given the sizes of the data and of x; and the sign of x, or of its `least`."""
+    sign = known.sign_of_value(point if least is None else least)
+    data = [Fact(magnitude=magnitude_of(each)) for each in objective.model.data]
+    sizes = map(magnitude_of, jax.tree.leaves(objective.decision(point)))
+    return _flow(objective, [*data, *(Fact(True, sign=sign, magnitude=x) for x in sizes)], False)
+
+
+def _flow(objective: Objective, inputs: list[Fact], frozen: bool) -> Fact:
+    program = objective.model.program
+
+    def followed() -> list[Fact]:
+        return _Flow(frozen).follow(program.jaxpr, [*inputs, Fact(random=True)])
+
+    return program.cache.get((_flow, frozen, *inputs), followed)[objective.output]
 
 
 def _is_float(variable: Any) -> bool:
@@ -106,7 +119,7 @@ class _Flow(Analysis[Fact]):
         self.frozen = frozen
 
     def constant(self, value: Any) -> Fact:
-        return Fact(sign=known.sign_of_value(value))
+        return Fact(sign=known.sign_of_value(value), magnitude=magnitude_of(value))
 
     def either(self, cases: Sequence[Fact]) -> Fact:
         return _union(cases)
@@ -124,6 +137,8 @@ class _Flow(Analysis[Fact]):
     def _draw(self, equation: Equation, inputs: list[Fact], place: Place) -> Fact:
         law, parameters = equation.params["law"], inputs[2:]
         fact = _union(inputs)._replace(sign=known.sign_of_draw(law, [p.sign for p in parameters]))
+        # Wide noise makes a step of a curve that levels off on both sides, but not of a maximum.
+        fact = fact._replace(gain=max(fact.gain, 10.0 ** min(fact.magnitude.high, 4)))
         moving = tuple(name for name, p in zip(law.parameters, parameters, strict=True) if p.moves)
         if not moving:
             return fact
@@ -144,14 +159,15 @@ class _Flow(Analysis[Fact]):
         whole = _union(inputs)
         if whole.moves and known.is_continuous_call(bodies(equation)[0]):
             step = frozenset({_spot(equation, place, known.DISCRETE_DRAW)})
-            fact = whole._replace(kinked=True, sign=Sign.UNKNOWN)
+            is_kinked = whole.random and not known.is_smooth_call(bodies(equation)[0])
+            fact = whole._replace(kinked=whole.kinked or is_kinked, sign=Sign.UNKNOWN)
             if whole.random and whole.gain >= known.STEEP_FROM["max"]:
-                fact = fact._replace(steep=fact.steep | {_spot(equation, place, STEEP_CURVE)})
+                fact = _steep(fact, equation, place)
             jumping = fact._replace(jumps=fact.jumps | step)
             return [fact if _is_float(each) else jumping for each in equation.outvars]
         outputs = self.through(equation, inputs, place)
         if whole.moves and equation.primitive.name in internals.CUSTOM_DERIVATIVES:
-            rule = _spot(equation, place, CUSTOM_RULE)
+            rule = _spot(equation, place, known.CUSTOM_RULE)
             # Holding a draw still inside the function drops its rule.
             return [
                 each
@@ -162,14 +178,24 @@ class _Flow(Analysis[Fact]):
         return outputs
 
 
+def _is_machinery(equation: Equation, place: Place) -> bool:
+    return bool(_loops(place, internals.EVENTS)) and is_event_machinery(equation)
+
+
+def _steep(fact: Fact, equation: Equation, place: Place) -> Fact:
+    if _is_machinery(equation, place):
+        return fact
+    spot = _spot(equation, place, known.STEEP_CURVE)
+    return fact._replace(steep=fact.steep | {spot}, rough=fact.rough | {place.site})
+
+
 def _spot(equation: Equation, place: Place, what: str) -> Spot:
     # JAX reuses the bodies of its own functions, with the lines of whoever called them first.
     for outer, _ in place.around:
         if outer.primitive.name == internals.EVENTS:
             if is_event_machinery(equation):
-                return Spot(
-                    *user_line(outer), known.ORDER if what in known.JUMPS.values() else what
-                )
+                is_draw = what.startswith("sj.random") or what == UNTAKEN_BRANCH
+                return Spot(*user_line(outer), what if is_draw else known.ORDER)
             continue
         is_call = outer.primitive.name in internals.CALLS
         if is_call and in_library(internals.defined_at(bodies(outer)[0])[1]):
@@ -195,7 +221,10 @@ def _is_hidden(place: Place) -> bool:
 
 def _plain(equation: Equation, inputs: list[Fact], place: Place) -> list[Fact]:
     name = equation.primitive.name
-    fact = _union(inputs)._replace(sign=known.sign_of_output(equation, [f.sign for f in inputs]))
+    fact = _union(inputs)._replace(
+        sign=known.sign_of_output(equation, [each.sign for each in inputs]),
+        magnitude=magnitude_after(equation, [each.magnitude for each in inputs]),
+    )
     # An integer that moves has been through a jump already.
     if not any(f.moves and _is_float(v) for f, v in zip(inputs, equation.invars, strict=True)):
         return [fact] * len(equation.outvars)
@@ -203,39 +232,38 @@ def _plain(equation: Equation, inputs: list[Fact], place: Place) -> list[Fact]:
         return [fact._replace(moves=False)]
     if name == "select_n" and any(case.partial for case in inputs[1:]):
         fact = fact._replace(leaks=fact.leaks | {_spot(equation, place, UNTAKEN_BRANCH)})
+    is_smooth = name in known.SMOOTH or (name in known.ROOTS and inputs[0].sign == Sign.POSITIVE)
     fact = fact._replace(
-        kinked=fact.kinked or name not in known.SMOOTH,
+        # A kink that is not random lies at isolated x.
+        kinked=fact.kinked or (fact.random and not is_smooth),
         partial=fact.partial or name in known.PARTIAL,
         gain=max(fact.gain, _gain(equation, inputs)),
     )
     bent = inputs[1] if name == "div" else fact
     if bent.moves and bent.random and bent.gain >= known.STEEP_FROM.get(name, math.inf):
-        fact = fact._replace(steep=fact.steep | {_spot(equation, place, STEEP_CURVE)})
+        fact = _steep(fact, equation, place)
 
     def output(number: int, variable: Any) -> Fact:
         what = _jump(equation, inputs, number, variable)
         if what is None or known.in_continuous_code(equation):
             return fact
         in_test = any(which == 0 for _, which in _loops(place, "while"))
-        what = LOOP_CONDITION if in_test and what == known.COMPARISON else what
-        return fact._replace(jumps=fact.jumps | {_spot(equation, place, what)})
+        what = known.LOOP_CONDITION if in_test and what == known.COMPARISON else what
+        spot = _spot(equation, place, what)
+        rough = fact.rough | {place.site} if spot.what == known.POLE else fact.rough
+        return fact._replace(jumps=fact.jumps | {spot}, rough=rough)
 
     return [output(*pair) for pair in enumerate(equation.outvars)]
 
 
 def _gain(equation: Equation, inputs: list[Fact]) -> float:
-    """A constant factor or divisor; or one over a constant that keeps a divisor from 0."""
+    """A factor or a divisor that is not random; or one over a term that keeps a divisor from 0."""
     name = equation.primitive.name
-    for side, operand in enumerate(equation.invars):
-        if (
-            name in ("mul", "div", "add")
-            and internals.is_literal(operand)
-            and not operand.aval.shape
-        ):
-            size = abs(float(operand.val))
+    for side, fact in enumerate(inputs if name in ("mul", "div", "add") else []):
+        if not fact.random and inputs[1 - side].moves:
             guards = name == "add" and inputs[1 - side].sign == Sign.NONNEGATIVE
-            if name == "mul" or (size and (guards or (name, side) == ("div", 1))):
-                return size if name == "mul" else 1 / size
+            if name == "mul" or guards or (name, side) == ("div", 1):
+                return 10.0 ** (fact.magnitude.high if name == "mul" else -fact.magnitude.low)
     return 0.0
 
 
@@ -254,4 +282,6 @@ def _jump(equation: Equation, inputs: list[Fact], place: int, output: Any) -> st
         return None
     divisor = inputs[1] if name == "div" else inputs[0] if inverts else Fact()
     # A divisor that is not random is nonzero near x, or else the output is not finite there.
-    return known.POLE if divisor.moves and divisor.random and divisor.sign < Sign.POSITIVE else None
+    if not (divisor.moves and divisor.random and divisor.sign < Sign.POSITIVE):
+        return None
+    return known.SINGULAR if name in ("log", "pow") else known.POLE

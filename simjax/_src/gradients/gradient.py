@@ -9,8 +9,8 @@ import numpy as np
 from simjax._src.engine.devices import hosted
 from simjax._src.engine.summary import Summary
 from simjax._src.estimation.covariance import covariance_of
-from simjax._src.gradients.choice import as_estimator, choose_estimator, proven_ipa
-from simjax._src.gradients.doubts import after_ipa, against_jumps, is_belied
+from simjax._src.gradients.choice import as_estimator
+from simjax._src.gradients.contest import first_choice, second_look
 from simjax._src.gradients.estimator import Estimator
 from simjax._src.gradients.jumps.estimator import Jump, sites_for
 from simjax._src.gradients.pathwise import IPA
@@ -19,17 +19,15 @@ from simjax._src.gradients.running import (
     Tuning,
     checked,
     run_estimator,
-    tuned,
-    with_lengths,
+    with_bias,
 )
-from simjax._src.gradients.score import ScoreFunction, WatchfulScore
 from simjax._src.jaxpr.private import is_tracing
 from simjax._src.model.causes import causes_by_number
-from simjax._src.model.layout import without_functions
+from simjax._src.model.kept import without_kept
 from simjax._src.sampling.running import check_count, usable
 from simjax._src.sampling.schemes import as_scheme
 from simjax._src.stats.estimate import Estimate, Method, reshaped
-from simjax._src.util.checks import true_or_false, warn
+from simjax._src.util.checks import true_or_false
 
 
 @hosted
@@ -50,13 +48,14 @@ def gradient(
 
     Automatic differentiation is wrong, with no sign of it, when a replication's output can jump as
     x moves. So "auto" uses it (IPA) only if the model's code rules jumps out or a test finds no
-    bias; otherwise the best that is valid of the jump estimator, the score function, weak
-    derivatives and central differences. The result's `method` and `method.reason` tell which and
-    why. Source: Fu's handbook, chapter 5.
+    bias; otherwise whichever has the least error for its work, of the jump estimator, the score
+    function, weak derivatives and central differences. The result's `method` and `method.reason`
+    tell which and why. Source: Fu's handbook, chapter 5.
 
     Args:
         model: A pure function `model(x, key)` that runs one replication.
-        x: The decision: any pytree of numbers. The estimate has its shape.
+        x: The decision: any pytree of numbers. The estimate has its shape. Beside floats, it may
+            hold keys, flags and arrays of integers, which stay fixed and get None.
         key: A JAX key or an integer seed.
         n: The number of replications of the estimator. Tests and pilots come on top.
         method: "auto", "ipa", "jump", "score", "weak", "fd", "sp", or an estimator from
@@ -103,7 +102,7 @@ def gradient(
         matrix = covariance_of(task, both.mean, both.stderr, call.key, call.n)[1:, 1:]
     return reshaped(
         both,
-        lambda pair: without_functions(flat.layout.shown(pair[1])),
+        lambda pair: without_kept(flat.layout.shown(pair[1])),
         method=Method(estimator.name, tuning.reason, None if is_tracing() else tuning),
         value=None if estimator.perturbs else reshaped(both, operator.itemgetter(0)),
         covariance=matrix,
@@ -124,25 +123,11 @@ def _remembered(method: Any, call: Request) -> Tuning | None:
 def _chosen_and_run(
     asked: Estimator | None, call: Request, chunk_size: int | None
 ) -> tuple[Tuning, Summary, Any]:
-    choice = proven_ipa(asked, call.objective, call.setting)
-    if choice is None:
-        call = with_lengths(call)
-        choice = choose_estimator(asked, call.objective, call.setting, call.pilot_key(0), call.n)
-    by_ipa, free = isinstance(choice.estimator, IPA), asked is None and not is_tracing()
-    tuning = against_jumps(choice, call) if free and not by_ipa else tuned(choice, call)
+    tuning, was_tested = first_choice(asked, call)
     found, stderr = run_estimator(tuning, call, chunk_size)
-    other = None
-    if free and by_ipa:
-        other, bias = after_ipa(choice, call, found)
-        tuning, stderr = tuning._replace(bias=bias), np.hypot(stderr, bias)
-    elif type(tuning.estimator) is ScoreFunction and not is_tracing() and found.nonfinite:
-        other = tuning._replace(estimator=WatchfulScore(tuning.estimator.baseline))
-    elif type(asked) is Jump and not is_tracing() and is_belied(tuning, call, kernels=False):
-        warn(
-            "Differences contradict 'jump' here: the path has a pole or a steep curve. Use 'auto'."
-        )
-    return (
-        (tuning, found, stderr)
-        if other is None
-        else (other, *run_estimator(other, call, chunk_size))
-    )
+    if asked is not None or is_tracing() or not isinstance(tuning.estimator, IPA):
+        return tuning, found, stderr
+    tuning, is_other = second_look(tuning, was_tested, call, found)
+    if is_other:
+        return tuning, *run_estimator(tuning, call, chunk_size)
+    return tuning, found, with_bias(found.stderr[1], tuning)

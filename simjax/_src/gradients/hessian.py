@@ -15,13 +15,26 @@ from simjax._src.engine.devices import check_room, hosted
 from simjax._src.engine.host import summarize
 from simjax._src.engine.summary import Summary
 from simjax._src.gradients import choice
+from simjax._src.gradients.choice import Choice
+from simjax._src.gradients.contest import contest, tested
 from simjax._src.gradients.differences import FiniteDifferences
 from simjax._src.gradients.estimator import Estimator, Setting
-from simjax._src.gradients.flow import flow
-from simjax._src.gradients.primitives import sign_of_value
-from simjax._src.gradients.running import Request, request, run_estimator, tuned
+from simjax._src.gradients.flow import flow, flow_at
+from simjax._src.gradients.jumps.estimator import Jump, KernelGap, kernel_bias, sites_for
+from simjax._src.gradients.ladder import random_directions
+from simjax._src.gradients.pathwise import IPA
+from simjax._src.gradients.running import (
+    Request,
+    Tuning,
+    request,
+    run_estimator,
+    tuned,
+    with_baseline,
+)
 from simjax._src.gradients.score import ScoreFunction, weighted_path
+from simjax._src.gradients.validity import Verdict, judge_ipa
 from simjax._src.jaxpr.private import is_tracing
+from simjax._src.model.kept import without_kept
 from simjax._src.model.layout import Layout
 from simjax._src.model.objective import Objective
 from simjax._src.model.program import Model
@@ -80,11 +93,11 @@ def hessian(
 
     Differentiating a path twice misses every kink: it gives 0 for a queue or a newsvendor. So
     "auto" does that ("ipa") only for paths that are provably smooth. Otherwise it takes
-    differences, on common keys, of an unbiased gradient ("fd"), or the second-order likelihood
-    ratio where the first-order one is chosen ("score"). It refuses a model that has no unbiased
-    gradient. Each entry's difference has its own step, so "fd" takes 2d² gradients a replication in
-    d coordinates: pass as x only those that you need. Source: Fu's handbook, section 5.3.4. The
-    arguments are those of `sj.gradient`.
+    differences, on common keys, of a gradient that is unbiased near x ("fd"), such as the jump
+    estimator's; or the second-order likelihood ratio where the first-order one is chosen
+    ("score"). It refuses a model that has no such gradient. Each entry's difference has its own
+    step, so "fd" takes 2d² gradients a replication in d coordinates: pass as x only those that you
+    need. Source: Fu's handbook, section 5.3.4. The arguments are those of `sj.gradient`.
 
     Returns:
         An `Estimate` of the matrix, with a standard error for each entry.
@@ -101,18 +114,13 @@ def hessian(
     call = request(model, x, key, n, bounds, objective)
     flat, setting = call.objective, call.setting
     check_room(f"A Hessian in {flat.layout.size:,} entries of x", flat.layout.size**2)
-    facts = flow(flat, sign_of_value(setting.point))
-    smooth, scorable = not (facts.jumps or facts.kinked), not flow(flat, frozen=True).kinked
-    reason, inner = "", None
+    facts = flow_at(flat, setting.point)
+    smooth = not (facts.jumps or facts.kinked or facts.steep)
+    scorable, reason, inner = not flow(flat, frozen=True).kinked, "", None
     if method == "auto" and smooth:
         method, reason = "ipa", "The paths are smooth, so they can be differentiated twice."
     elif method in ("auto", "fd"):
-        inner = choice.choose_estimator(None, flat, setting, call.pilot_key(3), call.n)
-        if inner.estimator.perturbs:
-            raise ValueError(
-                f"Second derivatives need an unbiased gradient, but {inner.reason} Remove the jump "
-                "with sj.random.cdf or sj.gradients.smooth_indicator."
-            )
+        inner = _valid_nearby(call)
         by_score = method == "auto" and scorable and isinstance(inner.estimator, ScoreFunction)
         method = "score" if by_score else "fd"
         reason = inner.reason if by_score else f"Differences of {inner.estimator.name!r} gradients."
@@ -125,11 +133,14 @@ def hessian(
                 "Method 'score' cannot be used: x's direct effect has kinks. Use 'auto'."
             )
 
-    if method == "score" or (inner and inner.estimator._needs_baseline):
-        setting = choice.with_baseline(flat, setting, call.pilot_key(4), call.n)
     if inner and method == "fd":
-        found, estimate = _differenced(inner.estimator, call._replace(setting=setting))
+        found, estimate = _differenced(inner, call)
     else:
+        setting = (
+            with_baseline(flat, setting, call.pilot_key(4), call.n)
+            if method == "score"
+            else setting
+        )
         task = Partial(_nested_ipa if method == "ipa" else _second_score, flat, setting)
         found = summarize(task, call.key, call.n)
         estimate = found.estimate(task)
@@ -138,15 +149,39 @@ def hessian(
     return reshaped(estimate, shaped, nonfinite=found.nonfinite, method=how)
 
 
-def _differenced(estimator: Estimator, call: Request) -> tuple[Summary, Estimate]:
+def _valid_nearby(call: Request) -> Tuning:
+    """The policy's gradient, among those that are unbiased around x and not only at it.
+
+    At an optimum, jumps may add nothing to the gradient and most of the curvature.
+    """
     if is_tracing():
         raise TypeError("Differences of gradients need a pilot, so call sj.hessian outside jit.")
+    found, (point, low, high, lengths, _) = judge_ipa(call.objective, call.setting), call.setting
+    if found.verdict == Verdict.PROVEN and not found.facts.steep:
+        return tuned(Choice(IPA()), call)
+    why = found.reason
+    if found.verdict != Verdict.MISSING:
+        moves = random_directions(lengths / 2, call.pilot_key(5), 1)[0]
+        points = (np.clip(point + side * moves, low, high).astype(point.dtype) for side in (1, -1))
+        tests = (tested(call._replace(setting=call.setting._replace(point=x))) for x in points)
+        valid, _ = choice.valid_besides_ipa(call.objective, point, call.pilot_key(4))
+        if Jump() not in valid and all(each.verdict <= Verdict.TESTED for each in tests):
+            return tuned(Choice(IPA()), call)
+    return contest(why, call, differences=False)
+
+
+def _differenced(inner: Tuning, call: Request) -> tuple[Summary, Estimate]:
+    setting = call.setting._replace(step=inner.step, baseline=inner.baseline)
     rows, summaries = [], []
     for entry in np.arange(call.objective.layout.size, dtype=np.int32):
-        entry_of_gradient: Any = _GradientEntry(estimator, call.objective, call.setting, entry)
-        own = call._replace(objective=entry_of_gradient)
-        found, stderr = run_estimator(tuning := tuned(choice.Choice(FiniteDifferences()), own), own)
-        both = found.estimate(tuning.task(entry_of_gradient, own.setting))
+        of_gradient: Any = _GradientEntry(inner.estimator, call.objective, setting, entry)
+        own = call._replace(objective=of_gradient)
+        found, stderr = run_estimator(tuning := tuned(Choice(FiniteDifferences()), own), own)
+        if isinstance(inner.estimator, Jump) and sites_for(call.objective).kernels:
+            gap = _GradientEntry(KernelGap(), call.objective, setting, entry)
+            lost = summarize(tuning.task(gap, own.setting), call.pilot_key(6), call.n)  # type: ignore[arg-type]
+            stderr = np.hypot(stderr, kernel_bias(lost.mean[1], lost.stderr[1]))
+        both = found.estimate(tuning.task(own.objective, own.setting))
         rows.append(reshaped(both, operator.itemgetter(1), stderr=stderr))
         summaries.append(found)
     # Each mixed derivative was estimated both ways round. The mean's error is at most the errors'.
@@ -157,6 +192,8 @@ def _differenced(estimator: Estimator, call: Request) -> tuple[Summary, Estimate
 def nested(layout: Layout, matrix: Any) -> Any:
     """A symmetric matrix as a pytree like x whose leaves are pytrees like x."""
     module: Any = np if isinstance(matrix, np.ndarray) else jnp
-    return jax.tree.map(
-        lambda rows: layout.unravel(module.moveaxis(rows, 0, -1)), layout.unravel(matrix)
+    return without_kept(
+        jax.tree.map(
+            lambda rows: layout.unravel(module.moveaxis(rows, 0, -1)), layout.unravel(matrix)
+        )
     )

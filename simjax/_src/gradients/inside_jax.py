@@ -1,12 +1,15 @@
 """Making JAX's own derivative of an estimated mean the derivative of the expectation.
 
 JAX differentiates the replications, which is IPA. So a zero is added to the mean whose derivative
-is what IPA misses. It is worked out only when a derivative is taken, and only for what moves.
+is what IPA misses; or, for an estimator that owes nothing to IPA, the whole derivative. It is
+worked out only when a derivative is taken, and only for what moves.
 """
 
 import functools
+import math
+import os
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,29 +20,60 @@ from jax.tree_util import Partial
 
 from simjax._src.engine.bodies import Flags, chosen, merged
 from simjax._src.engine.host import summarize
+from simjax._src.engine.plan import plan_of
 from simjax._src.gradients import primitives as known
-from simjax._src.gradients.flow import LOOP_CONDITION, flow
-from simjax._src.gradients.jumps.estimator import margin_sizes, shrunk, sites_for, usual_share
-from simjax._src.gradients.jumps.runs import jump_path
-from simjax._src.gradients.score import Likelihood, ScoreFunction
+from simjax._src.gradients.choice import as_estimator, refuse_if_invalid, valid_besides_ipa
+from simjax._src.gradients.estimator import Estimator
+from simjax._src.gradients.flow import Fact, Spot, flow_at
+from simjax._src.gradients.gradient import gradient
+from simjax._src.gradients.jumps.estimator import Jump, margin_sizes, shrunk, sites_for, usual_share
+from simjax._src.gradients.jumps.path import jump_path
+from simjax._src.gradients.policy import Pilot, most_efficient
+from simjax._src.gradients.refusals import only_once, refuse_if, refused
+from simjax._src.gradients.roughness import is_rough
+from simjax._src.gradients.score import Likelihood, ScoreFunction, nan_at_edges
 from simjax._src.jaxpr import internals
+from simjax._src.model.identity import Fixed
 from simjax._src.model.layout import Layout
 from simjax._src.model.objective import Objective
 from simjax._src.model.program import Model, pilot_key, trace
-from simjax._src.util.checks import warn
 
-_STEPS = {*known.JUMPS.values(), known.DISCRETE_DRAW, known.ORDER, LOOP_CONDITION} - {
-    "stop_gradient"
-}
-_ELSE = "Use sj.gradient outside JAX's transformations, or differentiate sj.simulate to force IPA."
+# Packages whose own comparisons and rules for derivatives leave no jump beyond a tolerance.
+_TRUSTED = tuple(f"{os.sep}{x}{os.sep}" for x in ("diffrax", "equinox", "lineax", "optimistix"))
+_FEWEST_FOR_A_PILOT = 256
+_ASK = (
+    "Give sj.estimate a method=: that of a result of sj.gradient, which tests what is valid; or "
+    "'ipa', for JAX's own derivative of each replication."
+)
+_TWICE = (
+    "JAX's second derivative of sj.estimate would miss the kinks or jumps of the model's paths. "
+    "Use sj.hessian, or give method='ipa' for the paths' own."
+)
 
 
-def missed_by_ipa(model: Model, x: Any, key: Any, n: int, without: str | None) -> tuple[Any, Any]:
-    """Zeros to add to the outputs' means, and to their standard errors.
+class Asked(NamedTuple):
+    """What a call of `estimate` says of its derivatives."""
 
-    Where an output may jump, the derivative of its standard error is NaN. `without` names an option
-    of the call with which no jump can be weighed.
-    """
+    method: Any
+    n: int
+    without: str | None  # an option of the call with which no jump can be weighed
+
+    @property
+    def estimator(self) -> Estimator | None:
+        """None for "auto"."""
+        return as_estimator("method", self.method)
+
+    @property
+    def replaces_ipa(self) -> bool:
+        """Whether the zero has the whole derivative, so that JAX must not see the replications."""
+        own = self.estimator
+        return own is not None and (
+            self.without == "controls" or own not in (Jump(), ScoreFunction())
+        )
+
+
+def missed_by_ipa(model: Model, x: Any, key: Any, asked: Asked) -> tuple[Any, Any]:
+    """Zeros to add to the outputs' means, and to their standard errors."""
     jaxpr, constants = (
         internals.opened(model.program.jaxpr),
         internals.constants(model.program.jaxpr),
@@ -63,9 +97,8 @@ def missed_by_ipa(model: Model, x: Any, key: Any, n: int, without: str | None) -
         own = functools.partial(_moved, replicate, moving)
         own.__name__ = model.program.name  # type: ignore[attr-defined]
         at, still = chosen(inputs, moving), chosen(inputs, [not flag for flag in moving])
-        found = _terms(
-            trace(Partial(own, still), at), at, chosen(changes[0], moving), given[1], n, without
-        )
+        rule = _whole if asked.replaces_ipa else _terms
+        found = rule(Partial(own, still), at, chosen(changes[0], moving), given[1], asked)
         primal = zeros(*given)
         return primal, tuple(
             [_as_tangent(each, like) for each, like in zip(part, primal[0], strict=True)]
@@ -90,63 +123,157 @@ def _moved(replicate: Callable, moving: Flags, still: list, x: list, key: Array)
     return [*outputs, sum(jnp.sum(each, dtype=float) for each in outputs)]
 
 
-def _terms(
-    model: Model, x: list, changes: Sequence[Any], key: Any, n: int, without: str | None
-) -> tuple[list, list]:
+def _no_error(changes: Sequence[Any]) -> Array:
+    return refused(
+        changes, f"The standard error of sj.estimate has a derivative only under IPA. {_ASK}"
+    )
+
+
+def _whole(model: Any, x: list, changes: Sequence[Any], key: Any, asked: Asked) -> tuple:
+    """For each output, the change in its mean by `sj.gradient`; and that in its error."""
+    x = only_once(x, _TWICE)
+
+    def change_of(place: int, index: Any) -> Array:
+        own = Partial(_entry, Fixed(place), model, index)
+        found = gradient(own, x, key, n=max(asked.n, 2), method=asked.method).mean
+        return jnp.stack(list(map(jnp.vdot, found, changes))).sum()
+
+    means = []
+    for place, like in enumerate(jax.eval_shape(model, x, jax.random.key(0))[:-1]):
+        entries = [change_of(place, k) for k in np.arange(math.prod(like.shape), dtype=np.int32)]
+        means.append(jnp.stack(entries).reshape(like.shape))
+    return means, [_no_error(changes)] * len(means)
+
+
+def _entry(place: Fixed, model: Any, index: Array, x: list, key: Array) -> Array:
+    return jnp.ravel(model(x, key)[place.value])[index]
+
+
+def _own(spots: frozenset[Spot], kinds: Any) -> list[Spot]:
+    return sorted(x for x in spots if x.what in kinds and not any(y in x.file for y in _TRUSTED))
+
+
+def _steps(facts: Fact) -> list[Spot]:
+    others = {known.STOPPED, known.CUSTOM_RULE, known.POLE, known.SINGULAR}
+    return _own(facts.jumps, {each.what for each in facts.jumps} - others)
+
+
+def _terms(function: Any, x: list, changes: Sequence[Any], key: Any, asked: Asked) -> tuple:
     """For each output, the change in its mean and in its error that IPA misses; None for none."""
-    layout = Layout.of(x)
+    model, layout = trace(function, x), Layout.of(x)
     *outputs, whole = (
         Objective(model, 1, layout, place) for place in range(len(model.program.outputs))
     )
-    facts = flow(whole)
-    if unproven := sorted(facts.steep | {each for each in facts.jumps if each.what not in _STEPS}):
-        warn(
-            f"The derivative of sj.estimate passes through {unproven[0]}, where IPA may be biased. "
-            "sj.check_gradient tests that."
+    point = jnp.concatenate(list(map(jnp.ravel, x)))
+    facts, steps = flow_at(whole, point), [_steps(flow_at(each, point)) for each in outputs]
+    x = only_once(x, _TWICE) if any(steps) or facts.kinked else x
+    valid, why = _estimators(whole, point, key, asked) if any(steps) else ([], "")
+    guard = None
+    if facts.kinked:  # which ties the derivative to `only_once`
+        guard = 0 * sum(
+            jnp.sum(jnp.where(jnp.isfinite(a), a, 0) * b) for a, b in zip(x, changes, strict=True)
         )
-    steps = [sorted(spot for spot in flow(each).jumps if spot.what in _STEPS) for each in outputs]
+    rough = _own(facts.steep | facts.jumps, {known.POLE, known.STEEP_CURVE})
+    if rough and asked.estimator is None:
+        flag = is_rough(Fixed(facts.rough), model, x, pilot_key(key, 2), asked.n)
+        message = f"The paths of sj.estimate all but jump, at {rough[0]}. {_ASK}"
+        guard = refuse_if(flag, message) * sum(map(jnp.sum, changes)) + (
+            0 if guard is None else guard
+        )
     if not any(steps):
-        return [None] * len(outputs), [None] * len(outputs)
-    undefined = jnp.nan * sum(map(jnp.sum, changes))
-    unknown = [undefined if each else None for each in steps]
-    obstacles = sites_for(whole).obstacles
-    by_score = bool(obstacles) and ScoreFunction()._obstacle(whole) is None
-    if without or (obstacles and not by_score):
-        if not all(steps):  # the outputs that jump may not be wanted
-            return unknown, unknown
-        cause = f"{steps[0][0]}, with {without}" if without else obstacles[0]
-        raise TypeError(f"JAX cannot differentiate sj.estimate rightly through {cause}. {_ELSE}")
+        return [guard] * len(outputs), [None] * len(outputs)
+    if valid:
+        means = _best_terms(valid, whole, x, list(changes), key, asked)
+    elif all(steps):
+        raise TypeError(why)
+    else:  # the outputs that jump may not be wanted
+        means = [refused(changes, why)] * len(outputs)
+    return (
+        [
+            guard if not y else x if guard is None else x + guard
+            for x, y in zip(means, steps, strict=True)
+        ],
+        [_no_error(changes) if each else None for each in steps],
+    )
 
-    x = _once(x)
-    if by_score:
-        baseline = summarize(Partial(Model.__call__, model, x), pilot_key(key, 1), 256).mean
-        task = Partial(_by_score, whole, baseline)
-    else:
-        task = Partial(
-            _by_jumps, model, shrunk(margin_sizes(model, x, pilot_key(key, 0)), usual_share(n))
+
+def _estimators(whole: Objective, point: Any, key: Any, asked: Asked) -> tuple[list, str]:
+    """Those that can add the jumps' term; if none can, the error."""
+    if asked.estimator is not None:
+        refuse_if_invalid(asked.estimator, whole, point, key)
+        return [asked.estimator], ""
+    facts = flow_at(whole, point)
+    cause, rules = str(_steps(facts)[0]), _own(facts.jumps, {known.STOPPED, known.CUSTOM_RULE})
+    if asked.without == "quantile":
+        return (
+            [],
+            f"A quantile's paths jump, at {cause}. Use sj.gradients.quantile, or method='ipa'.",
         )
-    means = jax.jvp(lambda x: summarize(Partial(task, x), key, n).mean, (x,), (list(changes),))[1]
-    return [mean if each else None for mean, each in zip(means, steps, strict=True)], unknown
+    if rules or asked.without:
+        cause += f", beside {rules[0]}, which may stand in for it" if rules else ", with controls"
+    elif valid := [x for x in valid_besides_ipa(whole, point, key)[0] if x.name != "weak"]:
+        return valid, ""
+    elif not (obstacle := Jump()._obstacle(whole)):  # so that the jumps lie at isolated x
+        return [Jump()], ""
+    else:
+        cause = obstacle.removeprefix("x passes through ")
+    return [], f"JAX cannot tell the right derivative of sj.estimate through {cause}. {_ASK}"
+
+
+def _best_terms(
+    valid: list[Estimator], whole: Objective, x: list, changes: list, key: Any, asked: Asked
+) -> list:
+    if len(valid) > 1 and asked.n < _FEWEST_FOR_A_PILOT:
+        valid = [ScoreFunction() if sites_for(whole).kernels else Jump()]
+    tasks = [_task(each, whole, x, key, asked) for each in valid]
+
+    def terms(task: Partial, changes: list) -> list:
+        return jax.jvp(lambda x: summarize(Partial(task, x), key, asked.n).mean, (x,), (changes,))[
+            1
+        ]
+
+    if len(tasks) == 1:
+        return terms(tasks[0], changes)[:-1]
+    pilots, n = [], max(asked.n // 16, _FEWEST_FOR_A_PILOT // 2)
+    for estimator, task in zip(valid, tasks, strict=True):
+        own = Partial(_along_some_direction, whole.model, task, x)
+        pilots.append(
+            Pilot(estimator, summarize(own, pilot_key(key, 3), n).spread ** 2, plan_of(own).work)
+        )
+    place = most_efficient(pilots)
+    if not isinstance(place, jax.core.Tracer):
+        return terms(tasks[place], changes)[:-1]
+    return lax.switch(place, [functools.partial(terms, each) for each in tasks], changes)[:-1]
+
+
+def _task(estimator: Estimator, whole: Objective, x: list, key: Any, asked: Asked) -> Partial:
+    """From x and a key, to zeros whose derivatives are the terms."""
+    model = whole.model
+    if isinstance(estimator, ScoreFunction):
+        n = int(np.clip(asked.n // 4, 4, 256))
+        baseline = summarize(Partial(Model.__call__, model, x), pilot_key(key, 1), n).mean
+        return Partial(_by_score, whole, jax.tree.map(jnp.asarray, baseline))
+    widths: Any = getattr(getattr(asked.method, "_tuning", None), "step", None)
+    if np.shape(widths) != (2, sites_for(whole).kernels):
+        widths = shrunk(margin_sizes(model, x, pilot_key(key, 0), asked.n), usual_share(asked.n))
+    return Partial(_by_jumps, model, widths)
+
+
+def _along_some_direction(model: Model, task: Partial, x: list, key: Array) -> Array:
+    generator = np.random.default_rng(0)
+    direction = [generator.choice([-1, 1], each.shape).astype(each.dtype) for each in x]
+    return jax.jvp(lambda x: model(x, key)[-1] + task(x, key)[-1], (x,), (direction,))[1]
 
 
 def _by_jumps(model: Model, widths: Any, x: list, key: Array) -> list:
-    return jump_path(model, x, widths, key).at(x)[1][:-1]
+    return jump_path(model, x, widths, key)(x)[1]
 
 
 def _by_score(whole: Objective, baseline: list, x: list, key: Array) -> list:
     """The outputs weighted by their likelihood ratio, less those whose derivative is IPA."""
-    (_, log_ratio), held = whole.model.handled(Likelihood(whole), (np.True_, jnp.zeros(())), x, key)
+    first = np.True_, Likelihood.first(jnp.zeros(()))
+    (_, (log_ratio, is_at_edge)), held = whole.model.handled(Likelihood(whole), first, x, key)
+    point = lax.stop_gradient(jnp.concatenate(list(map(jnp.ravel, x))))
+    log_ratio *= nan_at_edges(whole, is_at_edge, point, key)
     rows = zip(held, baseline, whole.model(x, key), strict=True)
-    return [own + lax.stop_gradient(own - mean) * log_ratio - plain for own, mean, plain in rows][
-        :-1
-    ]
-
-
-@jax.custom_jvp
-def _once(x: list) -> list:
-    return x
-
-
-@_once.defjvp
-def _refuse_second_derivative(given: tuple, changes: tuple) -> tuple:
-    raise TypeError("JAX cannot differentiate sj.estimate twice where paths jump. Use sj.hessian.")
+    return [own + lax.stop_gradient(own - mean) * log_ratio - plain for own, mean, plain in rows]

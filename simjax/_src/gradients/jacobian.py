@@ -13,11 +13,11 @@ from jax.tree_util import Partial
 from simjax._src.engine.devices import check_room, hosted
 from simjax._src.engine.host import summarize
 from simjax._src.gradients import pathwise
-from simjax._src.gradients.flow import flow
+from simjax._src.gradients.flow import flow_at
 from simjax._src.gradients.gradient import gradient
-from simjax._src.gradients.primitives import sign_of_value
 from simjax._src.jaxpr.private import is_tracing
 from simjax._src.model.bounds import flat_bounds
+from simjax._src.model.kept import keeping_all_but_reals, without_kept
 from simjax._src.model.layout import Layout, ravel
 from simjax._src.model.objective import Objective
 from simjax._src.model.program import trace
@@ -49,6 +49,7 @@ def jacobian(
         >>> print(f"{found.mean['time']:.1f} {found.mean['late']:.2f}")
         1.0 0.37
     """
+    x = keeping_all_but_reals(x)
     n, (point, layout) = as_integer("n", n, 2, NEEDS_TWO), ravel("x", x)
     flat_bounds(bounds, "x", point, layout)
     traced = trace(model, layout.unravel(point))
@@ -62,10 +63,11 @@ def jacobian(
     def shaped(rows: Any) -> Any:
         module = numpy_for(rows)
         return jax.tree.map(
-            lambda columns: layout.shown(module.moveaxis(columns, 0, -1)), outputs.unravel(rows.T)
+            lambda columns: without_kept(layout.shown(module.moveaxis(columns, 0, -1))),
+            outputs.unravel(rows.T),
         )
 
-    facts = [flow(each, sign_of_value(point)) for each in objectives]
+    facts = [flow_at(each, point) for each in objectives]
     if method in ("auto", "ipa") and not any(each.jumps or each.steep for each in facts):
         run = summarize(task := Partial(_of_path, objectives[0], point), key, n)
         if is_tracing() or not run.nonfinite:

@@ -2,7 +2,9 @@
 
 Each rung compares the difference at one step with that at half the step, on the same keys. The
 gap between the two measures the bias, which shrinks with the square of the step (in proportion
-to it, where a bound makes the difference one-sided). The rules are ours.
+to it, where a bound makes the difference one-sided). A step that spans a kink in the expectation,
+as at the end of a range, shows no gap. But the slopes on its two sides then differ by as much at
+half the step, which each rung measures too. The rules are ours.
 """
 
 import dataclasses
@@ -25,6 +27,7 @@ from simjax._src.stats.estimate import STATIC
 RUNGS_DOWN = 11  # each a quarter of the one above, so they span six powers of ten
 _RUNGS_UP = 8
 SIGNIFICANT = 4.5  # standard errors
+_STILL_KINKED = 2.5  # standard errors, below a rung that clearly was
 _BIAS_IN_STDERRS = 0.25
 _LEAST_CHUNK = 64  # so that a small pilot and the test after it share their compiled code
 
@@ -48,7 +51,7 @@ class Probe:
     @property
     def calls(self) -> int:
         """Model calls for one replication of one rung."""
-        return 4 * self.lines + (self.rival.calls(self.objective) if self.rival else 0)
+        return 4 * self.lines + (self.rival.calls(self.objective) if self.rival else 1)
 
     def sample(self, steps: Array, key: Array) -> dict[str, Array]:
         """Difference quotients along each line, at `steps` and at half of them."""
@@ -81,7 +84,11 @@ class Probe:
         coarse, fine = jnp.split((values[0::2] - values[1::2]) / runs, 2)
         found = {"fine": fine, "gap": coarse - fine, "coarse": coarse}
         found["value"] = values[2 * self.lines :: 2]
-        if self.rival:
+        if not self.rival:
+            centre = self.objective(point, key if self.common_keys else side_key(key, len(values)))
+            bends = jnp.split(2 * (values[0::2] + values[1::2] - 2 * centre) / runs, 2)
+            found["kink"] = 2 * bends[1] - bends[0]
+        else:
             _, found["gradient"] = self.rival.sample(self.objective, self.setting, key)
             moves = jax.vmap(lambda line: jnp.subtract(*ends(line + self.lines)))
             rises = jnp.matmul(
@@ -100,6 +107,7 @@ class Rung(NamedTuple):
     spread: dict[str, np.ndarray]
     rounding: np.ndarray  # the error that rounding may put into the fine difference
     order: np.ndarray  # the power of the step at which the bias shrinks
+    n: np.ndarray
 
     def size(self, name: str) -> np.ndarray:
         """The root mean square of a quantity."""
@@ -111,7 +119,7 @@ def run_rung(probe: Probe, steps: np.ndarray, key: Array, n: int) -> Rung:
     point, low, high = map(np.asarray, probe.setting[:3])
     task = Partial(Probe.sample, probe, steps.astype(point.dtype))
     found = summarize(task, key, n, chunk_size=plan_of(task).chunk(max(n, _LEAST_CHUNK)))
-    rung = Rung(steps, found.mean, found.spread, steps, steps)
+    rung = Rung(steps, found.mean, found.spread, steps, steps, np.full(len(steps), n))
     offset = _per_line(probe, np.abs(point), np.max)
     room = _per_line(probe, np.minimum(point - low, high - point), np.min)
     magnitude = rung.size("value") + offset * rung.size("fine")
@@ -158,8 +166,13 @@ class Ladder(NamedTuple):
         return np.where(below, np.maximum.accumulate(np.where(below, spread, 0)), spread)
 
 
-def climb(probe: Probe, top: np.ndarray, key: Array, n: int, *, extend: bool = True) -> Ladder:
-    """Run the ladder down from the steps `top`, and, if allowed and useful, further up."""
+def climb(
+    probe: Probe, top: np.ndarray, key: Array, n: int, *, extend: bool = True, closer: int = 0
+) -> Ladder:
+    """Run the ladder down from the steps `top`, and, if allowed and useful, further up.
+
+    Where a step may span a kink, the rungs are run again with `closer` replications.
+    """
     point, low, high = map(np.asarray, probe.setting[:3])
     shortest = 32 * np.finfo(point.dtype).eps * _per_line(probe, np.abs(point), np.max)
     top = np.maximum(np.where(top > 0, top, 1), shortest)
@@ -174,13 +187,38 @@ def climb(probe: Probe, top: np.ndarray, key: Array, n: int, *, extend: bool = T
     for _ in range(_RUNGS_UP if extend else 0):
         first = rungs[0]
         gaining = first.spread["coarse"] <= 0.85 * first.spread["fine"]
-        grow = gaining & ~_is_biased(first, n) & (4 * first.step <= longest)
+        grow = gaining & ~_is_biased(first) & ~_is_kinked(first) & (4 * first.step <= longest)
         if not grow.any():
             break
         rungs.insert(0, run_rung(probe, np.where(grow, 4, 1) * first.step, key, n))
 
+    clear = _past_kinks(probe, rungs, key, max(closer, n)) if closer else 0
     stack = _stacked(rungs)
-    return Ladder(stack, *_bias_bounds(stack, n), calls=len(rungs) * n * probe.calls)
+    return Ladder(stack, *_bias_bounds(stack, clear), calls=len(rungs) * n * probe.calls)
+
+
+def _past_kinks(probe: Probe, rungs: list[Rung], key: Array, n: int) -> np.ndarray:
+    """For each line, the first rung that spans no kink. Those that are run again are replaced.
+
+    A step that changes the sign of x is the likeliest to span one, so it always gets a closer look.
+    """
+
+    def again(level: int) -> None:
+        if rungs[level].n[0] < n:
+            rungs[level] = run_rung(probe, rungs[level].step, key, n)
+
+    size = _per_line(probe, np.abs(np.asarray(probe.setting.point)), np.min)
+    if ((size > 0) & (rungs[0].step > size)).any():
+        again(0)
+    levels = np.arange(1, len(rungs) + 1)[:, None]
+    clear = np.where(_is_kinked(_stacked(rungs)), levels, 0).max(0).clip(max=len(rungs) - 1)
+    # Short steps cost a continuous path nothing, so there the pilot's own look is enough.
+    is_open = (clear > 0) & (_steady_rung(_stacked(rungs)) == 0)
+    for level in range(1, len(rungs) - 1):
+        if (is_due := is_open & (clear == level)).any():
+            again(level)
+            clear += is_due & _is_kinked(rungs[level], _STILL_KINKED)
+    return clear
 
 
 def _stacked(rungs: list[Rung]) -> Rung:
@@ -226,24 +264,32 @@ def _first_local_rung(rungs: Rung) -> np.ndarray:
     return np.where(spanned & kinked, turn + 1, turn)
 
 
-def _is_biased(rung: Rung, n: int) -> np.ndarray:
-    noise = SIGNIFICANT * rung.spread["gap"] / n**0.5 + 32 * rung.rounding
+def _is_biased(rung: Rung) -> np.ndarray:
+    noise = SIGNIFICANT * rung.spread["gap"] / rung.n**0.5 + 32 * rung.rounding
     return np.abs(rung.mean["gap"]) > noise
 
 
-def gap_as_bias(rung: Rung, n: int) -> np.ndarray:
+def _is_kinked(rung: Rung, errors: float = SIGNIFICANT) -> Any:
+    """Whether a kink shows, and would bias the difference more than its gap tells."""
+    if "kink" not in rung.mean:
+        return np.False_
+    noise = errors * rung.spread["kink"] / rung.n**0.5 + 256 * rung.rounding
+    return (rung.order == 2) & (abs(rung.mean["kink"]) > np.maximum(noise, abs(rung.mean["gap"])))
+
+
+def gap_as_bias(rung: Rung) -> np.ndarray:
     """A cautious bound on the fine difference's bias, from this rung alone."""
-    return (np.abs(rung.mean["gap"]) + 2 * rung.spread["gap"] / n**0.5) / rung.order
+    return (np.abs(rung.mean["gap"]) + 2 * rung.spread["gap"] / rung.n**0.5) / rung.order
 
 
-def _bias_bounds(rungs: Rung, n: int) -> tuple[np.ndarray, np.ndarray]:
+def _bias_bounds(rungs: Rung, clear: Any) -> tuple[np.ndarray, np.ndarray]:
     finite = np.isfinite(rungs.mean["gap"])
     level = np.arange(len(finite))[:, None]
-    anchor = np.maximum(np.where(_is_biased(rungs, n), level, 0).max(0), finite.argmax(0))
-    local = _first_local_rung(rungs)
+    anchor = np.maximum(np.where(_is_biased(rungs), level, 0).max(0), finite.argmax(0))
+    local = np.maximum(_first_local_rung(rungs), clear)
     anchor = np.maximum.reduce([anchor, local, _steady_rung(rungs)])
     at_anchor = functools.partial(np.take_along_axis, indices=anchor[None], axis=0)
-    measured = np.where(finite, gap_as_bias(rungs, n), np.inf)
+    measured = np.where(finite, gap_as_bias(rungs), np.inf)
     shrink = (rungs.step / at_anchor(rungs.step)) ** at_anchor(rungs.order)
     bias = np.where(level > anchor, at_anchor(measured) * shrink, measured)
     bias = np.where(finite & (level >= local), bias, np.inf)

@@ -8,7 +8,7 @@ import numpy as np
 
 from simjax._src.jaxpr import internals
 from simjax._src.jaxpr.internals import Equation, names
-from simjax._src.jaxpr.names import CONTINUOUS_CALLS, CONTINUOUS_CODE
+from simjax._src.jaxpr.names import CONTINUOUS_CALLS, CONTINUOUS_CODE, SMOOTH_CALLS
 from simjax._src.model.source import in_library
 from simjax._src.util.checks import PACKAGE_FOLDER
 
@@ -29,6 +29,7 @@ KINKED = names(
     "reduce_max reduce_min reduce_window_max reduce_window_min regularized_incomplete_beta "
     "scatter-max scatter-min scatter_max scatter_min sort sqrt top_k"
 )
+ROOTS = names("cbrt pow sqrt")  # of those, the ones that are smooth in a positive operand
 # These give NaN outside their domains, which an untaken branch can leak into a gradient.
 PARTIAL = names("acos acosh asin div log log1p pow rsqrt sqrt")
 
@@ -42,12 +43,17 @@ COMPARISON = "a comparison"
 DISCRETE_DRAW = "a discrete draw"
 ORDER = "the order of events"
 POLE = "a divisor that may vanish"
+SINGULAR = "a logarithm or a power of what may vanish"
+STEEP_CURVE = "a very steep curve"
+LOOP_CONDITION = "a loop condition"
+STOPPED, CUSTOM_RULE = "stop_gradient", "a custom derivative"
 JUMPS = {
     **dict.fromkeys(names("eq ge gt is_finite le le_to lt lt_to ne sign"), COMPARISON),
     **dict.fromkeys(names("ceil convert_element_type floor rem round"), "rounding"),
     **dict.fromkeys(names("argmax argmin sort top_k"), "an argmax or a ranking"),
-    "stop_gradient": "stop_gradient",
+    "stop_gradient": STOPPED,
 }
+STEPS = frozenset({*JUMPS.values(), DISCRETE_DRAW, ORDER, LOOP_CONDITION} - {STOPPED})
 
 # Library functions that are continuous although they compare, or have rules of their own.
 _CONTINUOUS_CALLS = CONTINUOUS_CALLS | names(
@@ -60,6 +66,11 @@ def is_continuous_call(body: internals.Jaxpr) -> bool:
     """Whether this is the body of a library function that is known to be continuous."""
     name, file = internals.defined_at(body)
     return (in_library(file) or file.startswith(PACKAGE_FOLDER)) and name in _CONTINUOUS_CALLS
+
+
+def is_smooth_call(body: internals.Jaxpr) -> bool:
+    """Whether such a function has no kink either."""
+    return internals.defined_at(body)[0] in SMOOTH_CALLS | {"_nan_if_failed"}
 
 
 def library_callers(equation: Equation) -> set[str]:

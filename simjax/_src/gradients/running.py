@@ -6,14 +6,16 @@ import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
+from simjax._src.engine.host import summarize
 from simjax._src.engine.summary import Summary
-from simjax._src.gradients.choice import Choice, pilot_size, with_baseline
+from simjax._src.gradients.choice import Choice
 from simjax._src.gradients.differences import FiniteDifferences
 from simjax._src.gradients.estimator import Estimator, Setting, gradient_task
 from simjax._src.gradients.jumps.estimator import Jump, chosen_widths
 from simjax._src.gradients.ladder import Probe, best_steps, climb, natural_steps, random_directions
 from simjax._src.jaxpr.private import is_tracing
 from simjax._src.model.bounds import flat_bounds
+from simjax._src.model.kept import keeping_all_but_reals
 from simjax._src.model.objective import Objective, flat_objective
 from simjax._src.model.program import Model, pilot_key
 from simjax._src.sampling.running import summarize_under
@@ -56,12 +58,23 @@ def with_lengths(call: Request) -> Request:
 def checked(model: Any, x: Any, key: Any, n: Any, bounds: Any, objective: str | None) -> Request:
     """`request`, without the lengths."""
     n, key = as_integer("n", n, 2, NEEDS_TWO), as_words(key)
-    flat, point = flat_objective(model, "x", x, objective)
+    flat, point = flat_objective(model, "x", keeping_all_but_reals(x), objective)
     low, high = flat_bounds(bounds, "x", point, flat.layout)
     setting = Setting(
         point, low, high, np.zeros(len(point), point.dtype), np.zeros((), point.dtype)
     )
     return Request(flat, setting, key, n)
+
+
+def pilot_size(n: int) -> int:
+    """Replications for a pilot that comes before a run of `n`."""
+    return int(np.clip(n // 32, np.clip(n, 32, 256), 2**17))
+
+
+def with_baseline(objective: Objective, setting: Setting, key: Array, n: int) -> Setting:
+    """The setting, with the objective's mean on a pilot's keys as its baseline."""
+    mean = summarize(objective.task(setting.point), key, pilot_size(n)).mean
+    return setting._replace(baseline=mean.astype(setting.point.dtype))
 
 
 def only_gradients_failed(found: Summary) -> bool:
@@ -114,7 +127,12 @@ def run_estimator(
     if isinstance(tuning.estimator, Jump):  # which can be free of noise, but not of rounding
         rounding = _JUMP_ROUNDING * np.finfo(call.setting.point.dtype).eps * found.mean[1]
         stderr = numpy_for(stderr).hypot(stderr, rounding)
-    return found, numpy_for(stderr).hypot(stderr, tuning.bias) if np.any(tuning.bias) else stderr
+    return found, with_bias(stderr, tuning)
+
+
+def with_bias(stderr: Any, tuning: Tuning) -> Any:
+    """A standard error with the tuning's bound on the bias in it."""
+    return numpy_for(stderr, tuning.bias).hypot(stderr, tuning.bias)
 
 
 def _pilot_steps(estimator: Estimator, call: Request) -> tuple[np.ndarray, np.ndarray]:
@@ -136,7 +154,7 @@ def _pilot_steps(estimator: Estimator, call: Request) -> tuple[np.ndarray, np.nd
         )
     probe = Probe(call.objective, setting, directions, getattr(estimator, "common_keys", True))
     top = lengths if directions is None else np.ones(len(directions))
-    ladder = climb(probe, top, key, pilot_size(call.n))
+    ladder = climb(probe, top, key, pilot_size(call.n), closer=call.n // 2)
     steps, bias = best_steps(ladder, call.n)
     if directions is None:
         return steps, np.where(lengths > 0, bias, 0)

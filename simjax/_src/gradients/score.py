@@ -18,26 +18,27 @@ from simjax._src.jaxpr.internals import Equation
 from simjax._src.model.objective import Objective
 
 _FEWEST_SIGHTINGS = 300
+_ROUNDINGS = 1024
 
 
 class Likelihood(Freezer):
-    """Its state is the log of the draws' likelihood ratio: zero, with the score as its gradient."""
+    """Its state is the log of the draws' likelihood ratio: zero, with the score as its gradient.
 
-    trusts_zeros = False
+    Beside that is whether some law left a value without mass.
+    """
+
+    @staticmethod
+    def first(zero: Array) -> tuple[Array, Any]:
+        """The state before any draw."""
+        return zero, np.False_
 
     def visit(
         self, state: Any, draw: MovingDraw, equation: Equation, operands: list, value: Array
     ) -> tuple[Any, Array]:
         law, parameters = draw.law, operands[2:]
         log_density = law.log_density(value.astype(parameters[0].dtype), *parameters)
-        # Where some value has no mass, no score can show what a change of x would give it.
-        sound = 1 if self.trusts_zeros else jnp.where(law.full_support(*parameters), 1, jnp.nan)
-        log_ratio = (log_density - lax.stop_gradient(log_density)) * sound
-        return state + log_ratio.sum().astype(state.dtype), value
-
-
-class _Trusting(Likelihood):
-    trusts_zeros = True
+        log_ratio = (log_density - lax.stop_gradient(log_density)).sum().astype(state[0].dtype)
+        return (state[0] + log_ratio, state[1] | ~jnp.all(law.full_support(*parameters))), value
 
 
 class _Zeros(Freezer):
@@ -52,6 +53,27 @@ class _Zeros(Freezer):
             inward = jnp.where(each == 0, each, -each)  # so that no two changes cancel
             state += jnp.where(at_edge, inward, 0).sum().astype(state.dtype)
         return state, value
+
+
+def nan_at_edges(objective: Objective, is_at_edge: Any, point: Array, key: Array) -> Any:
+    """1; or NaN if x moves a probability of 0 or 1, since no score can show what that would bring.
+
+    One that has only been rounded to that, as a saturated logistic curve's is, moves too little.
+    """
+    if all(draw.law.kind is float for draw in moving_draws(objective)):
+        return 1
+    zero, point = jnp.zeros((), point.dtype), lax.stop_gradient(point)
+
+    def moved() -> Array:
+        direction = np.random.default_rng(0).uniform(1, 2, len(point)).astype(point.dtype)
+        return jax.jvp(lambda at: _Zeros(objective).run(zero, at, key)[0], (point,), (direction,))[
+            1
+        ]
+
+    is_moved = (
+        abs(lax.cond(is_at_edge, moved, lambda: zero)) > _ROUNDINGS * jnp.finfo(zero.dtype).eps
+    )
+    return jnp.where(is_moved, jnp.nan, 1)
 
 
 class _Rarest(Freezer):
@@ -80,11 +102,13 @@ def rests_on_rare_draws(objective: Objective, point: Any, key: Array, n: int) ->
     return summarize(Partial(_rarest, objective, point), key, 64).mean * n < _FEWEST_SIGHTINGS
 
 
-def weighted_path(objective: Objective, baseline: Any, ratio: type = Likelihood) -> Path:
+def weighted_path(objective: Objective, baseline: Any) -> Path:
     """The output times its likelihood ratio. Its derivatives of any order have the right means."""
 
     def path(point: Array, key: Array) -> Array:
-        log_ratio, value = ratio(objective).run(jnp.zeros((), point.dtype), point, key)
+        first = Likelihood.first(jnp.zeros((), point.dtype))
+        (log_ratio, is_at_edge), value = Likelihood(objective).run(first, point, key)
+        log_ratio *= nan_at_edges(objective, is_at_edge, point, key)
         return value + (value - baseline) * jnp.expm1(log_ratio)
 
     return path
@@ -131,19 +155,3 @@ class ScoreFunction(Estimator):
     def sample(self, loss: Objective, setting: Setting, key: Array) -> tuple[Array, Array]:
         path = weighted_path(loss, setting.baseline if self.baseline else 0)
         return differentiate(path, loss.model.program, setting.point, key)
-
-
-@dataclasses.dataclass(frozen=True)
-class WatchfulScore(ScoreFunction):
-    """The score function where some probability is 0 or 1. It is NaN only if x moves that one."""
-
-    def sample(self, loss: Objective, setting: Setting, key: Array) -> tuple[Array, Array]:
-        point, path = (
-            setting.point,
-            weighted_path(loss, setting.baseline * self.baseline, _Trusting),
-        )
-        value, gradient = differentiate(path, loss.model.program, point, key)
-        direction = np.random.default_rng(0).uniform(1, 2, len(point)).astype(point.dtype)
-        zero = jnp.zeros((), point.dtype)
-        _, moved = jax.jvp(lambda at: _Zeros(loss).run(zero, at, key)[0], (point,), (direction,))
-        return value, gradient * jnp.where(moved == 0, 1, jnp.nan)

@@ -13,9 +13,12 @@ from jax.tree_util import Partial
 
 from simjax._src.engine.devices import hosted
 from simjax._src.gradients.gradient import gradient
+from simjax._src.model.kept import keeping_all_but_reals
 from simjax._src.model.objective import flat_objective
+from simjax._src.model.program import pilot_key
 from simjax._src.stats.estimate import Estimate
 from simjax._src.stats.intervals import Tails, has_two_values
+from simjax._src.util.arrays import numpy_for
 from simjax._src.util.checks import as_integer, number_in
 
 _FEWEST_BATCHES, _FEWEST_IN_TAIL = 4, 8
@@ -96,12 +99,28 @@ def _by_batches(
     batch = as_integer("batch", batch, fewest, " to reach this tail")
     as_integer("n", n, 2 * batch, " for two batches")
     objective = options.pop("objective", None)
+    x = keeping_all_but_reals(x)
     flat_objective(model, "x", x, objective)  # for its errors, which name the user's own model
-    # How far into each replication's share of the sorted batch the probability has come.
-    reached = np.clip(np.round(probability * batch, 9) - np.arange(batch), 0, 1)
-    return gradient(
-        _batch_model(model, weigh(reached), objective=objective), x, key, n=n // batch, **options
-    )
+
+    def at(size: int, key: Any, options: dict) -> Estimate:
+        # How far into each replication's share of the sorted batch the probability has come.
+        reached = np.clip(np.round(probability * size, 9) - np.arange(size), 0, 1)
+        own = _batch_model(model, weigh(reached), objective=objective)
+        return gradient(own, x, key, n=n // size, **options)
+
+    found = at(batch, key, options)
+    # The bias falls as one over the batch, so another size shows it.
+    other = batch // 4 if batch >= 4 * fewest else batch * min(4, n // batch // 2)
+    if other == batch:
+        return found
+    second = at(other, pilot_key(key, 0), options | {"method": found.method, "covariance": False})
+
+    def with_bias(mean: Any, stderr: Any, other_mean: Any, other_stderr: Any) -> Any:
+        square = (mean - other_mean) ** 2 - stderr**2 - other_stderr**2
+        return (stderr**2 + numpy_for(square).maximum(square, 0) / (1 - batch / other) ** 2) ** 0.5
+
+    figures = found.mean, found.stderr, second.mean, second.stderr
+    return dataclasses.replace(found, stderr=jax.tree.map(with_bias, *figures))
 
 
 @hosted
@@ -120,8 +139,9 @@ def quantile(
     The derivative of one sample quantile does not converge, however large the sample. So the `n`
     replications are cut into batches, and the batch quantiles' derivatives are averaged; the
     result's `n` counts batches. The bias falls as 1 / `batch`. By default that is 2√(n / q), for a
-    tail of probability q, which leaves a bias of about a quarter of the standard error. Other
-    options go to `sj.gradient`. Source: Fu's handbook, section 5.4. The default is ours.
+    tail of probability q, which leaves little. A second run, with batches of another size, puts
+    what is left into the standard error. Other options go to `sj.gradient`. Source: Fu's handbook,
+    section 5.4. The default is ours.
 
     Returns:
         An `Estimate` of the gradient, shaped like `x`.

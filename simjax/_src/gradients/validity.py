@@ -16,15 +16,16 @@ from simjax._src.gradients.bias_test import (
     try_ipa,
 )
 from simjax._src.gradients.estimator import Setting, gradient_task
-from simjax._src.gradients.flow import Fact, flow
+from simjax._src.gradients.flow import Fact, flow_at
 from simjax._src.gradients.pathwise import IPA
-from simjax._src.gradients.primitives import DISCRETE_DRAW, sign_of_value
+from simjax._src.gradients.primitives import DISCRETE_DRAW
 from simjax._src.jaxpr.private import is_tracing
 from simjax._src.model.objective import Objective
 from simjax._src.model.program import Program
 
 TEST_SHARE = 16  # a search's test takes at most this fraction of its budget
 _MOST_AXES = 8
+_HOPELESS = 8  # times the tolerance: a test that ends so far off is not repeated
 _MOST_IN_A_SEARCH = 2**16
 _CONTINUOUS = "x reaches the output only through continuous operations, so IPA is unbiased."
 
@@ -85,7 +86,7 @@ def judge_ipa(
     The code is read for the setting's point, or with `anywhere` for its whole box. `setting.step`
     holds x's lengths. `task` is what JAX would have to differentiate, if not the objective alone.
     """
-    facts = flow(objective, sign_of_value(setting.low if anywhere else setting.point))
+    facts = flow_at(objective, setting.point, setting.low if anywhere else None)
     if failure := _autodiff_failure(objective, setting, task):
         return Judgement(Verdict.MISSING, failure, facts)
     if not (facts.jumps or ((facts.leaks or facts.steep) and effort)):
@@ -96,7 +97,7 @@ def judge_ipa(
         for key, n in effort.attempts:
             trial = _tried(objective, setting, key, n, effort)
             verdict, calls = _VERDICTS[trial.verdict], calls + trial.calls
-            if verdict != Verdict.UNCONFIRMED:
+            if verdict != Verdict.UNCONFIRMED or trial.margin > _HOPELESS * effort.tolerance:
                 break
     outcome = _OUTCOMES.get(verdict, "could not be confirmed")
     if not facts.jumps and verdict != Verdict.BIASED:  # it only looked for NaN or a steep curve

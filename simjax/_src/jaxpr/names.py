@@ -11,9 +11,11 @@ INTERP = "_interp"
 
 # These are continuous although they compare, or have rules of their own. The first are jitted, and
 # so appear as calls; the others appear in an equation's traceback.
-CONTINUOUS_CALLS = names(
-    """_logaddexp2 _logsumexp_impl _quantile _softmax _std _var celu elu hard_tanh hypot leaky_relu
-    log_ndtr log_sigmoid logaddexp ndtr relu relu6 selu softplus"""
+SMOOTH_CALLS = names(
+    "_logaddexp2 _logsumexp_impl _softmax _var log_ndtr log_sigmoid logaddexp ndtr softplus"
+)
+CONTINUOUS_CALLS = SMOOTH_CALLS | names(
+    "_quantile _std celu elu hard_tanh hypot leaky_relu relu relu6 selu"
 )
 CONTINUOUS_CODE = names(
     "_ndtr _softmax _softmax_deprecated log_softmax logsumexp multivariate_normal quantile softmax"

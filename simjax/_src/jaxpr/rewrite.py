@@ -91,6 +91,7 @@ def _scan(equation: Equation, site: Site, handler: Handler, state: Any, operands
         state, outputs = _call(equation, site, handler, carry[0], [*fixed, *carry[1], *row])
         return (state, outputs[: len(start)]), outputs[len(start) :]
 
+    step.__name__ = internals.defined_at(bodies(equation)[0])[0]  # which an analysis may read
     (state, last), stacked = internals.scan_like(equation, step, (state, start), rows)
     return state, [*last, *stacked]
 

@@ -10,7 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from simjax._src.jaxpr.internals import x64_enabled
-from simjax._src.model.program import Kept, as_arrays
+from simjax._src.model.kept import keeping_indices
+from simjax._src.model.program import as_arrays
 from simjax._src.util import formatting
 from simjax._src.util.labels import LabelError, Labels, aligned, labelled, labels_of, subscripts
 
@@ -103,6 +104,7 @@ def _common_float(dtypes: frozenset, wide: bool) -> Any:
 
 def ravel(name: str, x: Any) -> tuple[Any, Layout]:
     """A decision as one vector of floats (NumPy's, unless it is traced) and its layout."""
+    x = keeping_indices(x)
     reals = jax.tree.map(lambda leaf: float(leaf) if type(leaf) is int else leaf, x)
     leaves, structure = jax.tree.flatten(as_arrays(name, reals))
     layout = Layout(structure, tuple(leaf.shape for leaf in leaves), _labels(jax.tree.leaves(x)))
@@ -117,12 +119,3 @@ def ravel(name: str, x: Any) -> tuple[Any, Layout]:
             f"{name} is {formatting.numbers(x)}. Give finite numbers, not NaN or infinity."
         )
     return vector, layout
-
-
-def without_functions(tree: Any) -> Any:
-    """A gradient with None in place of the functions inside x, as Equinox expects."""
-
-    def is_kept(node: Any) -> bool:
-        return isinstance(node, Kept)
-
-    return jax.tree.map(lambda node: None if is_kept(node) else node, tree, is_leaf=is_kept)

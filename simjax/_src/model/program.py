@@ -17,6 +17,7 @@ from simjax._src.jaxpr.rewrite import Handler, Site, rewrite
 from simjax._src.jaxpr.walk import Reach
 from simjax._src.model import assertions, identity, mistakes, overflow, segments
 from simjax._src.model.callbacks import Callback, Simulator, recording
+from simjax._src.model.kept import Kept, keeping_settings, released
 from simjax._src.model.python_code import within_reach
 from simjax._src.model.ranges import zero_or_nan
 from simjax._src.random.law import draw_p
@@ -170,17 +171,6 @@ def as_real(output: Any, possible: Any) -> Array:
     return output * (1 + nan_or_neutral) + nan_or_neutral
 
 
-@jax.tree_util.register_static
-@dataclasses.dataclass(frozen=True)
-class Kept:
-    """A function inside x, such as the activation of an Equinox module. It is not a leaf."""
-
-    function: Any
-
-    def __call__(self, *arguments: Any, **options: Any) -> Any:
-        return self.function(*arguments, **options)
-
-
 def as_arrays(name: str, tree: Any) -> Any:
     """A pytree's leaves as arrays of definite dtype, so that 2.0 and np.float64(2) compile once."""
 
@@ -194,7 +184,7 @@ def as_arrays(name: str, tree: Any) -> Any:
             raise TypeError(f"{name} must hold only real numbers and arrays, not {leaf!r}.")
         return narrowed(name, array)
 
-    leaves, structure = jax.tree.flatten(tree)
+    leaves, structure = jax.tree.flatten(keeping_settings(tree))
     return jax.tree.unflatten(structure, map(convert, leaves)) if leaves else tree
 
 
@@ -305,7 +295,7 @@ def _traced(model: Any, parts: Any, x: Any) -> tuple[internals.Jaxpr, Any, tuple
     key = abstract_key()
 
     def run(parts: Any, x: Any, key: Array) -> Any:
-        outputs = identity.assemble(parts)(x, key)
+        outputs = identity.assemble(parts)(released(x), key)
         leaves = jax.tree.leaves(outputs)
         if not leaves or not all(map(_is_real, leaves)):
             raise TypeError(f"The model must return a number or a dict of them, not {outputs!r}.")

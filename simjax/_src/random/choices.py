@@ -29,8 +29,15 @@ BERNOULLI = Law(
 )
 
 
-def bernoulli(key: Any, p: Any, *, shape: Shape = ()) -> Array:
-    """Draw True with probability `p`, and False otherwise.
+def _one_given(function: str, name: str, value: Any, logits: Any) -> bool:
+    """Whether that is the logits."""
+    if (value is None) == (logits is None):
+        raise TypeError(f"sj.random.{function}: give either {name} or logits.")
+    return value is None
+
+
+def bernoulli(key: Any, p: Any = None, *, logits: Any = None, shape: Shape = ()) -> Array:
+    """Draw True with probability `p`, or with the log odds `logits`; and False otherwise.
 
     Returns:
         An array of bools.
@@ -39,6 +46,8 @@ def bernoulli(key: Any, p: Any, *, shape: Shape = ()) -> Array:
     >>> bool(sj.random.bernoulli(0, 1.0))
     True
     """
+    if _one_given("bernoulli", "p", p, logits):
+        p = jax.nn.sigmoid(1.0 * real_array("bernoulli", "logits", logits))
     return draw(BERNOULLI, key, shape, p)
 
 
@@ -127,10 +136,12 @@ CATEGORICAL = Law(
 )
 
 
-def categorical(key: Any, probabilities: Any, *, shape: Shape = ()) -> Array:
+def categorical(
+    key: Any, probabilities: Any = None, *, logits: Any = None, shape: Shape = ()
+) -> Array:
     """Draw an integer index into the last axis of `probabilities`, which is divided by its sum.
 
-    These are not logits: for those, pass `jax.nn.softmax(logits)`.
+    Or give their logarithms, up to a constant, as `logits`. Minus infinity rules a category out.
 
     Returns:
         An array of integers.
@@ -139,6 +150,8 @@ def categorical(key: Any, probabilities: Any, *, shape: Shape = ()) -> Array:
     >>> int(sj.random.categorical(0, [0.0, 0.0, 1.0]))
     2
     """
+    if _one_given("categorical", "probabilities", probabilities, logits):
+        probabilities = jax.nn.softmax(1.0 * real_array("categorical", "logits", logits))
     return draw(CATEGORICAL, key, shape, probabilities)
 
 

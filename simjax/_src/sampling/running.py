@@ -23,7 +23,14 @@ from simjax._src.random.law import draw_p
 from simjax._src.sampling.inversion import inverted
 from simjax._src.sampling.schemes import PointSet, Scheme
 from simjax._src.stats.estimate import Estimate, flattened
-from simjax._src.stats.intervals import Tails, has_two_values, shape_about, stretch, unseen_share
+from simjax._src.stats.intervals import (
+    Tails,
+    has_two_values,
+    other_stretch,
+    shape_about,
+    stretch,
+    unseen_share,
+)
 from simjax._src.util.arrays import numpy_for
 from simjax._src.util.checks import warn
 from simjax._src.util.keys import as_words
@@ -80,21 +87,20 @@ class GroupSummary(Summary):
 
     def _with_single(self, tails: Tails) -> Tails:
         """The means of sets may tie, or may all lack a rare outcome. Single replications tell."""
-        spread, skewness, _ = map(flattened, self.single)
+        spread, skewness, kurtosis = map(flattened, self.single)
         module, n, own = numpy_for(spread), self.replications, Tails(*map(flattened, tails))
         have_tied = (flattened(self.spread) == 0) | has_two_values(own)
         step = have_tied * spread * (skewness**2 + 4) ** 0.5
         # A scheme does not narrow what is unseen in a long tail, so that keeps its plain margin.
         size, longer = abs(skewness) / n**0.5, stretch(skewness, n)
         beyond = spread / n**0.5 * (2 * longer + 1.5 * size * module.minimum(10 * longer, 1))
-        rare = (
-            (beyond + 2 * flattened(self.stderr))
-            / unseen_share(0.025, n)
-            * (longer > _LEAST_STRETCH)
+        rare, stray = (
+            (each + 2 * flattened(self.stderr)) / unseen_share(0.025, n) * (longer > _LEAST_STRETCH)
+            for each in (beyond, 4 * spread / n**0.5 * other_stretch(kurtosis, n) ** 0.5)
         )
         rooms = (
-            module.where(spread > 0, module.maximum(step, rare * is_long), unseen)
-            for is_long, unseen in [(skewness < 0, own.below), (skewness > 0, own.above)]
+            module.where(spread > 0, module.maximum(step, module.where(x, rare, stray)), unseen)
+            for x, unseen in [(skewness < 0, own.below), (skewness > 0, own.above)]
         )
         return Tails(tails.skewness, tails.kurtosis, *map(Layout.of(self.mean).unravel, rooms))
 

@@ -58,7 +58,7 @@ class Gaps(NamedTuple):
         # Two that have kept one distance may yet differ by as much as any output has varied.
         room = max(map(np.ptp, samples)) * is_same * ~np.eye(len(samples), dtype=bool)
         skewness = skewness.clip(-(count**0.5), count**0.5)
-        return found._replace(tails=Tails(skewness, np.inf, room, room))
+        return found._replace(tails=Tails.skewed(skewness, room, room))
 
     def bounds(self, risk: float) -> tuple[np.ndarray, np.ndarray]:
         """Below and above each lead, each wrong with this chance."""

@@ -202,7 +202,7 @@ def play(
     found = _played(rule, context, rounds, runs, means.reshape(len(means), -1), as_key(key))
     mean, spread, skewness, plays = (np.asarray(each, float) for each in found)
     room = (spread == 0) * np.ptp(means) * np.arange(1, rounds + 1)
-    tails = Tails(skewness, np.full(rounds, np.inf), np.minimum(room, mean), room)
+    tails = Tails.skewed(skewness, np.minimum(room, mean), room)
     return Regret(Estimate(mean, spread / (runs - 1) ** 0.5, runs, tails=tails), plays, policy)
 
 

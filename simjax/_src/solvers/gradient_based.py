@@ -12,7 +12,7 @@ from simjax._src.gradients.choice import Choice, as_estimator
 from simjax._src.gradients.differences import Differences, FiniteDifferences
 from simjax._src.gradients.estimator import Estimator, Setting
 from simjax._src.gradients.pathwise import IPA
-from simjax._src.gradients.search_choice import choose_for_search, search_without_ipa
+from simjax._src.gradients.policy import choose_for_search, search_without_ipa
 from simjax._src.model.program import Metadata
 from simjax._src.problem.flat import FlatProblem
 from simjax._src.problem.means import round_size

@@ -30,6 +30,11 @@ class Tails(NamedTuple):
     below: Any = 0.0  # how far under the mean an outcome may lie that is too rare to have been seen
     above: Any = 0.0
 
+    @classmethod
+    def skewed(cls, skewness: Any, below: Any, above: Any) -> "Tails":
+        """For a sample whose kurtosis is not known, and is taken to be that of a gamma law."""
+        return cls(skewness, 3 + 1.5 * skewness**2, below, above)
+
     def negated(self) -> "Tails":
         """Those of the negative of an array."""
         return Tails(-self.skewness, self.kurtosis, self.above, self.below)
@@ -78,6 +83,13 @@ def stretch(skewness: Any, n: Any) -> Any:
     return _STRETCH * heaviness * _carried(skewness, n) + _POWER_LAW * slow
 
 
+def other_stretch(kurtosis: Any, n: Any) -> Any:
+    """The same on the other side, where a few outliers carry the variance."""
+    return _OTHER_SIDE * _share(
+        (numpy_for(kurtosis).maximum(kurtosis - 3, 0) / n) ** 2, _OTHER_KNEE
+    )
+
+
 def _stretch_by_sizes(values: np.ndarray, skewness: np.ndarray) -> np.ndarray:
     """`stretch`, but less for a column that is skewed only by the rarity of its losses."""
     found, count = stretch(skewness, len(values)), len(values)
@@ -118,8 +130,7 @@ def margins(
     longer = longer * (1 + _IN_SMALL * smallness * _carried(tails.skewness, count))
     far = critical * (1 + longer) + shift
     near = critical**2 / (critical + shift / (1 + 2 * size) + np.finfo(np.float32).tiny)
-    outlying = (module.maximum(tails.kurtosis - 3, 0) / count) ** 2
-    near = near * (1 + _OTHER_SIDE * _share(outlying, _OTHER_KNEE))
+    near = near * (1 + other_stretch(tails.kurtosis, count))
     far, is_right = module.maximum(far, near), tails.skewness > 0
     found = [stderr * module.where(is_right, *pair) for pair in [(near, far), (far, near)]]
     if module is np and np.any(has_two_values(tails)):

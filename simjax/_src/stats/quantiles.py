@@ -48,6 +48,21 @@ def _order_statistic(ordered: Any, rank: np.ndarray) -> Any:
     return picked.transpose(-1, *range(picked.ndim - 1)) if np.ndim(rank) else picked
 
 
+def _moving_with_neighbours(ordered: Any, rank: np.ndarray) -> Any:
+    """The order statistics, with the mean derivative of those near each (Liu and Hong 2009).
+
+    That of one alone does not converge.
+    """
+    found, n = _order_statistic(ordered, rank), ordered.shape[-1]
+    if not isinstance(ordered, jax.core.Tracer):
+        return found
+    reach = np.floor(np.minimum(rank - 1, n - rank).clip(0) ** 0.75)[..., None]
+    weights = (abs(np.arange(1, n + 1) - rank[..., None]) <= reach) / (2 * reach + 1)
+    still = jax.lax.stop_gradient(ordered)
+    zeros = jnp.inner(weights.astype(ordered.dtype), ordered - still, precision="highest")
+    return jax.lax.stop_gradient(found) + zeros
+
+
 def sample_quantiles(outputs: Any, probability: Any, nonfinite: Any) -> QuantileEstimate:
     """Quantiles of outputs stacked on their first axis; several are stacked likewise.
 
@@ -73,7 +88,7 @@ def sample_quantiles(outputs: Any, probability: Any, nonfinite: Any) -> Quantile
 
     ordered = jax.tree.map(order, outputs)
     return QuantileEstimate(
-        mean=jax.tree.map(lambda each: _order_statistic(each, rank), ordered),
+        mean=jax.tree.map(lambda each: _moving_with_neighbours(each, rank), ordered),
         stderr=jax.tree.map(error, ordered),
         n=n,
         nonfinite=nonfinite,

@@ -100,10 +100,10 @@ def _insist(turn: Turn, flag: Any, holds: Any, words: dict) -> None:
 
 @_action
 def _again(
-    turn: Turn, flag: Any, first: Any, follows: Any, is_now: Any, rank: Any, **date: Any
+    turn: Turn, flag: Any, first: Any, follows: Any, is_now: Any, rank: Any, **given: Any
 ) -> Any:
-    slot = turn.new_slot(flag & follows, first)
-    turn.book(slot != turn.nobody, slot, Wide(**date), is_now, rank)
+    slot, date = turn.new_slot(flag & follows, first), Wide._make(map(given.pop, Wide._fields))
+    turn.book(slot != turn.nobody, slot, date, is_now, rank, **given)
     return slot
 
 
@@ -139,15 +139,16 @@ def _empty_handed(turn: Turn, flag: Any, words: dict) -> None:
 
 
 @_action
-def _wait(turn: Turn, flag: Any, may_be_preempted: Any, **parts: Any) -> None:
-    world, duration, passes = turn.world, Wide(**parts), flag
+def _wait(turn: Turn, flag: Any, may_be_preempted: Any, **given: Any) -> None:
+    world, duration, passes = turn.world, Wide._make(map(given.pop, Wide._fields)), flag
     if world.states is not None:
         is_held_up = both(may_be_preempted, get(world.lost, world.slot) > 0)
         state = choose(duration.high == 0, basics.UNTIMED, basics.TIMED)
         slot = choose(both(flag, may_be_preempted), world.slot, turn.nobody)
         world.states = put(world.states, slot, choose(is_held_up, basics.SUSPENDED, state))
         passes = both(flag, ~is_held_up)
-    turn.book(passes, world.slot, wide.later(turn.progress.now, duration), duration.high == 0)
+    date = wide.later(turn.progress.now, duration)
+    turn.book(passes, world.slot, date, duration.high == 0, **given)
     turn.pause(flag)
 
 
@@ -202,7 +203,7 @@ def _request(
 ) -> list:
     """Join a queue, whose first is served if it fits. It returns whether that was this one."""
     ledger, slot, amount = turn.ledger, turn.world.slot, Wide(**parts)
-    is_first, (fits, level) = ledger.length(queue) == 0, ledger.tried(queue, amount)
+    is_first, (fits, level) = ledger.length(queue) == 0, ledger.tried(queue, amount, lambda: flag)
     at_once = flag & is_first & fits
     waits, holds = flag & ~at_once, both(at_once, depth > 0)
     ledger.settle(at_once, queue, slot, amount, level)

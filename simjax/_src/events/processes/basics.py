@@ -5,12 +5,22 @@ from typing import Any
 import numpy as np
 from jax import lax
 
-from simjax._src.events import wide
+from simjax._src.events import watching, wide
+from simjax._src.events.processes import swaps
 from simjax._src.events.processes.layout import Layout
 from simjax._src.events.processes.script import COUNT, act, reals
-from simjax._src.events.tables import choose, is_traced
+from simjax._src.events.tables import choose, is_traced, real
 from simjax._src.events.wide import Wide
-from simjax._src.events.widening import Drawn, Kind, duration_of, kind_of, narrow, snapped, widened
+from simjax._src.events.widening import (
+    Drawn,
+    Kind,
+    as_kind,
+    duration_of,
+    kind_of,
+    narrow,
+    snapped,
+    widened,
+)
 from simjax._src.jaxpr import internals
 from simjax._src.jaxpr.internals import Jaxpr
 
@@ -32,6 +42,8 @@ def insist(holds: Any, words: str) -> None:
 def not_negative(value: Any, words: str) -> Any:
     """A value of the widening pass, which is checked."""
     value = snapped(value)
+    if watching.is_watched() and is_traced(narrow(value)):
+        value = as_kind(watching.excused(widened(value)), kind_of(value))
     insist(narrow(value) >= 0, words)
     return value
 
@@ -39,7 +51,7 @@ def not_negative(value: Any, words: str) -> Any:
 def as_duration(layout: Layout, value: Any, words: str) -> Wide:
     """A duration for `wide.later`, which is checked."""
     layout.has_slack |= not isinstance(value, Drawn)
-    found = duration_of(value, now() if isinstance(value, Wide) else None)
+    found = watching.excused(duration_of(value, now() if isinstance(value, Wide) else None))
     insist(found.high >= 0, words)
     return found
 
@@ -50,9 +62,17 @@ def as_amount(value: Any) -> Wide:
     return found if kind_of(value) is Kind.GIVEN else found._replace(slack=-found.slack)
 
 
-def wait(duration: Wide, pause: str = "timed", may_be_preempted: bool = False) -> None:
-    """Let time pass."""
-    act("wait", duration._asdict() | {"may_be_preempted": may_be_preempted}, pause=pause)
+def how_booked(value: Any, otherwise: Any = swaps.FOLLOWING, limit: Any = 0.0) -> dict[str, Any]:
+    """What `Swaps` needs to know of a date that is made from this value; if the loop has them."""
+    is_drawn = kind_of(value) is not Kind.GIVEN or watching.may_be_random(value)
+    known = {"how": swaps.DRAWN if is_drawn else otherwise, "limit": real(limit)}
+    return known if watching.is_watched() else {}
+
+
+def wait(duration: Wide, given: Any, pause: str = "timed", may_be_preempted: bool = False) -> None:
+    """Let time pass, for a duration that was made from the `given` value."""
+    operands = duration._asdict() | {"may_be_preempted": may_be_preempted}
+    act("wait", operands | how_booked(given), pause=pause)
 
 
 def wait_unless_preempted(layout: Layout, duration: Wide, restart: bool) -> None:
@@ -60,7 +80,7 @@ def wait_unless_preempted(layout: Layout, duration: Wide, restart: bool) -> None
 
     def attempt(left: Wide) -> tuple[Any, Wide]:
         end = wide.add(now(), left)
-        wait(left, may_be_preempted=True)
+        wait(left, left, may_be_preempted=True)
         (state,), rest = act("state", {}, [COUNT]), wide.add(end, now().negated())
         nothing = wide.exact(rest.high - wide.still(rest.high))
         rest = wide.either(wide.compare(now(), end)[0], rest, nothing)

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from simjax._src.events import wide
+from simjax._src.events import watching, wide
 from simjax._src.events.processes.layout import Layout
 from simjax._src.events.processes.world import NONE, World
 from simjax._src.events.tables import add, both, choose, get, integer, put, real
@@ -59,15 +59,22 @@ class Ledger:
         """Whether a node stands in this queue."""
         return get(self.world.queue_of, node) == queue
 
-    def tried(self, queue: Any, amount: Wide) -> tuple[Any, Wide]:
-        """Whether the level can change by so much, and what it then is."""
+    def tried(self, queue: Any, amount: Wide, matters: Any = None) -> tuple[Any, Wide]:
+        """Whether the level can change by so much, and what it then is.
+
+        `matters()` says whether the answer decides anything.
+        """
         account = self.account(queue)
         level, falls = self.world.levels.row(account), amount.high < 0
         capacity = self.capacity.row(account)
         if not self.layout.is_wide:
             new = level.high + amount.high
             return choose(falls, new >= 0, new <= capacity.high), wide.exact(new)
-        return _changed(level, amount, capacity, self.is_stock(queue))
+        fits, new = _changed(level, amount, capacity, self.is_stock(queue))
+        if matters and watching.is_watched():
+            bound = wide.either(falls, wide.exact(0), capacity)
+            fits = watching.decided(matters(), lambda: watching.difference(new, bound), fits)
+        return fits, new
 
     def settle(self, flag: Any, queue: Any, slot: Any, amount: Wide, level: Wide) -> None:
         """Enter the new level, to which the process in a slot has brought it by an amount."""

@@ -184,11 +184,11 @@ class Life(Scoped):
             "never negative, or use jnp.maximum(time, 0)"
         )
         self.note("waits", value=duration)
-        duration = basics.as_duration(self.layout, duration, words)
+        given, duration = duration, basics.as_duration(self.layout, duration, words)
         if any(each.depth for each in self.requests):
             basics.wait_unless_preempted(self.layout, duration, restart)
         else:
-            basics.wait(duration)
+            basics.wait(duration, given)
 
     def _start(self, jaxpr: Jaxpr, child: str, **constants: Any) -> None:
         parent = self._slot() if self.joins else None
@@ -246,18 +246,19 @@ class Life(Scoped):
             act("request", given, [FLAG], pause="served")
             served: Any = np.True_
         else:
-            patience = basics.as_duration(layout, patience, words)
-            served = self._raced(request, given, patience)
+            served = self._raced(request, given, patience, words)
         self.note(_DONE.get(verb, "takes"), request.queue, units, served)
         if verb == "use":
             self.requests.append(request)
         return served
 
-    def _raced(self, request: Request, given: dict[str, Any], patience: Wide) -> Any:
+    def _raced(self, request: Request, given: dict[str, Any], patience: Any, words: str) -> Any:
         """As SimPy's `yield request | timeout`, which goes on one booking after either."""
         kind, own = self.layout.things[request.thing].kind, request.operands(self.layout)
+        timer = basics.as_duration(self.layout, patience, words)
         (at_once,) = act("request", given, [FLAG], pause="maybe")
-        basics.wait(patience._replace(high=choose(at_once, real(np.inf), patience.high)), "served")
+        timer = timer._replace(high=choose(at_once, real(np.inf), timer.high))
+        basics.wait(timer, patience, "served")
         (in_time,) = act("wake", own | {"leaves": kind == "Signal"}, [FLAG])
         act("hop", {}, pause="maybe")
         served = in_time

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from simjax._src.events import loop, wide
+from simjax._src.events import loop, watching, wide
 from simjax._src.events.agenda import Agenda
 from simjax._src.events.horizon import Stop
 from simjax._src.events.processes import diagnosis
@@ -21,6 +21,7 @@ from simjax._src.events.processes.recording import Rows
 from simjax._src.events.processes.running import run_half
 from simjax._src.events.processes.scopes import ScriptKinds
 from simjax._src.events.processes.storage import Storage
+from simjax._src.events.processes.swaps import Swaps
 from simjax._src.events.processes.turn import Turn
 from simjax._src.events.processes.world import NONE, World
 from simjax._src.events.queues import Queues, Slots
@@ -90,6 +91,7 @@ class Machine(loop.Dynamics):
             inside=none if layout.model.span.finishes else None,
             variables={k: self._first_value(k) for k in self.kinds.variables},
             log=Rows.blank(logged, rows, layout.queue_names()) if logged else None,
+            swaps=Swaps.first(rows) if watching.is_watched() else None,
             levels=_joined(levels, layout.is_wide),
             capacity=self.capacity.high if layout.resizes else None,
             queues=Queues.empty(

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from jax import lax
 
-from simjax._src.events import wide
+from simjax._src.events import watching, wide
 from simjax._src.events.agenda import Agenda
 from simjax._src.events.horizon import Stop
 from simjax._src.events.loop import Fault, Progress, Sums
@@ -122,9 +122,15 @@ class Turn:
         if flag is not np.False_:
             self.agenda.ready.push(flag, code, self.progress.now.high)
 
-    def book(self, flag: Any, slot: Any, date: Wide, is_now: Any, rank: Any = 0) -> None:
-        """Book a process for a date, which may be now."""
+    def book(
+        self, flag: Any, slot: Any, date: Wide, is_now: Any, rank: Any = 0, **known: Any
+    ) -> None:
+        """Book a process for a date, which may be now. What is `known` of it is for `Swaps`."""
         self.agenda.book(both(flag, ~is_now), slot, date, rank)
+        if (swaps := self.world.swaps) is not None:
+            swaps.book(
+                choose(flag, slot, self.nobody), self.agenda.booked, self.progress.now, **known
+            )
         self.push(both(flag, is_now), slot)
         self.progress.events += both(flag, is_now)
 
@@ -203,9 +209,16 @@ class Turn:
             goes_on = stop.is_last & (self.world.inside > 0)
         elif span.until is None and self.layout.endless_shifts:
             may_go_on = self.world.slots.taken > self.layout.endless_shifts
+        is_later = ~agenda.is_due if self.world.swaps is not None else None
         slot, progress.now, halts = agenda.pop(
             wants, before, lambda date: both(either(stop.admits(date), goes_on), may_go_on)
         )
+        if (world := self.world).swaps is not None:
+            end = None if span.until is None else stop
+            found = world.swaps.declare(world, wants & is_later, slot, before, end)
+            is_undone, world.agenda, world.variables = found
+            slot, halts = choose(is_undone, self.nobody, slot), halts & ~is_undone
+            progress.now = wide.either(is_undone, before, progress.now)
         is_taken = slot != self.nobody
         progress.halt(halts, stop)
         progress.events += is_taken
@@ -254,7 +267,7 @@ class Turn:
         flag = self.progress.going & (serving != NONE)
         queue, serves_all = choose(flag, serving >> 1, np.int32(0)), serving & 1 == 1
         node, waiting = get(world.queues.first, queue), ledger.length(queue)
-        fits, level = ledger.tried(queue, ledger.amount(node))
+        fits, level = ledger.tried(queue, ledger.amount(node), lambda: flag & (waiting > 0))
         grants = flag & (waiting > 0) & fits
         goes_on = grants & serves_all & (waiting > 1)
         if layout.preemptive:
@@ -278,7 +291,9 @@ class Turn:
         world, ledger, queues = self.world, self.ledger, self.world.queues
         holders = choose(flag, queue + np.int32(self.layout.holders), self.layout.nowhere)
         last, is_outranked = get(queues.last, holders), ledger.length(queue) > 0
-        is_outranked &= get(queues.priorities, first) < get(queues.priorities, last)
+        own, theirs = (get(queues.priorities, each) for each in (first, last))
+        matters = flag & ~grants & is_outranked & (ledger.length(holders) > 0)
+        is_outranked &= watching.decided(matters, lambda: own - theirs, own < theirs)
         is_over = ~ledger.tried(queue, wide.exact(0))[0]
         ousts = flag & ~grants & (ledger.length(holders) > 0) & (is_outranked | is_over)
         moves, node = ousts | (flag & grants), choose(ousts, last, first)

@@ -26,6 +26,7 @@ class World:
     inside: Any  # how many have yet to finish, if the run waits for them
     variables: dict[int, Wide]
     log: Any
+    swaps: Any  # if the loop is traced for the jump estimator
     # For each account, and each queue.
     levels: Wide
     capacity: Any  # if it ever changes

@@ -6,15 +6,16 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jax.tree_util import Partial
 
 from simjax._src.engine.host import summarize
 from simjax._src.engine.summary import Summary
 from simjax._src.gradients import primitives as known
 from simjax._src.gradients.estimator import Estimator, Setting
-from simjax._src.gradients.flow import LOOP_CONDITION, flow
-from simjax._src.gradients.jumps.runs import jump_path, measured
+from simjax._src.gradients.flow import flow
+from simjax._src.gradients.jumps.passes import Measure
+from simjax._src.gradients.jumps.path import jump_path
 from simjax._src.gradients.jumps.sites import Sites, sites_of
 from simjax._src.gradients.ladder import SIGNIFICANT
 from simjax._src.gradients.pathwise import differentiate
@@ -24,10 +25,9 @@ from simjax._src.model.program import Model, replication_key
 from simjax._src.util.arrays import numpy_for
 from simjax._src.util.checks import settle_number
 
-_TREATED = {*known.JUMPS.values(), known.DISCRETE_DRAW, known.POLE, LOOP_CONDITION} - {
-    "stop_gradient"
-}
-MEASURING = 256  # replications that find the margins' sizes
+_TREATED = {*known.STEPS, known.POLE, known.SINGULAR}
+MEASURING = 256  # replications that find the margins' sizes, unless a run is large
+_NEAR_SIDE = 1.5  # times the size of the margins on one side of 0, beyond which there may be none
 _WIDEST, _RUNGS = 2.0, 12  # times those sizes; each rung has half the width of the last
 _BIAS_IN_STDERRS = 0.5
 
@@ -39,8 +39,9 @@ class Jump(Estimator):
     For each comparison, rounding, argmax, loop condition or discrete draw that x reaches, that term
     is the rate at which x changes the outcome, times the change in the output when the rest is
     replayed on the same draws. Each replication samples one, or four if all are discrete draws, so
-    the cost is three to six runs, whatever the number of coordinates. Choose it when the output
-    jumps and x is long.
+    the cost is three to six runs, whatever the number of coordinates. In a process model or a
+    network it also samples a swap of two events, and an event that crosses the end of the run, for
+    six to twelve. Choose it when the output jumps and x is long.
 
     Where one side of a comparison is provably monotone in a draw, the rate is exact, and the method
     is smoothed perturbation analysis (Gong and Ho 1987; Fu's handbook, section 5.3). Discrete draws
@@ -54,7 +55,7 @@ class Jump(Estimator):
 
     Args:
         width: The kernels' half width, as a share of the geometric mean of each comparison's
-            margin. By default a pilot chooses it, and bounds its bias. Given, it has no bound.
+            margin. By default a pilot chooses it.
 
     Example:
         >>> import simjax as sj
@@ -81,7 +82,7 @@ class Jump(Estimator):
         return f"x passes through {others[0]}, whose jumps it cannot weigh" if others else None
 
     def calls(self, loss: Objective) -> int:
-        return 2 + sites_for(loss).picks + bool(sites_for(loss).crossings)
+        return 2 + len(sites_for(loss).picks) * (1 + sites_for(loss).is_two_sided)
 
     def sample(self, loss: Objective, setting: Setting, key: Array) -> tuple[Array, Array]:
         """Here `setting.step` holds the widths."""
@@ -89,7 +90,15 @@ class Jump(Estimator):
             raise ValueError(
                 "This model's jumps need a kernel, and no pilot can size it here. Use 'fd' or 'sp'."
             )
-        return _differentiated(loss, setting.point, setting.step, key, True)[:2]
+        if obstacle := self._obstacle(loss):  # as where a sampling scheme has opened an event loop
+            raise ValueError(f"Method 'jump' cannot be used: {obstacle}. Use 'auto'.")
+        at = jump_path(loss.model, loss.decision(setting.point), setting.step, key)
+
+        def path(point: Array, _: Array) -> Array:
+            value, term, _ = _of_loss(loss, at(loss.decision(point)))
+            return value + term
+
+        return differentiate(path, loss.model.program, setting.point, key)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -114,31 +123,40 @@ def sites_for(objective: Objective) -> Sites:
     return sites_of(objective.model.program, len(objective.layout.shapes))
 
 
-def _differentiated(loss: Objective, point: Array, widths: Any, key: Array, whole: bool) -> tuple:
-    """The value; the gradient, or only its jumps' term; and `Path.narrower`."""
-    found = jump_path(loss.model, loss.decision(point), widths, key)
-
-    def path(point: Array, _: Array) -> Array:
-        value, term = (each[loss.output].reshape(()) for each in found.at(loss.decision(point)))
-        return loss.sign * ((value if whole else lax.stop_gradient(value)) + term)
-
-    return *differentiate(path, loss.model.program, point, key), found.narrower
+def _of_loss(loss: Objective, found: tuple[list, ...]) -> list[Any]:
+    return [loss.sign * each[loss.output].reshape(()) for each in found]
 
 
-def margin_sizes(model: Model, x: Any, key: Array) -> Any:
-    """The widths at a share of 1. It can be traced."""
-    if not sites_of(model.program, len(jax.tree.leaves(x))).kernels:
-        return np.ones((2, 0), np.float32)
-    below, at, above, logs = summarize(Partial(measured, model, x), key, MEASURING).mean.T
-    module = numpy_for(logs)
-    sizes = module.exp(logs / module.maximum(below + above, 1e-30))
-    at_edge = (at > 0) & ((below == 0) | (above == 0))
-    return module.stack([sizes, at_edge]).astype(jnp.result_type(float))
+def _measured(model: Model, x: Any, key: Array) -> Array:
+    sites = sites_of(model.program, len(jax.tree.leaves(x)))
+    return jnp.stack(Measure(sites, None).run(model, x, key, [jnp.zeros(5)] * sites.kernels)[0])
 
 
-def shrunk(sizes: Any, share: float) -> Any:
-    """The widths at this share of the margins' sizes."""
-    return sizes * np.array([[share], [1]], sizes.dtype)
+def margin_sizes(model: Model, x: Any, key: Array, n: int = 0) -> Any:
+    """For a run of `n`, three rows: the widths at a share of 1, the edges, and the most widths.
+
+    Margins that stay near 0 on one side may have the end of their range there. It can be traced.
+    """
+    sites = sites_of(model.program, len(jax.tree.leaves(x)))
+    if not sites.kernels:
+        return np.ones((3, 0), np.float32)
+    count = int(np.clip(n // 16, min(16 * n or MEASURING, MEASURING), 2**16))
+    below, at, above, *logs = summarize(Partial(_measured, model, x), key, count).mean.T
+    module, tiny = numpy_for(at), 1e-30
+    sizes = module.exp(sum(logs) / module.maximum(below + above, tiny))
+    sides = [
+        module.exp(x / module.maximum(y, tiny)) for x, y in zip(logs, (below, above), strict=True)
+    ]
+    is_one_sided = (below == 0) | (above == 0)
+    most = module.where(is_one_sided, np.inf, _NEAR_SIDE * module.minimum(*sides))
+    sizes = module.where(np.array(sites.has_fixed_size), 1, sizes)
+    return module.stack([sizes, (at > 0) & is_one_sided, most]).astype(jnp.result_type(float))
+
+
+def shrunk(sizes: Any, share: float, halvings: int = 0) -> Any:
+    """The widths at this share of the margins' sizes, halved so often."""
+    module = numpy_for(sizes)
+    return module.stack([module.minimum(share * sizes[0], sizes[2]) / 2**halvings, sizes[1]])
 
 
 def usual_share(n: int) -> float:
@@ -146,9 +164,25 @@ def usual_share(n: int) -> float:
     return _WIDEST * n**-0.25
 
 
+def _part(loss: Objective, at: Any, point: Array, key: Array, place: int) -> tuple[Array, Array]:
+    def path(point: Array, _: Array) -> Array:
+        return _of_loss(loss, at(loss.decision(point)))[place]
+
+    return differentiate(path, loss.model.program, point, key)
+
+
 def _jump_term(loss: Objective, point: Array, widths: Any, key: Array) -> dict[str, Array]:
-    _, term, narrower = _differentiated(loss, point, widths, key, False)
-    return {"term": term, "gap": term * (1 - narrower)}
+    at = jump_path(loss.model, loss.decision(point), widths, key)
+    return {"term": _part(loss, at, point, key, 1)[1], "gap": _part(loss, at, point, key, 2)[1]}
+
+
+@dataclasses.dataclass(frozen=True)
+class KernelGap(Jump):
+    """What the jumps' term loses when the widths are halved."""
+
+    def sample(self, loss: Objective, setting: Setting, key: Array) -> tuple[Array, Array]:
+        at = jump_path(loss.model, loss.decision(setting.point), setting.step, key)
+        return _part(loss, at, setting.point, key, 2)
 
 
 def jump_term(loss: Objective, point: Any, widths: Any, key: Array, n: int) -> Summary:
@@ -163,17 +197,27 @@ class Widths(NamedTuple):
     bias: Any = 0.0
 
 
+def kernel_bias(gap: Any, stderr: Any) -> Any:
+    """The size of the bias, from an estimate of `KernelGap`, less the part that is noise."""
+    square = gap**2 - stderr**2
+    return 4 / 3 * numpy_for(square).maximum(square, 0) ** 0.5
+
+
 def chosen_widths(estimator: Jump, loss: Objective, point: Any, key: Array, n: int) -> Widths:
     """For `n` replications: the widest kernels whose bias is well under the standard error.
 
     The bias falls as the square of the width, from the last rung on which a pilot could see it.
     """
-    sizes = margin_sizes(loss.model, loss.decision(point), replication_key(key, 0))
-    if estimator.width or is_tracing() or not sizes.size:
-        return Widths(shrunk(sizes, estimator.width or usual_share(n)))
-    pilot, chosen, quiet = int(np.clip(n // 16, 1024, 2**17)), None, 0
+    sizes = margin_sizes(loss.model, loss.decision(point), replication_key(key, 0), n)
+    pilot, chosen, quiet = int(np.clip(n // 16, min(n, 1024), 2**17)), None, 0
+    if not sizes.size:
+        return Widths(shrunk(sizes, 1))
+    if estimator.width or is_tracing():
+        widths = shrunk(sizes, estimator.width or usual_share(n))
+        found = jump_term(loss, point, widths, replication_key(key, 1), max(n // 4, 2))
+        return Widths(widths, kernel_bias(found.mean["gap"], found.stderr["gap"]))
     for rung in range(_RUNGS):
-        widths = shrunk(sizes, _WIDEST / 2**rung)
+        widths = shrunk(sizes, _WIDEST, rung)
         found = jump_term(loss, point, widths, replication_key(key, 1), pilot)
         gap, error = abs(found.mean["gap"]), found.stderr["gap"]
         if not rung or found.nonfinite or (gap > SIGNIFICANT * error).any():

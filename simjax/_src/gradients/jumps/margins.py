@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from simjax._src.gradients.jumps.markers import threshold_p
 from simjax._src.jaxpr import internals
 from simjax._src.jaxpr.internals import Equation, names
 
@@ -28,7 +29,7 @@ def has_margin(equation: Equation) -> bool:
     name = equation.primitive.name
     if name == "convert_element_type":
         return jnp.issubdtype(equation.outvars[0].aval.dtype, jnp.integer)
-    return name in COMPARISONS | _ROUNDINGS | _RANKINGS or name == "sign"
+    return name in COMPARISONS | _ROUNDINGS | _RANKINGS or name in ("sign", threshold_p.name)
 
 
 def between(one: Any, other: Any, outcome: Any = None) -> Margin:
@@ -43,6 +44,8 @@ def margin_of(equation: Equation, operands: list, outcome: Array) -> Margin:
     name, value = equation.primitive.name, jnp.asarray(operands[0])
     if name in COMPARISONS:
         return between(value, operands[1], ~outcome)
+    if equation.primitive is threshold_p:
+        return between(value, 0, ~outcome)
     if name == "sign":
         return between(value, 0, -outcome)
     if name in _ROUNDINGS:

@@ -12,6 +12,7 @@ from simjax._src.gradients.primitives import is_continuous_call
 from simjax._src.jaxpr import internals, names
 from simjax._src.jaxpr.internals import Equation, Jaxpr
 from simjax._src.jaxpr.rewrite import Site, bodies, rewrite
+from simjax._src.jaxpr.walk import Place, Reach
 from simjax._src.model.source import in_library
 from simjax._src.random.choices import CATEGORICAL
 from simjax._src.random.continuous import EXPONENTIAL, NORMAL, UNIFORM
@@ -49,9 +50,9 @@ def _sampler(equation: Equation) -> str | None:
 
 
 def is_sealed(equation: Equation) -> bool:
-    """Whether the equation is a call that is continuous or has its own derivative."""
+    """Whether the equation is an event loop, or a call that is continuous or has its own rule."""
     name = equation.primitive.name
-    if name in internals.CUSTOM_DERIVATIVES or _sampler(equation):
+    if name in (*internals.CUSTOM_DERIVATIVES, internals.EVENTS) or _sampler(equation):
         return True
     if name not in internals.CALLS:
         return False
@@ -61,7 +62,7 @@ def is_sealed(equation: Equation) -> bool:
 
 def marked(jaxpr: Jaxpr) -> Jaxpr:
     """The jaxpr, with the same inputs and outputs."""
-    return _retraced(opened := _retraced(jaxpr, _Opener()), _Follower(opened))
+    return _retraced(opened := _retraced(jaxpr, _Opener(_given_draws(jaxpr))), _Follower(opened))
 
 
 def _retraced(jaxpr: Jaxpr, handler: Any) -> Jaxpr:
@@ -70,8 +71,37 @@ def _retraced(jaxpr: Jaxpr, handler: Any) -> Jaxpr:
     return jax.make_jaxpr(lambda *given: rewrite(jaxpr, handler, (), given)[1])(*shapes)
 
 
+class _GivenDraws(Reach):
+    """Finds the event loops to which real numbers are given that depend on the key."""
+
+    def __init__(self) -> None:
+        self.sites: set[Site] = set()
+
+    def outputs(self, equation: Equation, inputs: list[bool], place: Place) -> list[bool]:
+        if equation.primitive.name == internals.EVENTS:
+            pairs = zip(equation.invars, inputs, strict=True)
+            if any(y and jnp.issubdtype(x.aval.dtype, jnp.floating) for x, y in pairs):
+                self.sites.add(place.site)
+        elif bodies(equation):
+            return self.through(equation, inputs, place)
+        return super().outputs(equation, inputs, place)
+
+
+def _given_draws(jaxpr: Jaxpr) -> set[Site]:
+    (found := _GivenDraws()).follow(
+        jaxpr, [False] * (len(internals.opened(jaxpr).invars) - 1) + [True]
+    )
+    return found.sites
+
+
 class _Opener:
-    """Wants every plain operation, so that the calls around them go; and marks JAX's draws."""
+    """Wants every plain operation, so that the calls around them go; and marks JAX's draws.
+
+    It replaces each event loop by the version that declares where it can jump, if it has one.
+    """
+
+    def __init__(self, given_draws: set[Site]) -> None:
+        self.given_draws = given_draws
 
     def opens(self, site: Site) -> bool:
         return False
@@ -80,6 +110,9 @@ class _Opener:
         return not bodies(equation) or is_sealed(equation)
 
     def handle(self, state: Any, equation: Equation, site: Site, operands: list) -> tuple:
+        if equation.primitive.name == internals.EVENTS and equation.params["loop"].watched:
+            watched = equation.params["loop"].watched(site in self.given_draws)
+            return rewrite(watched, _Opener(set()), state, operands)
         outputs, name = internals.apply(equation, operands), _sampler(equation)
         law, given = _STANDARD.get(name or "", (None, ()))
         if name == names.UNIFORM and len(operands) == 3:

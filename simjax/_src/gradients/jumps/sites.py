@@ -8,6 +8,7 @@ import jax.numpy as jnp
 
 from simjax._src.gradients import primitives as known
 from simjax._src.gradients.flow import Spot
+from simjax._src.gradients.jumps import markers
 from simjax._src.gradients.jumps.chains import Chain, Tracker
 from simjax._src.gradients.jumps.margins import COMPARISONS, has_margin
 from simjax._src.gradients.jumps.marks import is_sealed, law_of, marked
@@ -16,7 +17,7 @@ from simjax._src.jaxpr.internals import Equation, Jaxpr
 from simjax._src.jaxpr.rewrite import Site, bodies
 from simjax._src.jaxpr.walk import Analysis, Place
 from simjax._src.model.program import Program
-from simjax._src.model.source import user_line
+from simjax._src.model.source import is_event_machinery, user_line
 
 _PICKS_AMONG_DRAWS = 4  # where all jumps are discrete draws, each of which takes one replay
 
@@ -40,6 +41,7 @@ class Sites:
     sources: set[Site]
     read: set[Site]  # the equations whose operands a crossing needs
     obstacles: list[Spot]
+    gaps: dict[Site, int]  # that an event loop declares, with their kinds. They have margins too.
 
     @property
     def kernels(self) -> int:
@@ -47,9 +49,27 @@ class Sites:
         return sum(each is not None for each in self.margins.values())
 
     @property
-    def picks(self) -> int:
-        """How many jumps a replication samples."""
-        return _PICKS_AMONG_DRAWS if self.discrete and not self.margins else 1
+    def can_jump(self) -> bool:
+        """Whether there is any site."""
+        return bool(self.margins or self.discrete)
+
+    @property
+    def picks(self) -> tuple[int, ...]:
+        """The kind of each jump that a replication samples."""
+        others = 1 if self.margins.keys() - self.gaps else _PICKS_AMONG_DRAWS * bool(self.discrete)
+        found = (markers.THRESHOLDS,) * others + tuple(sorted(set(self.gaps.values())))
+        return found or (markers.THRESHOLDS,)
+
+    @property
+    def is_two_sided(self) -> bool:
+        """Whether each pick takes two replays, since the plain run is on neither side of it."""
+        return bool(self.crossings or self.gaps)
+
+    @property
+    def has_fixed_size(self) -> list[bool]:
+        """For each kernel, whether its margins come with their own scale."""
+        own = (site for site, number in self.margins.items() if number is not None)
+        return [self.gaps.get(site) == markers.DEADLINES for site in own]
 
 
 def sites_of(program: Program, leaves: int) -> Sites:
@@ -92,7 +112,7 @@ def _is_real(variable: Any) -> bool:
 def _found(jaxpr: Jaxpr, leaves: int) -> Sites:
     survey, data = _Survey(), len(internals.opened(jaxpr).invars) - leaves - 1
     survey.follow(jaxpr, [_Fact()] * data + [_Fact(True)] * leaves + [_Fact(random=True)])
-    sites, trackers = Sites(jaxpr, {}, {}, {}, set(), set(), []), dict[Site, Tracker]()
+    sites, trackers = Sites(jaxpr, {}, {}, {}, set(), set(), [], {}), dict[Site, Tracker]()
     for site, (equation, inputs, place) in sorted(survey.seen.items()):
         # A margin that is not random is zero only at isolated x, where there is no derivative.
         if not all(survey.either(inputs)) and not law_of(equation):
@@ -105,8 +125,12 @@ def _found(jaxpr: Jaxpr, leaves: int) -> Sites:
             if not set(moving) <= set(law.weak):
                 sites.obstacles.append(Spot(*user_line(equation), f"the size of {law.name}"))
         elif equation.primitive.name == internals.EVENTS:
-            sites.obstacles.append(Spot(*user_line(equation), known.ORDER))
-        elif known.in_continuous_code(equation):
+            sites.obstacles.append(Spot(*user_line(equation), f"{known.ORDER} in sj.events.run"))
+        elif equation.primitive in markers.MARKERS:
+            if inputs[0].moves:
+                sites.margins[site] = sites.kernels
+                sites.gaps |= {site: equation.params["kind"]} if equation.params else {}
+        elif known.in_continuous_code(equation) or _is_declared_elsewhere(equation):
             continue
         elif has_margin(equation):
             body = bodies(place.around[-1][0])[place.around[-1][1]] if place.around else jaxpr
@@ -119,6 +143,14 @@ def _found(jaxpr: Jaxpr, leaves: int) -> Sites:
         elif _jumps_otherwise(equation):
             sites.obstacles.append(Spot(*user_line(equation), repr(equation.primitive.name)))
     return sites
+
+
+def _is_declared_elsewhere(equation: Equation) -> bool:
+    """Whether it is an event loop's own. A schedule's `at` is called by users."""
+    is_suspect = equation.primitive.name in known.JUMPS
+    return (
+        is_suspect and is_event_machinery(equation) and "at" not in known.library_callers(equation)
+    )
 
 
 def _jumps_otherwise(equation: Equation) -> bool:

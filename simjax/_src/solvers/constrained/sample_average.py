@@ -98,7 +98,7 @@ class OnSamples(Solver):
         if has_integers(flat):
             raise ValueError("x has integers, which have no gradient. Leave estimator out.")
         if isinstance(self._asked, IPA) and not has_gradients(flat):
-            warn("IPA may be biased on this model, since an output can jump. Leave estimator out.")
+            warn("An output of this model can jump, which IPA misses. Leave estimator out.")
         return True
 
     def _needs_lengths(self) -> bool:

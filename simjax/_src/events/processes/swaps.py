@@ -1,0 +1,128 @@
+"""Where the order of events can change, for the jump estimator; and changing it, in a replay.
+
+Each time that the clock moves on, the next event might have come first. Each time that it reaches
+the end of a stretch, any pending event might have come before that. A replay moves the later event
+to just one side or the other, so that a change that makes no difference gives exactly none.
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from simjax._src.events import watching, wide
+from simjax._src.events.agenda import Agenda
+from simjax._src.events.calendar import NEVER
+from simjax._src.events.horizon import Stop
+from simjax._src.events.tables import branch, choose, copy_of, get, part, put, unless_nowhere
+from simjax._src.events.wide import Wide
+from simjax._src.gradients.jumps import markers
+
+# How a date came about: it is fixed, or a fixed time after now, or has a random part of its own.
+FIXED, FOLLOWING, DRAWN = map(np.int32, range(3))
+
+
+@part
+class Swaps:
+    """For each slot, what is known of its date. Dates with one origin are a fixed time apart."""
+
+    origins: Array  # the number of the last booking behind it that was drawn; 0 for none
+    booked_at: Array
+    limits: Array  # a time whose crossing is declared elsewhere
+    origin: Array  # of the present time
+
+    @classmethod
+    def first(cls, rows: int) -> "Swaps":
+        """Before anything is booked."""
+        return cls(jnp.zeros(rows, np.int32), jnp.zeros(rows), jnp.zeros(rows), jnp.int32(0))
+
+    def book(self, slot: Any, number: Any, now: Wide, how: Any, limit: Any) -> None:
+        """Note the booking that has this number."""
+        origin = choose(how == DRAWN, number, choose(how == FIXED, np.int32(0), self.origin))
+        self.origins = put(self.origins, slot, origin)
+        self.booked_at = put(self.booked_at, slot, wide.still(now.high))
+        self.limits = put(self.limits, slot, wide.still(limit))
+
+    def declare(
+        self, world: Any, flag: Any, taken: Any, before: Wide, stop: Stop | None
+    ) -> tuple[Any, Agenda, dict[int, Wide]]:
+        """Declare the gaps, where the flag says that the clock was to move on from `before`.
+
+        It returns whether a replay moved an event, and the agenda and the variables after that.
+        The slot that was `taken` is then back in the calendar.
+        """
+        agenda, now = world.agenda, world.progress.now
+        moves_on = flag & (taken != agenda.nobody)
+        self.origin = choose(moves_on, get(self.origins, taken), self.origin)
+        mover, is_due = _following(agenda, moves_on)
+        date = agenda.dates.row(mover)
+        may_swap = moves_on & is_due & (get(self.origins, mover) != self.origin)
+        may_swap &= date.high != get(self.limits, taken)
+        if stop is not None:  # a swap across its end is counted there
+            may_swap &= _is_before(date, stop.time) | _is_before(stop.time, now)
+        side = watching.crossing(may_swap, markers.SWAPS, lambda: watching.difference(date, now))
+        found = side, mover, wide.still(now)
+        if stop is not None:
+            reaches = (
+                flag & _is_before(before, stop.time) & ~(moves_on & _is_before(now, stop.time))
+            )
+
+            def at_stop(_: tuple) -> tuple:
+                return *self._at_stop(world, taken, stop.time), wide.still(stop.time)
+
+            def if_reached(own: tuple) -> tuple:
+                other = branch(reaches, at_stop, own)
+                return jax.tree.map(lambda *pair: choose(own[0] == 0, *pair), other, own)
+
+            found = unless_nowhere(reaches, if_reached, found)
+        state, moves = (agenda, world.variables), found[0] != 0
+        return moves, *unless_nowhere(moves, lambda own: self._moved(own, taken, *found), state)
+
+    def _at_stop(self, world: Any, taken: Any, end: Wide) -> tuple[Array, Array]:
+        """The side and the slot. A clock's age is the length over which its law changes little."""
+        agenda = world.agenda
+        gaps = watching.difference(agenda.all_dates(), end)
+        is_random = (self.origins != 0) | watching.may_be_random(end.high)
+        gaps = jnp.where(agenda.pending(taken) & is_random, gaps, np.inf)
+        time = wide.still(end.high)
+        ages = time - self.booked_at + time / (jnp.maximum(world.progress.events, 0) + 1)
+        sides = markers.crossing(markers.DEADLINES, gaps, ages)
+        return sides.sum(dtype=np.int32), (sides != 0).argmax().astype(np.int32)
+
+    def _moved(
+        self, state: tuple, taken: Any, side: Any, mover: Any, anchor: Wide
+    ) -> tuple[Agenda, dict[int, Wide]]:
+        """With the mover beside the anchor. What ties with it, or has its origin, goes along."""
+        agenda, variables = copy_of(state)
+        own = wide.still(agenda.dates.row(mover))
+        shift = wide.add(watching.just_beside(anchor, side, own.slack), own.negated())
+
+        def shifted(values: Wide, others: Any = np.False_) -> Wide:
+            plain = wide.still(values)
+            is_earlier, ties = wide.compare(plain, own)
+            new = wide.add(plain, shift)
+            high = values.high + (new.high - plain.high)
+            new = Wide(high, new.low + (new.high - wide.still(high)), values.slack)
+            return wide.either((side != 0) & (ties | (others & ~is_earlier)), new, values)
+
+        origin = get(self.origins, mover)
+        dates = shifted(agenda.all_dates(), (self.origins == origin) & (origin != 0))
+        agenda.book_again(side != 0, taken, dates)
+        return agenda, {k: x if x.low is None else shifted(x) for k, x in variables.items()}
+
+
+def _is_before(first: Wide, second: Wide) -> Any:
+    return wide.compare(wide.still(first), wide.still(second))[0]
+
+
+def _following(agenda: Agenda, flag: Any) -> tuple[Array, Array]:
+    """The slot of the first date after this instant, and whether there is one."""
+
+    def searched(_: tuple) -> tuple:
+        keys = jnp.where(agenda.calendar.keys >= 0, agenda.calendar.keys, NEVER)
+        return keys.min(), keys.argmin().astype(np.int32)
+
+    key, slot = unless_nowhere(flag & agenda.is_due, searched, agenda.earliest)
+    return choose(key < NEVER, slot, agenda.nobody), key < NEVER

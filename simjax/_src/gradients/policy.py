@@ -1,0 +1,194 @@
+"""The one policy behind method="auto", for derivatives, for searches and inside JAX.
+
+IPA serves where the model's code or a test shows it to be valid. Otherwise every valid estimator
+runs a pilot, and `best` picks among them. The callers differ only in the pilots that they can pay
+for: `contest` has those of a single derivative, and `choose_for_search` those within a budget.
+"""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from jax import Array
+
+from simjax._src.engine.host import summarize
+from simjax._src.gradients.bias_test import FEWEST_REPLICATIONS
+from simjax._src.gradients.choice import (
+    ON_LAWS,
+    Choice,
+    forced_ipa,
+    refuse_if_invalid,
+    valid_besides_ipa,
+)
+from simjax._src.gradients.differences import (
+    MOST_FOR_DIFFERENCES,
+    FiniteDifferences,
+    SimultaneousPerturbation,
+)
+from simjax._src.gradients.estimator import Estimator, Setting, gradient_task
+from simjax._src.gradients.flow import flow_at
+from simjax._src.gradients.jumps.estimator import (
+    MEASURING,
+    Jump,
+    SizedJump,
+    margin_sizes,
+    shrunk,
+    sites_for,
+)
+from simjax._src.gradients.ladder import SIGNIFICANT
+from simjax._src.gradients.pathwise import IPA
+from simjax._src.gradients.score import ScoreFunction
+from simjax._src.gradients.validity import TEST_SHARE, Effort, Verdict, judge_ipa
+from simjax._src.gradients.weak import WeakDerivative, slot_count
+from simjax._src.jaxpr.private import is_tracing
+from simjax._src.model import key_reuse
+from simjax._src.model.objective import Objective
+from simjax._src.model.program import replication_key
+from simjax._src.util.arrays import numpy_for
+
+_AS_EFFICIENT = 2.0  # times the least product of error and work
+_CLEARLY_LOWER = 0.5  # of an unbiased estimator's error, for differences to take its place
+_PILOT, _LEAST_FOR_A_PILOT = 512, 50_000  # replications; and model calls in the whole search
+_FEW_SLOTS = 8
+_SHARE_OF_MARGINS, _SHARE_OF_STEP = 0.5, 0.125
+_CLEARLY_BETTER = 4.0  # at a search's start, which says little of the rest of it
+
+
+class Pilot(NamedTuple):
+    """What some replications of an estimator showed."""
+
+    estimator: Estimator
+    error: Any  # the squared error of one replication, summed over x's lengths
+    work: float
+    mean: Any = 0.0
+    stderr: Any = np.inf
+
+
+def most_efficient(pilots: Sequence[Pilot]) -> Any:
+    """The place of the most precise of those that do nearly the best for their work.
+
+    It can be traced.
+    """
+    module = numpy_for(*(each.error for each in pilots))
+    errors = module.nan_to_num(
+        module.stack([each.error for each in pilots]), nan=np.inf, posinf=np.inf
+    )
+    costs = errors * np.array([each.work for each in pilots])
+    return module.where(costs <= _AS_EFFICIENT * costs.min(), errors, np.inf).argmin()
+
+
+def best(pilots: Sequence[Pilot]) -> Pilot:
+    """The most efficient of those that can be believed.
+
+    Differences and the score look precise in a pilot that met none of some rare outcome. So they
+    must agree with the estimators that weigh such outcomes, and differences must clearly gain.
+    """
+    finite = [each for each in pilots if each.error < np.inf] or pilots[-1:]
+    sure = [each for each in finite if isinstance(each.estimator, WeakDerivative | Jump)]
+
+    def is_believed(own: Pilot) -> bool:
+        if own.estimator.perturbs and (others := [x for x in finite if x is not own]):
+            if not 0 < own.error < _CLEARLY_LOWER * others[most_efficient(others)].error:
+                return False
+        elif not isinstance(own.estimator, ScoreFunction):
+            return True
+        gaps = ((abs(own.mean - x.mean), np.hypot(own.stderr, x.stderr)) for x in sure)
+        return not any((gap > (SIGNIFICANT + 0.5) * noise).any() for gap, noise in gaps)
+
+    believed = list(filter(is_believed, finite)) or finite
+    return believed[most_efficient(believed)]
+
+
+def by_code(valid: Sequence[Estimator], objective: Objective) -> Estimator:
+    """Which of the valid estimators is likely to be the best, where no pilot can tell.
+
+    Weak derivatives serve where they cover every draw, since they also hold at the edge of a
+    parameter's range.
+    """
+    covers = (slot_count(objective) or np.inf) <= _FEW_SLOTS
+    kinds = [WeakDerivative] * covers + [ScoreFunction, WeakDerivative, Jump]
+    return next(each for kind in kinds for each in valid if isinstance(each, kind))
+
+
+def choose_for_search(
+    asked: Estimator | None, objective: Objective, setting: Setting, key: Array, budget: int
+) -> tuple[Choice, int]:
+    """The estimator for a search from the setting's point, and the model calls that this took."""
+    if asked is not None and not isinstance(asked, IPA):
+        refuse_if_invalid(asked, objective, setting.point, key)
+        if type(asked) is Jump:
+            sized, calls = _sized(asked, objective, setting, key)
+            return Choice(sized), key_reuse.REPLICATIONS + calls
+        return Choice(asked), key_reuse.REPLICATIONS * isinstance(asked, ON_LAWS)
+    effort = Effort.within(budget // TEST_SHARE, replication_key(key, 0), objective.size)
+    found = judge_ipa(objective, setting, None if asked else effort, anywhere=True)
+    if asked is not None:
+        if found.verdict == Verdict.UNTESTED:
+            found = judge_ipa(objective, setting, effort, anywhere=True)
+        return forced_ipa(asked, found), found.calls
+    if found.verdict == Verdict.MISSING:
+        return Choice(_differences(objective, budget), found.reason), 0
+    if found.verdict <= Verdict.TESTED:
+        return Choice(IPA(), found.reason, found.verdict == Verdict.TESTED), found.calls
+    choice, more = search_without_ipa(found.reason, objective, setting, key, budget - found.calls)
+    return choice, found.calls + more
+
+
+def search_without_ipa(
+    why: str, objective: Objective, setting: Setting, key: Array, budget: int
+) -> tuple[Choice, int]:
+    """An estimator that jumps cannot mislead, and the model calls that choosing it took."""
+    differences = _differences(objective, budget)
+    if is_tracing() or budget < FEWEST_REPLICATIONS * _FEW_SLOTS:
+        return Choice(differences, why), 0
+    valid, obstacle = valid_besides_ipa(objective, setting.point, replication_key(key, 1))
+    on_laws, calls = [each for each in valid if not isinstance(each, Jump)], key_reuse.REPLICATIONS
+    usual = by_code(on_laws, objective) if on_laws else differences
+    if budget < _LEAST_FOR_A_PILOT or not valid:
+        return Choice(usual, f"{why} {obstacle}".strip()), calls
+    rivals: list[Estimator] = [*on_laws, differences]
+    if Jump() in valid and not flow_at(objective, setting.point).is_irregular:
+        jump, more = _sized(Jump(), objective, setting, replication_key(key, 3))
+        rivals, calls = [jump, *rivals], calls + more
+    each_key, work = replication_key(key, 4), sum(each.calls(objective) for each in rivals)
+    n = min(_PILOT, budget // TEST_SHARE // (work + 1))
+    mean = summarize(objective.task(setting.point), replication_key(key, 5), n).mean
+    setting = setting._replace(
+        step=_SHARE_OF_STEP * setting.step, baseline=mean.astype(setting.point.dtype)
+    )
+    pilots = {}
+    for each in rivals:
+        found = summarize(gradient_task(each, objective, setting), each_key, n)
+        figures = each.calls(objective), found.mean[1], found.stderr[1]
+        pilots[each] = Pilot(each, (found.spread[1] ** 2).sum(), *figures)
+    own, other = pilots[usual], best(list(pilots.values()))
+    if (
+        not 0
+        < _CLEARLY_BETTER * other.error * other.work
+        < np.nan_to_num(own.error * own.work, nan=np.inf)
+    ):
+        return Choice(usual, why), calls + n * (work + 1)
+    return Choice(other.estimator, f"{why} {won(rivals)}"), calls + n * (work + 1)
+
+
+def won(rivals: Sequence[Estimator]) -> str:
+    """The reason for the best among these."""
+    if len(rivals) == 1:
+        return "This is the one estimator that applies."
+    names = ", ".join(repr(each.name) for each in rivals)
+    return f"Of {names}, this had the least error for its work in a pilot."
+
+
+def _sized(asked: Jump, objective: Objective, setting: Setting, key: Array) -> tuple[Jump, int]:
+    """Its kernels keep the widths that the margins have at the start."""
+    if is_tracing() or not sites_for(objective).kernels:
+        return asked, 0
+    x = objective.decision(setting.point)
+    sizes = margin_sizes(objective.model, x, replication_key(key, 2))
+    return SizedJump.of(shrunk(sizes, asked.width or _SHARE_OF_MARGINS)), MEASURING
+
+
+def _differences(objective: Objective, budget: int) -> Estimator:
+    size = objective.layout.size
+    few = size <= MOST_FOR_DIFFERENCES and 2 * size * FEWEST_REPLICATIONS <= budget
+    return FiniteDifferences() if few else SimultaneousPerturbation()
