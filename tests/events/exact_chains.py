@@ -198,7 +198,7 @@ def appointment(time, key):
     """A lateness that is drawn outside the run, against a fixed end of shift."""
     times = jnp.stack([time + r.exponential(key)])
     desk = Resource(Schedule([0, 3], [1, 0]))
-    visit = Source(lambda p: p.record("seen", p.acquire(desk, patience=0.0)), times=times)
+    visit = Source(lambda p: p.record("seen", p.capacity(desk)), times=times)
     return processes(jax.random.key(0), visit, until=100.0, max_events=40).totals["seen"]
 
 
@@ -244,7 +244,9 @@ def time_of_day(mean, key):
 
 def late(target, key):
     """Nobody is served, so all who came before the end less the target are overdue."""
-    stations = {"desk": Station(after(1.0), servers=0, target=target, capacity=40)}
+    stations = {
+        "desk": Station(after(1.0), servers=Schedule([0, 99], [0, 1]), target=target, capacity=40)
+    }
     found = network(key, stations, Arrivals("desk", 1.5), until=END, max_events=400)
     return found["desk"]["counts"]["overdue"]
 

@@ -62,7 +62,7 @@ def test_under_jit_auto_runs_what_is_proved_and_refuses_the_rest():
     assert run(call_option, method="ipa").mean == pytest.approx(0.54, abs=0.03)
     assert (run(profit).method, run(call_option).method) == ("ipa", "jump")
     with pytest.raises(TypeError, match=r"needs a test.*outside once"):
-        run(lambda x, key: sj.random.normal(key, shape=2).sum() < x)
+        run(lambda x, key: (x + sj.random.normal(key)) % 1)
     with pytest.raises(TypeError, match=r"FiniteDifferences\(step="):
         run(call_option, method="fd")
 

@@ -1,16 +1,18 @@
 """JAX's derivatives of an estimate are those of the expectation."""
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
 from jax.tree_util import Partial
+from scipy import stats
 
 import simjax as sj
 from simjax import random as r
 from tests.gradients.thresholds import BY_KERNEL
-from tests.helpers import slowly
+from tests.helpers import profit, slowly
 
 N = 200_000
 
@@ -92,16 +94,163 @@ def test_interpolation_is_no_jump():
     assert slope == pytest.approx(0.25, abs=4 * 0.33 / N**0.5)
 
 
-def test_what_cannot_be_right_is_refused_or_told():
-    def mean_of(model, **options):
-        return lambda x: sj.estimate(model, x, 0, n=100, **options).mean
+def mean_of(model, n=100, **options):
+    return lambda x: sj.estimate(model, x, 0, n=n, **options).mean
 
-    with pytest.raises(TypeError, match="through 'rem' at"):
-        jax.grad(mean_of(lambda x, key: (x + r.exponential(key)) % 1))(0.3)
-    with pytest.raises(TypeError, match="with quantile"):
+
+def soft_step(temperature, x, key):
+    return jax.nn.sigmoid((x - r.normal(key)) / temperature)
+
+
+def straight_through(logit, key):
+    p = jax.nn.sigmoid(logit)
+    return r.bernoulli(key, p) + p - jax.lax.stop_gradient(p)
+
+
+@jax.custom_jvp
+def surrogate_sign(value):
+    return jnp.sign(value)
+
+
+surrogate_sign.defjvps(lambda change, _, value: change)
+
+REFUSED = {
+    "steep": (Partial(soft_step, 1e-6), "all but jump"),
+    "clipped": (lambda x, key: jnp.clip(1e6 * (x - r.normal(key)), 0, 1), "all but jump"),
+    "pole": (lambda x, key: (gap := x - r.normal(key)) / abs(gap), "all but jump"),
+    "straight through": (straight_through, "beside stop_gradient"),
+    "own rule": (lambda x, key: surrogate_sign(x - r.normal(key)), "beside a custom derivative"),
+    "remainder": (lambda x, key: (x + r.exponential(key)) % 1, "through 'rem' at"),
+}
+
+
+@pytest.mark.parametrize("name", slowly(REFUSED, ["straight through", "own rule", "remainder"]))
+def test_what_the_code_leaves_open_asks_for_a_method(name):
+    model, words = REFUSED[name]
+    with pytest.raises(TypeError, match=f"{words}.*method="):
+        jax.grad(mean_of(model))(0.3)
+
+
+@pytest.mark.slow
+def test_a_steep_curve_is_seen_when_jitted_code_runs():
+    slope = jax.jit(lambda own, x: jax.grad(mean_of(Partial(soft_step, own), N))(x))
+    assert slope(1e-2, 0.0) == pytest.approx(stats.norm.pdf(0), abs=4 * 2.6 / N**0.5)
+    with pytest.raises(Exception, match="all but jump"):
+        slope(1e-6, 0.0).block_until_ready()
+
+
+@pytest.mark.slow
+def test_a_divisor_or_a_factor_that_does_no_harm_needs_no_method():
+    def model(x, key):
+        z = r.normal(key, shape=8)
+        normed = eqx.nn.LayerNorm(8, eps=1e-6)(x * z + z[0])[0]
+        return normed + 1 / (9 + x * z[1]) + jnp.log(9 + x * z[2]) + jnp.maximum(1e6 * x * z[3], 0)
+
+    assert jax.grad(mean_of(model))(1.0) == jax.grad(mean_of(model, method="ipa"))(1.0)
+
+
+def test_a_rule_of_one_s_own_is_honoured_where_nothing_jumps_or_under_ipa():
+    def detached(x, key):
+        return x * jax.lax.stop_gradient(x) + r.normal(key)
+
+    assert jax.grad(mean_of(detached))(3.0) == pytest.approx(3.0)
+    assert jax.grad(mean_of(straight_through, method="ipa"))(0.0) == pytest.approx(0.25)
+
+
+class Halved(sj.gradients.Estimator):
+    def sample(self, loss, setting, key):
+        return loss(setting.point, key), setting.point / 2
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("method", ["jump", "score", "weak", "fd", "earlier", Halved()])
+def test_the_method_gives_the_derivative_and_leaves_the_value(method):
+    def both(mean, key):
+        return {"sale": sale(mean, 8.0, key), "row": mean * jnp.arange(2)}
+
+    def means(x):
+        return sj.estimate(both, x, 0, n=N, method=method).mean
+
+    wrap, method = (lambda f: f, method) if method == "fd" else (jax.jit, method)
+    if method == "earlier":
+        method = sj.gradient(both, 10.0, 1, n=N, method="fd", objective="sale").method
+    value, change = wrap(lambda x: jax.jvp(means, (x,), (2.0,)))(10.0)
+    assert value["sale"] == pytest.approx(sj.estimate(both, 10.0, 0, n=N).mean["sale"], rel=1e-5)
+    exact = [10.0] * 3 if isinstance(method, Halved) else [0, 2, 1.28 * np.exp(-0.8)]
+    assert [*change["row"], change["sale"]] == pytest.approx(exact, abs=4 * 3 / N**0.5)
+    assert wrap(jax.grad(lambda x: 2 * means(x)["sale"]))(10.0) == pytest.approx(
+        float(change["sale"]), 1e-3
+    )
+
+
+def test_only_an_output_that_is_used_is_refused():
+    def model(x, key):
+        return {
+            "smooth": x**2 + r.normal(key),
+            "wrapped": (x + r.normal(jax.random.fold_in(key, 1))) % 1,
+        }
+
+    assert jax.grad(lambda x: mean_of(model)(x)["smooth"])(3.0) == pytest.approx(6.0)
+    with pytest.raises(TypeError, match="method="):
+        jax.grad(lambda x: mean_of(model)(x)["wrapped"])(3.0)
+    with pytest.raises(TypeError, match="standard error"):
+        jax.grad(lambda x: sj.estimate(Partial(sale, 10.0), x, 0, n=100).stderr)(8.0)
+
+
+@pytest.mark.parametrize("wrap", [lambda f: f, pytest.param(jax.jit, marks=pytest.mark.slow)])
+def test_a_second_derivative_is_right_or_refused(wrap):
+    def smooth(x, key):
+        return jnp.sqrt(x) * x**2 + abs(r.normal(key))
+
+    assert jax.hessian(wrap(mean_of(smooth)))(4.0) == pytest.approx(7.5)
+    for model in profit, Partial(sale, 10.0):
+        with pytest.raises(TypeError, match=r"Use sj\.hessian"):
+            jax.hessian(wrap(mean_of(model)))(8.0)
+
+
+@pytest.mark.slow
+def test_a_quantile_s_derivative_converges_or_is_refused():
+    def loss(share, key):
+        return jnp.array([share, 1]) @ r.normal(key, shape=2)
+
+    found = jax.jacobian(mean_of(loss, N, quantile=[0.5, 0.9]))(1.0)
+    assert found == pytest.approx(stats.norm.ppf([0.5, 0.9]) / 2**0.5, abs=4 * 0.71 / 3000**0.5)
+    with pytest.raises(TypeError, match=r"gradients\.quantile"):
         jax.grad(mean_of(Partial(sale, 10.0), quantile=0.7))(8.0)
-    with pytest.raises(TypeError, match="twice"):
-        jax.hessian(mean_of(Partial(sale, 10.0)))(8.0)
-    with pytest.warns(sj.SimjaxWarning, match="very steep curve"):
-        jax.grad(mean_of(lambda x, key: jax.nn.sigmoid(1e7 * (x - r.normal(key)))))(0.0)
-    assert np.isnan(jax.grad(lambda x: sj.estimate(Partial(sale, 10.0), x, 0, n=100).stderr)(8.0))
+
+
+@pytest.mark.slow
+def test_one_replication_is_enough():
+    def slope(key):
+        return jax.grad(lambda x: sj.estimate(Partial(sale, 10.0), x, key, n=1).mean)(8.0)
+
+    found = jax.jit(jax.vmap(slope))(jax.random.split(jax.random.key(0), 4000))
+    assert found.mean() == pytest.approx(0.2 * np.exp(-0.8), abs=4 * float(stats.sem(found)))
+
+
+@pytest.mark.slow
+def test_a_kernel_stays_within_the_range_of_its_margin():
+    def hit(limit, key):
+        return (r.normal(key, shape=2) ** 2).sum() < limit
+
+    assert jax.grad(mean_of(hit, N))(0.02) == pytest.approx(stats.chi2.pdf(0.02, 2), abs=4 * 0.012)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("steps", [1, 200])
+def test_a_pilot_chooses_between_the_jumps_and_the_score(steps):
+    """A replay of any coin changes a sum by just 1, and seldom changes a majority of many."""
+
+    def coins(p, key):
+        return r.bernoulli(key, p, shape=steps).sum()
+
+    def majority(p, key):
+        return coins(p, key) > 0.55 * steps
+
+    def slope(model, **options):
+        return jax.jit(jax.grad(mean_of(model, 4000, **options)))(0.5)
+
+    assert slope(coins) == pytest.approx(steps, rel=1e-4)
+    assert slope(majority) == pytest.approx(
+        slope(majority, method="score" if steps > 1 else "jump")
+    )

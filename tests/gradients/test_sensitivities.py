@@ -100,7 +100,29 @@ def test_second_derivatives_by_each_method():
         sj.hessian(lambda x, key: r.poisson(key, x) ** 2, 3.0, 0, n=10**6), 2.0, precision=0.03
     )
     with pytest.raises(ValueError, match="need an unbiased gradient"):
-        sj.hessian(bus, 0.3, 0, n=10**4)
+        sj.hessian(lambda x, key: (x + r.exponential(key)) % 1, 0.3, 0, n=10**4)
+
+
+def accept(threshold, key):
+    offer, noise = r.normal(key, shape=2)
+    return jnp.where(offer > threshold, offer, 0.5) - 0.1 * (threshold - 0.5 - noise) ** 2
+
+
+def inside(radius, key):
+    return (r.normal(key, shape=2) ** 2).sum() < radius**2
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("model", "x", "exact"),
+    [
+        (accept, 0.5, -stats.norm.pdf(0.5) - 0.2),  # at the optimum, where IPA passes its test
+        (bus, 0.5, 20.0),
+        (inside, 0.5, 0.75 * np.exp(-0.125)),  # by a kernel
+    ],
+)
+def test_second_derivatives_through_jumps(model, x, exact):
+    assert_agrees(sj.hessian(model, x, 0, n=10**6), exact, precision=0.1)
 
 
 def busy_period(mean_service, key):

@@ -116,6 +116,54 @@ def test_an_equinox_module_is_a_decision():
     jax.tree.map(functools.partial(np.testing.assert_allclose, atol=1e-5), found, own(network))
 
 
+class Policy(eqx.Module):
+    weights: jax.Array
+    order: jax.Array
+    seed: jax.Array
+    dropout: eqx.nn.Dropout = eqx.nn.Dropout(0.5)
+
+    def __call__(self, key):
+        return self.dropout(self.weights[self.order], key=key).sum() + 0 * jax.random.normal(
+            self.seed
+        )
+
+
+@pytest.mark.slow
+def test_indices_keys_and_flags_in_x_stay_fixed():
+    def loss(policy, key):
+        return (policy(key) - 1) ** 2
+
+    policy = Policy(jnp.ones(3), jnp.array([2, 0]), jax.random.key(1))
+    found = sj.gradient(loss, policy, 0, n=10**4)
+    assert_agrees(found, [4, 0, 4])
+    assert (found.mean.order, found.mean.seed, found.mean.dropout.p) == (None, None, None)
+    own = eqx.filter_jit(eqx.filter_grad(lambda x: sj.estimate(loss, x, 0, n=10**4).mean))(policy)
+    np.testing.assert_allclose(own.weights, found.mean.weights, rtol=1e-4)
+    with pytest.warns(sj.SimjaxWarning, match="ignores its key"):
+        assert sj.estimate(loss, eqx.nn.inference_mode(policy), 0, n=2).mean == 1
+    best = sj.solve(sj.Problem(loss, policy), 0, budget=10**5)
+    np.testing.assert_allclose(best.x.weights, [1 / 3, 1, 1 / 3], atol=0.02)
+    assert_agrees(sj.estimate(loss, best.x, 1, n=10**4), 1 / 3, rounding=0.01)
+
+    plain = {"weights": np.ones(3), "order": np.array([2, 0]), "is on": True, "scale": 2}
+    found = sj.jacobian(
+        lambda x, key: (
+            x["scale"] * x["weights"][x["order"]][0] * r.normal(key, 1.0, 0.0) * x["is on"]
+        ),
+        plain,
+        0,
+        n=2,
+    ).mean
+    assert (found["order"], found["is on"], found["scale"], *found["weights"]) == (
+        None,
+        None,
+        1,
+        0,
+        0,
+        2,
+    )
+
+
 def test_a_failed_check_of_equinox_is_a_replication_that_is_not_finite():
     def checked(limit, key):
         return eqx.error_if(level := r.uniform(key), level > limit, "too high")
@@ -137,6 +185,10 @@ def test_a_model_may_solve_a_stochastic_differential_equation_with_diffrax():
         terms = diffrax.MultiTerm(drift, diffrax.ControlTerm(lambda _, value, __: value / 5, noise))
         return diffrax.diffeqsolve(terms, diffrax.Euler(), 0, 1, 0.125, 1.0, max_steps=16).ys[-1]
 
+    def slope(rate):
+        return jax.grad(lambda rate: sj.estimate(grown, rate, 0, n=20_000).mean)(rate)
+
     found = sj.gradient(grown, 0.5, 0, n=20_000)
     assert_agrees(found.value, 1.0625**8, precision=0.005)
     assert_agrees(found, 1.0625**7, precision=0.005)
+    assert jax.eval_shape(slope, 0.5).shape == ()  # its compiling would take as long again

@@ -19,6 +19,7 @@ from simjax._src.events.wide import Wide
 from simjax._src.gradients.jumps.markers import threshold
 from simjax._src.jaxpr import internals
 from simjax._src.jaxpr.internals import Equation, Jaxpr, names
+from simjax._src.jaxpr.names import REMAINDER
 from simjax._src.jaxpr.rewrite import bodies
 from simjax._src.jaxpr.walk import Analysis, Place
 
@@ -153,7 +154,9 @@ class Widener:
         """An equation's outputs."""
         given = list(map(kind_of, operands))
         kinds = self.kinds.outputs(equation, given, Place())
-        if self.kinds.is_opened(equation) and (Kind.WIDE in given or self.must_open(equation)):
+        if watching.is_watched() and Kind.WIDE in given and _is_modulo(equation):
+            found = _with_wrapping(_modulo, equation, *operands)
+        elif self.kinds.is_opened(equation) and (Kind.WIDE in given or self.must_open(equation)):
             enter = getattr(self, f"_{equation.primitive.name}", self._call)
             found = enter(equation, operands, kinds)
         elif Kind.WIDE in given and (rule := _rule(equation)):
@@ -266,6 +269,18 @@ def _beside_plain(rule: Callable[..., list], equation: Equation, *operands: Any)
     if isinstance(found, Wide):
         return [wide.either(seen != unflipped, wide.exact(seen), found)]
     return [jnp.where(seen != unflipped, seen, found)]
+
+
+def _is_modulo(equation: Equation) -> bool:
+    """Whether it is `%`, whose own comparisons would undo a flip."""
+    name, file = internals.defined_at(bodies(equation)[0]) if bodies(equation) else ("", "")
+    return name == REMAINDER and file.startswith(internals.JAX_FOLDER)
+
+
+def _modulo(equation: Equation, *operands: Any) -> list[Wide]:
+    value, size = map(widened, operands)
+    found = wide.remainder(value, size)
+    return [wide.either(found.high * size.high < 0, wide.add(found, size), found)]
 
 
 def _with_wrapping(rule: Callable[..., list], equation: Equation, *operands: Any) -> list:

@@ -14,6 +14,7 @@ from simjax._src.jaxpr import internals, names
 from simjax._src.jaxpr.internals import Equation
 from simjax._src.jaxpr.rewrite import Site, bodies
 from simjax._src.jaxpr.walk import Analysis, Place
+from simjax._src.model.assertions import is_verdict
 from simjax._src.model.objective import Objective
 from simjax._src.model.source import in_library, is_event_machinery, user_line
 from simjax._src.random.law import Law, draw_p
@@ -161,7 +162,7 @@ class _Flow(Analysis[Fact]):
             step = frozenset({_spot(equation, place, known.DISCRETE_DRAW)})
             is_kinked = whole.random and not known.is_smooth_call(bodies(equation)[0])
             fact = whole._replace(kinked=whole.kinked or is_kinked, sign=Sign.UNKNOWN)
-            if whole.random and whole.gain >= known.STEEP_FROM["max"]:
+            if whole.random and whole.gain >= known.STEEP_FROM["max"] and not is_verdict(equation):
                 fact = _steep(fact, equation, place)
             jumping = fact._replace(jumps=fact.jumps | step)
             return [fact if _is_float(each) else jumping for each in equation.outvars]

@@ -24,6 +24,7 @@ from simjax._src.gradients.jumps.estimator import Jump, KernelGap, kernel_bias, 
 from simjax._src.gradients.ladder import random_directions
 from simjax._src.gradients.pathwise import IPA
 from simjax._src.gradients.running import (
+    JUMP_ROUNDING,
     Request,
     Tuning,
     request,
@@ -66,7 +67,7 @@ class _GradientEntry:
     entry: Any
 
     def __getattr__(self, name: str) -> Any:
-        if name not in ("layout", "model", "size"):
+        if name not in ("layout", "model", "output", "size"):
             raise AttributeError(name)
         return getattr(self.objective, name)
 
@@ -177,6 +178,9 @@ def _differenced(inner: Tuning, call: Request) -> tuple[Summary, Estimate]:
         of_gradient: Any = _GradientEntry(inner.estimator, call.objective, setting, entry)
         own = call._replace(objective=of_gradient)
         found, stderr = run_estimator(tuning := tuned(Choice(FiniteDifferences()), own), own)
+        if isinstance(inner.estimator, Jump):
+            size = np.finfo(setting.point.dtype).eps * np.hypot(found.mean[0], found.spread[0])
+            stderr = np.hypot(stderr, JUMP_ROUNDING * size / (2 * tuning.step))
         if isinstance(inner.estimator, Jump) and sites_for(call.objective).kernels:
             gap = _GradientEntry(KernelGap(), call.objective, setting, entry)
             lost = summarize(tuning.task(gap, own.setting), call.pilot_key(6), call.n)  # type: ignore[arg-type]

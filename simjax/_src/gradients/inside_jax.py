@@ -7,7 +7,6 @@ worked out only when a derivative is taken, and only for what moves.
 
 import functools
 import math
-import os
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -33,13 +32,12 @@ from simjax._src.gradients.refusals import only_once, refuse_if, refused
 from simjax._src.gradients.roughness import is_rough
 from simjax._src.gradients.score import Likelihood, ScoreFunction, nan_at_edges
 from simjax._src.jaxpr import internals
+from simjax._src.jaxpr.names import in_trusted_package
 from simjax._src.model.identity import Fixed
 from simjax._src.model.layout import Layout
 from simjax._src.model.objective import Objective
 from simjax._src.model.program import Model, pilot_key, trace
 
-# Packages whose own comparisons and rules for derivatives leave no jump beyond a tolerance.
-_TRUSTED = tuple(f"{os.sep}{x}{os.sep}" for x in ("diffrax", "equinox", "lineax", "optimistix"))
 _FEWEST_FOR_A_PILOT = 256
 _ASK = (
     "Give sj.estimate a method=: that of a result of sj.gradient, which tests what is valid; or "
@@ -93,7 +91,7 @@ def missed_by_ipa(model: Model, x: Any, key: Any, asked: Asked) -> tuple[Any, An
 
     def derivative(given: tuple, changes: tuple) -> tuple:
         moving = tuple(not isinstance(each, SymbolicZero) for each in changes[0])
-        inputs = list(map(jnp.asarray, given[0]))
+        inputs = list(map(jnp.array, given[0]))
         own = functools.partial(_moved, replicate, moving)
         own.__name__ = model.program.name  # type: ignore[attr-defined]
         at, still = chosen(inputs, moving), chosen(inputs, [not flag for flag in moving])
@@ -134,7 +132,7 @@ def _whole(model: Any, x: list, changes: Sequence[Any], key: Any, asked: Asked) 
     x = only_once(x, _TWICE)
 
     def change_of(place: int, index: Any) -> Array:
-        own = Partial(_entry, Fixed(place), model, index)
+        own = Partial(functools.partial(_entry, place), model, index)
         found = gradient(own, x, key, n=max(asked.n, 2), method=asked.method).mean
         return jnp.stack(list(map(jnp.vdot, found, changes))).sum()
 
@@ -145,12 +143,12 @@ def _whole(model: Any, x: list, changes: Sequence[Any], key: Any, asked: Asked) 
     return means, [_no_error(changes)] * len(means)
 
 
-def _entry(place: Fixed, model: Any, index: Array, x: list, key: Array) -> Array:
-    return jnp.ravel(model(x, key)[place.value])[index]
+def _entry(place: int, model: Any, index: Array, x: list, key: Array) -> Array:
+    return jnp.ravel(model(x, key)[place])[index]
 
 
 def _own(spots: frozenset[Spot], kinds: Any) -> list[Spot]:
-    return sorted(x for x in spots if x.what in kinds and not any(y in x.file for y in _TRUSTED))
+    return sorted(x for x in spots if x.what in kinds and not in_trusted_package(x.file))
 
 
 def _steps(facts: Fact) -> list[Spot]:

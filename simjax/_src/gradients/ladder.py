@@ -21,14 +21,15 @@ from simjax._src.engine.host import summarize
 from simjax._src.engine.plan import plan_of
 from simjax._src.gradients.differences import over, side_key, window
 from simjax._src.gradients.estimator import Estimator, Setting
+from simjax._src.gradients.flow import flow
+from simjax._src.gradients.primitives import ROUNDING
 from simjax._src.model.objective import Objective
 from simjax._src.stats.estimate import STATIC
 
 RUNGS_DOWN = 11  # each a quarter of the one above, so they span six powers of ten
-_RUNGS_UP = 8
+_RUNGS_UP, _MOST_ANCHORS = 8, 2
 SIGNIFICANT = 4.5  # standard errors
 _STILL_KINKED = 2.5  # standard errors, below a rung that clearly was
-_BIAS_IN_STDERRS = 0.25
 _LEAST_CHUNK = 64  # so that a small pilot and the test after it share their compiled code
 
 
@@ -193,8 +194,19 @@ def climb(
         rungs.insert(0, run_rung(probe, np.where(grow, 4, 1) * first.step, key, n))
 
     clear = _past_kinks(probe, rungs, key, max(closer, n)) if closer else 0
+    doubts = clear, not closer or _may_be_periodic(probe.objective)
+    anchors = np.unique(_bias_bounds(_stacked(rungs), *doubts)[1]) if closer else []
+    for level in anchors[:_MOST_ANCHORS]:  # on whose noise all the shorter steps' bounds rest
+        if rungs[level].n[0] < 4 * n:
+            rungs[level] = run_rung(probe, rungs[level].step, key, 4 * n)
     stack = _stacked(rungs)
-    return Ladder(stack, *_bias_bounds(stack, clear), calls=len(rungs) * n * probe.calls)
+    return Ladder(stack, *_bias_bounds(stack, *doubts), calls=len(rungs) * n * probe.calls)
+
+
+def _may_be_periodic(objective: Objective) -> bool:
+    """Whether paths may have a few evenly spaced jumps. Those of a loop mostly fall at random."""
+    has_loop = bool({"scan", "while"} & objective.model.program.primitives)
+    return not has_loop or any(each.what == ROUNDING for each in flow(objective).jumps)
 
 
 def _past_kinks(probe: Probe, rungs: list[Rung], key: Array, n: int) -> np.ndarray:
@@ -279,14 +291,17 @@ def _is_kinked(rung: Rung, errors: float = SIGNIFICANT) -> Any:
 
 def gap_as_bias(rung: Rung) -> np.ndarray:
     """A cautious bound on the fine difference's bias, from this rung alone."""
-    return (np.abs(rung.mean["gap"]) + 2 * rung.spread["gap"] / rung.n**0.5) / rung.order
+    gap, noise = np.abs(rung.mean["gap"]), 2 * rung.spread["gap"] / rung.n**0.5
+    if "kink" in rung.mean:  # which vouches for the order
+        return np.hypot(gap, noise) / (1.5 * rung.order - 0.5)
+    return (gap + noise) / rung.order
 
 
-def _bias_bounds(rungs: Rung, clear: Any) -> tuple[np.ndarray, np.ndarray]:
+def _bias_bounds(rungs: Rung, clear: Any, may_be_periodic: bool) -> tuple[np.ndarray, np.ndarray]:
     finite = np.isfinite(rungs.mean["gap"])
     level = np.arange(len(finite))[:, None]
     anchor = np.maximum(np.where(_is_biased(rungs), level, 0).max(0), finite.argmax(0))
-    local = np.maximum(_first_local_rung(rungs), clear)
+    local = np.maximum(clear, _first_local_rung(rungs) * may_be_periodic)
     anchor = np.maximum.reduce([anchor, local, _steady_rung(rungs)])
     at_anchor = functools.partial(np.take_along_axis, indices=anchor[None], axis=0)
     measured = np.where(finite, gap_as_bias(rungs), np.inf)
@@ -299,8 +314,8 @@ def _bias_bounds(rungs: Rung, clear: Any) -> tuple[np.ndarray, np.ndarray]:
 def best_steps(ladder: Ladder, n: int) -> tuple[np.ndarray, np.ndarray]:
     """For a run of `n` replications: each line's step, and the bound on its bias.
 
-    The step is the longest whose bias is well under the standard error; if there is none, the one
-    with the least total error.
+    The step has the least total error, of those whose bias is under the standard error if any
+    is.
     """
     rungs = ladder.rungs
 
@@ -312,7 +327,8 @@ def best_steps(ladder: Ladder, n: int) -> tuple[np.ndarray, np.ndarray]:
     bias = interleaved(ladder.bias * 2.0**rungs.order + rounding / 2, ladder.bias + rounding)
     noise = interleaved(ladder.noise("coarse"), ladder.noise("fine"))
     stderr = noise / n**0.5
-    small = (bias <= _BIAS_IN_STDERRS * stderr) & (stderr > 0)
-    fallback = np.where(np.isinf(bias).all(0), len(bias) - 1, (bias + stderr).argmin(0))
-    chosen = np.where(small.any(0), small.argmax(0), fallback)[None]
+    small = (bias <= stderr) & (stderr > 0)
+    totals = np.hypot(bias, stderr)
+    least = np.where(small | ~small.any(0), totals, np.inf).argmin(0)
+    chosen = np.where(np.isinf(bias).all(0), len(bias) - 1, least)[None]
     return np.take_along_axis(steps, chosen, 0)[0], np.take_along_axis(bias, chosen, 0)[0]

@@ -39,7 +39,7 @@ STEEP_FROM = {
     **dict.fromkeys(names("clamp div max min rsqrt"), 1e5),
 }
 
-COMPARISON = "a comparison"
+COMPARISON, ROUNDING = "a comparison", "rounding"
 DISCRETE_DRAW = "a discrete draw"
 ORDER = "the order of events"
 POLE = "a divisor that may vanish"
@@ -49,7 +49,7 @@ LOOP_CONDITION = "a loop condition"
 STOPPED, CUSTOM_RULE = "stop_gradient", "a custom derivative"
 JUMPS = {
     **dict.fromkeys(names("eq ge gt is_finite le le_to lt lt_to ne sign"), COMPARISON),
-    **dict.fromkeys(names("ceil convert_element_type floor rem round"), "rounding"),
+    **dict.fromkeys(names("ceil convert_element_type floor rem round"), ROUNDING),
     **dict.fromkeys(names("argmax argmin sort top_k"), "an argmax or a ranking"),
     "stop_gradient": STOPPED,
 }

@@ -25,7 +25,7 @@ from simjax._src.util.arrays import numpy_for
 from simjax._src.util.checks import as_integer
 from simjax._src.util.keys import as_words
 
-_JUMP_ROUNDING = 64  # units in the last place
+JUMP_ROUNDING = 64  # units in the last place
 
 
 class Request(NamedTuple):
@@ -125,7 +125,7 @@ def run_estimator(
     found = summarize_under(call.scheme, task, objective.model, call.key, call.n, chunk_size)
     stderr = found.stderr[1]
     if isinstance(tuning.estimator, Jump):  # which can be free of noise, but not of rounding
-        rounding = _JUMP_ROUNDING * np.finfo(call.setting.point.dtype).eps * found.mean[1]
+        rounding = JUMP_ROUNDING * np.finfo(call.setting.point.dtype).eps * found.mean[1]
         stderr = numpy_for(stderr).hypot(stderr, rounding)
     return found, with_bias(stderr, tuning)
 

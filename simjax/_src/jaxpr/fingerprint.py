@@ -10,6 +10,7 @@ import enum
 import functools
 import hashlib
 import itertools
+import os
 import types
 from collections.abc import Hashable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
@@ -20,6 +21,7 @@ import numpy as np
 
 from simjax._src.jaxpr import internals, private
 from simjax._src.jaxpr.internals import Equation, Jaxpr
+from simjax._src.jaxpr.names import in_trusted_package
 from simjax._src.util.checks import PACKAGE_FOLDER
 
 _DEEPEST = 8
@@ -104,7 +106,7 @@ class _Reader:
             self.value(equation.params)
             return
         self.code(inner)
-        if not (self.in_a_rule or internals.defined_at(inner)[1].startswith(_LIBRARIES)):
+        if not (self.in_a_rule or _is_a_library_s(equation, inner)):
             self.in_a_rule = True  # a rule often calls its own function
             self.value(_pullback(equation))
             self.in_a_rule = False
@@ -165,6 +167,15 @@ def _parts(value: Any) -> list | None:
     if dataclasses.is_dataclass(value) and not (isinstance(value, type) or _is_ours(value)):
         return [type(value), *(getattr(value, each.name) for each in dataclasses.fields(value))]
     return None
+
+
+def _is_a_library_s(equation: Equation, inner: Jaxpr) -> bool:
+    """Whether nobody edits a custom rule. Trying one of Equinox's can spoil it for its real use."""
+    wrappers = internals.JAX_FOLDER, os.path.join("equinox", "_ad.py")
+    files = (x for x, _, _ in internals.call_stack(equation) if not any(y in x for y in wrappers))
+    return internals.defined_at(inner)[1].startswith(_LIBRARIES) or in_trusted_package(
+        next(files, "")
+    )
 
 
 def _pullback(equation: Equation) -> Jaxpr | None:

@@ -4,10 +4,12 @@ One that JAX renames is then read as any other code is: its comparisons count as
 draws have no known law. That can cost a test or a noisier estimator, but gives no wrong answer.
 """
 
+import os
+
 from simjax._src.jaxpr.internals import names
 
 NORMAL, EXPONENTIAL, UNIFORM, GUMBEL = "_normal", "_exponential", "_uniform", "_gumbel"
-INTERP = "_interp"
+INTERP, REMAINDER = "_interp", "remainder"
 
 # These are continuous although they compare, or have rules of their own. The first are jitted, and
 # so appear as calls; the others appear in an equation's traceback.
@@ -20,3 +22,10 @@ CONTINUOUS_CALLS = SMOOTH_CALLS | names(
 CONTINUOUS_CODE = names(
     "_ndtr _softmax _softmax_deprecated log_softmax logsumexp multivariate_normal quantile softmax"
 )
+
+_PACKAGES = tuple(f"{os.sep}{x}{os.sep}" for x in ("diffrax", "equinox", "lineax", "optimistix"))
+
+
+def in_trusted_package(file: str) -> bool:
+    """Whether it is of one whose comparisons and rules leave no jump beyond a tolerance."""
+    return any(each in file for each in _PACKAGES)

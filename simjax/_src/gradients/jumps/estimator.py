@@ -29,7 +29,7 @@ _TREATED = {*known.STEPS, known.POLE, known.SINGULAR}
 MEASURING = 256  # replications that find the margins' sizes, unless a run is large
 _NEAR_SIDE = 1.5  # times the size of the margins on one side of 0, beyond which there may be none
 _WIDEST, _RUNGS = 2.0, 12  # times those sizes; each rung has half the width of the last
-_BIAS_IN_STDERRS = 0.5
+_BIAS_IN_STDERRS, _USUAL_FALL = 0.5, 3.0
 
 
 @dataclasses.dataclass(frozen=True)
@@ -206,7 +206,8 @@ def kernel_bias(gap: Any, stderr: Any) -> Any:
 def chosen_widths(estimator: Jump, loss: Objective, point: Any, key: Array, n: int) -> Widths:
     """For `n` replications: the widest kernels whose bias is well under the standard error.
 
-    The bias falls as the square of the width, from the last rung on which a pilot could see it.
+    The bias is extrapolated from the last rungs on which a pilot could see it. It falls as the
+    square of the width, or only in proportion to it where a margin's density has a kink at 0.
     """
     sizes = margin_sizes(loss.model, loss.decision(point), replication_key(key, 0), n)
     pilot, chosen, quiet = int(np.clip(n // 16, min(n, 1024), 2**17)), None, 0
@@ -216,14 +217,19 @@ def chosen_widths(estimator: Jump, loss: Objective, point: Any, key: Array, n: i
         widths = shrunk(sizes, estimator.width or usual_share(n))
         found = jump_term(loss, point, widths, replication_key(key, 1), max(n // 4, 2))
         return Widths(widths, kernel_bias(found.mean["gap"], found.stderr["gap"]))
+    last = 0.0
     for rung in range(_RUNGS):
         widths = shrunk(sizes, _WIDEST, rung)
         found = jump_term(loss, point, widths, replication_key(key, 1), pilot)
         gap, error = abs(found.mean["gap"]), found.stderr["gap"]
         if not rung or found.nonfinite or (gap > SIGNIFICANT * error).any():
-            bias, noise, chosen, quiet = 4 / 3 * (gap + error), found.spread["term"], None, 0
+            with np.errstate(divide="ignore", invalid="ignore"):
+                fall = np.nan_to_num(last / gap, nan=4).clip(2, 4) if rung else _USUAL_FALL
+            bias, noise = (gap + error) / (1 - 1 / fall), found.spread["term"]
+            chosen, quiet = None, 0
         else:
-            bias, noise, quiet = bias / 4, np.maximum(noise, found.spread["term"]), quiet + 1
+            bias, noise, quiet = bias / fall, np.maximum(noise, found.spread["term"]), quiet + 1
+        last = gap
         ratios = bias[noise > 0] / noise[noise > 0] * n**0.5
         if chosen is None and np.sum(ratios**2) <= _BIAS_IN_STDERRS**2 * len(ratios):
             chosen = Widths(widths, bias)
