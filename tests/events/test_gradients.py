@@ -45,7 +45,7 @@ def test_jax_differentiates_an_event_model_in_both_modes():
         return sj.estimate(case.model, stay, 0, n=50_000).mean
 
     backwards, forwards = jax.grad(mean)(case.x), jax.jacfwd(mean)(case.x)
-    assert backwards == pytest.approx(forwards, rel=1e-4)
+    assert backwards == pytest.approx(float(forwards), rel=1e-4)
     assert backwards == pytest.approx(case.exact, abs=4 * 0.03)
 
 

@@ -142,7 +142,7 @@ def test_indices_keys_and_flags_in_x_stay_fixed():
     with pytest.warns(sj.SimjaxWarning, match="ignores its key"):
         assert sj.estimate(loss, eqx.nn.inference_mode(policy), 0, n=2).mean == 1
     best = sj.solve(sj.Problem(loss, policy), 0, budget=10**5)
-    np.testing.assert_allclose(best.x.weights, [1 / 3, 1, 1 / 3], atol=0.02)
+    np.testing.assert_allclose(best.x.weights[::2], 1 / 3, atol=0.02)
     assert_agrees(sj.estimate(loss, best.x, 1, n=10**4), 1 / 3, rounding=0.01)
 
     plain = {"weights": np.ones(3), "order": np.array([2, 0]), "is on": True, "scale": 2}

@@ -5,8 +5,8 @@ is what IPA misses; or, for an estimator that owes nothing to IPA, the whole der
 worked out only when a derivative is taken, and only for what moves.
 """
 
+import contextlib
 import functools
-import math
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -36,7 +36,7 @@ from simjax._src.jaxpr.names import in_trusted_package
 from simjax._src.model.identity import Fixed
 from simjax._src.model.layout import Layout
 from simjax._src.model.objective import Objective
-from simjax._src.model.program import Model, pilot_key, trace
+from simjax._src.model.program import Model, abstract_key, pilot_key, trace
 
 _FEWEST_FOR_A_PILOT = 256
 _ASK = (
@@ -91,7 +91,7 @@ def missed_by_ipa(model: Model, x: Any, key: Any, asked: Asked) -> tuple[Any, An
 
     def derivative(given: tuple, changes: tuple) -> tuple:
         moving = tuple(not isinstance(each, SymbolicZero) for each in changes[0])
-        inputs = list(map(jnp.array, given[0]))
+        inputs = [x if isinstance(x, jax.Array) else np.asarray(x, x.dtype) for x in given[0]]
         own = functools.partial(_moved, replicate, moving)
         own.__name__ = model.program.name  # type: ignore[attr-defined]
         at, still = chosen(inputs, moving), chosen(inputs, [not flag for flag in moving])
@@ -129,22 +129,24 @@ def _no_error(changes: Sequence[Any]) -> Array:
 
 def _whole(model: Any, x: list, changes: Sequence[Any], key: Any, asked: Asked) -> tuple:
     """For each output, the change in its mean by `sj.gradient`; and that in its error."""
+    is_known = not any(isinstance(y, jax.core.Tracer) for y in jax.tree.leaves((model, x, key)))
     x = only_once(x, _TWICE)
 
-    def change_of(place: int, index: Any) -> Array:
-        own = Partial(functools.partial(_entry, place), model, index)
-        found = gradient(own, x, key, n=max(asked.n, 2), method=asked.method).mean
+    def change_of(index: Any) -> Array:
+        own = Partial(_entry, model, index)
+        with jax.core.eval_context() if is_known else contextlib.nullcontext():  # so pilots can run
+            found = gradient(own, x, key, n=max(asked.n, 2), method=asked.method).mean
         return jnp.stack(list(map(jnp.vdot, found, changes))).sum()
 
-    means = []
-    for place, like in enumerate(jax.eval_shape(model, x, jax.random.key(0))[:-1]):
-        entries = [change_of(place, k) for k in np.arange(math.prod(like.shape), dtype=np.int32)]
-        means.append(jnp.stack(entries).reshape(like.shape))
+    outputs = Layout.of(jax.eval_shape(model, x, abstract_key())[:-1])
+    means = outputs.unravel(
+        jnp.stack(list(map(change_of, np.arange(outputs.size, dtype=np.int32))))
+    )
     return means, [_no_error(changes)] * len(means)
 
 
-def _entry(place: int, model: Any, index: Array, x: list, key: Array) -> Array:
-    return jnp.ravel(model(x, key)[place])[index]
+def _entry(model: Any, index: Array, x: list, key: Array) -> Array:
+    return jnp.concatenate(list(map(jnp.ravel, model(x, key)[:-1])), dtype=float)[index]
 
 
 def _own(spots: frozenset[Spot], kinds: Any) -> list[Spot]:

@@ -23,13 +23,16 @@ from simjax._src.gradients.differences import over, side_key, window
 from simjax._src.gradients.estimator import Estimator, Setting
 from simjax._src.gradients.flow import flow
 from simjax._src.gradients.primitives import ROUNDING
+from simjax._src.jaxpr.internals import all_equations, element_count, names
 from simjax._src.model.objective import Objective
 from simjax._src.stats.estimate import STATIC
 
 RUNGS_DOWN = 11  # each a quarter of the one above, so they span six powers of ten
 _RUNGS_UP, _MOST_ANCHORS = 8, 2
 SIGNIFICANT = 4.5  # standard errors
+_AS_GOOD, _IF_IN_DOUBT = 1.03, 0.1
 _STILL_KINKED = 2.5  # standard errors, below a rung that clearly was
+_THRESHOLDS = names("argmax argmin ge gt le lt")
 _LEAST_CHUNK = 64  # so that a small pilot and the test after it share their compiled code
 
 
@@ -155,6 +158,7 @@ class Ladder(NamedTuple):
     rungs: Rung
     bias: np.ndarray  # infinite where the model was not finite, or the step too long to tell
     anchor: np.ndarray  # for each line, the rung below which the bias is extrapolated
+    allowed: np.ndarray  # for each line, in standard errors: less where that is in doubt
     calls: int
 
     def noise(self, name: str) -> np.ndarray:
@@ -194,7 +198,7 @@ def climb(
         rungs.insert(0, run_rung(probe, np.where(grow, 4, 1) * first.step, key, n))
 
     clear = _past_kinks(probe, rungs, key, max(closer, n)) if closer else 0
-    doubts = clear, not closer or _may_be_periodic(probe.objective)
+    doubts = clear, not closer or _may_ripple(probe.objective)
     anchors = np.unique(_bias_bounds(_stacked(rungs), *doubts)[1]) if closer else []
     for level in anchors[:_MOST_ANCHORS]:  # on whose noise all the shorter steps' bounds rest
         if rungs[level].n[0] < 4 * n:
@@ -203,10 +207,17 @@ def climb(
     return Ladder(stack, *_bias_bounds(stack, *doubts), calls=len(rungs) * n * probe.calls)
 
 
-def _may_be_periodic(objective: Objective) -> bool:
-    """Whether paths may have a few evenly spaced jumps. Those of a loop mostly fall at random."""
-    has_loop = bool({"scan", "while"} & objective.model.program.primitives)
-    return not has_loop or any(each.what == ROUNDING for each in flow(objective).jumps)
+def _may_ripple(objective: Objective) -> bool:
+    """Whether paths may have evenly spaced jumps. Those of a loop mostly fall at random.
+
+    The slope then has ripples that a step can pass over, and that a pilot is too small to see.
+    """
+    program = objective.model.program
+    if program.callbacks or any(each.what == ROUNDING for each in flow(objective).jumps):
+        return True
+    tests = (x for x in all_equations(program.jaxpr) if x.primitive.name in _THRESHOLDS)
+    count = sum(max(element_count([each]) for each in x.invars) for x in tests)
+    return count > 3 and program.primitives.isdisjoint({"scan", "while"})
 
 
 def _past_kinks(probe: Probe, rungs: list[Rung], key: Array, n: int) -> np.ndarray:
@@ -248,7 +259,8 @@ def _steady_rung(rungs: Rung) -> np.ndarray:
     last = np.where(clear, level, 0).max(0)
     noise, gap = (np.take_along_axis(rungs.spread[n], last[None], 0)[0] for n in ("fine", "gap"))
     loudest = np.where(clear, rungs.spread["fine"], 0).max(0)
-    return np.where((noise > 0.7 * loudest) & (gap < 0.2 * noise), last, 0)
+    is_free = "kink" not in rungs.mean or noise < 3 * rungs.spread["fine"][0]  # else they are steep
+    return np.where((noise > 0.7 * loudest) & (gap < 0.2 * noise) & is_free, last, 0)
 
 
 def _first_local_rung(rungs: Rung) -> np.ndarray:
@@ -273,7 +285,12 @@ def _first_local_rung(rungs: Rung) -> np.ndarray:
     # The turning rung still hides part of a kink's bias. Where jumps make the noise, it shows it.
     # The gap's noise is at most 0.5 of the difference's for kinks, and at least 0.7 for jumps.
     kinked = np.take_along_axis(noise < 0.6 * rungs.spread["fine"], turn[None], 0)[0]
-    return np.where(spanned & kinked, turn + 1, turn)
+    # Below their spacing, jumps add a variance that is just in proportion to one over the step.
+    spread = np.nan_to_num(rungs.spread["fine"], nan=0.0)
+    power = np.where(spread > 8 * rungs.rounding, spread**2 * rungs.step, 0)
+    is_short = power[:-2] < 0.6 * np.minimum(power[1:-1], power[2:])
+    past = np.where(is_short, np.arange(1, len(power) - 1)[:, None], 0).max(0, initial=0)
+    return np.maximum(np.where(spanned & kinked, turn + 1, turn), past)
 
 
 def _is_biased(rung: Rung) -> np.ndarray:
@@ -297,18 +314,19 @@ def gap_as_bias(rung: Rung) -> np.ndarray:
     return (gap + noise) / rung.order
 
 
-def _bias_bounds(rungs: Rung, clear: Any, may_be_periodic: bool) -> tuple[np.ndarray, np.ndarray]:
+def _bias_bounds(rungs: Rung, clear: Any, ripples: bool) -> tuple[Any, Any, Any]:
     finite = np.isfinite(rungs.mean["gap"])
     level = np.arange(len(finite))[:, None]
     anchor = np.maximum(np.where(_is_biased(rungs), level, 0).max(0), finite.argmax(0))
-    local = np.maximum(clear, _first_local_rung(rungs) * may_be_periodic)
+    turn = _first_local_rung(rungs) * ripples
+    local = np.maximum(clear, turn)
     anchor = np.maximum.reduce([anchor, local, _steady_rung(rungs)])
     at_anchor = functools.partial(np.take_along_axis, indices=anchor[None], axis=0)
     measured = np.where(finite, gap_as_bias(rungs), np.inf)
     shrink = (rungs.step / at_anchor(rungs.step)) ** at_anchor(rungs.order)
     bias = np.where(level > anchor, at_anchor(measured) * shrink, measured)
     bias = np.where(finite & (level >= local), bias, np.inf)
-    return np.maximum.accumulate(bias[::-1])[::-1], anchor
+    return np.maximum.accumulate(bias[::-1])[::-1], anchor, np.where(turn > 0, _IF_IN_DOUBT, 1)
 
 
 def best_steps(ladder: Ladder, n: int) -> tuple[np.ndarray, np.ndarray]:
@@ -327,8 +345,8 @@ def best_steps(ladder: Ladder, n: int) -> tuple[np.ndarray, np.ndarray]:
     bias = interleaved(ladder.bias * 2.0**rungs.order + rounding / 2, ladder.bias + rounding)
     noise = interleaved(ladder.noise("coarse"), ladder.noise("fine"))
     stderr = noise / n**0.5
-    small = (bias <= stderr) & (stderr > 0)
-    totals = np.hypot(bias, stderr)
-    least = np.where(small | ~small.any(0), totals, np.inf).argmin(0)
+    small = (bias <= ladder.allowed * stderr) & (stderr > 0)
+    totals = np.where(small | ~small.any(0), np.hypot(bias, stderr), np.inf)
+    least = (totals <= _AS_GOOD * totals.min(0)).argmax(0)  # the longest, which meets rare jumps
     chosen = np.where(np.isinf(bias).all(0), len(bias) - 1, least)[None]
     return np.take_along_axis(steps, chosen, 0)[0], np.take_along_axis(bias, chosen, 0)[0]

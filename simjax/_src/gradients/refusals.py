@@ -36,13 +36,17 @@ def refused(changes: Any, message: str) -> Array:
     return _refused_p.bind(sum(map(jnp.sum, changes)), message=message)[0]
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
-def only_once(x: Any, message: str) -> Any:
+def only_once(x: list, message: str) -> list:
     """x, inside the rule of a derivative that must not be differentiated again."""
-    return x
+    return [_once(each, message) if isinstance(each, jax.core.Tracer) else each for each in x]
 
 
-@only_once.defjvp
+@functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
+def _once(value: Array, message: str) -> Array:
+    return value
+
+
+@_once.defjvp
 def _refuse_second_derivative(message: str, given: tuple, changes: tuple) -> tuple:
     raise TypeError(message)
 

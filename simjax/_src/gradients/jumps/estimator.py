@@ -214,9 +214,11 @@ def chosen_widths(estimator: Jump, loss: Objective, point: Any, key: Array, n: i
     if not sizes.size:
         return Widths(shrunk(sizes, 1))
     if estimator.width or is_tracing():
-        widths = shrunk(sizes, estimator.width or usual_share(n))
-        found = jump_term(loss, point, widths, replication_key(key, 1), max(n // 4, 2))
-        return Widths(widths, kernel_bias(found.mean["gap"], found.stderr["gap"]))
+        share = estimator.width or usual_share(n)
+        rungs = int(np.clip(np.log2(_WIDEST / share), 0, 2))  # a wider kernel shows more of it
+        found = jump_term(loss, point, shrunk(sizes, share, -rungs), replication_key(key, 1), pilot)
+        gap = numpy_for(sizes).hypot(found.mean["gap"], found.stderr["gap"])
+        return Widths(shrunk(sizes, share), gap / (1 - 1 / _USUAL_FALL) / _USUAL_FALL**rungs)
     last = 0.0
     for rung in range(_RUNGS):
         widths = shrunk(sizes, _WIDEST, rung)
