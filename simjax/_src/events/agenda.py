@@ -110,11 +110,12 @@ class Ready:
         refills = flag & (self.count > _IN_FRONT)
 
         def refilled(_: Any) -> tuple:
-            entry = tuple(get(each, self.start) for each in self.ring)
-            return entry, self._wrapped(self.start + refills)
+            return get(self.ring[0], self.start), self._wrapped(self.start + refills)
 
-        entry, self.start = unless_nowhere(refills, refilled, (self.front[-1], self.start))
-        moved = zip([*self.front[1:], entry], self.front, strict=True)
+        # Read in the branch, the time would cost reverse mode the whole ring at every turn.
+        time = get(self.ring[1], self.start)
+        code, self.start = unless_nowhere(refills, refilled, (self.front[-1][0], self.start))
+        moved = zip([*self.front[1:], (code, time)], self.front, strict=True)
         self.front, self.count = [_either(flag, *pair) for pair in moved], self.count - flag
 
     def _wrapped(self, place: Array) -> Array:

@@ -16,9 +16,9 @@ import numpy as np
 from jax import Array, lax
 
 from simjax._src.engine.anywhere import anywhere
-from simjax._src.events import wide
+from simjax._src.events import watching, wide
 from simjax._src.events.horizon import Horizon, Stop
-from simjax._src.events.tables import both, choose, copy_of, is_traced, like, part
+from simjax._src.events.tables import both, branch, choose, copy_of, is_traced, like, part
 from simjax._src.events.wide import Wide
 from simjax._src.jaxpr.walk import GOING_ON
 from simjax._src.model.causes import cause, nan_because
@@ -29,6 +29,7 @@ from simjax._src.util.keys import child_keys, key_words
 
 _BLOCK = 32  # turns between two looks at whether every replication has finished
 _LONGEST_SCAN = 63  # reverse mode stores a state for each step of one
+_LARGE_STATE, _FEWER_STATES = 2**15, 12  # numbers; and the longest scan that stores so many
 _FIRST_STREAM = 2**29  # keeps a stream's keys apart from those of split, fold_in and the estimators
 
 
@@ -95,6 +96,10 @@ class Dynamics(abc.ABC):
     def turn(self, state: Any, sums: Sums, stop: Stop) -> Sums:
         """Move the state on, in place, if it is going; and return the new sums."""
 
+    def before_stop(self, state: Any, end: Wide) -> None:
+        """For the jump estimator: change the state, in which all before this time has happened."""
+        raise NotImplementedError
+
     def diagnose(self, state: Any) -> dict[str, Any]:
         """For the last state, faults in the system's own words, and whether each holds."""
         return {}
@@ -139,22 +144,26 @@ class Outcome(NamedTuple):
         return jax.tree.map(lambda leaf: as_real(leaf, np.True_) * (1 + neutral) + neutral, tree)
 
 
-def _repeated(step: Callable[[Any], Any], count: int) -> Callable[[Any], Any]:
-    """At least `count` steps, in nested scans that skip the rest once every run has stopped."""
-    levels = max(math.ceil(math.log(count, _LONGEST_SCAN)), 1)
+def _repeated(step: Callable[[Any], Any], count: int, size: int) -> Callable[[Any], Any]:
+    """At least `count` steps, in nested scans that skip the rest once every run has stopped.
 
-    def repeat(inner: Callable[[Any], Any]) -> Callable[[Any], Any]:
+    Reverse mode stores a state of this `size` for each step, or else what each of its turns needs.
+    """
+    is_large = size > _LARGE_STATE
+    first = min(count, _LONGEST_SCAN) if is_large else 1
+    levels = math.ceil(math.log(count / first, _FEWER_STATES if is_large else _LONGEST_SCAN))
+
+    def repeat(inner: Callable[[Any], Any], length: int) -> Callable[[Any], Any]:
         def unless_stopped(carry: Any, _: None) -> tuple[Any, None]:
             is_going = anywhere(carry[0].progress.going)
-            return lax.cond(is_going, jax.checkpoint(inner), lambda same: same, carry), None
+            return lax.cond(is_going, inner, lambda same: same, carry), None
 
         unless_stopped.__name__ = GOING_ON
-        return lambda carry: lax.scan(
-            unless_stopped, carry, length=math.ceil(count ** (1 / levels))
-        )[0]
+        return lambda carry: lax.scan(unless_stopped, carry, length=length)[0]
 
+    step = repeat(step, first) if is_large else step
     for _ in range(levels):
-        step = repeat(step)
+        step = repeat(jax.checkpoint(step), math.ceil((count / first) ** (1 / levels)))
     return step
 
 
@@ -162,7 +171,9 @@ def simulate(system: Dynamics, state: Any, span: Horizon) -> Outcome:
     """Run the system from `state` to the horizon."""
     nothing = jax.tree.map(lambda each: jnp.zeros(np.shape(each)), system.nothing)
 
-    def stretch(state: Any, stop: Stop) -> tuple[Any, tuple]:
+    size = sum(map(np.size, jax.tree.leaves(state)))
+
+    def until(stop: Stop, state: Any, total: Sums) -> tuple[Any, Sums]:
         def turn(carry: tuple, _: None) -> tuple[tuple, None]:
             state, sums = copy_of(carry)
             sums = system.turn(state, sums, stop)
@@ -173,11 +184,27 @@ def simulate(system: Dynamics, state: Any, span: Horizon) -> Outcome:
             (state, sums), _ = lax.scan(turn, (carry[0], nothing), length=_BLOCK)
             return state, *compensated(carry[1], carry[2], sums)
 
-        began, state = state.progress.now, copy_of(state)
+        state = copy_of(state)
         state.progress.going = state.progress.fault == 0
         blocks = (span.most_events + 1) * system.turns // _BLOCK + 1
-        state, total, _ = _repeated(block, blocks)((state, nothing, nothing))
+        state, total, _ = _repeated(block, blocks, size)((state, total, nothing))
         state.progress.fail(state.progress.going, Fault.LIMIT)
+        return state, total
+
+    def in_two_parts(stop: Stop, state: Any, total: Sums) -> tuple[Any, Sums]:
+        def looked_at(state: Any) -> Any:
+            system.before_stop(state := copy_of(state), stop.time)
+            return state
+
+        def part(carry: tuple, is_second: Array) -> tuple[tuple, None]:
+            state = branch(is_second, looked_at, carry[0])
+            return until(stop._replace(is_last=stop.is_last & is_second), state, carry[1]), None
+
+        return lax.scan(part, (state, total), np.array([False, True]))[0]
+
+    def stretch(state: Any, stop: Stop) -> tuple[Any, tuple]:
+        run = in_two_parts if watching.is_watched() and span.until is not None else until
+        began, (state, total) = state.progress.now, run(stop, state, nothing)
         return state, (wide.add(state.progress.now, began.negated()).high, total)
 
     state, found = lax.scan(stretch, jax.tree.map(jnp.asarray, state), span.stops())

@@ -47,11 +47,10 @@ from simjax._src.model.program import replication_key
 from simjax._src.util.arrays import numpy_for
 
 _AS_EFFICIENT = 2.0  # times the least product of error and work
-_CLEARLY_LOWER = 0.5  # of an unbiased estimator's error, for differences to take its place
+_CLEARLY_LOWER, _CLEARLY_BETTER = 0.5, 4.0  # in error alone, and in that product
 _PILOT, _LEAST_FOR_A_PILOT = 512, 50_000  # replications; and model calls in the whole search
 _FEW_SLOTS = 8
 _SHARE_OF_MARGINS, _SHARE_OF_STEP = 0.5, 0.125
-_CLEARLY_BETTER = 4.0  # at a search's start, which says little of the rest of it
 
 
 class Pilot(NamedTuple):
@@ -88,7 +87,9 @@ def best(pilots: Sequence[Pilot]) -> Pilot:
 
     def is_believed(own: Pilot) -> bool:
         if own.estimator.perturbs and (others := [x for x in finite if x is not own]):
-            if not 0 < own.error < _CLEARLY_LOWER * others[most_efficient(others)].error:
+            rival = others[most_efficient(others)]
+            share = max(_CLEARLY_LOWER, rival.work / own.work / _CLEARLY_BETTER)
+            if not 0 < own.error < share * rival.error:
                 return False
         elif not isinstance(own.estimator, ScoreFunction):
             return True
@@ -161,6 +162,7 @@ def search_without_ipa(
         found = summarize(gradient_task(each, objective, setting), each_key, n)
         figures = each.calls(objective), found.mean[1], found.stderr[1]
         pilots[each] = Pilot(each, (found.spread[1] ** 2).sum(), *figures)
+    # A pilot at the start says little of the rest of the search.
     own, other = pilots[usual], best(list(pilots.values()))
     if (
         not 0

@@ -175,6 +175,9 @@ class Machine(loop.Dynamics):
         run_half(turn, self.halves[1], self.storage)
         return turn.sums
 
+    def before_stop(self, world: World, end: Wide) -> None:
+        world.swaps.at_stop(world, end)
+
     def diagnose(self, world: World) -> dict[str, Array]:
         return diagnosis.diagnose(self.layout, world, self.faults)
 

@@ -7,7 +7,6 @@ to just one side or the other, so that a change that makes no difference gives e
 
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -15,8 +14,7 @@ from jax import Array
 from simjax._src.events import watching, wide
 from simjax._src.events.agenda import Agenda
 from simjax._src.events.calendar import NEVER
-from simjax._src.events.horizon import Stop
-from simjax._src.events.tables import branch, choose, copy_of, get, part, put, unless_nowhere
+from simjax._src.events.tables import choose, copy_of, get, part, put, unless_nowhere
 from simjax._src.events.wide import Wide
 from simjax._src.gradients.jumps import markers
 
@@ -45,13 +43,10 @@ class Swaps:
         self.booked_at = put(self.booked_at, slot, wide.still(now.high))
         self.limits = put(self.limits, slot, wide.still(limit))
 
-    def declare(
-        self, world: Any, flag: Any, taken: Any, before: Wide, stop: Stop | None
-    ) -> tuple[Any, Agenda, dict[int, Wide]]:
-        """Declare the gaps, where the flag says that the clock was to move on from `before`.
+    def at_event(self, world: Any, flag: Any, taken: Any, end: Wide) -> Any:
+        """Declare the gap to the next event, where the flag says that the clock was to move on.
 
-        It returns whether a replay moved an event, and the agenda and the variables after that.
-        The slot that was `taken` is then back in the calendar.
+        It returns whether a replay moved that one. The slot `taken` is then back in the calendar.
         """
         agenda, now = world.agenda, world.progress.now
         moves_on = flag & (taken != agenda.nobody)
@@ -60,57 +55,44 @@ class Swaps:
         date = agenda.dates.row(mover)
         may_swap = moves_on & is_due & (get(self.origins, mover) != self.origin)
         may_swap &= date.high != get(self.limits, taken)
-        if stop is not None:  # a swap across its end is counted there
-            may_swap &= _is_before(date, stop.time) | _is_before(stop.time, now)
+        may_swap &= _is_before(date, end) | _is_before(end, now)  # else it is counted at the stop
         side = watching.crossing(may_swap, markers.SWAPS, lambda: watching.difference(date, now))
-        found = side, mover, wide.still(now)
-        if stop is not None:
-            reaches = (
-                flag & _is_before(before, stop.time) & ~(moves_on & _is_before(now, stop.time))
-            )
+        self._move(world, side, mover, now, taken)
+        return side != 0
 
-            def at_stop(_: tuple) -> tuple:
-                return *self._at_stop(world, taken, stop.time), wide.still(stop.time)
-
-            def if_reached(own: tuple) -> tuple:
-                other = branch(reaches, at_stop, own)
-                return jax.tree.map(lambda *pair: choose(own[0] == 0, *pair), other, own)
-
-            found = unless_nowhere(reaches, if_reached, found)
-        state, moves = (agenda, world.variables), found[0] != 0
-        return moves, *unless_nowhere(moves, lambda own: self._moved(own, taken, *found), state)
-
-    def _at_stop(self, world: Any, taken: Any, end: Wide) -> tuple[Array, Array]:
-        """The side and the slot. A clock's age is the length over which its law changes little."""
-        agenda = world.agenda
-        gaps = watching.difference(agenda.all_dates(), end)
+    def at_stop(self, world: Any, end: Wide) -> None:
+        """Declare the gap from the end of a stretch to each event that is pending."""
+        agenda, time = world.agenda, wide.still(end.high)
         is_random = (self.origins != 0) | watching.may_be_random(end.high)
-        gaps = jnp.where(agenda.pending(taken) & is_random, gaps, np.inf)
-        time = wide.still(end.high)
+        gaps = watching.difference(agenda.all_dates(), end)
+        gaps = jnp.where(agenda.pending(agenda.nobody) & is_random, gaps, np.inf)
+        # A clock's law changes little over a length that is small beside its age.
         ages = time - self.booked_at + time / (jnp.maximum(world.progress.events, 0) + 1)
         sides = markers.crossing(markers.DEADLINES, gaps, ages)
-        return sides.sum(dtype=np.int32), (sides != 0).argmax().astype(np.int32)
+        self._move(world, sides.sum(dtype=np.int32), (sides != 0).argmax(), end, agenda.nobody)
 
-    def _moved(
-        self, state: tuple, taken: Any, side: Any, mover: Any, anchor: Wide
-    ) -> tuple[Agenda, dict[int, Wide]]:
-        """With the mover beside the anchor. What ties with it, or has its origin, goes along."""
-        agenda, variables = copy_of(state)
-        own = wide.still(agenda.dates.row(mover))
-        shift = wide.add(watching.just_beside(anchor, side, own.slack), own.negated())
+    def _move(self, world: Any, side: Any, mover: Any, anchor: Wide, taken: Any) -> None:
+        """Put the mover beside the anchor. What ties with it, or has its origin, goes along."""
 
-        def shifted(values: Wide, others: Any = np.False_) -> Wide:
-            plain = wide.still(values)
-            is_earlier, ties = wide.compare(plain, own)
-            new = wide.add(plain, shift)
-            high = values.high + (new.high - plain.high)
-            new = Wide(high, new.low + (new.high - wide.still(high)), values.slack)
-            return wide.either((side != 0) & (ties | (others & ~is_earlier)), new, values)
+        def moved(state: tuple[Agenda, dict[int, Wide]]) -> tuple:
+            agenda, variables = copy_of(state)
+            own, origin = wide.still(agenda.dates.row(mover)), get(self.origins, mover)
+            target = watching.just_beside(wide.still(anchor), side, own.slack)
+            shift = wide.add(target, own.negated())
 
-        origin = get(self.origins, mover)
-        dates = shifted(agenda.all_dates(), (self.origins == origin) & (origin != 0))
-        agenda.book_again(side != 0, taken, dates)
-        return agenda, {k: x if x.low is None else shifted(x) for k, x in variables.items()}
+            def shifted(values: Wide, others: Any = np.False_) -> Wide:
+                plain = wide.still(values)
+                is_earlier, ties = wide.compare(plain, own)
+                moves = (side != 0) & (ties | (others & ~is_earlier))
+                new = wide.either(moves, wide.add(plain, shift), plain)
+                return Wide(wide.moving_as(new.high, values.high), new.low, values.slack)
+
+            dates = shifted(agenda.all_dates(), (self.origins == origin) & (origin != 0))
+            agenda.book_again(side != 0, taken, dates)
+            return agenda, {k: x if x.low is None else shifted(x) for k, x in variables.items()}
+
+        state = world.agenda, world.variables
+        world.agenda, world.variables = unless_nowhere(side != 0, moved, state)
 
 
 def _is_before(first: Wide, second: Wide) -> Any:

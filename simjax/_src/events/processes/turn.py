@@ -214,9 +214,7 @@ class Turn:
             wants, before, lambda date: both(either(stop.admits(date), goes_on), may_go_on)
         )
         if (world := self.world).swaps is not None:
-            end = None if span.until is None else stop
-            found = world.swaps.declare(world, wants & is_later, slot, before, end)
-            is_undone, world.agenda, world.variables = found
+            is_undone = world.swaps.at_event(world, wants & is_later, slot, stop.time)
             slot, halts = choose(is_undone, self.nobody, slot), halts & ~is_undone
             progress.now = wide.either(is_undone, before, progress.now)
         is_taken = slot != self.nobody

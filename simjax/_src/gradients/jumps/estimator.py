@@ -14,11 +14,12 @@ from simjax._src.engine.summary import Summary
 from simjax._src.gradients import primitives as known
 from simjax._src.gradients.estimator import Estimator, Setting
 from simjax._src.gradients.flow import flow
+from simjax._src.gradients.jumps.markers import DEADLINES, THRESHOLDS
 from simjax._src.gradients.jumps.passes import Measure
 from simjax._src.gradients.jumps.path import jump_path
 from simjax._src.gradients.jumps.sites import Sites, sites_of
 from simjax._src.gradients.ladder import SIGNIFICANT
-from simjax._src.gradients.pathwise import differentiate
+from simjax._src.gradients.pathwise import differentiate, jacobian
 from simjax._src.jaxpr.private import is_tracing
 from simjax._src.model.objective import Objective
 from simjax._src.model.program import Model, replication_key
@@ -149,7 +150,9 @@ def margin_sizes(model: Model, x: Any, key: Array, n: int = 0) -> Any:
     ]
     is_one_sided = (below == 0) | (above == 0)
     most = module.where(is_one_sided, np.inf, _NEAR_SIDE * module.minimum(*sides))
-    sizes = module.where(np.array(sites.has_fixed_size), 1, sizes)
+    kinds = np.array(sites.kinds)
+    sizes = module.where(kinds == DEADLINES, 1, sizes)  # which come with their own scale
+    most = module.where(kinds == THRESHOLDS, most, sizes / 2)
     return module.stack([sizes, (at > 0) & is_one_sided, most]).astype(jnp.result_type(float))
 
 
@@ -164,16 +167,14 @@ def usual_share(n: int) -> float:
     return _WIDEST * n**-0.25
 
 
-def _part(loss: Objective, at: Any, point: Array, key: Array, place: int) -> tuple[Array, Array]:
-    def path(point: Array, _: Array) -> Array:
-        return _of_loss(loss, at(loss.decision(point)))[place]
-
-    return differentiate(path, loss.model.program, point, key)
-
-
 def _jump_term(loss: Objective, point: Array, widths: Any, key: Array) -> dict[str, Array]:
     at = jump_path(loss.model, loss.decision(point), widths, key)
-    return {"term": _part(loss, at, point, key, 1)[1], "gap": _part(loss, at, point, key, 2)[1]}
+
+    def path(point: Array, _: Array) -> Array:
+        return jnp.stack(_of_loss(loss, at(loss.decision(point)))[1:])
+
+    term, gap = jacobian(path, loss.model.program, point, key, 2)[1]
+    return {"term": term, "gap": gap}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -181,8 +182,8 @@ class KernelGap(Jump):
     """What the jumps' term loses when the widths are halved."""
 
     def sample(self, loss: Objective, setting: Setting, key: Array) -> tuple[Array, Array]:
-        at = jump_path(loss.model, loss.decision(setting.point), setting.step, key)
-        return _part(loss, at, setting.point, key, 2)
+        gap = _jump_term(loss, setting.point, setting.step, key)["gap"]
+        return jnp.zeros((), gap.dtype), gap
 
 
 def jump_term(loss: Objective, point: Any, widths: Any, key: Array, n: int) -> Summary:
@@ -210,7 +211,7 @@ def chosen_widths(estimator: Jump, loss: Objective, point: Any, key: Array, n: i
     square of the width, or only in proportion to it where a margin's density has a kink at 0.
     """
     sizes = margin_sizes(loss.model, loss.decision(point), replication_key(key, 0), n)
-    pilot, chosen, quiet = int(np.clip(n // 16, min(n, 1024), 2**17)), None, 0
+    pilot, chosen, quiet = int(np.clip(n // 16, min(max(n // 4, 64), 1024), 2**17)), None, 0
     if not sizes.size:
         return Widths(shrunk(sizes, 1))
     if estimator.width or is_tracing():

@@ -66,10 +66,10 @@ class Sites:
         return bool(self.crossings or self.gaps)
 
     @property
-    def has_fixed_size(self) -> list[bool]:
-        """For each kernel, whether its margins come with their own scale."""
+    def kinds(self) -> list[int]:
+        """That of each kernel's jumps."""
         own = (site for site, number in self.margins.items() if number is not None)
-        return [self.gaps.get(site) == markers.DEADLINES for site in own]
+        return [self.gaps.get(site, markers.THRESHOLDS) for site in own]
 
 
 def sites_of(program: Program, leaves: int) -> Sites:
