@@ -196,7 +196,7 @@ def simulate(system: Dynamics, state: Any, span: Horizon) -> Outcome:
             system.before_stop(state := copy_of(state), stop.time)
             return state
 
-        def part(carry: tuple, is_second: Array) -> tuple[tuple, None]:
+        def part(carry: tuple, is_second: Any) -> tuple[tuple, None]:
             state = branch(is_second, looked_at, carry[0])
             return until(stop._replace(is_last=stop.is_last & is_second), state, carry[1]), None
 

@@ -31,6 +31,7 @@ RUNGS_DOWN = 11  # each a quarter of the one above, so they span six powers of t
 _RUNGS_UP, _MOST_ANCHORS = 8, 2
 SIGNIFICANT = 4.5  # standard errors
 _AS_GOOD, _IF_IN_DOUBT = 1.03, 0.1
+_MANY = 24
 _STILL_KINKED = 2.5  # standard errors, below a rung that clearly was
 _THRESHOLDS = names("argmax argmin ge gt le lt")
 _LEAST_CHUNK = 64  # so that a small pilot and the test after it share their compiled code
@@ -112,6 +113,7 @@ class Rung(NamedTuple):
     rounding: np.ndarray  # the error that rounding may put into the fine difference
     order: np.ndarray  # the power of the step at which the bias shrinks
     n: np.ndarray
+    carriers: np.ndarray  # about how many of those make the fine difference's variance
 
     def size(self, name: str) -> np.ndarray:
         """The root mean square of a quantity."""
@@ -123,7 +125,8 @@ def run_rung(probe: Probe, steps: np.ndarray, key: Array, n: int) -> Rung:
     point, low, high = map(np.asarray, probe.setting[:3])
     task = Partial(Probe.sample, probe, steps.astype(point.dtype))
     found = summarize(task, key, n, chunk_size=plan_of(task).chunk(max(n, _LEAST_CHUNK)))
-    rung = Rung(steps, found.mean, found.spread, steps, steps, np.full(len(steps), n))
+    carriers = n / np.fmax(found.kurtosis["fine"], 1)
+    rung = Rung(steps, found.mean, found.spread, steps, steps, np.full(len(steps), n), carriers)
     offset = _per_line(probe, np.abs(point), np.max)
     room = _per_line(probe, np.minimum(point - low, high - point), np.min)
     magnitude = rung.size("value") + offset * rung.size("fine")
@@ -199,7 +202,7 @@ def climb(
 
     clear = _past_kinks(probe, rungs, key, max(closer, n)) if closer else 0
     doubts = clear, not closer or _may_ripple(probe.objective)
-    anchors = np.unique(_bias_bounds(_stacked(rungs), *doubts)[1]) if closer else []
+    anchors: Any = np.unique(_bias_bounds(_stacked(rungs), *doubts)[1]) if closer else []
     for level in anchors[:_MOST_ANCHORS]:  # on whose noise all the shorter steps' bounds rest
         if rungs[level].n[0] < 4 * n:
             rungs[level] = run_rung(probe, rungs[level].step, key, 4 * n)
@@ -285,12 +288,17 @@ def _first_local_rung(rungs: Rung) -> np.ndarray:
     # The turning rung still hides part of a kink's bias. Where jumps make the noise, it shows it.
     # The gap's noise is at most 0.5 of the difference's for kinks, and at least 0.7 for jumps.
     kinked = np.take_along_axis(noise < 0.6 * rungs.spread["fine"], turn[None], 0)[0]
-    # Below their spacing, jumps add a variance that is just in proportion to one over the step.
-    spread = np.nan_to_num(rungs.spread["fine"], nan=0.0)
+    past = np.maximum(_below_spacing(rungs, "fine"), _below_spacing(rungs, "gap"))
+    return np.maximum(np.where(spanned & kinked, turn + 1, turn), past)
+
+
+def _below_spacing(rungs: Rung, name: str) -> np.ndarray:
+    """The rung from which jumps add a variance that is just in proportion to one over the step."""
+    spread = np.nan_to_num(rungs.spread[name], nan=0.0)
     power = np.where(spread > 8 * rungs.rounding, spread**2 * rungs.step, 0)
     is_short = power[:-2] < 0.6 * np.minimum(power[1:-1], power[2:])
-    past = np.where(is_short, np.arange(1, len(power) - 1)[:, None], 0).max(0, initial=0)
-    return np.maximum(np.where(spanned & kinked, turn + 1, turn), past)
+    is_short &= rungs.carriers[1:-1] >= _MANY
+    return np.where(is_short, np.arange(1, len(power) - 1)[:, None], 0).max(0, initial=0)
 
 
 def _is_biased(rung: Rung) -> np.ndarray:
