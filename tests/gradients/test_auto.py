@@ -7,6 +7,7 @@ import pytest
 from scipy import stats
 
 import simjax as sj
+from experiments.gradient_policy import SET_ASIDE
 from tests.gradients.gallery import BROKEN, VALID, bus, call_option, price_against_valuation
 from tests.helpers import assert_agrees, compilations, profit, slowly
 
@@ -161,3 +162,36 @@ def test_a_kink_that_looks_straight_from_afar_does_not_lengthen_the_step(bonus):
         for n in 2000, 20_000:
             found = sj.gradient(model, 100.0, seed, n=n, method="fd")
             assert_agrees(found, exact, within=4.5, precision=0.1)
+
+
+def near(limit, key):
+    return 5 + (sj.random.normal(key, shape=2) ** 2).sum() < limit
+
+
+def soft(scale, x, key):
+    return jax.nn.sigmoid((x - sj.random.normal(key)) * jnp.exp(-scale))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("model", "x", "exact", "method"),
+    [
+        (near, 5.05, stats.chi2.pdf(0.05, 2), "fd"),  # a range ends just below x
+        (near, 5.05, stats.chi2.pdf(0.05, 2), "jump"),
+        (lambda x, key: near(x + 5, key), 0.02, stats.chi2.pdf(0.02, 2), "fd"),
+        (jax.tree_util.Partial(soft, -13.0), 0.0, stats.norm.pdf(0), "auto"),  # steep by its data
+    ],
+)
+def test_intervals_cover_where_a_long_step_or_a_path_would_mislead(model, x, exact, method):
+    found = [sj.gradient(model, x, seed, n=20_000, method=method) for seed in range(100)]
+    assert np.mean([low <= exact <= high for low, high in (each.ci() for each in found)]) >= 0.87
+    assert np.median([each.stderr for each in found]) < 0.2 * exact
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("name", "method"), [("particle filter", "fd"), ("sampled policy", "weak")]
+)
+def test_differences_compete_with_the_unbiased_estimators(name, method):
+    case, n = SET_ASIDE[name]
+    assert sj.gradient(case.model, case.x, 0, n=n, bounds=case.bounds).method == method

@@ -116,6 +116,7 @@ surrogate_sign.defjvps(lambda change, _, value: change)
 
 REFUSED = {
     "steep": (Partial(soft_step, 1e-6), "all but jump"),
+    "softmax": (lambda x, key: jax.nn.softmax(jnp.array([x, r.normal(key)]) / 1e-6)[0], "all but"),
     "clipped": (lambda x, key: jnp.clip(1e6 * (x - r.normal(key)), 0, 1), "all but jump"),
     "pole": (lambda x, key: (gap := x - r.normal(key)) / abs(gap), "all but jump"),
     "straight through": (straight_through, "beside stop_gradient"),

@@ -81,6 +81,10 @@ def test_a_small_jump_that_a_test_would_tolerate_is_found():
 
 @pytest.mark.slow
 def test_differences_are_not_misled_by_evenly_spaced_jumps():
+    for seed in range(40):
+        case, _ = random_models.random_model("rounding", 2, np.random.default_rng([seed, 40]))
+        found = sj.gradient(case.model, case.x, seed, n=20_000, bounds=case.bounds, method="fd")
+        assert_agrees(found, case.exact, within=5)
     model, x, exact, _ = BY_KERNEL["rounding"]
     for seed in range(10):
         assert_agrees(sj.gradient(model, x, seed, n=10_000, method="fd"), exact, precision=0.2)
@@ -164,3 +168,21 @@ def test_the_jump_estimator_takes_a_sampling_scheme(name, sampling):
     model, x, exact, _ = (EXACT | BY_KERNEL)[name]
     found = sj.gradient(model, x, 0, n=2**17, method="jump", sampling=sampling)
     assert_agrees(found, exact, within=5, precision=0.05)
+
+
+@pytest.mark.parametrize("logit", [20.0, -200.0])
+def test_the_score_of_a_saturated_probability_is_finite(logit):
+    def model(x, key):
+        first, second = jax.random.split(key)
+        logits = jnp.array([0, x, -np.inf])
+        return x + r.bernoulli(first, logits=x) + r.categorical(second, logits=logits)
+
+    assert sj.gradient(model, logit, 0, n=100, method="score").mean == pytest.approx(1)
+
+
+def test_logits_draw_what_their_probabilities_draw():
+    logits, options = np.array([0.3, -1.0, 2.0], np.float32), {"shape": (50, 3)}
+    for law, share in (r.bernoulli, jax.nn.sigmoid), (r.categorical, jax.nn.softmax):
+        assert (law(0, logits=logits, **options) == law(0, share(logits), **options)).all()
+        with pytest.raises(TypeError, match="or logits"):
+            law(0, share(logits), logits=logits)

@@ -221,3 +221,12 @@ def test_too_few_replications_for_a_tail_are_refused():
 def test_the_interval_of_a_far_tail_s_gradient_covers(measure, law):
     trial = STUDIES[measure].make(LAWS[law])
     assert stats.binom.cdf(sum(trial(20_000, key) for key in range(100)), 100, 0.94) > 1e-3
+
+
+@pytest.mark.slow
+def test_the_bias_of_small_batches_is_in_a_quantile_gradient_s_error():
+    found = sj.gradients.quantile(
+        lambda x, key: r.exponential(key, x), 1.0, 0, probability=0.99, n=10**6, batch=400
+    )
+    assert abs(found.mean - np.log(100)) > 0.08  # ten times the noise
+    assert_agrees(found, np.log(100), within=2, precision=0.05)

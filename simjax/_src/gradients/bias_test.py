@@ -6,16 +6,9 @@ import numpy as np
 from jax import Array
 
 from simjax._src.gradients.estimator import Estimator, Setting
-from simjax._src.gradients.ladder import (
-    RUNGS_DOWN,
-    Probe,
-    Rung,
-    climb,
-    gap_as_bias,
-    random_directions,
-    run_rung,
-)
+from simjax._src.gradients.ladder import RUNGS_DOWN, climb, gap_as_bias, random_directions
 from simjax._src.gradients.pathwise import IPA
+from simjax._src.gradients.probe import Probe, Rung, run_rung
 from simjax._src.model.objective import Objective
 from simjax._src.model.program import replication_key
 

@@ -10,7 +10,7 @@ from simjax._src.engine.summary import Summary
 from simjax._src.gradients.bias_test import try_ipa
 from simjax._src.gradients.choice import Choice, forced_ipa, refuse_if_invalid, valid_besides_ipa
 from simjax._src.gradients.differences import MOST_FOR_DIFFERENCES, FiniteDifferences
-from simjax._src.gradients.estimator import Estimator
+from simjax._src.gradients.estimator import Estimator, gradient_task
 from simjax._src.gradients.flow import flow, flow_at
 from simjax._src.gradients.jumps.estimator import (
     Jump,
@@ -20,10 +20,10 @@ from simjax._src.gradients.jumps.estimator import (
     shrunk,
     sites_for,
 )
-from simjax._src.gradients.ladder import SIGNIFICANT
 from simjax._src.gradients.pathwise import IPA
 from simjax._src.gradients.policy import Pilot, best, by_code, won
 from simjax._src.gradients.primitives import ROUNDING
+from simjax._src.gradients.rung_signs import SIGNIFICANT
 from simjax._src.gradients.running import (
     Request,
     Tuning,
@@ -69,14 +69,14 @@ def first_choice(asked: Estimator | None, call: Request) -> tuple[Tuning, bool]:
         return tuned(Choice(FiniteDifferences(), found.reason), call), False
     if is_tracing():
         return tuned(_without_pilots(found, call), call), False
-    found = tested(call)
+    found = _tested(call)
     if found.verdict <= Verdict.TESTED and found.trial is not None:
         bias = found.trial.bias(call.setting.step)
         return tuned(Choice(IPA(), found.reason), call)._replace(bias=bias), True
     return contest(found.reason, call), False
 
 
-def tested(call: Request) -> Judgement:
+def _tested(call: Request) -> Judgement:
     """The verdict on IPA, from a test and, if that may settle it, a larger one."""
     key, size = call.pilot_key(0), _test_size(call.n)
     effort = Effort(((replication_key(key, 0), size), (replication_key(key, 1), 8 * size)))
@@ -144,6 +144,17 @@ def _narrow_term(call: Request) -> Summary:
     sizes = margin_sizes(loss.model, loss.decision(point), call.pilot_key(5), call.n)
     n = max(_test_size(call.n, 8), min(call.n // 8, 2**21))
     return jump_term(loss, point, shrunk(sizes, _NARROW), call.pilot_key(6), n)
+
+
+def has_no_jumps(call: Request) -> bool:
+    """Whether IPA is valid at the point: by replays that change nothing, or else by a test."""
+    valid, _ = valid_besides_ipa(call.objective, call.setting.point, call.pilot_key(4))
+    if Jump() not in valid or flow_at(call.objective, call.setting.point).is_irregular:
+        return _tested(call).verdict <= Verdict.TESTED
+    term, task = _narrow_term(call), gradient_task(IPA(), call.objective, call.setting)
+    own = summarize(task, call.pilot_key(7), pilot_size(call.n))
+    size = np.hypot(own.mean[1], own.spread[1])
+    return bool((np.hypot(term.mean["term"], term.spread["term"]) < _NEGLIGIBLE * size).all())
 
 
 def _is_wild(call: Request, found: Summary) -> bool:

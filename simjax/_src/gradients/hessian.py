@@ -16,7 +16,7 @@ from simjax._src.engine.host import summarize
 from simjax._src.engine.summary import Summary
 from simjax._src.gradients import choice
 from simjax._src.gradients.choice import Choice
-from simjax._src.gradients.contest import contest, tested
+from simjax._src.gradients.contest import contest, has_no_jumps
 from simjax._src.gradients.differences import FiniteDifferences
 from simjax._src.gradients.estimator import Estimator, Setting
 from simjax._src.gradients.flow import flow, flow_at
@@ -164,9 +164,7 @@ def _valid_nearby(call: Request) -> Tuning:
     if found.verdict != Verdict.MISSING:
         moves = random_directions(lengths / 2, call.pilot_key(5), 1)[0]
         points = (np.clip(point + side * moves, low, high).astype(point.dtype) for side in (1, -1))
-        tests = (tested(call._replace(setting=call.setting._replace(point=x))) for x in points)
-        valid, _ = choice.valid_besides_ipa(call.objective, point, call.pilot_key(4))
-        if Jump() not in valid and all(each.verdict <= Verdict.TESTED for each in tests):
+        if all(has_no_jumps(call._replace(setting=call.setting._replace(point=x))) for x in points):
             return tuned(Choice(IPA()), call)
     return contest(why, call, differences=False)
 

@@ -7,140 +7,28 @@ as at the end of a range, shows no gap. But the slopes on its two sides then dif
 half the step, which each rung measures too. The rules are ours.
 """
 
-import dataclasses
 import functools
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.tree_util import Partial
 
-from simjax._src.engine.host import summarize
-from simjax._src.engine.plan import plan_of
-from simjax._src.gradients.differences import over, side_key, window
-from simjax._src.gradients.estimator import Estimator, Setting
-from simjax._src.gradients.flow import flow
-from simjax._src.gradients.primitives import ROUNDING
-from simjax._src.jaxpr.internals import all_equations, element_count, names
-from simjax._src.model.objective import Objective
-from simjax._src.stats.estimate import STATIC
+from simjax._src.gradients.estimator import Setting
+from simjax._src.gradients.probe import Probe, Rung, per_line, run_rung
+from simjax._src.gradients.rung_signs import (
+    LARGE_GAP,
+    first_local_rung,
+    is_biased,
+    is_kinked,
+    may_ripple,
+    steady_rung,
+)
 
 RUNGS_DOWN = 11  # each a quarter of the one above, so they span six powers of ten
 _RUNGS_UP, _MOST_ANCHORS = 8, 2
-SIGNIFICANT = 4.5  # standard errors
-_AS_GOOD, _IF_IN_DOUBT = 1.03, 0.1
-_MANY = 24
+_AS_GOOD, _IF_IN_DOUBT = 1.03, 0.25
 _STILL_KINKED = 2.5  # standard errors, below a rung that clearly was
-_THRESHOLDS = names("argmax argmin ge gt le lt")
-_LEAST_CHUNK = 64  # so that a small pilot and the test after it share their compiled code
-
-
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
-class Probe:
-    """The lines through a point along which differences are taken."""
-
-    objective: Objective
-    setting: Setting
-    directions: Any  # one row for each line; None for the coordinate axes
-    common_keys: bool = dataclasses.field(default=True, metadata=STATIC)
-    rival: Estimator | None = dataclasses.field(default=None, metadata=STATIC)
-
-    @property
-    def lines(self) -> int:
-        """How many lines there are."""
-        return self.objective.layout.size if self.directions is None else len(self.directions)
-
-    @property
-    def calls(self) -> int:
-        """Model calls for one replication of one rung."""
-        return 4 * self.lines + (self.rival.calls(self.objective) if self.rival else 1)
-
-    def sample(self, steps: Array, key: Array) -> dict[str, Array]:
-        """Difference quotients along each line, at `steps` and at half of them."""
-        point = self.setting.point
-
-        def direction(line: Array) -> Array:
-            if self.directions is None:
-                return (jnp.arange(len(point)) == line).astype(point.dtype)
-            return self.directions[line]
-
-        def ends(index: Array) -> tuple[Array, Array]:
-            line, halved = index % self.lines, index // self.lines
-            step = jnp.where(halved, 0.5, 1) * steps[line] * jnp.abs(direction(line))
-            below, above = window(self.setting._replace(step=step))
-            rising = direction(line) > 0
-            return jnp.where(rising, above, below), jnp.where(rising, below, above)
-
-        def value(index: Array) -> Array:
-            end = jnp.where(index % 2, *ends(index // 2)[::-1])
-            return self.objective(end, key if self.common_keys else side_key(key, index))
-
-        def run(index: Array) -> Array:
-            along = direction(index % self.lines)
-            length = (jnp.subtract(*ends(index)) / jnp.where(along == 0, 1, along)).sum()
-            return length / jnp.maximum((along != 0).sum(), 1)
-
-        values = over(value, 4 * self.lines)
-        runs = over(run, 2 * self.lines)
-        runs = jnp.where(runs == 0, jnp.inf, runs)
-        coarse, fine = jnp.split((values[0::2] - values[1::2]) / runs, 2)
-        found = {"fine": fine, "gap": coarse - fine, "coarse": coarse}
-        found["value"] = values[2 * self.lines :: 2]
-        if not self.rival:
-            centre = self.objective(point, key if self.common_keys else side_key(key, len(values)))
-            bends = jnp.split(2 * (values[0::2] + values[1::2] - 2 * centre) / runs, 2)
-            found["kink"] = 2 * bends[1] - bends[0]
-        else:
-            _, found["gradient"] = self.rival.sample(self.objective, self.setting, key)
-            moves = jax.vmap(lambda line: jnp.subtract(*ends(line + self.lines)))
-            rises = jnp.matmul(
-                moves(jnp.arange(self.lines)), found["gradient"], precision="highest"
-            )
-            found["ipa"] = rises / runs[self.lines :]
-            found["miss"] = found["ipa"] - fine
-        return found
-
-
-class Rung(NamedTuple):
-    """What a probe found at one step for each line. Stacked, each array gains a first axis."""
-
-    step: np.ndarray
-    mean: dict[str, np.ndarray]
-    spread: dict[str, np.ndarray]
-    rounding: np.ndarray  # the error that rounding may put into the fine difference
-    order: np.ndarray  # the power of the step at which the bias shrinks
-    n: np.ndarray
-    carriers: np.ndarray  # about how many of those make the fine difference's variance
-
-    def size(self, name: str) -> np.ndarray:
-        """The root mean square of a quantity."""
-        return np.hypot(self.mean[name], self.spread[name])
-
-
-def run_rung(probe: Probe, steps: np.ndarray, key: Array, n: int) -> Rung:
-    """Run `n` replications of the probe at these steps."""
-    point, low, high = map(np.asarray, probe.setting[:3])
-    task = Partial(Probe.sample, probe, steps.astype(point.dtype))
-    found = summarize(task, key, n, chunk_size=plan_of(task).chunk(max(n, _LEAST_CHUNK)))
-    carriers = n / np.fmax(found.kurtosis["fine"], 1)
-    rung = Rung(steps, found.mean, found.spread, steps, steps, np.full(len(steps), n), carriers)
-    offset = _per_line(probe, np.abs(point), np.max)
-    room = _per_line(probe, np.minimum(point - low, high - point), np.min)
-    magnitude = rung.size("value") + offset * rung.size("fine")
-    return rung._replace(
-        rounding=np.finfo(point.dtype).eps * magnitude / steps, order=np.where(steps > room, 1, 2)
-    )
-
-
-def _per_line(probe: Probe, lengths: np.ndarray, pick: Any) -> np.ndarray:
-    """Lengths along the coordinates, as multiples of each line's direction."""
-    if probe.directions is None:
-        return lengths.astype(float)
-    moving = np.abs(probe.directions).max(0) > 0
-    return pick(lengths[moving] / np.abs(probe.directions[:, moving]), axis=1)
 
 
 def natural_steps(setting: Setting) -> np.ndarray:
@@ -182,45 +70,32 @@ def climb(
     Where a step may span a kink, the rungs are run again with `closer` replications.
     """
     point, low, high = map(np.asarray, probe.setting[:3])
-    shortest = 32 * np.finfo(point.dtype).eps * _per_line(probe, np.abs(point), np.max)
+    shortest = 32 * np.finfo(point.dtype).eps * per_line(probe, np.abs(point), np.max)
     top = np.maximum(np.where(top > 0, top, 1), shortest)
     levels = [top / 4.0**level for level in range(RUNGS_DOWN)]
     levels = [np.maximum(steps, shortest) for steps in levels if (steps >= shortest).any()]
     rungs = [run_rung(probe, steps, key, n) for steps in levels]
 
-    longest = _per_line(probe, (high - low) / 2, np.min)
-    longest = np.where(_steady_rung(_stacked(rungs)) > 0, top, longest)
+    longest = per_line(probe, (high - low) / 2, np.min)
+    longest = np.where(steady_rung(_stacked(rungs)) > 0, top, longest)
     if "while" in probe.objective.model.program.primitives:  # a change of sign may make it endless
         longest = np.where((shortest > 0) & np.isinf(longest), top, longest)
     for _ in range(_RUNGS_UP if extend else 0):
         first = rungs[0]
         gaining = first.spread["coarse"] <= 0.85 * first.spread["fine"]
-        grow = gaining & ~_is_biased(first) & ~_is_kinked(first) & (4 * first.step <= longest)
+        grow = gaining & ~is_biased(first) & ~is_kinked(first) & (4 * first.step <= longest)
         if not grow.any():
             break
         rungs.insert(0, run_rung(probe, np.where(grow, 4, 1) * first.step, key, n))
 
     clear = _past_kinks(probe, rungs, key, max(closer, n)) if closer else 0
-    doubts = clear, not closer or _may_ripple(probe.objective)
+    doubts = clear, not closer or may_ripple(probe.objective)
     anchors: Any = np.unique(_bias_bounds(_stacked(rungs), *doubts)[1]) if closer else []
     for level in anchors[:_MOST_ANCHORS]:  # on whose noise all the shorter steps' bounds rest
         if rungs[level].n[0] < 4 * n:
             rungs[level] = run_rung(probe, rungs[level].step, key, 4 * n)
     stack = _stacked(rungs)
     return Ladder(stack, *_bias_bounds(stack, *doubts), calls=len(rungs) * n * probe.calls)
-
-
-def _may_ripple(objective: Objective) -> bool:
-    """Whether paths may have evenly spaced jumps. Those of a loop mostly fall at random.
-
-    The slope then has ripples that a step can pass over, and that a pilot is too small to see.
-    """
-    program = objective.model.program
-    if program.callbacks or any(each.what == ROUNDING for each in flow(objective).jumps):
-        return True
-    tests = (x for x in all_equations(program.jaxpr) if x.primitive.name in _THRESHOLDS)
-    count = sum(max(element_count([each]) for each in x.invars) for x in tests)
-    return count > 3 and program.primitives.isdisjoint({"scan", "while"})
 
 
 def _past_kinks(probe: Probe, rungs: list[Rung], key: Array, n: int) -> np.ndarray:
@@ -233,85 +108,22 @@ def _past_kinks(probe: Probe, rungs: list[Rung], key: Array, n: int) -> np.ndarr
         if rungs[level].n[0] < n:
             rungs[level] = run_rung(probe, rungs[level].step, key, n)
 
-    size = _per_line(probe, np.abs(np.asarray(probe.setting.point)), np.min)
+    size = per_line(probe, np.abs(np.asarray(probe.setting.point)), np.min)
     if ((size > 0) & (rungs[0].step > size)).any():
         again(0)
     levels = np.arange(1, len(rungs) + 1)[:, None]
-    clear = np.where(_is_kinked(_stacked(rungs)), levels, 0).max(0).clip(max=len(rungs) - 1)
+    clear = np.where(is_kinked(_stacked(rungs)), levels, 0).max(0).clip(max=len(rungs) - 1)
     # Short steps cost a continuous path nothing, so there the pilot's own look is enough.
-    is_open = (clear > 0) & (_steady_rung(_stacked(rungs)) == 0)
+    is_open = (clear > 0) & (steady_rung(_stacked(rungs)) == 0)
     for level in range(1, len(rungs) - 1):
         if (is_due := is_open & (clear == level)).any():
             again(level)
-            clear += is_due & _is_kinked(rungs[level], _STILL_KINKED)
+            clear += is_due & is_kinked(rungs[level], _STILL_KINKED)
     return clear
 
 
 def _stacked(rungs: list[Rung]) -> Rung:
     return jax.tree.map(lambda *rows: np.stack(rows), *rungs)
-
-
-def _steady_rung(rungs: Rung) -> np.ndarray:
-    """For each line whose paths look continuous, the shortest rung clear of rounding; else 0.
-
-    Short steps cost such a line no precision, and long ones can mislead: seen from afar a kink is
-    the same at every scale, so a large bias shows no gap.
-    """
-    level = np.arange(len(rungs.step))[:, None]
-    clear = rungs.rounding <= 0.01 * np.fmax.accumulate(rungs.size("fine"))
-    last = np.where(clear, level, 0).max(0)
-    noise, gap = (np.take_along_axis(rungs.spread[n], last[None], 0)[0] for n in ("fine", "gap"))
-    loudest = np.where(clear, rungs.spread["fine"], 0).max(0)
-    is_free = "kink" not in rungs.mean or noise < 3 * rungs.spread["fine"][0]  # else they are steep
-    return np.where((noise > 0.7 * loudest) & (gap < 0.2 * noise) & is_free, last, 0)
-
-
-def _first_local_rung(rungs: Rung) -> np.ndarray:
-    """For each line, the longest rung that is shorter than the features of the paths.
-
-    While a step spans a path's kinks and jumps whole, the gap's noise is inversely proportional to
-    the step, and the gap says nothing of the bias. Locally it grows with the root, at most.
-    """
-    noise = np.nan_to_num(rungs.spread["gap"], nan=0.0)
-    noise = np.where(noise > 8 * rungs.rounding, noise, 0)
-    next_noise = np.concatenate([noise[1:], noise[-1:]])
-    repeated = np.concatenate([rungs.step[1:], rungs.step[-1:]]) > 0.5 * rungs.step
-    far = (next_noise > 2.8 * noise) | (noise == 0) | repeated
-    # Noise that never turns is not shared by the two ends, and gives no sign either way.
-    turn = np.where(far.all(0), 0, far.argmin(0))
-    # Evenly spaced jumps can cancel at one step by chance, so all longer steps count as far too.
-    swing = noise * rungs.step
-    whole = (swing >= 0.7 * swing.max(0)) & (swing > 0) & ~repeated
-    last = np.where(whole, np.arange(len(far))[:, None], 0).max(0)
-    turn = np.where(swing[-1] < 0.25 * swing.max(0), np.maximum(turn, last), turn)
-    spanned = np.where(np.arange(len(far))[:, None] < turn, noise > 0, False).any(0)
-    # The turning rung still hides part of a kink's bias. Where jumps make the noise, it shows it.
-    # The gap's noise is at most 0.5 of the difference's for kinks, and at least 0.7 for jumps.
-    kinked = np.take_along_axis(noise < 0.6 * rungs.spread["fine"], turn[None], 0)[0]
-    past = np.maximum(_below_spacing(rungs, "fine"), _below_spacing(rungs, "gap"))
-    return np.maximum(np.where(spanned & kinked, turn + 1, turn), past)
-
-
-def _below_spacing(rungs: Rung, name: str) -> np.ndarray:
-    """The rung from which jumps add a variance that is just in proportion to one over the step."""
-    spread = np.nan_to_num(rungs.spread[name], nan=0.0)
-    power = np.where(spread > 8 * rungs.rounding, spread**2 * rungs.step, 0)
-    is_short = power[:-2] < 0.6 * np.minimum(power[1:-1], power[2:])
-    is_short &= rungs.carriers[1:-1] >= _MANY
-    return np.where(is_short, np.arange(1, len(power) - 1)[:, None], 0).max(0, initial=0)
-
-
-def _is_biased(rung: Rung) -> np.ndarray:
-    noise = SIGNIFICANT * rung.spread["gap"] / rung.n**0.5 + 32 * rung.rounding
-    return np.abs(rung.mean["gap"]) > noise
-
-
-def _is_kinked(rung: Rung, errors: float = SIGNIFICANT) -> Any:
-    """Whether a kink shows, and would bias the difference more than its gap tells."""
-    if "kink" not in rung.mean:
-        return np.False_
-    noise = errors * rung.spread["kink"] / rung.n**0.5 + 256 * rung.rounding
-    return (rung.order == 2) & (abs(rung.mean["kink"]) > np.maximum(noise, abs(rung.mean["gap"])))
 
 
 def gap_as_bias(rung: Rung) -> np.ndarray:
@@ -325,10 +137,14 @@ def gap_as_bias(rung: Rung) -> np.ndarray:
 def _bias_bounds(rungs: Rung, clear: Any, ripples: bool) -> tuple[Any, Any, Any]:
     finite = np.isfinite(rungs.mean["gap"])
     level = np.arange(len(finite))[:, None]
-    anchor = np.maximum(np.where(_is_biased(rungs), level, 0).max(0), finite.argmax(0))
-    turn = _first_local_rung(rungs) * ripples
+    # A gap that is large beside the slope, or beside its noise, may not shrink with the square yet.
+    sizes = np.minimum(LARGE_GAP * abs(rungs.mean["fine"]), rungs.spread["fine"])
+    is_far = abs(rungs.mean["gap"]) > sizes
+    anchor = np.where(is_biased(rungs), level + is_far, 0).max(0).clip(max=len(finite) - 1)
+    anchor = np.maximum(anchor, finite.argmax(0))
+    turn = first_local_rung(rungs) * ripples
     local = np.maximum(clear, turn)
-    anchor = np.maximum.reduce([anchor, local, _steady_rung(rungs)])
+    anchor = np.maximum.reduce([anchor, local, steady_rung(rungs)])
     at_anchor = functools.partial(np.take_along_axis, indices=anchor[None], axis=0)
     measured = np.where(finite, gap_as_bias(rungs), np.inf)
     shrink = (rungs.step / at_anchor(rungs.step)) ** at_anchor(rungs.order)

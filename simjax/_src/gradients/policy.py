@@ -35,8 +35,8 @@ from simjax._src.gradients.jumps.estimator import (
     shrunk,
     sites_for,
 )
-from simjax._src.gradients.ladder import SIGNIFICANT
 from simjax._src.gradients.pathwise import IPA
+from simjax._src.gradients.rung_signs import SIGNIFICANT
 from simjax._src.gradients.score import ScoreFunction
 from simjax._src.gradients.validity import TEST_SHARE, Effort, Verdict, judge_ipa
 from simjax._src.gradients.weak import WeakDerivative, slot_count

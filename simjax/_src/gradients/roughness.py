@@ -38,6 +38,7 @@ class _Looker:
         divisor = jnp.sqrt(divisor) if name == "rsqrt" else divisor
         size = np.size(outputs[0])
         given = sum(each for each in operands if np.shape(each) in ((), np.shape(outputs[0])))
+        given = np.inf if name == "div" else given
         rows = [
             jnp.broadcast_to(x, np.shape(outputs[0])).ravel() for x in (given, outputs[0], divisor)
         ]
@@ -65,6 +66,8 @@ def is_rough(sites: Any, model: Model, x: Any, key: Array, n: int) -> Array:
     ends = jnp.minimum(
         (shares(outputs) <= _NEAR_AN_END).sum(0), (shares(outputs) >= 1 - _NEAR_AN_END).sum(0)
     )
-    is_step = (ends > 1) & (between(outputs, _NEAR_AN_END) < 8) & (between(given, 0) > 8)
+    # Two values come from discrete noise as well. But a quotient's operands level off with it.
+    is_continuous = (between(given, 0) > 8) | jnp.isinf(given).any(0)
+    is_step = (ends > 1) & (between(outputs, _NEAR_AN_END) < 8) & is_continuous
     least, usual = (x(abs(divisors), 0) for x in (jnp.nanmin, jnp.nanmedian))
     return (is_step | ((least > 0) & (least < _NEAR_ZERO / count * usual))).any()

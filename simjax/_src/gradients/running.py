@@ -12,7 +12,8 @@ from simjax._src.gradients.choice import Choice
 from simjax._src.gradients.differences import FiniteDifferences
 from simjax._src.gradients.estimator import Estimator, Setting, gradient_task
 from simjax._src.gradients.jumps.estimator import Jump, chosen_widths
-from simjax._src.gradients.ladder import Probe, best_steps, climb, natural_steps, random_directions
+from simjax._src.gradients.ladder import best_steps, climb, natural_steps, random_directions
+from simjax._src.gradients.probe import Probe
 from simjax._src.jaxpr.private import is_tracing
 from simjax._src.model.bounds import flat_bounds
 from simjax._src.model.kept import keeping_all_but_reals

@@ -18,8 +18,8 @@ from simjax._src.gradients.jumps.markers import DEADLINES, THRESHOLDS
 from simjax._src.gradients.jumps.passes import Measure
 from simjax._src.gradients.jumps.path import jump_path
 from simjax._src.gradients.jumps.sites import Sites, sites_of
-from simjax._src.gradients.ladder import SIGNIFICANT
 from simjax._src.gradients.pathwise import differentiate, jacobian
+from simjax._src.gradients.rung_signs import LARGE_GAP, SIGNIFICANT
 from simjax._src.jaxpr.private import is_tracing
 from simjax._src.model.objective import Objective
 from simjax._src.model.program import Model, replication_key
@@ -220,19 +220,21 @@ def chosen_widths(estimator: Jump, loss: Objective, point: Any, key: Array, n: i
         found = jump_term(loss, point, shrunk(sizes, share, -rungs), replication_key(key, 1), pilot)
         gap = numpy_for(sizes).hypot(found.mean["gap"], found.stderr["gap"])
         return Widths(shrunk(sizes, share), gap / (1 - 1 / _USUAL_FALL) / _USUAL_FALL**rungs)
-    last = 0.0
+    last, was_far = 0.0, True
     for rung in range(_RUNGS):
         widths = shrunk(sizes, _WIDEST, rung)
         found = jump_term(loss, point, widths, replication_key(key, 1), pilot)
         gap, error = abs(found.mean["gap"]), found.stderr["gap"]
-        if not rung or found.nonfinite or (gap > SIGNIFICANT * error).any():
+        is_clear = gap > SIGNIFICANT * error
+        if was_far or found.nonfinite or is_clear.any():
             with np.errstate(divide="ignore", invalid="ignore"):
                 fall = np.nan_to_num(last / gap, nan=4).clip(2, 4) if rung else _USUAL_FALL
+                fall = np.where(is_clear, fall, _USUAL_FALL)
             bias, noise = (gap + error) / (1 - 1 / fall), found.spread["term"]
             chosen, quiet = None, 0
         else:
             bias, noise, quiet = bias / fall, np.maximum(noise, found.spread["term"]), quiet + 1
-        last = gap
+        last, was_far = gap, (is_clear & (gap > LARGE_GAP * abs(found.mean["term"]))).any()
         ratios = bias[noise > 0] / noise[noise > 0] * n**0.5
         if chosen is None and np.sum(ratios**2) <= _BIAS_IN_STDERRS**2 * len(ratios):
             chosen = Widths(widths, bias)
