@@ -230,7 +230,7 @@ def report_networks() -> None:
         ("Random routes, and those present", _mesh),
     ):
         costs = [_cost(Case(model, np.ones(_STATIONS), None), n, x)[1] for x, n in methods.items()]  # type: ignore[arg-type]
-        print_row(name, *(costs[-1] / each for each in costs[:-1]))
+        print_row(name, *(costs[-1] / each if each else "met no jump" for each in costs[:-1]))
 
 
 def main() -> None:

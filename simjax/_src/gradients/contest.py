@@ -189,7 +189,7 @@ def contest(
         has_tried = any(each.estimator.perturbs for each in pilots)
         if differences and not has_tried and (rival := _differences_that_may_win(pilots, call)):
             tunings[rival] = tuned(Choice(rival), call)
-            pilots.append(_tried(tunings[rival], call) if pilots else Pilot(rival, 1.0, 1.0))
+            pilots.append(_tried(tunings[rival], call) if pilots else Pilot(rival, 1, 1, 0, 1))
         if not pilots:
             raise ValueError(
                 f"Second derivatives need an unbiased gradient, but {why} {obstacle} Remove the "
@@ -222,7 +222,7 @@ def _differences_that_may_win(pilots: Sequence[Pilot], call: Request) -> Estimat
     own = _tried(
         flattered, call, n=max(pilot_size(call.n) // max(size // MOST_FOR_DIFFERENCES, 1), 16)
     )
-    own = own._replace(stderr=np.inf, error=own.error if own.error < np.inf else 1e-300)
+    own = own._replace(stderr=np.inf, error=own.error if np.isfinite(own.mean).all() else 1e-300)
     return own.estimator if best([*others, own]) is own else None
 
 
@@ -231,7 +231,7 @@ def _tried(tuning: Tuning, call: Request, found: Summary | None = None, n: int =
     found = found or summarize(task, call.pilot_key(7), n or pilot_size(call.n))
     errors = (found.spread[1] ** 2 + call.n * np.square(tuning.bias)) * call.setting.step**2
     noise = np.hypot(found.stderr[1], tuning.bias)
-    return Pilot(tuning.estimator, errors.sum(), plan_of(task).work, found.mean[1], noise)
+    return Pilot.of(tuning.estimator, errors.sum(), plan_of(task).work, found.mean[1], noise)
 
 
 def _is_belied(jump: Tuning, call: Request, *, kernels: bool = True) -> bool:

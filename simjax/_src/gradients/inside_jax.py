@@ -237,9 +237,8 @@ def _best_terms(
     pilots, n = [], max(asked.n // 16, _FEWEST_FOR_A_PILOT // 2)
     for estimator, task in zip(valid, tasks, strict=True):
         own = Partial(_along_some_direction, whole.model, task, x)
-        pilots.append(
-            Pilot(estimator, summarize(own, pilot_key(key, 3), n).spread ** 2, plan_of(own).work)
-        )
+        found, work = summarize(own, pilot_key(key, 3), n), plan_of(own).work
+        pilots.append(Pilot.of(estimator, found.spread**2, work, found.mean, found.stderr))
     place = most_efficient(pilots)
     if not isinstance(place, jax.core.Tracer):
         return terms(tasks[place], changes)[:-1]

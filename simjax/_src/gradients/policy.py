@@ -59,8 +59,15 @@ class Pilot(NamedTuple):
     estimator: Estimator
     error: Any  # the squared error of one replication, summed over x's lengths
     work: float
-    mean: Any = 0.0
-    stderr: Any = np.inf
+    mean: Any
+    stderr: Any
+
+    @classmethod
+    def of(cls, estimator: Estimator, error: Any, work: float, mean: Any, stderr: Any) -> "Pilot":
+        """One that gave nothing but zeros has met no jump, and so has shown nothing of its error."""
+        module = numpy_for(error, mean)
+        is_blank = (error == 0) & module.all(mean == 0)
+        return cls(estimator, module.where(is_blank, np.inf, error)[()], work, mean, stderr)
 
 
 def most_efficient(pilots: Sequence[Pilot]) -> Any:
@@ -161,7 +168,7 @@ def search_without_ipa(
     for each in rivals:
         found = summarize(gradient_task(each, objective, setting), each_key, n)
         figures = each.calls(objective), found.mean[1], found.stderr[1]
-        pilots[each] = Pilot(each, (found.spread[1] ** 2).sum(), *figures)
+        pilots[each] = Pilot.of(each, (found.spread[1] ** 2).sum(), *figures)
     # A pilot at the start says little of the rest of the search.
     own, other = pilots[usual], best(list(pilots.values()))
     if (
