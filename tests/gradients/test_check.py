@@ -187,3 +187,12 @@ def test_a_small_pilot_and_the_test_after_it_share_one_kernel():
     with compilations() as seen:
         sj.check_gradient(long, 0.0, 0, n=64)
     assert seen.count("kernel") == 2  # the other is for the estimate by IPA
+
+
+def test_a_rate_that_is_picked_at_random_is_no_pole():
+    def model(rates, key):
+        first, second = jax.random.split(key)
+        return sj.random.exponential(first, 1 / rates[sj.random.integers(second, 0, 2)]) > 1
+
+    found = sj.gradient(model, np.ones(2), 0, n=10**4, method="score")
+    assert abs(found.mean + 0.5 / np.e).max() < 4 * found.stderr.max()

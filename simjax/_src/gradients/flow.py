@@ -55,6 +55,7 @@ class Fact(NamedTuple):
 
     moves: bool = False  # with x
     random: bool = False
+    noisy: bool = False  # it is random by more than the choice of an entry or of a branch
     kinked: bool = False
     partial: bool = False  # it moves, through an operation that can give NaN
     sign: Sign = Sign.UNKNOWN
@@ -78,9 +79,9 @@ def _union(facts: Sequence[Fact]) -> Fact:
     """What holds of a value made from, or chosen among, values with these facts."""
     if not facts:
         return Fact()
-    moves, random, kinked, partial, signs, *sets, gains, sizes = zip(*facts, strict=True)
+    moves, random, noisy, kinked, partial, signs, *sets, gains, sizes = zip(*facts, strict=True)
     jumps, leaks, draws, steep, rough = (frozenset().union(*each) for each in sets)
-    flags = any(moves), any(random), any(kinked), any(partial)
+    flags = any(moves), any(random), any(noisy), any(kinked), any(partial)
     return Fact(*flags, min(signs), jumps, leaks, draws, steep, rough, max(gains), spanning(sizes))
 
 
@@ -106,7 +107,7 @@ def _flow(objective: Objective, inputs: list[Fact], frozen: bool) -> Fact:
     program = objective.model.program
 
     def followed() -> list[Fact]:
-        return _Flow(frozen).follow(program.jaxpr, [*inputs, Fact(random=True)])
+        return _Flow(frozen).follow(program.jaxpr, [*inputs, Fact(random=True, noisy=True)])
 
     return program.cache.get((_flow, frozen, *inputs), followed)[objective.output]
 
@@ -126,7 +127,7 @@ class _Flow(Analysis[Fact]):
         return _union(cases)
 
     def decided_by(self, choice: Fact, fact: Fact) -> Fact:
-        return _union([choice, fact])._replace(sign=fact.sign)
+        return _union([choice, fact])._replace(sign=fact.sign, noisy=fact.noisy)
 
     def outputs(self, equation: Equation, inputs: list[Fact], place: Place) -> list[Fact]:
         if equation.primitive is draw_p:
@@ -226,6 +227,9 @@ def _plain(equation: Equation, inputs: list[Fact], place: Place) -> list[Fact]:
         sign=known.sign_of_output(equation, [each.sign for each in inputs]),
         magnitude=magnitude_after(equation, [each.magnitude for each in inputs]),
     )
+    if name in ("gather", "dynamic_slice", "select_n"):
+        tables = inputs[1:] if name == "select_n" else inputs[:1]
+        fact = fact._replace(noisy=any(each.noisy for each in tables))
     # An integer that moves has been through a jump already.
     if not any(f.moves and _is_float(v) for f, v in zip(inputs, equation.invars, strict=True)):
         return [fact] * len(equation.outvars)
@@ -282,7 +286,7 @@ def _jump(equation: Equation, inputs: list[Fact], place: int, output: Any) -> st
     if name == "div" and names.INTERP in known.library_callers(equation):  # it guards its divisor
         return None
     divisor = inputs[1] if name == "div" else inputs[0] if inverts else Fact()
-    # A divisor that is not random is nonzero near x, or else the output is not finite there.
-    if not (divisor.moves and divisor.random and divisor.sign < Sign.POSITIVE):
+    # A divisor that is not noisy is nonzero near x, or else the output is not finite there.
+    if not (divisor.moves and divisor.noisy and divisor.sign < Sign.POSITIVE):
         return None
     return known.SINGULAR if name in ("log", "pow") else known.POLE

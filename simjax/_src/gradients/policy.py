@@ -64,7 +64,7 @@ class Pilot(NamedTuple):
 
     @classmethod
     def of(cls, estimator: Estimator, error: Any, work: float, mean: Any, stderr: Any) -> "Pilot":
-        """One that gave nothing but zeros has met no jump, and so has shown nothing of its error."""
+        """One that gave only zeros has met no jump, and so has shown nothing of its error."""
         module = numpy_for(error, mean)
         is_blank = (error == 0) & module.all(mean == 0)
         return cls(estimator, module.where(is_blank, np.inf, error)[()], work, mean, stderr)
