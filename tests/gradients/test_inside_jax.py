@@ -150,6 +150,16 @@ def test_a_divisor_or_a_factor_that_does_no_harm_needs_no_method():
     assert jax.grad(mean_of(model))(1.0) == jax.grad(mean_of(model, method="ipa"))(1.0)
 
 
+def test_jax_s_own_solves_and_rules_need_no_method():
+    def model(x, key):
+        matrix = 5 * jnp.eye(3) + x * r.uniform(key, shape=(3, 3))
+        solved = jnp.linalg.solve(matrix, jnp.ones(3)) + jax.scipy.linalg.expm(matrix / 9)[0]
+        others = jnp.linalg.slogdet(matrix)[1] + jnp.linalg.eigvalsh(matrix)[0]
+        return solved.sum() + others + jax.scipy.special.xlogy(matrix, matrix).sum()
+
+    assert jax.eval_shape(jax.grad(mean_of(model)), 1.0).shape == ()
+
+
 def test_a_rule_of_one_s_own_is_honoured_where_nothing_jumps_or_under_ipa():
     def detached(x, key):
         return x * jax.lax.stop_gradient(x) + r.normal(key)

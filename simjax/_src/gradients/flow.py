@@ -70,9 +70,7 @@ class Fact(NamedTuple):
     @property
     def is_irregular(self) -> bool:
         """Whether the path may have a pole or a steep curve, which no comparison stands for."""
-        return bool(self.steep) or any(
-            spot.what in (known.POLE, known.SINGULAR) for spot in self.jumps
-        )
+        return bool(self.steep) or any(spot.what in known.IRREGULAR for spot in self.jumps)
 
 
 def _union(facts: Sequence[Fact]) -> Fact:
@@ -159,9 +157,12 @@ class _Flow(Analysis[Fact]):
 
     def _call(self, equation: Equation, inputs: list[Fact], place: Place) -> list[Fact]:
         whole = _union(inputs)
-        if whole.moves and known.is_continuous_call(bodies(equation)[0]):
+        body = bodies(equation)[0]
+        if whole.moves and (
+            known.is_continuous_call(body) or known.has_jax_s_own_rule(equation, body)
+        ):
             step = frozenset({_spot(equation, place, known.DISCRETE_DRAW)})
-            is_kinked = whole.random and not known.is_smooth_call(bodies(equation)[0])
+            is_kinked = whole.random and not known.is_smooth_call(body)
             fact = whole._replace(kinked=whole.kinked or is_kinked, sign=Sign.UNKNOWN)
             if whole.random and whole.gain >= known.STEEP_FROM["max"] and not is_verdict(equation):
                 fact = _steep(fact, equation, place)
@@ -254,7 +255,9 @@ def _plain(equation: Equation, inputs: list[Fact], place: Place) -> list[Fact]:
             return fact
         in_test = any(which == 0 for _, which in _loops(place, "while"))
         what = known.LOOP_CONDITION if in_test and what == known.COMPARISON else what
-        spot = _spot(equation, place, what)
+        spot = _spot(
+            equation, place, known.LINEAR_ALGEBRA if known.in_linear_algebra(equation) else what
+        )
         rough = fact.rough | {place.site} if spot.what == known.POLE else fact.rough
         return fact._replace(jumps=fact.jumps | {spot}, rough=rough)
 

@@ -154,7 +154,7 @@ def _own(spots: frozenset[Spot], kinds: Any) -> list[Spot]:
 
 
 def _steps(facts: Fact) -> list[Spot]:
-    others = {known.STOPPED, known.CUSTOM_RULE, known.POLE, known.SINGULAR}
+    others = {known.STOPPED, known.CUSTOM_RULE, *known.IRREGULAR}
     return _own(facts.jumps, {each.what for each in facts.jumps} - others)
 
 
@@ -165,36 +165,34 @@ def _terms(function: Any, x: list, changes: Sequence[Any], key: Any, asked: Aske
         Objective(model, 1, layout, place) for place in range(len(model.program.outputs))
     )
     point = jnp.concatenate(list(map(jnp.ravel, x)))
-    facts, steps = flow_at(whole, point), [_steps(flow_at(each, point)) for each in outputs]
-    x = only_once(x, _TWICE) if any(steps) or facts.kinked else x
-    valid, why = _estimators(whole, point, key, asked) if any(steps) else ([], "")
-    guard = None
-    if facts.kinked:  # which ties the derivative to `only_once`
-        guard = 0 * sum(
-            jnp.sum(jnp.where(jnp.isfinite(a), a, 0) * b) for a, b in zip(x, changes, strict=True)
-        )
-    rough = _own(facts.steep | facts.jumps, {known.POLE, known.STEEP_CURVE})
+    facts, is_by_score = flow_at(whole, point), isinstance(asked.estimator, ScoreFunction)
+    needs = [is_by_score or bool(_steps(flow_at(each, point))) for each in outputs]
+    x = only_once(x, _TWICE) if any(needs) or facts.kinked else x
+    guards = _guards(facts, model, x, changes, key, asked)
+    valid, why = _estimators(whole, point, key, asked) if any(needs) else ([], "")
+    if not valid and all(needs):
+        raise TypeError(why)
+    terms = _best_terms(valid, whole, x, list(changes), key, asked) if valid else None
+    means, errors = [], []
+    for place, is_needed in enumerate(needs):  # an output that is refused may not be wanted
+        own = [terms[place] if terms else refused(changes, why)] if is_needed else []
+        means.append(sum([*own, *guards]) if own or guards else None)
+        errors.append(_no_error(changes) if is_needed else None)
+    return means, errors
+
+
+def _guards(
+    facts: Fact, model: Model, x: list, changes: Sequence[Any], key: Any, asked: Asked
+) -> list[Array]:
+    """Zeros that tie the derivative to what may refuse it: `only_once`, and a look at the paths."""
+    found, rough = [], _own(facts.steep | facts.jumps, {known.POLE, known.STEEP_CURVE})
+    if facts.kinked:
+        found += [jnp.vdot(0 * jnp.nan_to_num(a), b) for a, b in zip(x, changes, strict=True)]
     if rough and asked.estimator is None:
         flag = is_rough(Fixed(facts.rough), model, x, pilot_key(key, 2), asked.n)
         message = f"The paths of sj.estimate all but jump, at {rough[0]}. {_ASK}"
-        guard = refuse_if(flag, message) * sum(map(jnp.sum, changes)) + (
-            0 if guard is None else guard
-        )
-    if not any(steps):
-        return [guard] * len(outputs), [None] * len(outputs)
-    if valid:
-        means = _best_terms(valid, whole, x, list(changes), key, asked)
-    elif all(steps):
-        raise TypeError(why)
-    else:  # the outputs that jump may not be wanted
-        means = [refused(changes, why)] * len(outputs)
-    return (
-        [
-            guard if not y else x if guard is None else x + guard
-            for x, y in zip(means, steps, strict=True)
-        ],
-        [_no_error(changes) if each else None for each in steps],
-    )
+        found.append(refuse_if(flag, message) * sum(map(jnp.sum, changes)))
+    return found
 
 
 def _estimators(whole: Objective, point: Any, key: Any, asked: Asked) -> tuple[list, str]:
@@ -205,10 +203,8 @@ def _estimators(whole: Objective, point: Any, key: Any, asked: Asked) -> tuple[l
     facts = flow_at(whole, point)
     cause, rules = str(_steps(facts)[0]), _own(facts.jumps, {known.STOPPED, known.CUSTOM_RULE})
     if asked.without == "quantile":
-        return (
-            [],
-            f"A quantile's paths jump, at {cause}. Use sj.gradients.quantile, or method='ipa'.",
-        )
+        advice = "Use sj.gradients.quantile, or method='ipa'."
+        return [], f"A quantile's paths jump, at {cause}. {advice}"
     if rules or asked.without:
         cause += f", beside {rules[0]}, which may stand in for it" if rules else ", with controls"
     elif valid := [x for x in valid_besides_ipa(whole, point, key)[0] if x.name != "weak"]:
@@ -228,9 +224,10 @@ def _best_terms(
     tasks = [_task(each, whole, x, key, asked) for each in valid]
 
     def terms(task: Partial, changes: list) -> list:
-        return jax.jvp(lambda x: summarize(Partial(task, x), key, asked.n).mean, (x,), (changes,))[
-            1
-        ]
+        def mean(x: list) -> list:
+            return summarize(Partial(task, x), key, asked.n).mean
+
+        return jax.jvp(mean, (x,), (changes,))[1]
 
     if len(tasks) == 1:
         return terms(tasks[0], changes)[:-1]

@@ -1,6 +1,7 @@
 """What is known of each JAX primitive: whether it keeps paths continuous, and keeps signs."""
 
 import enum
+import itertools
 from collections.abc import Sequence
 from typing import Any
 
@@ -8,7 +9,12 @@ import numpy as np
 
 from simjax._src.jaxpr import internals
 from simjax._src.jaxpr.internals import Equation, names
-from simjax._src.jaxpr.names import CONTINUOUS_CALLS, CONTINUOUS_CODE, SMOOTH_CALLS
+from simjax._src.jaxpr.names import (
+    CONTINUOUS_CALLS,
+    CONTINUOUS_CODE,
+    LINEAR_ALGEBRA_FILE,
+    SMOOTH_CALLS,
+)
 from simjax._src.model.source import in_library
 from simjax._src.util.checks import PACKAGE_FOLDER
 
@@ -21,13 +27,14 @@ SMOOTH = _REARRANGING | names(
     "device_put digamma div dot_general dynamic_slice dynamic_update_slice erf erf_inv erfc exp "
     "exp2 expm1 gather integer_pow lgamma log log1p logistic mul name neg optimization_barrier pad "
     "polygamma reduce_prod reduce_sum reduce_window_sum rsqrt scatter scatter-add scatter_add "
-    "select_n sharding_constraint sin sinh square sub tanh"
+    "select_n sharding_constraint sin sinh square sub tanh atanh complex conj fft imag real "
+    "scatter-mul scatter-sub scatter_mul scatter_sub"
 )
 # Continuous, but a second derivative taken along the path may be wrong.
 KINKED = names(
-    "abs acos acosh asin cbrt clamp cummax cummin igamma igammac max min pow random_gamma "
-    "reduce_max reduce_min reduce_window_max reduce_window_min regularized_incomplete_beta "
-    "scatter-max scatter-min scatter_max scatter_min sort sqrt top_k"
+    "abs acos acosh asin bessel_i0e bessel_i1e cbrt clamp cummax cummin igamma igammac max min pow "
+    "random_gamma reduce_max reduce_min reduce_window_max reduce_window_min "
+    "regularized_incomplete_beta scatter-max scatter-min scatter_max scatter_min sort sqrt top_k"
 )
 ROOTS = names("cbrt pow sqrt")  # of those, the ones that are smooth in a positive operand
 # These give NaN outside their domains, which an untaken branch can leak into a gradient.
@@ -44,6 +51,7 @@ DISCRETE_DRAW = "a discrete draw"
 ORDER = "the order of events"
 POLE = "a divisor that may vanish"
 SINGULAR = "a logarithm or a power of what may vanish"
+LINEAR_ALGEBRA = "linear algebra that may pivot, or be singular"
 STEEP_CURVE = "a very steep curve"
 LOOP_CONDITION = "a loop condition"
 STOPPED, CUSTOM_RULE = "stop_gradient", "a custom derivative"
@@ -53,6 +61,7 @@ JUMPS = {
     **dict.fromkeys(names("argmax argmin sort top_k"), "an argmax or a ranking"),
     "stop_gradient": STOPPED,
 }
+IRREGULAR = frozenset({POLE, SINGULAR, LINEAR_ALGEBRA})
 STEPS = frozenset({*JUMPS.values(), DISCRETE_DRAW, ORDER, LOOP_CONDITION} - {STOPPED})
 
 # Library functions that are continuous although they compare, or have rules of their own.
@@ -81,6 +90,18 @@ def library_callers(equation: Equation) -> set[str]:
             break
         callers.add(function)
     return callers
+
+
+def in_linear_algebra(equation: Equation) -> bool:
+    """Whether the equation is a step of one of JAX's solves or decompositions."""
+    files = itertools.takewhile(in_library, (each[0] for each in internals.call_stack(equation)))
+    return any(each.endswith(LINEAR_ALGEBRA_FILE) for each in files)
+
+
+def has_jax_s_own_rule(equation: Equation, body: internals.Jaxpr) -> bool:
+    """Whether it calls a function of JAX's with a custom derivative, which is then the true one."""
+    is_custom = equation.primitive.name in internals.CUSTOM_DERIVATIVES
+    return is_custom and internals.defined_at(body)[1].startswith(internals.JAX_FOLDER)
 
 
 def in_continuous_code(equation: Equation) -> bool:

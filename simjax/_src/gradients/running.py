@@ -9,7 +9,7 @@ from jax.tree_util import Partial
 from simjax._src.engine.host import summarize
 from simjax._src.engine.summary import Summary
 from simjax._src.gradients.choice import Choice
-from simjax._src.gradients.differences import FiniteDifferences
+from simjax._src.gradients.differences import MOST_FOR_DIFFERENCES, FiniteDifferences
 from simjax._src.gradients.estimator import Estimator, Setting, gradient_task
 from simjax._src.gradients.jumps.estimator import Jump, chosen_widths
 from simjax._src.gradients.ladder import best_steps, climb, natural_steps, random_directions
@@ -155,7 +155,9 @@ def _pilot_steps(estimator: Estimator, call: Request) -> tuple[np.ndarray, np.nd
         )
     probe = Probe(call.objective, setting, directions, getattr(estimator, "common_keys", True))
     top = lengths if directions is None else np.ones(len(directions))
-    ladder = climb(probe, top, key, pilot_size(call.n), closer=call.n // 2)
+    n = pilot_size(call.n)
+    n = n if probe.lines <= MOST_FOR_DIFFERENCES else min(n, max(call.n // 8, 32))
+    ladder = climb(probe, top, key, n, closer=call.n // 2)
     steps, bias = best_steps(ladder, call.n)
     if directions is None:
         return steps, np.where(lengths > 0, bias, 0)

@@ -26,7 +26,7 @@ from simjax._src.model.program import Model, replication_key
 from simjax._src.util.arrays import numpy_for
 from simjax._src.util.checks import settle_number
 
-_TREATED = {*known.STEPS, known.POLE, known.SINGULAR}
+_TREATED = {*known.STEPS, *known.IRREGULAR}
 MEASURING = 256  # replications that find the margins' sizes, unless a run is large
 _NEAR_SIDE = 1.5  # times the size of the margins on one side of 0, beyond which there may be none
 _WIDEST, _RUNGS = 2.0, 12  # times those sizes; each rung has half the width of the last

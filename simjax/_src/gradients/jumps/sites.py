@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 
 from simjax._src.gradients import primitives as known
 from simjax._src.gradients.flow import Spot
@@ -130,7 +131,11 @@ def _found(jaxpr: Jaxpr, leaves: int) -> Sites:
             if inputs[0].moves:
                 sites.margins[site] = sites.kernels
                 sites.gaps |= {site: equation.params["kind"]} if equation.params else {}
-        elif known.in_continuous_code(equation) or _is_declared_elsewhere(equation):
+        elif (
+            known.in_continuous_code(equation)
+            or known.in_linear_algebra(equation)
+            or _is_declared_elsewhere(equation)
+        ):
             continue
         elif has_margin(equation):
             body = bodies(place.around[-1][0])[place.around[-1][1]] if place.around else jaxpr
@@ -159,8 +164,9 @@ def _jumps_otherwise(equation: Equation) -> bool:
         return name in internals.CALLS and not all(map(_is_real, equation.outvars))
     if name == "sort":
         return len(equation.outvars) > 1
+    is_infinite = any(internals.is_literal(x) and np.isinf(x.val).all() for x in equation.invars)
     tests_for_nan = name == "is_finite" or (
-        name in ("eq", "ne") and len({*map(id, equation.invars)}) == 1
+        name in ("eq", "ne") and (is_infinite or len({*map(id, equation.invars)}) == 1)
     )
     harmless = tests_for_nan or name in ("stop_gradient", "convert_element_type")
     return name in known.JUMPS and not harmless
