@@ -8,6 +8,7 @@ from scipy import stats
 
 import simjax as sj
 from experiments.gradient_policy import SET_ASIDE
+from experiments.jumps import maintenance
 from tests.gradients.gallery import BROKEN, VALID, bus, call_option, price_against_valuation
 from tests.helpers import assert_agrees, compilations, profit, slowly
 
@@ -195,3 +196,15 @@ def test_intervals_cover_where_a_long_step_or_a_path_would_mislead(model, x, exa
 def test_differences_compete_with_the_unbiased_estimators(name, method):
     case, n = SET_ASIDE[name]
     assert sj.gradient(case.model, case.x, 0, n=n, bounds=case.bounds).method == method
+
+
+@pytest.mark.slow
+def test_a_step_does_not_grow_past_what_a_small_pilot_cannot_see():
+    weights = jnp.asarray(0.05 * abs(np.random.default_rng(0).normal(size=1000)), np.float32)
+
+    def model(some, key):
+        return maintenance(weights.at[::10].set(some), key)
+
+    exact = sj.gradient(model, weights[::10], 0, n=2**17, method="jump").mean
+    low, high = sj.gradient(model, weights[::10], 0, n=2**11, method="fd").ci()
+    assert np.mean((low <= exact) & (exact <= high)) >= 0.87

@@ -18,6 +18,7 @@ from simjax._src.gradients.estimator import Setting
 from simjax._src.gradients.probe import Probe, Rung, per_line, run_rung
 from simjax._src.gradients.rung_signs import (
     LARGE_GAP,
+    first_clear_rung,
     first_local_rung,
     is_biased,
     is_kinked,
@@ -88,8 +89,11 @@ def climb(
             break
         rungs.insert(0, run_rung(probe, np.where(grow, 4, 1) * first.step, key, n))
 
+    # A long step that changed nothing in the pilot has only passed over what is rare.
+    is_blank = ~_stacked(rungs).size("fine").any(0)
+    natural = is_blank * (_stacked(rungs).step > top).sum(0)
     clear = _past_kinks(probe, rungs, key, max(closer, n)) if closer else 0
-    doubts = clear, not closer or may_ripple(probe.objective)
+    doubts = np.maximum(clear, natural * bool(closer)), not closer or may_ripple(probe.objective)
     anchors: Any = np.unique(_bias_bounds(_stacked(rungs), *doubts)[1]) if closer else []
     for level in anchors[:_MOST_ANCHORS]:  # on whose noise all the shorter steps' bounds rest
         if rungs[level].n[0] < 4 * n:
@@ -142,7 +146,8 @@ def _bias_bounds(rungs: Rung, clear: Any, ripples: bool) -> tuple[Any, Any, Any]
     is_far = abs(rungs.mean["gap"]) > sizes
     anchor = np.where(is_biased(rungs), level + is_far, 0).max(0).clip(max=len(finite) - 1)
     anchor = np.maximum(anchor, finite.argmax(0))
-    turn = first_local_rung(rungs) * ripples
+    turn = first_local_rung(rungs)
+    turn = turn if ripples else np.minimum(turn, first_clear_rung(rungs))
     local = np.maximum(clear, turn)
     anchor = np.maximum.reduce([anchor, local, steady_rung(rungs)])
     at_anchor = functools.partial(np.take_along_axis, indices=anchor[None], axis=0)
@@ -150,7 +155,11 @@ def _bias_bounds(rungs: Rung, clear: Any, ripples: bool) -> tuple[Any, Any, Any]
     shrink = (rungs.step / at_anchor(rungs.step)) ** at_anchor(rungs.order)
     bias = np.where(level > anchor, at_anchor(measured) * shrink, measured)
     bias = np.where(finite & (level >= local), bias, np.inf)
-    return np.maximum.accumulate(bias[::-1])[::-1], anchor, np.where(turn > 0, _IF_IN_DOUBT, 1)
+    return (
+        np.maximum.accumulate(bias[::-1])[::-1],
+        anchor,
+        np.where((turn > 0) & ripples, _IF_IN_DOUBT, 1),
+    )
 
 
 def best_steps(ladder: Ladder, n: int) -> tuple[np.ndarray, np.ndarray]:

@@ -74,7 +74,7 @@ class Probe:
         if not self.rival:
             centre = self.objective(point, key if self.common_keys else side_key(key, len(values)))
             bends = jnp.split(2 * (values[0::2] + values[1::2] - 2 * centre) / runs, 2)
-            found["kink"] = 2 * bends[1] - bends[0]
+            found |= {"bend": bends[1], "kink": 2 * bends[1] - bends[0]}
         else:
             _, found["gradient"] = self.rival.sample(self.objective, self.setting, key)
             moves = jax.vmap(lambda line: jnp.subtract(*ends(line + self.lines)))

@@ -79,6 +79,19 @@ def _below_spacing(rungs: Rung, name: str) -> np.ndarray:
     return np.where(is_short, np.arange(1, len(power) - 1)[:, None], 0).max(0, initial=0)
 
 
+def first_clear_rung(rungs: Rung) -> np.ndarray:
+    """For each line, the longest rung on which the slope or the curvature stands far out of noise.
+
+    A step that is too long would show there in the gap or the kink, whatever the paths do.
+    """
+    is_clear = [
+        abs(rungs.mean[name]) > 2 * SIGNIFICANT * rungs.spread[name] / rungs.n**0.5
+        for name in ("fine", "bend")
+    ]
+    either = np.any(is_clear, 0)
+    return np.where(either.any(0), either.argmax(0), len(either))
+
+
 def is_biased(rung: Rung) -> np.ndarray:
     """Whether the gap is clear."""
     noise = SIGNIFICANT * rung.spread["gap"] / rung.n**0.5 + 32 * rung.rounding

@@ -15,14 +15,15 @@ INTERP, REMAINDER = "_interp", "remainder"
 # These are continuous although they compare, or have rules of their own. The first are jitted, and
 # so appear as calls; the others appear in an equation's traceback.
 SMOOTH_CALLS = names(
-    "_logaddexp2 _logsumexp_impl _softmax _var expm log_ndtr log_sigmoid logaddexp ndtr sinc softplus"
+    """_logaddexp2 _logsumexp_impl _softmax _var expm log_ndtr log_sigmoid logaddexp ndtr sinc
+    softplus"""
 )
 CONTINUOUS_CALLS = SMOOTH_CALLS | names(
     "_quantile _std celu elu hard_tanh hypot leaky_relu relu relu6 selu"
 )
 CONTINUOUS_CODE = names(
-    """_ndtr _ndtri _softmax _softmax_deprecated log_softmax logsumexp multivariate_normal
-    quantile softmax"""
+    """_ndtr _ndtri _softmax _softmax_deprecated log_softmax logsumexp
+    multivariate_normal quantile softmax"""
 )
 
 _PACKAGES = tuple(f"{os.sep}{x}{os.sep}" for x in ("diffrax", "equinox", "lineax", "optimistix"))
