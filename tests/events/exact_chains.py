@@ -263,7 +263,7 @@ CASES = {
     "closed doors": Case(functools.partial(opening_hours, True), np.array([2.0]), [END - 1]),
     "tank": Case(tank, 1.5, slope(tank_served, 1.5)),
     "ranking": Case(ranking, 0.5, -stats.norm.pdf(0.5, 0, 2**0.5)),
-    "time of day": Case(time_of_day, 1.5, slope(lambda x: x - 2 / np.expm1(2 / x), 1.5)),
+    "time of day": Case(time_of_day, 0.7, slope(lambda x: x - 2 / np.expm1(2 / x), 0.7)),
     "overdue": Case(late, 2.0, -1.5),
 }
 for name, flag in ("priorities", False), ("preemption", True):

@@ -253,12 +253,17 @@ def test_a_bias_that_shows_only_at_the_answer_is_found_and_mended(solver, tmp_pa
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("solver", "size", "method"), [("saa", 1, "weak"), ("sa", 20, "score")])
-def test_solvers_differentiate_discrete_laws(solver, size, method):
+@pytest.mark.parametrize(
+    ("solver", "size", "budget", "method"),
+    [("saa", 1, 10**6, "weak"), ("sa", 20, 45_000, "score"), ("sa", 20, 10**6, "fd")],
+)
+def test_solvers_differentiate_discrete_laws(solver, size, budget, method):
+    """Only the larger budget pays for a pilot."""
+
     def model(rate, key):  # the mean is (rate - 5)² + rate
         return ((sj.random.poisson(key, rate, shape=size) - 5.0) ** 2).mean()
 
-    result = sj.solve(sj.Problem(model, 9.0, (0.1, 20.0)), 0, solver=solver, budget=10**6)
+    result = sj.solve(sj.Problem(model, 9.0, (0.1, 20.0)), 0, solver=solver, budget=budget)
     assert result.x == pytest.approx(4.5, abs=0.1)
     assert f"Gradients by '{method}'" in result.message
 

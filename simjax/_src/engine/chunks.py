@@ -109,9 +109,13 @@ def exact_cover(n: Any, chunk: int) -> list[tuple[int, Any]]:
 
 def exact_moments(run: Chunk, key: Array, n: Any, chunk: int, start: Index) -> FlatMoments:
     """`moments` without padding, for a simulator in Python."""
-    sizes, counts = zip(*exact_cover(jnp.asarray(n, jnp.int32), chunk), strict=True)
-    ends = jnp.cumsum(jnp.stack(counts))
-    firsts = ends - jnp.stack(counts)
+    # A known n keeps the loops' lengths known, as reverse mode needs.
+    shares = exact_cover(n if isinstance(n, int) else jnp.asarray(n, jnp.int32), chunk)
+    sizes, counts = zip(
+        *(x for x in shares if x[1] or not n) if isinstance(n, int) else shares, strict=True
+    )
+    ends = jnp.cumsum(jnp.array(counts, jnp.int32))
+    firsts = ends - jnp.array(counts, jnp.int32)
     parts = [
         moments(run, key, count, size, advanced(start, first.astype(jnp.uint32)))
         for size, count, first in zip(sizes, counts, firsts, strict=True)
