@@ -185,6 +185,12 @@ def _is_machinery(equation: Equation, place: Place) -> bool:
     return bool(_loops(place, internals.EVENTS)) and is_event_machinery(equation)
 
 
+def _is_in_jax(place: Place) -> bool:
+    """Whether the innermost call around it is of one of JAX's own functions."""
+    calls = [each for each, _ in place.around if each.primitive.name in internals.CALLS]
+    return bool(calls) and internals.defined_at(bodies(calls[-1])[0])[1].startswith(names.NUMERICAL)
+
+
 def _steep(fact: Fact, equation: Equation, place: Place) -> Fact:
     if _is_machinery(equation, place):
         return fact
@@ -236,6 +242,8 @@ def _plain(equation: Equation, inputs: list[Fact], place: Place) -> list[Fact]:
         return [fact] * len(equation.outvars)
     if name == "stop_gradient" and "_only_first_moves" in known.library_callers(equation):
         return [fact._replace(moves=False)]
+    if name == "stop_gradient" and _is_in_jax(place):  # which hides none of the true derivative
+        return [fact]
     if name == "select_n" and any(case.partial for case in inputs[1:]):
         fact = fact._replace(leaks=fact.leaks | {_spot(equation, place, UNTAKEN_BRANCH)})
     is_smooth = name in known.SMOOTH or (name in known.ROOTS and inputs[0].sign == Sign.POSITIVE)

@@ -6,9 +6,10 @@ draws have no known law. That can cost a test or a noisier estimator, but gives 
 
 import os
 
-from simjax._src.jaxpr.internals import names
+from simjax._src.jaxpr.internals import JAX_FOLDER, names
 
 NORMAL, EXPONENTIAL, UNIFORM, GUMBEL = "_normal", "_exponential", "_uniform", "_gumbel"
+NUMERICAL = tuple(os.path.join(JAX_FOLDER, "_src", x, "") for x in ("nn", "numpy", "scipy"))
 LINEAR_ALGEBRA_FILE = "linalg.py"
 INTERP, REMAINDER = "_interp", "remainder"
 
