@@ -261,6 +261,8 @@ def _plain(equation: Equation, inputs: list[Fact], place: Place) -> list[Fact]:
         what = _jump(equation, inputs, number, variable)
         if what is None or known.in_continuous_code(equation):
             return fact
+        if any(x.params.get("name") == names.INTERP for x, _ in place.around):
+            what = known.COMPARISON  # however this version of JAX searches its table
         in_test = any(which == 0 for _, which in _loops(place, "while"))
         what = known.LOOP_CONDITION if in_test and what == known.COMPARISON else what
         spot = _spot(
