@@ -11,7 +11,7 @@ from simjax._src.gradients.bias_test import try_ipa
 from simjax._src.gradients.choice import Choice, forced_ipa, refuse_if_invalid, valid_besides_ipa
 from simjax._src.gradients.differences import MOST_FOR_DIFFERENCES, FiniteDifferences
 from simjax._src.gradients.estimator import Estimator, gradient_task
-from simjax._src.gradients.flow import flow, flow_at
+from simjax._src.gradients.flow import flow_at
 from simjax._src.gradients.jumps.estimator import (
     Jump,
     SizedJump,
@@ -22,7 +22,6 @@ from simjax._src.gradients.jumps.estimator import (
 )
 from simjax._src.gradients.pathwise import IPA
 from simjax._src.gradients.policy import Pilot, best, by_code, won
-from simjax._src.gradients.primitives import ROUNDING
 from simjax._src.gradients.rung_signs import SIGNIFICANT
 from simjax._src.gradients.running import (
     Request,
@@ -215,8 +214,7 @@ def _differences_that_may_win(pilots: Sequence[Pilot], call: Request) -> Estimat
     others, size = [each for each in pilots if each.error < np.inf], call.objective.size
     if not others:
         return FiniteDifferences()
-    # Rounding gives the slope ripples, which a step may pass over.
-    if size > _MOST_TO_DIFFERENCE or ROUNDING in {x.what for x in flow(call.objective).jumps}:
+    if size > _MOST_TO_DIFFERENCE:
         return None
     flattered = Tuning(FiniteDifferences(), "", call.setting.step / 2, call.setting.baseline, 0.0)
     own = _tried(
