@@ -221,14 +221,14 @@ def report_networks() -> None:
     """Differences take a step of 5%, with no bound on their bias, as one would by hand."""
     title = "100 rates: the squared error times time of differences, over that of a method"
     print_head(title, ["Network", "Method", "Ratio"])
-    for name, model, others in (
-        ("A line, and those present", functools.partial(_line, None, "present"), ["auto"]),
-        ("A line with blocking, and those lost", functools.partial(_line, 1, "lost"), []),
-        ("Random routes, and those present", _mesh, []),
+    for name, model in (
+        ("A line, and those present", functools.partial(_line, None, "present")),
+        ("A line with blocking, and those lost", functools.partial(_line, 1, "lost")),
+        ("Random routes, and those present", _mesh),
     ):
         case = Case(model, np.ones(_STATIONS), None)
         by_hand = _cost(case, 32, sj.gradients.FiniteDifferences(0.05))[1]
-        for method in *others, sj.gradients.Jump(0.1), "score":
+        for method in sj.gradients.Jump(0.1), "score":
             found, cost = _cost(case, 256, method)
             print_row(name, found.method, by_hand / cost if cost else "met no jump")
 
