@@ -40,7 +40,6 @@ class Choice:
     estimator: Estimator
     reason: str = ""
     tested: bool = False  # IPA that passed a test at one point, and may fail at another
-    bias: Any = 0.0  # that such a test could not rule out, for each coordinate
 
 
 def as_estimator(argument: str, method: Any) -> Estimator | None:
