@@ -111,16 +111,15 @@ def exact_moments(run: Chunk, key: Array, n: Any, chunk: int, start: Index) -> F
     """`moments` without padding, for a simulator in Python."""
     # A known n keeps the loops' lengths known, as reverse mode needs.
     shares = exact_cover(n if isinstance(n, int) else jnp.asarray(n, jnp.int32), chunk)
-    sizes, counts = zip(
-        *(x for x in shares if x[1] or not n) if isinstance(n, int) else shares, strict=True
-    )
-    ends = jnp.cumsum(jnp.array(counts, jnp.int32))
-    firsts = ends - jnp.array(counts, jnp.int32)
+    if isinstance(n, int) and n:
+        shares = [(size, count) for size, count in shares if count]
+    counts = jnp.array([count for _, count in shares], jnp.int32)
+    firsts = jnp.cumsum(counts) - counts
     parts = [
         moments(run, key, count, size, advanced(start, first.astype(jnp.uint32)))
-        for size, count, first in zip(sizes, counts, firsts, strict=True)
+        for (size, count), first in zip(shares, firsts, strict=True)
     ]
-    return pooled(jax.tree.map(lambda *each: jnp.stack(each), *parts), ends - firsts, firsts)
+    return pooled(jax.tree.map(lambda *each: jnp.stack(each), *parts), counts, firsts)
 
 
 def moments(run: Chunk, key: Array, n: Any, chunk: int, start: Index) -> FlatMoments:

@@ -128,7 +128,7 @@ def second_look(
             why = "IPA passed a test against differences, but the path's jumps add to it."
             return contest(why, call), True
         bounds = [tuning.bias, *[np.hypot(size, error)] * (not term.nonfinite)]
-        # The test is blind to jumps that are rare, but swaps of events are not.
+        # The test's own bound misses rare jumps. Swaps of events are common, so there it counts.
         is_swapped = bool(sites_for(call.objective).gaps)
         tuning = tuning._replace(bias=np.min(bounds, 0) if is_swapped else bounds[-1])
     doubt, noise = (((x * call.setting.step) ** 2).sum() for x in (tuning.bias, found.stderr[1]))

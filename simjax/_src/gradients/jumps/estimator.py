@@ -42,7 +42,7 @@ class Jump(Estimator):
     replayed on the same draws. Each replication samples one, or four if all are discrete draws, so
     the cost is three to six runs, whatever the number of coordinates. In a process model or a
     network it also samples a swap of two events, and an event that crosses the end of the run, for
-    six to twelve. Choose it when the output jumps and x is long.
+    up to 14 in all. Choose it when the output jumps and x is long.
 
     Where one side of a comparison is provably monotone in a draw, the rate is exact, and the method
     is smoothed perturbation analysis (Gong and Ho 1987; Fu's handbook, section 5.3). Discrete draws
